@@ -1,0 +1,158 @@
+"""Declare a big-endian wire format once; get packing, parsing and display from it.
+
+This lives in the lowest package because every layer has formats, starting with the ROM.
+
+    @wire(size=8)
+    class PageTableElement(Wire):
+        segment_length: int = bits(16, "Bytes in the segment")
+        segment_base: int = bits(48, "Where it starts", hex=True)
+
+A field follows the one before it unless `at=` places it; the gaps are reserved bits, sent as
+zero and never checked. Coded fields hold plain integers, because a peer may send any value.
+"""
+
+import dataclasses
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import IntEnum
+from operator import attrgetter
+from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+
+try:
+    import bitstruct.c as bitstruct
+except ImportError:
+    import bitstruct
+
+__all__ = ["Field", "Wire", "WireError", "bits", "byte", "code_name", "quadlet", "wire"]
+
+
+class WireError(ValueError):
+    """Bytes are too few for a format, or a value does not fit its field."""
+
+
+def byte(index: int, bit: int = 7) -> int:
+    """The position of a bit as SCSI tables give it: bit 7 is a byte's first."""
+    return 8 * index + 7 - bit
+
+
+def quadlet(index: int, bit: int = 31) -> int:
+    """The position of a bit as Serial Bus tables give it: bit 31 is a quadlet's first."""
+    return 32 * index + 31 - bit
+
+
+def code_name(codes: type[IntEnum], value: int) -> str:
+    """The name of a code, or a phrase that says it is reserved."""
+    try:
+        return codes(value).name
+    except ValueError:
+        return f"reserved ({value:X}h)"
+
+
+@dataclass(frozen=True, slots=True)
+class Field:
+    """One field of a format. `position` counts bits from the first one sent."""
+
+    name: str
+    position: int
+    width: int
+    meaning: str
+    codes: type[IntEnum] | None = None
+    hex: bool = False
+
+    def show(self, value: int | bytes) -> str:
+        if isinstance(value, bytes):
+            return value.hex()
+        if self.codes:
+            return code_name(self.codes, value)
+        return f"{value:0{-(-self.width // 4)}x}" if self.hex else str(int(value))
+
+
+def bits(
+    width: int,
+    meaning: str,
+    *,
+    at: int | None = None,
+    default: int | bytes = 0,
+    codes: type[IntEnum] | None = None,
+    hex: bool = False,
+) -> Any:
+    """Declare a field. Annotate it `int`, `bool`, or `bytes` (which is zero-padded)."""
+    details = {"width": width, "meaning": meaning, "codes": codes, "hex": hex}
+    return dataclasses.field(default=default, metadata={"at": at, "details": details})
+
+
+class Wire:
+    """Base of every declared format."""
+
+    __slots__ = ()
+    SIZE: ClassVar[int]
+    FIELDS: ClassVar[tuple[Field, ...]]
+    _pack: ClassVar[Any]
+    _unpack: ClassVar[Any]
+    _values: ClassVar[Any]
+    _limits: ClassVar[tuple[int, ...]]
+
+    @classmethod
+    def unpack(cls, data: bytes) -> Self:
+        """Parse the first `SIZE` bytes."""
+        if len(data) < cls.SIZE:
+            raise WireError(f"{cls.__name__} needs {cls.SIZE} bytes, not {len(data)}")
+        return cls(*cls._unpack(bytes(data[: cls.SIZE])))
+
+    def pack(self) -> bytes:
+        values = self._values(self)
+        packed: bytes
+        # The C codec cuts some oversized values without a word, so check here.
+        for value, limit in zip(values, self._limits, strict=False):
+            if not (limit and 0 <= value < limit):
+                values = tuple(map(self._fit, self.FIELDS, values))
+                break
+        packed = self._pack(*values)
+        return packed
+
+    def _fit(self, field: Field, value: int | bytes) -> int | bytes:
+        if isinstance(value, int):
+            if 0 <= value < 1 << field.width:
+                return value
+        elif 8 * len(value) <= field.width:
+            return bytes(value).ljust(field.width // 8, b"\0")
+        name = f"{type(self).__name__}.{field.name}"
+        raise WireError(f"{name} has {field.width} bits and cannot hold {value!r}")
+
+    def describe(self) -> list[tuple[Field, int | bytes]]:
+        """Each field with its value, in wire order, for tables and bit diagrams."""
+        return [(field, getattr(self, field.name)) for field in self.FIELDS]
+
+
+W = TypeVar("W", bound=Wire)
+
+
+@dataclass_transform(frozen_default=True)
+def wire(size: int) -> Callable[[type[W]], type[W]]:
+    """Make a `Wire` subclass a frozen dataclass that occupies `size` bytes."""
+
+    def declare(cls: type[W]) -> type[W]:
+        cls = dataclass(frozen=True, slots=True)(cls)
+        fields, limits, layout, end = [], [], "", 0
+        for declared in dataclasses.fields(cls):  # type: ignore[arg-type]
+            at = declared.metadata["at"]
+            field = Field(declared.name, end if at is None else at, **declared.metadata["details"])
+            if field.position < end or field.position + field.width > 8 * size:
+                raise TypeError(f"{cls.__name__}.{field.name} overlaps a field or the end")
+            letter = "r" if declared.type is bytes else "b" if declared.type is bool else "u"
+            layout += _reserved(field.position - end) + f"{letter}{field.width}"
+            end = field.position + field.width
+            fields.append(field)
+            limits.append(0 if letter == "r" else 1 << field.width)
+        codec = bitstruct.compile(layout + _reserved(8 * size - end))
+        cls.SIZE, cls.FIELDS, cls._limits = size, tuple(fields), tuple(limits)
+        cls._pack, cls._unpack = staticmethod(codec.pack), staticmethod(codec.unpack)
+        values = attrgetter(*(field.name for field in fields))
+        cls._values = staticmethod(values if len(fields) > 1 else lambda self: (values(self),))
+        return cls
+
+    return declare
+
+
+def _reserved(width: int) -> str:
+    return f"p{width}" if width else ""

@@ -1,0 +1,42 @@
+"""Settings that are declared once and serve scenarios, flags, Python, traces and the manual."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+from sbp2sim.errors import InputError
+from sbp2sim.values import Kind, quoted, suggestion
+
+
+def setting(default: object, kind: Kind[Any], meaning: str) -> Any:
+    """Declare a setting. With a default of None it may be left unset."""
+    return dataclasses.field(default=default, metadata={"kind": kind, "meaning": meaning})
+
+
+@dataclass(frozen=True, kw_only=True)
+class Settings:
+    """Base of a group of settings. Each takes its Python value or the text of a scenario."""
+
+    def __post_init__(self) -> None:
+        for field in dataclasses.fields(self):
+            value = getattr(self, field.name)
+            if value is field.default:
+                continue
+            try:
+                object.__setattr__(self, field.name, field.metadata["kind"].convert(value))
+            except InputError as error:
+                raise InputError(f"{field.name.replace('_', '-')}: {error}") from None
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, object]) -> Self:
+        """Build from names with hyphens or underscores; an unknown one gets a suggestion."""
+        known = [field.name.replace("_", "-") for field in dataclasses.fields(cls)]
+        for name in values:
+            if (typed := name.replace("_", "-")) not in known:
+                raise InputError(f"unknown setting {quoted(name)}{suggestion(typed, known)}")
+        return cls(**{name.replace("-", "_"): value for name, value in values.items()})
+
+    def to_mapping(self) -> dict[str, Any]:
+        """Every setting as JSON holds it; `from_mapping` reads it back."""
+        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
