@@ -258,7 +258,7 @@ class Timeline:
         self._paused = True
 
     def run(self, until: int = FOREVER, budget: int = -1) -> bool:
-        """Run what is due up to `until`; False if `pause` or a spent `budget` of calls cut it short.
+        """Run what is due up to `until`; False if `pause` or the `budget` of calls cut it short.
 
         The clock stays at the last thing that happened if `until` is FOREVER.
         """

@@ -101,13 +101,12 @@ class Wire:
 
     def pack(self) -> bytes:
         values = self._values(self)
-        packed: bytes
         # The C codec cuts some oversized values without a word, so check here.
         for value, limit in zip(values, self._limits, strict=False):
             if not (limit and 0 <= value < limit):
                 values = tuple(map(self._fit, self.FIELDS, values))
                 break
-        packed = self._pack(*values)
+        packed: bytes = self._pack(*values)
         return packed
 
     def _fit(self, field: Field, value: int | bytes) -> int | bytes:

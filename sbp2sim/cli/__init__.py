@@ -1,0 +1,89 @@
+"""The command line. Each subcommand is a module with `configure(parser)` and `run(args) -> int`."""
+
+import argparse
+import importlib
+import io
+import os
+import signal
+import sys
+from collections.abc import Sequence
+from typing import NoReturn
+
+from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.values import quoted, suggestion
+from sbp2sim.version import __version__
+from sbp2sim.view.console import printable
+
+__all__ = ["main"]
+
+# A subcommand's module is imported only when it runs, to keep start-up short.
+COMMANDS = {
+    "demo": "walk through the SBP-2 storage model, explained as it runs",
+    "run": "run scenarios",
+    "rom": "decode a configuration ROM; with no file, the target's own",
+    "show": "decode a trace",
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see '{self.prog} --help')")
+
+
+def _parse(argv: list[str]) -> argparse.Namespace:
+    parser = _Parser(prog="sbp2sim", description="A simulated FireWire disk.", allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"sbp2sim {__version__}")
+    if argv and argv[0] in COMMANDS:
+        name = argv[0]
+        module = importlib.import_module(f"sbp2sim.cli.{name}")
+        parser = _Parser(prog=f"sbp2sim {name}", description=module.__doc__, allow_abbrev=False)
+        module.configure(parser)
+        parser.set_defaults(run=module.run)
+        return parser.parse_intermixed_args(argv[1:])
+    if argv and not argv[0].startswith("-"):
+        raise InputError(f"unknown command {quoted(argv[0])}{suggestion(argv[0], COMMANDS)}")
+    commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, summary in COMMANDS.items():
+        commands.add_parser(name, help=summary)
+    if not argv:
+        parser.print_help(sys.stderr)
+    return parser.parse_args(argv)
+
+
+def complain(message: object) -> None:
+    """Write a diagnostic to standard error."""
+    sys.stdout.flush()
+    lines = f"sbp2sim: {message}".split("\n")
+    print(*map(printable, lines), sep="\n", file=sys.stderr)
+
+
+def _report(error: BaseException) -> int:
+    while isinstance(error, BaseExceptionGroup):  # from a trio nursery
+        error = error.exceptions[0]
+    match error:
+        case KeyboardInterrupt():
+            return 128 + signal.SIGINT
+        case BrokenPipeError():
+            # Python flushes standard output again as it exits.
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+            return 141
+        case OSError(filename=name, strerror=cause):
+            complain(f"{name}: {cause}" if name else cause or error)
+            return 2
+        case Sbp2SimError():
+            complain(error)
+            return 2 if isinstance(error, InputError) else 1
+    raise error
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command line and return its exit status."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        args = _parse(list(sys.argv[1:] if argv is None else argv))
+        status: int = args.run(args)
+        sys.stdout.flush()
+    except (Sbp2SimError, OSError, KeyboardInterrupt, BaseExceptionGroup) as error:
+        return _report(error)
+    return status

@@ -1,0 +1,31 @@
+"""The terminal: colour only where it is wanted, and foreign text shown as text."""
+
+import os
+import sys
+from typing import TextIO
+
+from rich.console import Console
+
+_CONTROLS = {code: f"\\x{code:02x}" for code in (*range(0x20), *range(0x7F, 0xA0))}
+
+
+def printable(text: str) -> str:
+    """Text from a file or device, with its control characters spelled out."""
+    return text if text.isprintable() else text.translate(_CONTROLS)
+
+
+def wants_colour(stream: TextIO) -> bool:
+    return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+
+def open_console(stream: TextIO | None = None) -> Console:
+    """A console that reads no markup and wraps no line. Style with `rich.text.Text`."""
+    stream = stream or sys.stdout
+    return Console(
+        file=stream,
+        color_system="standard" if wants_colour(stream) else None,
+        markup=False,
+        emoji=False,
+        highlight=False,
+        soft_wrap=True,
+    )
