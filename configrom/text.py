@@ -1,0 +1,90 @@
+"""Turn a user's text file into `str`, however it was saved.
+
+A byte-order mark decides the encoding. Without one, UTF-16 and UTF-32 show by where their zero
+bytes fall. All else is UTF-8, in which a byte that is not valid is read as Windows-1252. That
+rule needs no look ahead, so a stream of any size decodes just as the whole file would.
+"""
+
+import codecs
+import io
+from typing import Any, BinaryIO, TextIO
+
+__all__ = ["decode_text", "open_text"]
+
+_SAMPLE = 256
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32-le",  # before UTF-16's, which it starts with
+    codecs.BOM_UTF32_BE: "utf-32-be",
+    codecs.BOM_UTF16_LE: "utf-16-le",
+    codecs.BOM_UTF16_BE: "utf-16-be",
+    codecs.BOM_UTF8: "utf-8",
+}
+_LEGACY = "configrom.windows-1252"
+_WINDOWS_1252 = [bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256)]
+
+
+def _read_as_legacy(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeDecodeError):
+        raise error
+    return "".join(_WINDOWS_1252[code] for code in error.object[error.start : error.end]), error.end
+
+
+codecs.register_error(_LEGACY, _read_as_legacy)
+
+
+def decode_8bit(data: bytes) -> str:
+    """UTF-8, with Windows-1252 for the bytes that are not."""
+    return data.decode("utf-8", _LEGACY)
+
+
+def decode_text(data: bytes) -> str:
+    """The text of a file, with no byte-order mark and every line end as LF. Never fails."""
+    return open_text(io.BytesIO(data)).read()
+
+
+def open_text(stream: BinaryIO | io.BufferedIOBase) -> TextIO:
+    """`decode_text` for a stream, read as needed. Closing the result leaves `stream` open."""
+    head = b""
+    while len(head) < _SAMPLE and (more := stream.read(_SAMPLE - len(head))):
+        head += more
+    mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
+    encoding = _MARKS[mark] if mark else _guess(head)
+    errors = _LEGACY if encoding == "utf-8" else "replace"
+    rest = io.BufferedReader(_Rejoined(head[len(mark) :], stream), 1 << 16)
+    return io.TextIOWrapper(rest, encoding, errors, newline=None)
+
+
+def _guess(head: bytes) -> str:
+    """Wide text has ASCII characters in it, if only spaces and line ends, and never a NUL."""
+    best, most = "utf-8", 0
+    if b"\0" in head:
+        for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
+            try:
+                text = codecs.getincrementaldecoder(encoding)().decode(head)
+            except UnicodeDecodeError:
+                continue
+            count = sum(char.isascii() for char in text)
+            # One stray NUL in 8-bit text must not turn all of it into ideographs.
+            if "\0" not in text and count > most and 8 * count >= len(text):
+                best, most = encoding, count
+    return best
+
+
+class _Rejoined(io.RawIOBase):
+    """A stream with the bytes already taken from it put back in front."""
+
+    def __init__(self, head: bytes, stream: BinaryIO | io.BufferedIOBase) -> None:
+        self._head = head
+        # read1 hands over what a pipe has now, without waiting for a full buffer.
+        self._read = getattr(stream, "read1", stream.read)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        if self._head:
+            data, self._head = self._head[: len(buffer)], self._head[len(buffer) :]
+        else:
+            data = self._read(len(buffer))
+        buffer[: len(data)] = data
+        return len(data)
