@@ -1,0 +1,15 @@
+"""The RBC logical unit, with its medium and saved state. It knows nothing of the bus or SBP-2."""
+
+from sbp2sim.rbc.describe import CdbInfo, describe_cdb
+from sbp2sim.rbc.medium import ImageMedium, Medium, MemoryMedium, open_medium
+from sbp2sim.rbc.settings import UnitSettings
+
+__all__ = [
+    "CdbInfo",
+    "ImageMedium",
+    "Medium",
+    "MemoryMedium",
+    "UnitSettings",
+    "describe_cdb",
+    "open_medium",
+]
