@@ -98,10 +98,8 @@ def _entry(key: int, value: int) -> bytes:
 
 def _require_type(key: int, wanted: EntryType) -> None:
     if key >> 6 != wanted:
-        first = wanted << 6
-        raise RomError(
-            f"a {wanted.name.lower()} needs a key from {first:#x} to {first + 0x3F:#x}, not {key:#x}"
-        )
+        keys = f"{wanted << 6:#x} to {wanted << 6 | 0x3F:#x}"
+        raise RomError(f"a {wanted.name.lower()} needs a key from {keys}, not {key:#x}")
 
 
 def _descriptor(text: str) -> Leaf:

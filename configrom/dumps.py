@@ -1,10 +1,293 @@
-"""From a file that a user holds to a ROM image in bus order."""
+"""From a file that a user holds to a ROM image in bus order.
 
+Text dumps are not told apart by tool. Each spells the bus name "1394" in its second quadlet,
+so the reader finds that, takes the word size from it, and tries the few layouts there are.
+The right one puts the bus name at bytes 4 to 7. Text before and after the dump is ignored.
+"""
+
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import islice
+from string import hexdigits
+
+from configrom.formats import ROM_SIZE, RomError
 from configrom.parse import require_rom
+from configrom.text import decode_text
+
+MAX_FILE_SIZE = 16 << 20
+_MAX_BUS_NAMES = 32
+_MAX_LINES = 2000  # of one dump, with the headings and replies inside it
+_MAX_LINE_LENGTH = 16384
+
+_BETWEEN_BYTES = r"h?[^\w\n]{0,4}(?:0?x)?"
+_BUS_NAME = re.compile(
+    "|".join(
+        # Either byte order, as written and as 16-bit little-endian words; then od's octal.
+        [_BETWEEN_BYTES.join(name.encode().hex(" ").split()) for name in ("1394", "4931", "3149")]
+        + ["3934[ \t]+3133", "031461[ \t]+032071", "034464[ \t]+030463"]
+    ),
+    re.IGNORECASE,
+)
+_OCTAL_WIDTH = 6
+_MARGIN = re.compile(r"(?:[\s>|+]|\[ *[0-9]+\.[0-9]+\])*")  # mail quoting, a diff, dmesg's time
+_LABEL = re.compile(r"""(?:.*[=({\["']|.*?:(?=\s))""")
+_COMMENT = re.compile(r"#.*|//.*|/\*.*?(?:\*/|$)")
+_CLOSERS = " ,;])}\"'\\"
+_WORD = re.compile(r"([\s,;:-]*)([0\\]x)?([0-9a-f]+)(h)?(?!\w)", re.IGNORECASE)
+_IOREG = re.compile(r"<([0-9a-f\s]+)>|<([0-9a-f ]+)", re.IGNORECASE)
 
 
 def read_rom(data: bytes) -> bytes:
+    """The image in a binary file of either byte order, or in a text dump. Raises RomError."""
+    if len(data) > MAX_FILE_SIZE:
+        raise RomError(f"larger than {MAX_FILE_SIZE >> 20} MiB, the limit for a ROM image or dump")
+    data = bytes(data)
+    image = _in_bus_order(data)
+    # A text file may well start "IEEE1394", but not with a control character.
+    if image is None or not (image[0] == 4 or b"\0" in data[:ROM_SIZE]):
+        text = decode_text(data)
+        image = _read_text(text) if text.strip() else b""
+    if image is None:
+        if "\0" not in text and text[0] >= "\t":
+            raise RomError(_why_not(text))
+        image = _swapped(data) if data[2:4] == b"\4\4" != data[:2] else data
+    require_rom(image)
+    return image
+
+
+def _swapped(data: bytes) -> bytes:
+    # Part of a little-endian quadlet is its low end, which has no place in a bus-order image.
+    data = data[: ROM_SIZE + 4]
+    return b"".join(data[at : at + 4][::-1] for at in range(0, len(data) - 3, 4))
+
+
+def _in_bus_order(data: bytes) -> bytes | None:
     if data[4:8] == b"4931":
-        data = b"".join(data[at : at + 4][::-1] for at in range(0, len(data) - 3, 4))
-    require_rom(data)
-    return data
+        return _swapped(data)
+    return data[: ROM_SIZE + 4] if data[4:8] == b"1394" else None
+
+
+def _why_not(text: str) -> str:
+    if (at := text.find("first quad:")) >= 0:
+        line = text.count("\n", 0, at) + 1
+        return f"line {line}: 'fwcontrol -c' leaves out part of the ROM; use 'fwcontrol -d'"
+    if match := _BUS_NAME.search(text):
+        line = text.count("\n", 0, match.start()) + 1
+        return f'line {line}: the bus name "1394" is here, but no ROM header in hex comes before it'
+    return 'no configuration ROM: no line holds its second quadlet, 31333934 ("1394")'
+
+
+@dataclass(frozen=True)
+class _Line:
+    number: int
+    text: str  # without its margin
+
+
+@dataclass(frozen=True)
+class _Reading:
+    """What one layout makes of the lines: words up to the first flaw, if there is one."""
+
+    words: list[bytes]
+    flaw: str | None = None
+
+    def image(self) -> bytes | None:
+        as_written = _in_bus_order(b"".join(self.words))
+        return as_written or _in_bus_order(b"".join(word[::-1] for word in self.words))
+
+
+def _read_text(text: str) -> bytes | None:
+    names = list(islice(_BUS_NAME.finditer(text), _MAX_BUS_NAMES + 1))
+    best, best_line = None, 0
+    for count, name in enumerate(names):
+        number = text.count("\n", 0, name.start()) + 1
+        if count == _MAX_BUS_NAMES:
+            raise RomError(f'line {number}: the bus name "1394" comes more than {count} times')
+        reading = _read_dump(text, name.start(), number)
+        image = reading.image()
+        # "1394" also turns up in a ROM's own text, but not after an info_length of 4.
+        if image is None or (best and image[0] != 4):
+            continue
+        if reading.flaw:
+            raise RomError(reading.flaw)
+        if best is None or best[0] != 4 or image.startswith(best):
+            best, best_line = image, number
+        elif not best.startswith(image):
+            raise RomError(
+                f"line {number}: a second ROM, unlike that at line {best_line}; give one at a time"
+            )
+    return best
+
+
+def _read_dump(text: str, at: int, number: int) -> _Reading:
+    """The dump whose bus name is at this index and line number."""
+    start = text.rfind("\n", 0, at) + 1
+    if (bracket := text.rfind("<", max(start, at - 10), at)) >= 0:
+        return _read_ioreg(_lines(text[bracket : bracket + _MAX_LINE_LENGTH], number))
+    lines = _lines(text[start : start + (1 << 20)], number)
+    earlier = text[max(0, start - 1000) : start]
+    previous = _lines(earlier, number - earlier.count("\n"))[-1:]
+    before, after = text[max(start, at - 16) : at], text[at : at + 16]
+    width = len(before + after) - len(before.rstrip(hexdigits) + after.lstrip(hexdigits))
+    for reading in _readings(previous, lines, width):
+        if reading.image():
+            return reading
+    if at - start > _MAX_LINE_LENGTH:
+        raise RomError(f"line {number}: longer than {_MAX_LINE_LENGTH} characters")
+    return _Reading([])
+
+
+def _lines(text: str, first_number: int) -> list[_Line]:
+    lines = []
+    for number, line in enumerate(text.split("\n", _MAX_LINES)[:_MAX_LINES], first_number):
+        if line := _MARGIN.sub("", line[:_MAX_LINE_LENGTH], count=1).rstrip():
+            lines.append(_Line(number, line))
+    return lines
+
+
+def _readings(previous: list[_Line], lines: list[_Line], width: int) -> Iterator[_Reading]:
+    """The header is on the bus name's line or the one before, with or without an address."""
+    for dump in (previous + lines, lines) if lines else ():
+        radices = (10, 16) if dump[0].text.startswith("1024") else (16, 10, 8)
+        by_radix = [_read_addressed(dump, width, radix) for radix in radices]
+        yield max(by_radix, key=lambda reading: (len(reading.words), not reading.flaw))
+    for dump in (lines, previous + lines) if lines else ():
+        yield _read_plain(dump, width)
+        unlabelled = _LABEL.sub("", dump[0].text[:200], count=1) + dump[0].text[200:]
+        yield _read_plain([_Line(dump[0].number, unlabelled), *dump[1:]], width)
+
+
+def _word(match: re.Match[str], width: int) -> bytes | None:
+    digits = match[3]
+    if width > 8:  # unbroken hex, wrapped anywhere
+        return None if len(digits) % 2 else bytes.fromhex(digits)
+    if len(digits) != width and not (match[2] or match[4]):
+        return None
+    try:
+        if width == _OCTAL_WIDTH:
+            return int(digits, 8).to_bytes(2)
+        return int(digits, 16).to_bytes(width // 2)
+    except (ValueError, OverflowError):
+        return None
+
+
+def _words(text: str, width: int, at: int = 0) -> tuple[list[bytes], str]:
+    """The data words from this index on, and what follows them."""
+    words: list[bytes] = []
+    while len(words) <= ROM_SIZE and (match := _WORD.match(text, at)):
+        word = _word(match, width)
+        if not word or (match[1] != " " and _is_character_column(text[at:], words)):
+            break
+        words.append(word)
+        at = match.end()
+    return words, text[at:].strip(" \t,;")
+
+
+def _is_character_column(text: str, words: list[bytes]) -> bool:
+    """Whether this is xxd's view of the words as characters, which can look like hex."""
+    if not (text.startswith(("  ", "\t")) and len(words) <= 32):
+        return False
+    shown = "".join(chr(code) if 32 <= code < 127 else "." for code in b"".join(words))
+    return sorted("".join(text.lower().split())) == sorted(shown.lower().replace(" ", ""))
+
+
+def _read_addressed(lines: list[_Line], width: int, radix: int) -> _Reading:
+    """Lines of an address and words. Other lines are headings, comments or replies."""
+    rows: dict[int, tuple[_Line, list[bytes]]] = {}
+    origin, digits, end, total = None, 0, 0, 0
+    words: list[bytes] = []
+    repeat = False
+    for line in lines:
+        match = _WORD.match(line.text)
+        if not match or match[1]:
+            if origin is None:
+                break
+            repeat |= line.text == "*"  # od and hexdump: the last row again, up to the next
+            continue
+        try:
+            address = int(match[3][:17], radix)
+        except ValueError:
+            # Skipping the rows of a hex dump that are not octal would leave it without a gap.
+            if origin is None or (
+                len(match[3]) == digits and _words(line.text, width, match.end())[0]
+            ):
+                return _Reading([])
+            continue
+        if origin is None:
+            origin, digits = address, len(match[3])
+        offset = address - origin
+        if not 0 <= offset <= ROM_SIZE or len(match[3]) < digits:
+            continue
+        while repeat and words and end < offset:
+            rows[end] = line, words
+            end += sum(map(len, words))
+        words, _ = _words(line.text, width, match.end())
+        size = sum(map(len, words))
+        repeat, end, total = False, offset + size, total + size
+        if (offset == 0 and rows and words) or total > 4 * ROM_SIZE:
+            break  # the next dump
+        if words:
+            rows.setdefault(offset, (line, words))
+
+    words, end = [], 0
+    while end in rows:
+        _, row = rows.pop(end)
+        words += row
+        end += sum(map(len, row))
+    if not rows or origin is None:
+        return _Reading(words)
+    missing = format(origin + end, {16: "x", 10: "d", 8: "o"}[radix])
+    return _Reading(
+        words,
+        f"line {rows[min(rows)][0].number}: the data at address {missing}, before this line,"
+        " is missing or is not hex",
+    )
+
+
+def _read_plain(lines: list[_Line], width: int) -> _Reading:
+    """Lines of words alone. The dump ends where prose begins."""
+    words: list[bytes] = []
+    annotated, size = False, 0
+    ended: tuple[_Line, str] | None = None
+    for line in lines:
+        text = " ".join(_COMMENT.sub(" ", line.text).split()).rstrip(_CLOSERS)
+        row, rest = _words(text, width)
+        if line is lines[-1] and len(rest) < width <= 8 and not rest.strip(hexdigits):
+            rest = ""  # the file was cut inside a word
+        if line is lines[0]:
+            annotated = bool(rest) and sum(map(len, row)) == 4
+        if not (row or rest):
+            continue
+        is_data = bool(row) and (annotated or not rest)
+        if ended:
+            # Data again, so the line before was not the start of the prose.
+            return _Reading(words, _not_hex(*ended, width) if is_data else None)
+        if not is_data:
+            if not words or _is_mostly_hex(text, width):
+                return _Reading(words + row, _not_hex(line, rest, width))
+            ended = line, rest
+            continue
+        words += row
+        size += sum(map(len, row))
+        if size >= ROM_SIZE:
+            break
+    return _Reading(words)
+
+
+def _is_mostly_hex(text: str, width: int) -> bool:
+    if width > 8:
+        return bool(re.match("[0-9a-fA-F]{8}", text))
+    tokens = text.split()
+    return 2 * sum(bool(_words(token, width)[0]) for token in tokens) > len(tokens)
+
+
+def _not_hex(line: _Line, rest: str, width: int) -> str:
+    wanted = "an even number of" if width > 8 else width
+    return f"line {line.number}: {(rest.split() or [rest])[0][:40]!r} is not {wanted} hex digits"
+
+
+def _read_ioreg(lines: list[_Line]) -> _Reading:
+    """Hex in angle brackets. Without -w0, ioreg cuts the line anywhere."""
+    match = _IOREG.match("\n".join(line.text for line in lines))
+    digits = "".join((match[1] or match[2]).split()) if match else ""
+    return _Reading([bytes.fromhex(digits[: len(digits) & ~1])])

@@ -59,7 +59,7 @@ class _Parser:
     def __init__(self, image: bytes) -> None:
         self.warnings: set[RomWarning] = set()
         if len(image) > ROM_SIZE:
-            self.warn(ROM_SIZE, f"{len(image) - ROM_SIZE} bytes past the ROM's 1 KiB are ignored")
+            self.warn(ROM_SIZE, "data past the ROM's 1 KiB is ignored")
         elif spare := len(image) % 4:
             self.warn(len(image) - spare, "the image ends inside this quadlet")
         self.image = image[:ROM_SIZE]

@@ -20,13 +20,20 @@ _MARKS = {
     codecs.BOM_UTF8: "utf-8",
 }
 _LEGACY = "configrom.windows-1252"
-_WINDOWS_1252 = [bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(256)]
+_FROM_SURROGATES = {
+    0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)
+}
 
 
 def _read_as_legacy(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeDecodeError):
         raise error
-    return "".join(_WINDOWS_1252[code] for code in error.object[error.start : error.end]), error.end
+    # Take all that is at hand: a call per byte would be slow on a large legacy file.
+    rest = error.object[error.start :]
+    text, used = codecs.utf_8_decode(rest, "surrogateescape", error.end == len(error.object))
+    if not used:
+        text, used = codecs.utf_8_decode(rest[: error.end - error.start], "surrogateescape", True)
+    return text.translate(_FROM_SURROGATES), error.start + used
 
 
 codecs.register_error(_LEGACY, _read_as_legacy)

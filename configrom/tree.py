@@ -13,6 +13,10 @@ from configrom.text import decode_8bit
 # By DescriptorHeader.width. 8 is not in IEEE 1212: it marks the little-endian text of Windows.
 _WIDE_TEXT = {1: "utf-16-be", 2: "utf-32-be", 8: "utf-16-le"}
 
+# IIDC cameras (1394 Trade Association) and TASCAM's units name themselves in a way of their own.
+_NAMES_IN_DEPENDENT_DIRECTORY = (0x00A02D, 0x00022E)
+_DEPENDENT_DIRECTORY, _VENDOR_NAME_LEAF, _MODEL_NAME_LEAF = 0xD4, 0x81, 0x82
+
 
 @dataclass(frozen=True)
 class RomWarning:
@@ -125,12 +129,19 @@ class Rom:
 
     @property
     def vendor_name(self) -> str | None:
-        return next((name for name in self._names(Key.VENDOR) if name is not None), None)
+        return next(filter(None, self._names(Key.VENDOR, _VENDOR_NAME_LEAF)), None)
 
     @property
     def model_name(self) -> str | None:
-        return next((name for name in self._names(Key.MODEL) if name is not None), None)
+        return next(filter(None, self._names(Key.MODEL, _MODEL_NAME_LEAF)), None)
 
-    def _names(self, key: Key) -> Iterator[str | None]:
+    def _names(self, key: Key, leaf_key: int) -> Iterator[str | None]:
+        """Each place where devices keep a name, the standard one first."""
         for directory in (self.root, *self.root.subdirectories(Key.VENDOR_DIRECTORY), *self.units):
             yield directory.text(key)
+        if key == Key.VENDOR:
+            yield self.root.text(Key.VENDOR_DIRECTORY)  # early AV/C devices
+        for unit in self.units:
+            if unit.value(Key.SPECIFIER_ID) in _NAMES_IN_DEPENDENT_DIRECTORY:
+                for directory in unit.subdirectories(_DEPENDENT_DIRECTORY)[:1]:
+                    yield next((e.text for e in directory.entries if e.key == leaf_key), None)
