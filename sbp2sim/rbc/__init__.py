@@ -3,12 +3,14 @@
 from sbp2sim.rbc.describe import CdbInfo, describe_cdb
 from sbp2sim.rbc.medium import ImageMedium, Medium, MemoryMedium, open_medium
 from sbp2sim.rbc.settings import UnitSettings
+from sbp2sim.rbc.unit import RbcUnit
 
 __all__ = [
     "CdbInfo",
     "ImageMedium",
     "Medium",
     "MemoryMedium",
+    "RbcUnit",
     "UnitSettings",
     "describe_cdb",
     "open_medium",

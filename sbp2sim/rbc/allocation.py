@@ -1,0 +1,139 @@
+"""The objects on a volume (T10/01-067r1): which blocks each has, and which are free."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any
+
+from sbp2sim.errors import InputError
+from sbp2sim.rbc import codes
+from sbp2sim.rbc.drive import Drive
+from sbp2sim.rbc.saved import SavedState, number
+from sbp2sim.rbc.settings import MAX_BLOCKS
+from sbp2sim.rbc.volume import OBJECT_BASE, Volume
+from sbp2sim.scsi.sense import CheckCondition
+
+ANY_ID = 0xFFFFFFFF
+MAX_OBJECTS = 4096
+MAX_RUNS = 65536  # of all objects together; keeps the saved table small
+
+Run = tuple[int, int]  #: first block in the object space, and a count
+
+
+@dataclass(frozen=True)
+class Entry:
+    runs: tuple[Run, ...]
+    foreign: bool = False
+    #: Tells an object from a later one with the same ID.
+    identity: object = field(default_factory=object)
+
+    @property
+    def blocks(self) -> int:
+        return sum(count for _, count in self.runs)
+
+    def locate(self, lba: int, count: int) -> Iterator[Run]:
+        """The runs that hold `count` of the object's blocks from `lba`."""
+        for start, length in self.runs:
+            if count and lba < length:
+                taken = min(count, length - lba)
+                yield start + lba, taken
+                count -= taken
+            lba = max(lba - length, 0)
+
+
+class ObjectTable:
+    """A change is saved before it counts, and blocks are erased before an object gets them."""
+
+    def __init__(self, drive: Drive, volume: Volume, saved: SavedState) -> None:
+        self.saved = saved
+        self.entries: dict[int, Entry] = {}
+        self._drive = drive
+        self._volume = volume
+        self._block_size = drive.settings.block_size
+        self._capacity = volume.capacity
+        self._next_id = 1
+        if "objects" in drive.settings.enable:
+            saved.parse("objects", self._restore)
+
+    @property
+    def free(self) -> int:
+        return self._capacity - sum(entry.blocks for entry in self.entries.values())
+
+    def unused_id(self) -> int:
+        if self._next_id < ANY_ID:
+            return self._next_id
+        return next(candidate for candidate in range(1, ANY_ID) if candidate not in self.entries)
+
+    def resize(self, object_id: int, blocks: int, *, foreign: bool = False) -> None:
+        """Create, grow, shrink or (at 0 blocks) delete an object."""
+        old = self.entries.get(object_id, Entry(()))
+        entries, runs = dict(self.entries), list(old.locate(0, blocks))
+        new_runs = self._find_room(blocks - old.blocks)
+        for start, count in new_runs:
+            if runs and sum(runs[-1]) == start:
+                runs[-1] = (runs[-1][0], runs[-1][1] + count)
+            else:
+                runs.append((start, count))
+        entries[object_id] = Entry(tuple(runs), foreign, old.identity)
+        if not blocks:
+            del entries[object_id]
+        if len(entries) > MAX_OBJECTS or sum(len(e.runs) for e in entries.values()) > MAX_RUNS:
+            raise CheckCondition(codes.INSUFFICIENT_RESOURCES)
+        self._erase(new_runs)
+        self._commit(entries, max(self._next_id, object_id + 1))
+        for start, count in old.locate(blocks, old.blocks):
+            self._volume.forget(OBJECT_BASE + start, OBJECT_BASE + start + count)
+
+    def delete_all(self) -> None:
+        if self.entries:
+            self._commit({}, self._next_id)
+            self._volume.erase(OBJECT_BASE, OBJECT_BASE + self._capacity)
+
+    def _find_room(self, wanted: int) -> list[Run]:
+        """First fit; an object need not be in one piece."""
+        found, position = [], 0
+        taken = sorted(run for entry in self.entries.values() for run in entry.runs)
+        for start, count in [*taken, (self._capacity, 0)]:
+            if (gap := min(start - position, wanted)) > 0:
+                found.append((position, gap))
+                wanted -= gap
+            position = start + count
+        if wanted > 0:
+            raise CheckCondition(codes.INSUFFICIENT_RESOURCES)
+        return found
+
+    def _erase(self, runs: list[Run]) -> None:
+        if self._volume.object_space is None:
+            try:
+                self._open_space(in_use=False)
+            except (OSError, InputError) as error:
+                doing = "make room for objects"
+                raise self._drive.host_error(doing, error, codes.INTERNAL_FAILURE) from None
+        for start, count in runs:
+            self._volume.erase(OBJECT_BASE + start, OBJECT_BASE + start + count)
+
+    def _open_space(self, *, in_use: bool) -> None:
+        size = self._capacity * self._block_size
+        self._volume.object_space = self.saved.object_space(size, in_use=in_use)
+
+    def _commit(self, entries: dict[int, Entry], next_id: int) -> None:
+        listed = [
+            {"id": object_id, "foreign": entry.foreign, "runs": entry.runs}
+            for object_id, entry in sorted(entries.items())
+        ]
+        table = {"block_size": self._block_size, "blocks": self._capacity, "next_id": next_id}
+        self._drive.save("objects", table | {"list": listed}, self.saved)
+        self.entries, self._next_id = entries, next_id
+        self._drive.report("objects", len(entries))
+
+    def _restore(self, table: Any) -> None:
+        if (block_size := number(table["block_size"], 1, 0xFFFF)) != self._block_size:
+            raise InputError(
+                f"{self.saved.path or 'saved state'}: its objects have blocks of {block_size} "
+                f"bytes, not {self._block_size}; set that block size"
+            )
+        limit = self._capacity = number(table["blocks"], 1, MAX_BLOCKS)
+        self._next_id = number(table["next_id"], 1, ANY_ID)
+        for item in table["list"]:
+            runs = tuple((number(a, 0, limit), number(n, 1, limit - a)) for a, n in item["runs"])
+            self.entries[number(item["id"], 0, self._next_id - 1)] = Entry(runs, item["foreign"])
+        self._open_space(in_use=True)

@@ -1,0 +1,225 @@
+"""The place of the medium: loading, ejecting, the lock, and whether the medium can be reached."""
+
+import os
+from collections.abc import Callable
+from contextlib import ExitStack
+from enum import Enum, auto
+from pathlib import Path
+
+from sbp2sim.rbc import codes
+from sbp2sim.rbc.allocation import ObjectTable
+from sbp2sim.rbc.drive import Drive
+from sbp2sim.rbc.medium import Medium, capacity, open_sized
+from sbp2sim.rbc.power import Power, Trigger
+from sbp2sim.rbc.saved import SavedState, state_path
+from sbp2sim.rbc.volume import Volume
+from sbp2sim.scsi.additional_sense import EventClass, MediaEvent, MediaStatus
+from sbp2sim.scsi.sense import CheckCondition, Sense
+from sbp2sim.scsi.unit import Nexus
+
+
+class MediumState(Enum):
+    LOADED = auto()
+    LOCKED = auto()  # loaded, and removal is prevented
+    EJECTED = auto()  # in the open tray
+    EMPTY = auto()  # the user has taken it
+
+
+class Move(Enum):
+    EJECT = auto()  # by START STOP UNIT
+    LOAD = auto()
+    BUTTON = auto()  # by the user
+    INSERT = auto()
+    PREVENT = auto()
+    ALLOW = auto()
+
+
+LOADED, LOCKED, EJECTED, EMPTY = MediumState
+
+#: For each move, what follows each state: a state, or a refusal. One that is not listed stays.
+TRANSITIONS: dict[Move, dict[MediumState, MediumState | Sense]] = {
+    Move.EJECT: {LOADED: EJECTED, LOCKED: codes.REMOVAL_PREVENTED},
+    Move.LOAD: {EJECTED: LOADED, EMPTY: codes.NO_MEDIUM},
+    Move.BUTTON: {LOADED: EMPTY, LOCKED: codes.REMOVAL_PREVENTED, EJECTED: EMPTY},
+    Move.INSERT: {EJECTED: LOADED, EMPTY: LOADED},
+    Move.PREVENT: {LOADED: LOCKED},
+    Move.ALLOW: {LOCKED: LOADED},
+}
+_STATUS = {
+    LOADED: MediaStatus.MEDIUM_PRESENT,
+    LOCKED: MediaStatus.MEDIUM_PRESENT,
+    EJECTED: MediaStatus.DOOR_OPEN,
+    EMPTY: MediaStatus.DOOR_OPEN,
+}
+
+
+class Bay:
+    """A fixed medium is one that stays LOADED."""
+
+    def __init__(self, drive: Drive, medium: Medium) -> None:
+        settings = drive.settings
+        self.state = LOADED
+        self.present = True
+        #: The medium that is in, or that came out last.
+        self.volume = Volume(
+            drive,
+            medium,
+            capacity(medium, settings.blocks, settings.block_size),
+            settings.write_protect,
+        )
+        self.objects = ObjectTable(drive, self.volume, drive.saved)
+        self.power = Power(drive, lambda: self.volume.write_back())
+        #: Counts ejects and formats, which end the commands that are under way.
+        self.changes = 0
+        #: Gives the sense of a format that is under way.
+        self.formatting: Callable[[], Sense] | None = None
+        self._drive = drive
+        self._preventers: list[Nexus] = []
+
+    @property
+    def prevented(self) -> bool:
+        return bool(self._preventers)
+
+    def absence(self) -> Sense | None:
+        """Why there is no medium to speak of."""
+        if not self.present:
+            return codes.NO_MEDIUM
+        return self.formatting() if self.formatting else None
+
+    def refusal(self, *, to_format: bool = False) -> Sense | None:
+        """Why a command cannot have the medium now."""
+        corrupt = self.volume.corrupt and not to_format
+        return self.absence() or self.power.refusal or (codes.FORMAT_CORRUPTED if corrupt else None)
+
+    async def reach(self, changes: int | None = None, *, to_format: bool = False) -> Volume:
+        """The medium, awake. A command that has waited gives the `changes` that it began with."""
+        while True:
+            if sense := self.refusal(to_format=to_format):
+                raise CheckCondition(sense)
+            if changes is not None and changes != self.changes:
+                raise CheckCondition(codes.MEDIUM_MAY_HAVE_CHANGED)
+            if self.power.awake:
+                return self.volume
+            changes = self.changes
+            self.power.wake()
+            await self.power.spin_up.wait()
+
+    def event(self, what: MediaEvent) -> Sense:
+        return self._drive.event(EventClass.MEDIA, what, _STATUS[self.state])
+
+    def new_medium(self) -> Sense:
+        style = self._drive.settings.new_medium or ("28h" if self._drive.draft else "event")
+        if style == "28h":
+            return codes.MEDIUM_MAY_HAVE_CHANGED
+        return self.event(MediaEvent.NEW_MEDIUM)
+
+    def announce_when_ready(self) -> None:
+        self.power.when_settled("medium", self._announce)
+
+    def eject(self, nexus: Nexus) -> None:
+        if self._after(Move.EJECT) is not self.state:
+            self.volume.flush(nexus.initiator)
+            self._take_out(Move.EJECT, nexus)
+
+    def load(self) -> None:
+        arrives = self._after(Move.LOAD) is not self.state
+        self._move(Move.LOAD)
+        self.power.apply(Trigger.START)
+        if arrives:
+            self.announce_when_ready()
+
+    def press_eject(self) -> None:
+        if not self.present:
+            self._move(Move.BUTTON)
+            return
+        held = self.formatting or isinstance(TRANSITIONS[Move.BUTTON][self.state], Sense)
+        if not held:
+            self.volume.write_back()
+        if held or self.volume.dirty:
+            self._drive.logins.post_all(self.event(MediaEvent.EJECT_REQUEST))
+        else:
+            self._take_out(Move.BUTTON, None)
+
+    def exchange(self, image: str | os.PathLike[str] | None, blocks: int | None) -> None:
+        """Lay another medium in the tray. If it cannot be opened, nothing changes."""
+        drive, old = self._drive, self.volume.medium
+        size = drive.settings.block_size
+        if image is not None and old.path is not None and _same_file(old.path, image):
+            self.volume.capacity = capacity(old, blocks, size)  # we hold its lock already
+            return
+        with ExitStack() as undo:
+            medium = open_sized(image, blocks, size)
+            undo.callback(medium.close)
+            saved = self._saved_state_of(image)
+            if saved is not drive.saved:
+                undo.callback(saved.close)
+            volume = Volume(drive, medium, capacity(medium, blocks, size), False)
+            objects = ObjectTable(drive, volume, saved)
+            self.close()
+            undo.pop_all()
+        self.volume, self.objects = volume, objects
+
+    def insert(self) -> None:
+        self._move(Move.INSERT)
+        self._drive.report("objects", len(self.objects.entries))
+        if self._drive.powered:
+            self.power.apply(Trigger.INSERT)
+            self.announce_when_ready()
+
+    def set_prevent(self, nexus: Nexus, prevent: bool) -> None:
+        """Each login has a lock of its own; the medium is free when none holds one."""
+        self._preventers = [other for other in self._preventers if other is not nexus]
+        if prevent:
+            self._preventers.append(nexus)
+        self._apply_lock()
+
+    def unlock(self) -> None:
+        self._preventers.clear()
+        self._apply_lock()
+
+    def close(self) -> None:
+        self.volume.close()
+        if self.objects.saved is not self._drive.saved:
+            self.objects.saved.close()
+
+    def _saved_state_of(self, image: str | os.PathLike[str] | None) -> SavedState:
+        """Objects go with their medium."""
+        if image is None or "objects" not in self._drive.settings.enable:
+            return SavedState()
+        if state_path(image) == self._drive.saved.path:
+            return self._drive.saved
+        return SavedState.beside(image)
+
+    def _after(self, move: Move) -> MediumState:
+        outcome = TRANSITIONS[move].get(self.state, self.state)
+        if isinstance(outcome, Sense):
+            raise CheckCondition(outcome)
+        return outcome
+
+    def _move(self, move: Move) -> None:
+        self.state = self._after(move)
+        self._apply_lock()
+
+    def _apply_lock(self) -> None:
+        self.state = self._after(Move.PREVENT if self._preventers else Move.ALLOW)
+        self.present = self.state in (LOADED, LOCKED)
+        self._drive.report("medium", "LOADED" if self.present else self.state.name)
+        self._drive.report("prevent", "prevented" if self._preventers else "allowed")
+
+    def _take_out(self, move: Move, cause: Nexus | None) -> None:
+        self._move(move)
+        self.changes += 1
+        if self._drive.powered:
+            self.power.apply(Trigger.EJECT)
+            self._drive.logins.announce(self.event(MediaEvent.MEDIUM_REMOVED), cause)
+
+    def _announce(self) -> None:
+        if self.present:
+            self._drive.logins.post_all(self.new_medium())
+
+
+def _same_file(path: Path, other: str | os.PathLike[str]) -> bool:
+    try:
+        return path.samefile(other)
+    except (OSError, ValueError):
+        return False
