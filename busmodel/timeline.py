@@ -90,10 +90,6 @@ class Future(Generic[T]):
         """Call `action` from the timeline once there is an outcome."""
         (self._timeline._ready if self.done else self._callbacks).append(action)
 
-    @property
-    def awaited(self) -> bool:
-        return bool(self._callbacks)
-
     def __await__(self) -> Generator["Future[T]", None, T]:
         if not self.done:
             yield self
@@ -257,10 +253,10 @@ class Timeline:
         """Make `run` return after the present callback."""
         self._paused = True
 
-    def run(self, until: int = FOREVER, budget: int = -1) -> bool:
+    def run(self, until: int = FOREVER, budget: int = -1, *, idle: bool = True) -> bool:
         """Run what is due up to `until`; False if `pause` or the `budget` of calls cut it short.
 
-        The clock stays at the last thing that happened if `until` is FOREVER.
+        With `idle` and a finite `until`, the clock then goes on to `until`.
         """
         if self.running:
             raise RuntimeError("the timeline is already running")
@@ -279,7 +275,7 @@ class Timeline:
                         self.now, timer.action = time, None
                         action()
                 else:
-                    if self.now < until < FOREVER:
+                    if idle and self.now < until < FOREVER:
                         self.now = until
                     return True
             return False

@@ -1,0 +1,259 @@
+"""The cable: who is on it, who may send next, and how long a packet takes.
+
+A subaction (arbitration, packet and ack) is one step of the timeline. Arbitration is fair: in
+each fairness interval every waiting node sends once, the highest phy_ID first.
+"""
+
+from collections.abc import Callable
+from heapq import heappop, heappush
+
+from busmodel.codes import BROADCAST, LOCAL_BUS, MAX_NODES, MAX_PAYLOAD, Ack, Speed, TCode
+from busmodel.events import BusReset, Event, Listener, Plug, Unplug
+from busmodel.link import Link
+from busmodel.packet import Packet, wire_size
+from busmodel.timeline import Signal, Timeline, Timer
+from busmodel.topology import GAP_COUNTS, Cables, SelfId, parents, slowest
+
+BASE_RATE = 98_304  # kbit/s at S100
+# Estimates, in nanoseconds.
+SUBACTION_OVERHEAD = 1_500
+LONG_RESET = 166_000
+SHORT_RESET = 1_300
+IDENTIFY_PER_NODE = 8_000
+
+
+class TopologyError(ValueError):
+    """A node cannot be plugged in or out as asked."""
+
+
+class Bus:
+    """One IEEE 1394 bus."""
+
+    def __init__(self, timeline: Timeline | None = None) -> None:
+        self.timeline = timeline or Timeline()
+        self.generation = 0
+        #: Packets sent so far, observed or not.
+        self.packets = 0
+        #: The nodes by phy_ID; empty while a reset is under way.
+        self.links: list[Link] = []
+        self.last_reset: BusReset | None = None
+        #: Used from the next reset on. None lets the bus choose the best for its size.
+        self.gap_count: int | None = None
+        self.listeners: list[Listener] = []
+        self._cables: Cables[Link] = Cables()
+        self._parents: list[int] = []
+        self._speeds: list[int] = []
+        self._gap = _subaction_gap(GAP_COUNTS[0])
+        self._held: list[Event] | None = None
+        self._reset_due: tuple[Link | None, bool] | None = None
+        self._identified = Signal(self.timeline)
+        self._busy = False
+        self._timer: Timer | None = None
+        self._interval = 0
+        # Heaps of -phy_ID: who waits in this fairness interval, and who for the next.
+        self._waiting: list[int] = []
+        self._deferred: list[int] = []
+        self._sender: Link
+
+    def subscribe(self, listener: Listener) -> Callable[[], None]:
+        """Have `listener` called with every event; returns the function that ends this."""
+        self.listeners.append(listener)
+        return lambda: self.listeners.remove(listener)
+
+    def emit(self, event: Event) -> None:
+        event.time = self.timeline.now
+        if self._held is not None:
+            self._held.append(event)
+            return
+        for listener in self.listeners:
+            listener(event)
+
+    @property
+    def size(self) -> int:
+        """How many nodes are plugged in."""
+        return len(self._cables.ports)
+
+    def has(self, link: Link) -> bool:
+        return link in self._cables.ports
+
+    def plug(self, link: Link, to: Link | None = None) -> None:
+        """Cable `link` to `to`, or else to the fastest node with a free port; reset the bus."""
+        nodes = list(self._cables.ports)
+        if any(node.name == link.name for node in nodes):
+            raise TopologyError(f"a node named {link.name!r} is already on the bus")
+        if len(nodes) == MAX_NODES:
+            raise TopologyError(f"a bus holds at most {MAX_NODES} nodes")
+        free = self._cables.free(nodes)
+        if to is None:
+            to = max(free, key=lambda node: node.speed, default=None)
+        elif to not in free:
+            raise TopologyError(f"{to.name!r} is not on the bus or has no free port")
+        self._cables.add(link, to)
+        self.emit(Plug(link.name, link.speed, to.name if to else None))
+        self.reset(link, long=True)
+
+    def unplug(self, link: Link) -> None:
+        """Take `link` off the bus, which closes up behind it and resets."""
+        if not self.has(link):
+            raise TopologyError(f"{link.name!r} is not on the bus")
+        self.emit(Unplug(link.name))
+        self.reset(long=True)
+        self._cables.remove(link)
+
+    def reset(self, by: Link | None = None, *, long: bool = False) -> None:
+        """Reset the bus. Traffic stops at once; resets of one instant count as one."""
+        if self._reset_due is not None:
+            self._reset_due = (by or self._reset_due[0], long or self._reset_due[1])
+            return
+        self._reset_due = (by, long)
+        self.timeline.call_soon(self._identify)
+        if self._timer is not None:
+            self._timer.cancel()
+        self._waiting, self._deferred, self._busy = [], [], True
+        links, self.links = self.links, []
+        for link in links:
+            link.node_id = BROADCAST
+        for link in links:
+            while link._outbox:
+                packet, acked = link._outbox.popleft()
+                acked(packet, None)
+            link.interrupted()
+
+    async def settled(self) -> None:
+        """Wait until no reset is under way."""
+        while self._reset_due is not None:
+            await self._identified.wait()
+
+    def _identify(self) -> None:
+        assert self._reset_due is not None
+        (by, long), self._reset_due = self._reset_due, None
+        self._identified.notify()
+        cables = self._cables
+        if not cables.ports:
+            return
+        forced = [link for link in cables.ports if link.force_root]
+        order = cables.identify(forced[-1] if forced else cables.elect_root())
+        gap_count = cables.gap_count() if self.gap_count is None else self.gap_count
+        self_ids = []
+        for phy_id, (link, (p0, p1, p2)) in enumerate(order):
+            link.node_id = LOCAL_BUS | phy_id
+            self_id = SelfId(
+                phy_id=phy_id,
+                link_active=link.link_active,
+                gap_count=gap_count,
+                sp=min(link.speed, Speed.S800),
+                contender=link.contender,
+                p0=p0,
+                p1=p1,
+                p2=p2,
+                initiated_reset=link is by,
+            )
+            self_ids.append(int.from_bytes(self_id.pack()))
+        self.links = links = [link for link, _ in order]
+        self._parents, self._speeds = parents(self_ids), [link.speed for link in links]
+        self._gap = _subaction_gap(gap_count)
+        self.generation += 1
+        self._interval += 1
+        duration = (LONG_RESET if long else SHORT_RESET) + IDENTIFY_PER_NODE * len(links)
+        self._timer = self.timeline.call_after(duration, self._release)
+        names = tuple(link.name for link in links)
+        reset = BusReset(self.generation, tuple(self_ids), names, by.name if by else None, long)
+        self.last_reset = reset
+        self.emit(reset)
+        for link in links:
+            if self._reset_due is None:
+                link.identified(reset)
+
+    def duration(self, tcode: TCode, length: int, speed: int) -> int:
+        """Nanoseconds that a subaction with `length` bytes of data holds the bus."""
+        on_wire = wire_size(tcode, length) * 8_000_000 // (BASE_RATE << speed)
+        return self._gap + SUBACTION_OVERHEAD + on_wire
+
+    def reach(self, sender: Link, destination: int, speed: int) -> Link | None:
+        """The node that would hear a packet, if any: a slower PHY on the way swallows it."""
+        phy_id = destination - LOCAL_BUS
+        if not 0 <= phy_id < len(self.links):
+            return None
+        link = self.links[phy_id]
+        if link is sender or not link.link_active:
+            return None
+        if speed > slowest(self._parents, self._speeds, sender.node_id - LOCAL_BUS, phy_id):
+            return None
+        return link
+
+    @property
+    def unobserved(self) -> bool:
+        """The bus is idle, and nothing would notice if packets were skipped."""
+        return not (self._busy or self.listeners)
+
+    def _request(self, link: Link) -> None:
+        has_won = link._won_interval == self._interval
+        heappush(self._deferred if has_won else self._waiting, LOCAL_BUS - link.node_id)
+        if not self._busy:
+            self._busy = True
+            self._arbitrate_last()
+
+    def _arbitrate_last(self) -> None:
+        # Last, so that all who ask in this instant compete, in whatever order they asked.
+        self._timer = None
+        self.timeline.call_last(self._arbitrate)
+
+    def _arbitrate(self) -> None:
+        if not self.links or self._timer is not None:
+            return  # a reset came between
+        if not self._waiting:
+            self._waiting, self._deferred = self._deferred, self._waiting
+            self._interval += 1
+        self._sender = sender = self.links[-heappop(self._waiting)]
+        sender._won_interval = self._interval
+        packet = sender._outbox[0][0]
+        duration = self.duration(packet.tcode, packet.length, packet.speed)
+        self._timer = self.timeline.call_after(duration, self._finish)
+
+    def _finish(self) -> None:
+        sender = self._sender
+        packet, acked = sender._outbox.popleft()
+        if sender._outbox:
+            self._request(sender)
+        self.packets += 1
+        if self.listeners:
+            self._deliver_observed(sender, packet)
+        else:
+            packet.ack = self._deliver(sender, packet)
+        acked(packet, packet.ack)
+        if self._reset_due is None:
+            self._release()
+
+    def _deliver_observed(self, sender: Link, packet: Packet) -> None:
+        # The packet is told with its ack, yet before whatever it causes in the receiver.
+        held: list[Event] = [packet]
+        self._held = held
+        try:
+            packet.ack = self._deliver(sender, packet)
+        finally:
+            self._held = None
+        for event in held:
+            self.emit(event)
+
+    def _deliver(self, sender: Link, packet: Packet) -> Ack:
+        too_long = len(packet.data) > MAX_PAYLOAD[packet.speed]
+        if packet.destination == BROADCAST:
+            for link in [] if too_long else self.links:
+                if self.reach(sender, link.node_id, packet.speed):
+                    link.receive(packet)
+            return Ack.MISSING
+        receiver = self.reach(sender, packet.destination, packet.speed)
+        if receiver is None:
+            return Ack.MISSING
+        return Ack.TYPE_ERROR if too_long else receiver.receive(packet)
+
+    def _release(self) -> None:
+        if self._waiting or self._deferred:
+            self._arbitrate_last()
+        else:
+            self._busy = False
+            self._interval += 1
+
+
+def _subaction_gap(gap_count: int) -> int:
+    return (29 + 16 * gap_count) * 1_000_000 // BASE_RATE

@@ -1,0 +1,60 @@
+"""A place on the bus at packet level. Most code wants `Node`, which adds transactions."""
+
+from abc import ABC, abstractmethod
+from collections import deque
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from busmodel.codes import BROADCAST, Ack, Speed
+from busmodel.events import BusReset
+from busmodel.packet import Packet
+
+if TYPE_CHECKING:
+    from busmodel.bus import Bus
+
+#: Told once what became of a packet: its ack, or None if a reset kept it off the bus.
+Acked = Callable[[Packet, int | None], object]
+
+
+class Link(ABC):
+    """The PHY and link layers of a node. `Bus.plug` puts it on the bus."""
+
+    def __init__(self, bus: "Bus", name: str, speed: Speed = Speed.S400) -> None:
+        self.bus = bus
+        self.timeline = bus.timeline
+        self.name = name
+        self.speed = speed
+        #: BROADCAST while the node is unplugged or a reset is under way.
+        self.node_id = BROADCAST
+        self.link_active = True
+        self.contender = False
+        self.force_root = False
+        self._outbox: deque[tuple[Packet, Acked]] = deque()
+        self._won_interval = -1
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name!r} {self.node_id:04x}>"
+
+    @property
+    def plugged(self) -> bool:
+        return self.bus.has(self)
+
+    def send(self, packet: Packet, acked: Acked) -> None:
+        """Queue a packet. It goes out under this node's own ID, whatever `source` says."""
+        if self.node_id == BROADCAST:
+            self.timeline.call_soon(lambda: acked(packet, None))
+            return
+        packet.source = self.node_id
+        self._outbox.append((packet, acked))
+        if len(self._outbox) == 1:
+            self.bus._request(self)
+
+    @abstractmethod
+    def receive(self, packet: Packet) -> Ack:
+        """Take a packet that is addressed to this node, or to all, and acknowledge it."""
+
+    def interrupted(self) -> None:  # noqa: B027
+        """A reset has begun, or the cable is out: every transaction under way is lost."""
+
+    def identified(self, reset: BusReset) -> None:  # noqa: B027
+        """A reset is over, and `node_id` is valid again."""

@@ -1,0 +1,144 @@
+"""A whole node: it makes requests, and answers those of others from its address space."""
+
+from collections.abc import Callable
+
+from busmodel.bus import Bus
+from busmodel.codes import (
+    ADDRESS_LIMIT,
+    BROADCAST,
+    CONFIG_ROM,
+    CONFIG_ROM_SIZE,
+    MAX_PAYLOAD,
+    RESPONSE_TO,
+    WRITES,
+    Ack,
+    RCode,
+    Speed,
+    TCode,
+)
+from busmodel.csr import CoreRegisters
+from busmodel.link import Link
+from busmodel.packet import Packet
+from busmodel.space import AddressSpace, ReadOnly, Refusal
+from busmodel.transactions import Requester, Transaction
+
+#: With this many packets unsent a node answers busy, so that no peer can fill its memory.
+OUTBOX_LIMIT = 256
+
+
+class Node(Link):
+    """A node with core registers and a configuration ROM. Map anything else into `space`.
+
+    The request methods are for code on the timeline. A node ID is good for one generation:
+    pass that `generation`, and a stale request fails without being sent.
+    """
+
+    def __init__(self, bus: Bus, name: str, rom: bytes, speed: Speed = Speed.S400) -> None:
+        super().__init__(bus, name, speed)
+        if len(rom) > CONFIG_ROM_SIZE:
+            raise ValueError(f"a ROM has at most {CONFIG_ROM_SIZE} bytes, not {len(rom)}")
+        self.rom = rom
+        #: The largest block that the node takes; its ROM should say the same in max_rec.
+        self.max_rec = MAX_PAYLOAD[speed]
+        self.csr = CoreRegisters(self)
+        #: Called when a reset begins or the cable is pulled.
+        self.on_interrupt: Callable[[], object] = lambda: None
+        self.requester = Requester(self, self.csr)
+        self.space = AddressSpace()
+        self.space.add(*self.csr.registers())
+        image = ReadOnly(CONFIG_ROM, rom.ljust(CONFIG_ROM_SIZE, b"\0"))
+        self.space.map(CONFIG_ROM, CONFIG_ROM_SIZE, image)
+
+    def read_quadlet(
+        self, node_id: int, offset: int, speed: int = Speed.S100, generation: int | None = None
+    ) -> Transaction:
+        return self._start(TCode.READ_QUADLET_REQUEST, node_id, offset, 4, b"", speed, generation)
+
+    def read(
+        self,
+        node_id: int,
+        offset: int,
+        length: int,
+        speed: int = Speed.S100,
+        generation: int | None = None,
+    ) -> Transaction:
+        tcode = TCode.READ_BLOCK_REQUEST
+        return self._start(tcode, node_id, offset, length, b"", speed, generation)
+
+    def write_quadlet(
+        self,
+        node_id: int,
+        offset: int,
+        value: int,
+        speed: int = Speed.S100,
+        generation: int | None = None,
+    ) -> Transaction:
+        tcode = TCode.WRITE_QUADLET_REQUEST
+        return self._start(tcode, node_id, offset, 4, value.to_bytes(4), speed, generation)
+
+    def write(
+        self,
+        node_id: int,
+        offset: int,
+        data: bytes,
+        speed: int = Speed.S100,
+        generation: int | None = None,
+    ) -> Transaction:
+        tcode = TCode.WRITE_BLOCK_REQUEST
+        return self._start(tcode, node_id, offset, len(data), data, speed, generation)
+
+    def lock(
+        self,
+        node_id: int,
+        offset: int,
+        function: int,
+        operands: bytes,
+        speed: int = Speed.S100,
+        generation: int | None = None,
+    ) -> Transaction:
+        """`operands` is arg then data, or data alone for the two plain additions."""
+        tcode, length = TCode.LOCK_REQUEST, len(operands)
+        return self._start(tcode, node_id, offset, length, operands, speed, generation, function)
+
+    def _start(
+        self,
+        tcode: TCode,
+        node_id: int,
+        offset: int,
+        length: int,
+        data: bytes,
+        speed: int,
+        generation: int | None,
+        extended_tcode: int = 0,
+    ) -> Transaction:
+        if not (0 <= offset < ADDRESS_LIMIT and 0 <= node_id <= BROADCAST):
+            raise ValueError(f"node {node_id:x}, offset {offset:x} is not a bus address")
+        if not (0 <= length <= 0xFFFF and 0 <= speed <= Speed.S3200):
+            raise ValueError(f"no packet has length {length} and speed code {speed}")
+        request = Packet(tcode, node_id, 0, 0, offset, length, data, speed, 0, extended_tcode)
+        return self.requester.start(request, generation)
+
+    def receive(self, packet: Packet) -> Ack:
+        if packet.tcode not in RESPONSE_TO:
+            self.requester.take_response(packet)
+            return Ack.COMPLETE
+        is_write, to_all = packet.tcode in WRITES, packet.destination == BROADCAST
+        if to_all and not is_write:
+            return Ack.MISSING
+        if len(self._outbox) >= OUTBOX_LIMIT:
+            return Ack.BUSY_X
+        region = self.space.find(packet.offset, packet.length)
+        try:
+            if packet.length > self.max_rec or packet.length > MAX_PAYLOAD[packet.speed]:
+                raise Refusal(RCode.TYPE_ERROR)
+            data, rcode = region.handle(packet), RCode.COMPLETE
+        except Refusal as refusal:
+            data, rcode = b"", refusal.rcode
+        if to_all or (is_write and region.posted and not rcode):
+            return Ack.COMPLETE
+        self.requester.send(packet.response(data, rcode))
+        return Ack.PENDING
+
+    def interrupted(self) -> None:
+        self.requester.abandon()
+        self.on_interrupt()

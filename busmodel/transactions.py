@@ -1,0 +1,174 @@
+"""The requester's half of the transaction layer: labels, busy retry and the split timeout."""
+
+import dataclasses
+from collections import deque
+from enum import Enum
+from functools import partial
+
+from busmodel.codes import BROADCAST, READS, RESPONSE_TO, RETRY_ACKS, WRITES, Ack, RCode
+from busmodel.csr import CoreRegisters
+from busmodel.link import Acked, Link
+from busmodel.packet import Packet
+from busmodel.timeline import Future, Timer
+
+LABELS = 64
+
+
+class Failure(Enum):
+    """Why a transaction failed."""
+
+    MISSING_ACK = "no acknowledge"
+    TIMEOUT = "no response within the split timeout"
+    BUSY_X = "ack_busy_X until the retries ran out"
+    BUSY_A = "ack_busy_A until the retries ran out"
+    BUSY_B = "ack_busy_B until the retries ran out"
+    TARDY = "ack_tardy until the retries ran out"
+    CONFLICT_ERROR = "conflict error"
+    DATA_ERROR = "data error"
+    TYPE_ERROR = "type error"
+    ADDRESS_ERROR = "address error"
+    BUS_RESET = "lost to a bus reset"
+
+
+_BY_ACK = {int(ack): Failure[ack.name] for ack in Ack if ack.name in Failure.__members__}
+_BY_RCODE = {int(rcode): Failure[rcode.name] for rcode in RCode if rcode}
+
+
+class TransactionError(Exception):
+    """A request did not complete. `failure` says why."""
+
+    def __init__(self, failure: Failure, request: Packet) -> None:
+        what = request.tcode.name.removesuffix("_REQUEST").replace("_", " ").lower()
+        where = f"{request.offset:012x} in node {request.destination:04x}"
+        super().__init__(f"{what} at {where}: {failure.value}")
+        self.failure = failure
+        self.request = request
+
+
+class Transaction(Future[bytes]):
+    """Await it for the response's data, or a TransactionError."""
+
+    __slots__ = ("deadline", "request")
+    request: Packet
+    deadline: int | None
+
+    @property
+    def delivered(self) -> bool:
+        """The other node took the request, whether or not a response followed."""
+        return self.request.ack in (Ack.COMPLETE, Ack.PENDING)
+
+
+class Requester:
+    """Sends one node's requests and matches the responses to them."""
+
+    def __init__(self, link: Link, csr: CoreRegisters) -> None:
+        self._link = link
+        self._csr = csr
+        self._timeline = link.timeline
+        self._next_label = 0
+        self._labels: dict[int, Transaction] = {}
+        self._backlog: deque[Transaction] = deque()
+        # One timer serves all labels: nearly every response comes long before it.
+        self._timer: Timer | None = None
+        self._timer_due = 0
+
+    def start(self, request: Packet, generation: int | None = None) -> Transaction:
+        transaction = Transaction(self._timeline)
+        transaction.request, transaction.deadline = request, None
+        link = self._link
+        if link.node_id == BROADCAST or generation not in (None, link.bus.generation):
+            transaction.fail(TransactionError(Failure.BUS_RESET, request))
+        elif len(self._labels) == LABELS:
+            self._backlog.append(transaction)
+        else:
+            self._launch(transaction)
+        return transaction
+
+    @property
+    def idle(self) -> bool:
+        return not self._labels
+
+    def skip_labels(self, count: int) -> None:
+        self._next_label = (self._next_label + count) % LABELS
+
+    def send(self, packet: Packet, acked: Acked | None = None, tries: int = 0) -> None:
+        """Send a request or response, again after a busy ack as BUSY_TIMEOUT allows."""
+        self._link.send(packet, partial(self._retry, acked, tries))
+
+    def _retry(self, acked: Acked | None, tries: int, packet: Packet, ack: int | None) -> None:
+        if ack in RETRY_ACKS and tries < self._csr.retry_limit:
+            self.send(dataclasses.replace(packet), acked, tries + 1)
+        elif acked is not None:
+            acked(packet, ack)
+
+    def _launch(self, transaction: Transaction) -> None:
+        label = self._next_label
+        while label in self._labels:
+            label = (label + 1) % LABELS
+        self._next_label = (label + 1) % LABELS
+        self._labels[label] = transaction
+        transaction.request.tlabel = label
+        self.send(transaction.request, partial(self._acked, transaction))
+
+    def _acked(self, transaction: Transaction, request: Packet, ack: int | None) -> None:
+        if ack is None or transaction.done:
+            return  # `abandon` deals with what a reset cuts off
+        transaction.request = request  # a retry is a copy
+        is_write = request.tcode in WRITES
+        if ack == Ack.PENDING:
+            transaction.deadline = self._timeline.now + self._csr.split_timeout
+            self._arm(transaction.deadline)
+        elif is_write and (ack == Ack.COMPLETE or request.destination == BROADCAST):
+            self._end(transaction, b"")
+        elif ack == Ack.COMPLETE:
+            self._end(transaction, Failure.DATA_ERROR)  # a read cannot end without data
+        else:
+            self._end(transaction, _BY_ACK.get(ack, Failure.MISSING_ACK))
+
+    def take_response(self, response: Packet) -> None:
+        """Finish the transaction that `response` belongs to; a stray one is dropped."""
+        transaction = self._labels.get(response.tlabel)
+        if transaction is None or transaction.deadline is None:
+            return
+        request = transaction.request
+        if response.source != request.destination or response.tcode != RESPONSE_TO[request.tcode]:
+            return
+        if response.rcode:
+            self._end(transaction, _BY_RCODE.get(response.rcode, Failure.DATA_ERROR))
+        elif request.tcode in READS and response.length != request.length:
+            self._end(transaction, Failure.DATA_ERROR)
+        else:
+            self._end(transaction, response.data)
+
+    def abandon(self) -> None:
+        """Fail every transaction, as a bus reset does."""
+        for transaction in (*self._labels.values(), *self._backlog):
+            transaction.fail(TransactionError(Failure.BUS_RESET, transaction.request))
+        self._labels.clear()
+        self._backlog.clear()
+
+    def _end(self, transaction: Transaction, outcome: bytes | Failure) -> None:
+        del self._labels[transaction.request.tlabel]
+        if isinstance(outcome, Failure):
+            transaction.fail(TransactionError(outcome, transaction.request))
+        else:
+            transaction.resolve(outcome)
+        if self._backlog:
+            self._launch(self._backlog.popleft())
+
+    def _arm(self, deadline: int) -> None:
+        if self._timer is None or deadline < self._timer_due:
+            if self._timer is not None:
+                self._timer.cancel()
+            self._timer = self._timeline.call_after(deadline - self._timeline.now, self._expire)
+            self._timer_due = deadline
+
+    def _expire(self) -> None:
+        self._timer = None
+        for transaction in list(self._labels.values()):
+            if transaction.deadline is None:
+                continue
+            if transaction.deadline <= self._timeline.now:
+                self._end(transaction, Failure.TIMEOUT)
+            else:
+                self._arm(transaction.deadline)
