@@ -33,7 +33,7 @@ class Nexus:
         """Queue a unit attention, event or deferred error, unless it repeats the newest one."""
         if self.pending and self.pending[-1] == sense:
             return
-        if len(self.pending) == MAX_PENDING:
+        if len(self.pending) >= MAX_PENDING:
             # Lost data matters more than an old event.
             self.pending.remove(next((s for s in self.pending if not s.deferred), self.pending[0]))
         self.pending.append(sense)
@@ -46,6 +46,11 @@ class Nexus:
         sense = self.pending.popleft()
         self._changed()
         return sense
+
+    def restore(self, sense: Sense) -> None:
+        """Put back a condition that was taken but could not be delivered."""
+        self.pending.appendleft(sense)
+        self._changed()
 
     def discard(self, unwanted: Callable[[Sense], bool]) -> None:
         """Drop the conditions that something newer has outdated."""

@@ -1,0 +1,99 @@
+"""Events that no packet shows: what goes on inside a target, and what is done to it.
+
+They join the bus's own events in one stream. Traces store them field by field.
+"""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from busmodel.events import Event
+
+
+@dataclass(slots=True)
+class TargetAdded(Event):
+    """All that is needed to build the same target again, apart from the medium's content.
+
+    `units` has an object per LUN. `rom` is the target's configuration ROM.
+    """
+
+    kind: ClassVar[str] = "target"
+    node: str
+    settings: dict[str, Any]
+    units: list[dict[str, Any]]
+    rom: bytes
+
+
+@dataclass(slots=True)
+class AgentChange(Event):
+    """A fetch agent took a step of its state table, perhaps to the state it was in."""
+
+    kind: ClassVar[str] = "agent"
+    node: str
+    login_id: int
+    old: str
+    new: str
+    cause: str
+    orb_pointer: int
+
+
+@dataclass(slots=True)
+class LoginChange(Event):
+    """A login took a step of its state table."""
+
+    kind: ClassVar[str] = "login"
+    node: str
+    login_id: int
+    lun: int
+    initiator: str  # EUI-64 in hex, since JSON readers round large numbers
+    old: str
+    new: str
+    cause: str
+
+
+@dataclass(slots=True)
+class Attention(Event):
+    """The conditions that now wait to be reported to a login, oldest first."""
+
+    kind: ClassVar[str] = "attention"
+    node: str
+    login_id: int
+    pending: list[str]
+
+
+@dataclass(slots=True)
+class UnitChange(Event):
+    """A logical unit's state changed: its power condition, medium, cache and so on."""
+
+    kind: ClassVar[str] = "unit"
+    node: str
+    lun: int
+    topic: str
+    value: str | int
+
+
+@dataclass(slots=True)
+class Outside(Event):
+    """The user called the method `action` of a target, or of its unit `lun`."""
+
+    kind: ClassVar[str] = "outside"
+    node: str
+    lun: int | None
+    action: str
+    arguments: dict[str, Any]
+
+
+@dataclass(slots=True)
+class Note(Event):
+    """Narration for whoever reads the trace."""
+
+    kind: ClassVar[str] = "note"
+    text: str
+
+
+@dataclass(slots=True)
+class Step(Event):
+    """A scenario step begins."""
+
+    kind: ClassVar[str] = "step"
+    line: int
+    text: str

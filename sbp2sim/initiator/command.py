@@ -1,0 +1,154 @@
+"""A command as the user states it, its place in memory, and its result."""
+
+from dataclasses import dataclass, field
+
+from busmodel.codes import MAX_PAYLOAD
+from busmodel.memory import PAGE
+from busmodel.transfer import Segment
+from sbp2sim.errors import InputError
+from sbp2sim.initiator.errors import StatusError
+from sbp2sim.initiator.heap import Heap
+from sbp2sim.protocol.orb import CommandOrb, Direction, RequestFormat
+from sbp2sim.protocol.pagetable import pack_page_table
+from sbp2sim.protocol.registers import OFFSET_MASK
+from sbp2sim.protocol.status import Status
+from sbp2sim.rbc import describe_cdb
+from sbp2sim.scsi import Sense
+
+PAGE_TABLES = ("auto", "none", "unrestricted", "normalized")
+MAX_DATA_SIZE = 0xFFFF
+MAX_CDB = 255
+
+
+@dataclass(frozen=True, slots=True)
+class Command:
+    """A CDB with its buffer, and how the ORB is to describe them.
+
+    `data_in` is the size of a buffer for the target to fill; `data_out` is data for it to read.
+    `page_table` "auto" takes an unrestricted table for more than one page of `page_size` bytes.
+    `speed` and `max_payload` (in bytes) default to the best that the path allows.
+    `buffer` is the node ID and offset of a direct buffer that the caller looks after.
+    """
+
+    cdb: bytes = b""
+    data_in: int = 0
+    data_out: bytes = b""
+    notify: bool = field(default=True, kw_only=True)
+    dummy: bool = field(default=False, kw_only=True)
+    page_table: str = field(default="auto", kw_only=True)
+    page_size: int = field(default=PAGE, kw_only=True)
+    speed: int | None = field(default=None, kw_only=True)
+    max_payload: int | None = field(default=None, kw_only=True)
+    buffer: tuple[int, int] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        size = self.data_in or len(self.data_out)
+        if not isinstance(self.cdb, bytes | bytearray) or len(self.cdb) > MAX_CDB:
+            raise InputError(f"a CDB is bytes, at most {MAX_CDB} of them")
+        if self.data_in < 0 or (self.data_in and self.data_out):
+            raise InputError("an ORB has one buffer: give a size for data in, or data out")
+        if self.page_table not in PAGE_TABLES:
+            raise InputError(f"page_table is one of {', '.join(PAGE_TABLES)}")
+        if self.page_size.bit_count() != 1 or not 512 <= self.page_size <= 32768:
+            raise InputError("the page size is a power of two from 512 to 32768")
+        payload = self.max_payload
+        if payload is not None and (payload.bit_count() != 1 or not 4 <= payload <= 4 << 15):
+            raise InputError("max_payload is a power of two from 4 to 131072 bytes")
+        if self.speed is not None and not 0 <= self.speed <= 7:
+            raise InputError("a speed code is from 0 to 7")
+        if self.buffer and self.page_table not in ("auto", "none"):
+            raise InputError("a buffer at a given address is a direct one: it has no page table")
+        if size > MAX_DATA_SIZE * (1 if self.direct else self.page_size):
+            how = "without a page table" if self.direct else f"in {self.page_size}-byte pages"
+            raise InputError(f"one ORB cannot describe {size} bytes {how}")
+
+    @property
+    def direct(self) -> bool:
+        if self.page_table == "auto":
+            return bool(self.buffer) or (self.data_in or len(self.data_out)) <= self.page_size
+        return self.page_table == "none"
+
+
+@dataclass(frozen=True, slots=True)
+class Result:
+    """How a command ended. `data` is the whole incoming buffer, which starts zeroed."""
+
+    command: Command
+    status: Status
+    data: bytes
+
+    @property
+    def good(self) -> bool:
+        return self.status.good
+
+    @property
+    def sense(self) -> Sense | None:
+        return self.status.sense
+
+    def check(self) -> bytes:
+        """The data, if the command succeeded; otherwise raises StatusError."""
+        if not self.status.good:
+            raise StatusError(describe_cdb(self.command.cdb).name, self.status)
+        return self.data
+
+
+class Placed:
+    """A command in the initiator's memory: its ORB, and its buffer and page table if any."""
+
+    __slots__ = ("_blocks", "_heap", "_segments", "address", "command")
+
+    def __init__(self, heap: Heap, command: Command, node_id: int, speed: int, size: int) -> None:
+        self._heap, self.command = heap, command
+        self._blocks: list[int] = []
+        self._segments: list[Segment] = []
+        data_size, offset = command.data_in or len(command.data_out), 0
+        table = bool(data_size) and not command.direct
+        if command.buffer:
+            node_id, offset = command.buffer
+        elif table:
+            offset, data_size = self._scatter(data_size), len(self._segments)
+        elif data_size:
+            offset = heap.allocate(data_size)
+            heap.memory.write(offset, command.data_out)
+            self._blocks, self._segments = [offset], [(offset, data_size)]
+        spd = speed if command.speed is None else command.speed
+        payload = command.max_payload or MAX_PAYLOAD[min(spd, speed)]
+        normalized = command.page_table == "normalized"
+        orb = CommandOrb(
+            null=True,
+            data_node_id=node_id if data_size else 0,
+            data_offset=offset & OFFSET_MASK,
+            notify=command.notify,
+            rq_fmt=RequestFormat.DUMMY if command.dummy else RequestFormat.NORMAL,
+            direction=Direction.IN if command.data_in else Direction.OUT,
+            spd=spd,
+            max_payload=payload.bit_length() - 3,
+            page_table_present=table,
+            page_size=command.page_size.bit_length() - 9 if normalized else 0,
+            data_size=data_size,
+        )
+        self.address = heap.store((orb.pack() + command.cdb).ljust(size, b"\0"))
+
+    def _scatter(self, size: int) -> int:
+        """Lay the buffer out in pages, the last lowest so that a wrong table walk shows."""
+        heap, page, data = self._heap, self.command.page_size, self.command.data_out
+        span = size + -size % page
+        base = heap.allocate(span, page)
+        top = base + span - page
+        self._segments = segments = [(top - start, page) for start in range(0, size, page)]
+        segments[-1] = (base, size - (span - page))
+        for start in range(0, len(data), page):
+            heap.memory.write(top - start, data[start : start + page])
+        table = heap.store(pack_page_table(segments))
+        self._blocks = [base, table]
+        return table
+
+    def data(self) -> bytes:
+        if not self.command.data_in:
+            return b""
+        read = self._heap.memory.read
+        return b"".join([read(address, length) for address, length in self._segments])
+
+    def free_buffer(self) -> None:
+        self._heap.free(*self._blocks)
+        self._blocks = []

@@ -1,0 +1,164 @@
+"""Finding targets: everything that the driver knows of one, it reads from the ROM."""
+
+from dataclasses import dataclass
+
+from busmodel import BROADCAST, CONFIG_ROM, CSR_BASE, Failure, Node, Speed, TransactionError
+from busmodel.codes import LOCAL_BUS
+from busmodel.topology import SelfId, path_speed
+from configrom import Key, Rom, RomError, fetch_rom, parse_rom
+from sbp2sim.initiator.errors import Lost, NoStatus
+from sbp2sim.protocol.orb import MIN_ORB_SIZE
+from sbp2sim.protocol.registers import (
+    UNIT_SPEC_ID,
+    UNIT_SW_VERSION,
+    LogicalUnitNumber,
+    UnitCharacteristics,
+)
+
+SHORTEST_TIMEOUT = 2.0  # for a ROM that states none
+ROM_TRIES = 3
+
+
+@dataclass(frozen=True)
+class UnitInfo:
+    """An SBP-2 unit as its ROM describes it. `luns` maps each LUN to its device type."""
+
+    eui64: int
+    rom: Rom
+    management_agent: int
+    management_timeout: float
+    orb_size: int
+    ordered: bool
+    luns: dict[int, int]
+
+
+def units_in(rom: Rom) -> list[UnitInfo]:
+    units = []
+    for unit in rom.units:
+        offset = unit.value(Key.MANAGEMENT_AGENT)
+        if unit.protocol != (UNIT_SPEC_ID, UNIT_SW_VERSION) or offset is None:
+            continue
+        entries = [
+            LogicalUnitNumber.unpack(value.to_bytes(3))
+            for directory in (unit, *unit.subdirectories(Key.LOGICAL_UNIT_DIRECTORY))
+            for value in directory.values(Key.LOGICAL_UNIT_NUMBER)
+        ]
+        limits = UnitCharacteristics.unpack((unit.value(Key.UNIT_CHARACTERISTICS) or 0).to_bytes(3))
+        units.append(
+            UnitInfo(
+                rom.eui64,
+                rom,
+                CSR_BASE + 4 * offset,
+                limits.mgt_orb_timeout / 2 or SHORTEST_TIMEOUT,
+                max(4 * limits.orb_size, MIN_ORB_SIZE),
+                all(entry.ordered for entry in entries),
+                {entry.lun: entry.device_type for entry in entries},
+            )
+        )
+    return units
+
+
+@dataclass(frozen=True, slots=True)
+class Route:
+    """How to reach a node, until the next bus reset."""
+
+    node_id: int
+    speed: Speed
+    generation: int
+
+
+class Discovery:
+    """Knows nodes by EUI-64, and finds them again after each reset."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._roms: dict[int, Rom] = {}
+        self._last_seen: dict[int, int] = {}
+        self._routes: dict[int, Route] = {}
+
+    def forget_routes(self) -> None:
+        self._routes.clear()
+
+    def has_route(self, eui64: int) -> bool:
+        return eui64 in self._routes
+
+    def route_to(self, node_id: int) -> Route | None:
+        return next((route for route in self._routes.values() if route.node_id == node_id), None)
+
+    async def units(self, eui64: int | None = None, *, first: bool = False) -> list[UnitInfo]:
+        """The SBP-2 units of one node or of all, reading no further than `first` needs."""
+        if eui64 is not None and eui64 in self._routes:
+            return units_in(self._roms[eui64])
+        while True:
+            await self._node.bus.settled()
+            if self._node.node_id == BROADCAST:
+                raise NoStatus(Lost.NO_TARGET, f"{self._node.name} is unplugged")
+            try:
+                return await self._scan(eui64, first)
+            except TransactionError:
+                continue  # a reset came between: every node ID is stale
+
+    async def route(self, eui64: int) -> Route:
+        while eui64 not in self._routes:
+            await self.units(eui64)
+            if eui64 not in self._routes and self._node.node_id != BROADCAST:
+                raise NoStatus(Lost.NO_TARGET, f"no node with EUI-64 {eui64:016x} answers")
+        return self._routes[eui64]
+
+    async def _scan(self, wanted: int | None, first: bool) -> list[UnitInfo]:
+        reset = self._node.bus.last_reset
+        assert reset is not None
+        node_ids = [
+            LOCAL_BUS | phy_id
+            for phy_id, self_id in enumerate(reset.self_ids)
+            if SelfId.unpack(self_id.to_bytes(4)).link_active
+        ]
+        likely = None if wanted is None else self._last_seen.get(wanted)
+        found: list[UnitInfo] = []
+        for node_id in sorted(node_ids, key=lambda node_id: node_id != likely):
+            if node_id == self._node.node_id:
+                continue
+            rom = await self._identify(node_id, reset.generation, wanted)
+            if rom is None:
+                continue
+            if self._node.node_id == BROADCAST or reset is not self._node.bus.last_reset:
+                return await self.units(wanted, first=first)
+            speed = path_speed(reset.self_ids, self._node.node_id, node_id)
+            # ROMs from before 1394a have no link_spd.
+            link_speed = rom.bus_info.link_spd if rom.bus_info.generation else Speed.S400
+            speed = Speed(min(speed, self._node.speed, link_speed))
+            self._routes[rom.eui64] = Route(node_id, speed, reset.generation)
+            self._last_seen[rom.eui64] = node_id
+            found += units_in(rom)
+            if wanted is not None or (first and found):
+                break
+        return found
+
+    async def _identify(self, node_id: int, generation: int, wanted: int | None) -> Rom | None:
+        """A node's ROM: read whole the first time, and known by its EUI-64 from then on."""
+        seen: dict[int, bytes] = {}
+
+        async def read(offset: int) -> bytes | None:
+            for _ in range(0 if offset in seen else ROM_TRIES):
+                try:
+                    address = CONFIG_ROM + offset
+                    seen[offset] = await self._node.read_quadlet(node_id, address, 0, generation)
+                    break
+                except TransactionError as error:
+                    if error.failure is Failure.BUS_RESET:
+                        raise
+            return seen.get(offset)
+
+        for offset in range(0, 20, 4):
+            if await read(offset) is None:
+                return None
+        eui64 = int.from_bytes(seen[12] + seen[16])
+        if wanted not in (None, eui64):
+            return None
+        if eui64 in self._roms and self._roms[eui64].image[:20] == b"".join(seen.values()):
+            return self._roms[eui64]
+        try:
+            self._roms[eui64] = parse_rom(await fetch_rom(read))
+        except RomError:
+            return None
+        return self._roms[eui64]

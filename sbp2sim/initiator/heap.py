@@ -1,0 +1,46 @@
+"""The driver's allocator for its own memory."""
+
+from collections import defaultdict, deque
+
+from busmodel.memory import PAGE, Memory
+from sbp2sim.initiator.errors import DriverError
+
+# Addresses below SMALL are left to the user. All stay under 4 GiB, as on a Linux host.
+SMALL, LARGE, END = 0x4000_0000, 0x5000_0000, 0x1_0000_0000
+SMALLEST = 64
+
+
+class Heap:
+    """Hands out zeroed blocks of a power of two in size, the longest free first."""
+
+    def __init__(self, memory: Memory) -> None:
+        self.memory = memory
+        self._next = {False: SMALL, True: LARGE}
+        self._free: defaultdict[int, deque[int]] = defaultdict(deque)
+        self._sizes: dict[int, int] = {}
+
+    def allocate(self, length: int, align: int = 1) -> int:
+        size = 1 << (max(length, align, SMALLEST) - 1).bit_length()
+        if self._free[size]:
+            address = self._free[size].popleft()
+        else:
+            large = size >= PAGE
+            address = self._next[large] + -self._next[large] % size
+            if address + size > (END if large else LARGE):
+                raise DriverError("the initiator's memory is full: too much is outstanding")
+            self._next[large] = address + size
+        self._sizes[address] = size
+        if size >= PAGE:
+            self.memory.discard(address, size)
+        else:
+            self.memory.write(address, bytes(size))
+        return address
+
+    def store(self, data: bytes) -> int:
+        address = self.allocate(len(data))
+        self.memory.write(address, data)
+        return address
+
+    def free(self, *addresses: int) -> None:
+        for address in addresses:
+            self._free[self._sizes.pop(address)].append(address)

@@ -1,0 +1,107 @@
+"""The machine that the driver runs on: its node, memory and FIFOs; and management requests."""
+
+import dataclasses
+from collections.abc import Callable
+
+from busmodel import Bus, Failure, Memory, Node, Speed, TransactionError
+from busmodel.codes import MAX_PAYLOAD, PRIVATE_SPACE
+from busmodel.timeline import MILLISECOND, Future, nanoseconds
+from configrom import BusInfo, Immediate, Key, build_rom
+from sbp2sim.initiator.discovery import Discovery, UnitInfo
+from sbp2sim.initiator.errors import Lost, NoStatus, StatusError, bus_was_reset, refused
+from sbp2sim.initiator.fifos import StatusFifos
+from sbp2sim.initiator.heap import Heap
+from sbp2sim.protocol.orb import Function, ManagementOrb
+from sbp2sim.protocol.status import Status
+from sbp2sim.scsi.sense import spoken
+
+RETRY_LIMIT = 15
+IMMEDIATE_PASSWORD = 8
+FIRST_PAUSE, LONGEST_PAUSE = MILLISECOND // 10, 20 * MILLISECOND
+
+
+class Host:
+    def __init__(self, bus: Bus, name: str, eui64: int, speed: Speed) -> None:
+        max_rec = MAX_PAYLOAD[speed].bit_length() - 2
+        info = BusInfo(max_rec=max_rec, max_rom=2, generation=1, link_spd=speed, eui64=eui64)
+        root = [Immediate(Key.VENDOR, eui64 >> 40), Immediate(Key.NODE_CAPABILITIES, 0x0083C0)]
+        self.node = node = Node(bus, name, build_rom(info, root), speed)
+        self.timeline = bus.timeline
+        self.memory = Memory()
+        self.heap = Heap(self.memory)
+        node.space.map(0, PRIVATE_SPACE, self.memory)
+        node.csr.retry_limit = RETRY_LIMIT
+        node.on_interrupt = self._bus_reset
+        self.discovery = Discovery(node)
+        self.fifos = StatusFifos(node)
+        self.on_bus_reset: Callable[[], object] = lambda: None
+        self._awaited: dict[int, Future[Status]] = {}
+        self._management_fifo = self.fifos.open(self.take_management_status)
+
+    def _bus_reset(self) -> None:
+        self.discovery.forget_routes()
+        for answer in self._awaited.values():
+            answer.fail(bus_was_reset())
+        self.on_bus_reset()
+
+    def take_management_status(self, status: Status) -> bool:
+        answer = self._awaited.get(status.orb)
+        if answer is not None:
+            answer.resolve(status)
+        return answer is not None
+
+    async def manage(
+        self, unit: UnitInfo, orb: ManagementOrb, password: bytes | None = None
+    ) -> tuple[Status, bytes]:
+        """Carry out a management function; return its good status and its response buffer."""
+        heap, blocks = self.heap, []
+        if orb.response_length:
+            blocks.append(heap.allocate(orb.response_length))
+            orb = dataclasses.replace(orb, response=blocks[-1])
+        if password and len(password) > IMMEDIATE_PASSWORD:
+            blocks.append(heap.store(password))
+            orb = dataclasses.replace(orb, argument=blocks[-1], password_length=len(password))
+        elif password:
+            immediate = password.ljust(IMMEDIATE_PASSWORD, b"\0")
+            orb = dataclasses.replace(orb, argument=int.from_bytes(immediate))
+        orb = dataclasses.replace(orb, status_fifo=orb.status_fifo or self._management_fifo)
+        address = heap.store(orb.pack())
+        name = spoken(Function, orb.function)
+        try:
+            status = await self._submit(unit, address, name)
+        except NoStatus as lost:
+            if lost.reason is not Lost.TIMEOUT:  # after a timeout the target may yet use them
+                heap.free(address, *blocks)
+            raise
+        response = self.memory.read(orb.response, orb.response_length)
+        heap.free(address, *blocks)
+        if not status.good:
+            raise StatusError(name, status)
+        return status, response
+
+    async def _submit(self, unit: UnitInfo, address: int, name: str) -> Status:
+        timeline, pause = self.timeline, FIRST_PAUSE
+        route = await self.discovery.route(unit.eui64)
+        deadline = timeline.now + nanoseconds(unit.management_timeout)
+        answer = self._awaited[address] = Future(timeline)
+        pointer = address.to_bytes(8)
+        try:
+            while not answer.done:
+                try:
+                    await self.node.write(
+                        route.node_id, unit.management_agent, pointer, route.speed, route.generation
+                    )
+                    break
+                except TransactionError as error:
+                    if answer.done or error.failure is Failure.TIMEOUT:
+                        break  # the write arrived, whatever became of its response
+                    if error.failure is not Failure.CONFLICT_ERROR or timeline.now >= deadline:
+                        raise refused("MANAGEMENT_AGENT", error) from error
+                await timeline.sleep(pause)  # the agent is serving someone else
+                pause = min(2 * pause, LONGEST_PAUSE)
+            if not await timeline.wait(answer, nanoseconds(unit.management_timeout)):
+                limit = f"{unit.management_timeout:g} s"
+                raise NoStatus(Lost.TIMEOUT, f"{name} got no status within {limit}")
+            return answer.result()
+        finally:
+            del self._awaited[address]

@@ -1,0 +1,214 @@
+"""The initiator's side of one fetch agent: the list of ORBs, and what became of each.
+
+The last ORB stays in memory after its status, because a doorbell makes the target read it again.
+Memory is reused only once a status, an agent reset or a bus reset shows that the target is done.
+"""
+
+from collections.abc import Sequence
+
+from busmodel import Failure, TransactionError
+from busmodel.timeline import SECOND, Future, nanoseconds, on_timeline
+from busmodel.transactions import Transaction
+from sbp2sim.initiator.command import Command, Placed, Result
+from sbp2sim.initiator.discovery import Route, UnitInfo
+from sbp2sim.initiator.errors import Lost, NoStatus, bus_was_reset, refused
+from sbp2sim.initiator.fifos import Mailbox
+from sbp2sim.initiator.host import Host
+from sbp2sim.protocol.orb import NextOrb
+from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
+from sbp2sim.protocol.states import AgentState
+from sbp2sim.protocol.status import Src, Status
+
+COMMAND_TIMEOUT = 30.0
+
+
+class Request:
+    """A command that has been handed to the target. `address` is that of its ORB."""
+
+    __slots__ = ("_list", "_never_ran", "_number", "_outcome", "_placed", "address", "timeline")
+
+    def __init__(self, orbs: "OrbList", placed: Placed, number: int) -> None:
+        self.timeline = orbs.timeline
+        self.address = placed.address
+        self._list, self._placed, self._number = orbs, placed, number
+        self._outcome: Future[Result] = Future(orbs.timeline)
+        self._never_ran = False
+
+    @property
+    def done(self) -> bool:
+        return self._outcome.done
+
+    @on_timeline
+    async def result(self, timeout: float = COMMAND_TIMEOUT) -> Result:
+        """Wait for the status. Raises NoStatus if none comes; a timeout resets the agent."""
+        timeline, patience = self.timeline, SECOND
+        deadline = timeline.now + nanoseconds(timeout)
+        while not await timeline.wait(
+            self._outcome, max(min(patience, deadline - timeline.now), 0)
+        ):
+            if timeline.now >= deadline:
+                self._outcome.fail(NoStatus(Lost.TIMEOUT, f"no status came within {timeout:g} s"))
+                await timeline.wait(self._list.reset_agent(), SECOND)
+            else:
+                await self._list.look_for_silent_death()
+                patience *= 2
+        return self._outcome.result()
+
+
+class OrbList:
+    def __init__(self, host: Host, unit: UnitInfo, agent: int, *, doorbell: bool) -> None:
+        self.timeline = host.timeline
+        self.unsolicited = Mailbox(host.timeline, "unsolicited status")
+        self.wants_unsolicited = False
+        #: The agent is dead, or in a state that the driver cannot know.
+        self.needs_reset = False
+        #: Why the target would refuse this login's writes, if the driver knows.
+        self.hint = ""
+        self._host, self._unit, self._agent, self._doorbell = host, unit, agent, doorbell
+        self._outstanding: dict[int, Request] = {}
+        self._finished: list[Request] = []  # whose ORB the target may read again
+        self._tail: Request | None = None
+        self._count = 0
+        self._resetting: Future[None] | None = None
+
+    async def submit(self, commands: Sequence[Command]) -> list[Request]:
+        """Append ORBs to the list and tell the target."""
+        host = self._host
+        while True:
+            route = await host.discovery.route(self._unit.eui64)
+            if not (self.needs_reset or self._resetting):
+                break
+            await self.reset_agent()
+        restart = self._tail is None or not (self._doorbell or self._outstanding)
+        previous, requests = None if restart else self._tail, []
+        for command in commands:
+            placed = Placed(host.heap, command, host.node.node_id, route.speed, self._unit.orb_size)
+            self._count += 1
+            request = self._tail = self._outstanding[placed.address] = Request(
+                self, placed, self._count
+            )
+            if previous is not None:
+                host.memory.write(previous.address, NextOrb(False, placed.address).pack())
+            requests.append(previous := request)
+        if requests:
+            register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
+            signal = self._write(route, register, requests[0].address if restart else 0)
+            signal.then(lambda: self._signalled(signal, register, requests))
+        return requests
+
+    def _signalled(
+        self, signal: Transaction, register: AgentRegister, requests: list[Request]
+    ) -> None:
+        error = signal.error
+        if not isinstance(error, TransactionError):
+            return
+        if error.failure in (Failure.TIMEOUT, Failure.BUS_RESET):
+            return  # a write that was merely answered late has still arrived
+        self.needs_reset = True
+        for request in requests:
+            request._outcome.fail(refused(register.name, error, self.hint))
+
+    def take_status(self, status: Status) -> bool:
+        """Handle a block written to this login's Status_FIFO; False if it is for no ORB of ours."""
+        if status.src == Src.UNSOLICITED:
+            self.unsolicited.put(status)
+            self.needs_reset |= status.dead
+            self.enable_unsolicited_again()
+            return True
+        request = self._outstanding.get(status.orb)
+        if request is not None:
+            if self._unit.ordered and len(self._outstanding) > 1:
+                for earlier in list(self._outstanding.values()):
+                    if earlier is request:
+                        break
+                    if not earlier._placed.command.notify:  # so its silence meant success
+                        self._finish(earlier, Status(earlier.address, Src.NEXT_ORB_SET))
+            self._finish(request, status)
+        if status.dead:
+            self.needs_reset = True
+            lost = NoStatus(Lost.ABORTED, "the fetch agent died before it came to this ORB")
+            for other in self._outstanding.values():
+                other._never_ran = other._placed.command.notify
+                other._outcome.fail(lost)
+        return request is not None
+
+    def _finish(self, request: Request, status: Status) -> None:
+        placed = request._placed
+        del self._outstanding[request.address]
+        request._outcome.resolve(Result(placed.command, status, placed.data()))
+        placed.free_buffer()
+        # The target has moved past every earlier ORB.
+        self._host.heap.free(*[r.address for r in self._finished if r._number < request._number])
+        self._finished = [r for r in self._finished if r._number > request._number] + [request]
+
+    def drop(self, lost: NoStatus) -> None:
+        """The target has let go of every ORB: fail those that wait, and free them all."""
+        for request in self._outstanding.values():
+            request._outcome.fail(lost)
+            request._placed.free_buffer()
+        self._host.heap.free(*self._outstanding, *[request.address for request in self._finished])
+        self._outstanding, self._finished, self._tail = {}, [], None
+        self.needs_reset = False
+
+    def reset_agent(self) -> Future[None]:
+        """Write AGENT_RESET, once for all who ask meanwhile; it goes on if they stop waiting."""
+        if self._resetting is None:
+            self._resetting = self.timeline.spawn(self._reset_agent())
+            self._resetting.then(lambda: None)  # so that an error waits for whoever asks
+        return self._resetting
+
+    async def _reset_agent(self) -> None:
+        self.needs_reset = True
+        try:
+            await self.write(AgentRegister.AGENT_RESET)
+        finally:
+            self._resetting = None
+        self.drop(NoStatus(Lost.ABORTED, "the fetch agent was reset before the status came"))
+        self.enable_unsolicited_again()
+
+    async def look_for_silent_death(self) -> None:
+        """Another initiator's reset kills this agent, and no status block says so."""
+        try:
+            if await self.read(AgentRegister.AGENT_STATE) != AgentState.DEAD:
+                return
+            pointer = await self.read(AgentRegister.ORB_POINTER) & POINTER_MASK
+        except NoStatus:
+            return
+        known = {request.address: request._number for request in self._finished}
+        known |= {address: request._number for address, request in self._outstanding.items()}
+        self.needs_reset = True
+        for request in self._outstanding.values():
+            request._never_ran = request._number > known.get(pointer, 0)
+            request._outcome.fail(NoStatus(Lost.ABORTED, "the fetch agent is DEAD"))
+
+    def enable_unsolicited_again(self) -> None:
+        if self.wants_unsolicited and not self.needs_reset:
+            enabling = self.timeline.spawn(self.write(AgentRegister.UNSOLICITED_STATUS_ENABLE))
+            enabling.then(lambda: None)  # if it fails, the next command reports the condition
+
+    async def write(self, register: AgentRegister, value: int = 0) -> None:
+        route = await self._host.discovery.route(self._unit.eui64)
+        try:
+            await self._write(route, register, value)
+        except TransactionError as error:
+            raise refused(register.name, error, self.hint) from error
+
+    async def read(self, register: AgentRegister) -> int:
+        node, address = self._host.node, self._agent + register
+        route = await self._host.discovery.route(self._unit.eui64)
+        try:
+            if register is AgentRegister.ORB_POINTER:
+                return int.from_bytes(await node.read(route.node_id, address, 8, route.speed))
+            return int.from_bytes(await node.read_quadlet(route.node_id, address, route.speed))
+        except TransactionError as error:
+            raise refused(register.name, error, self.hint) from error
+
+    def _write(self, route: Route, register: AgentRegister, value: int) -> Transaction:
+        node, address = self._host.node, self._agent + register
+        if register is AgentRegister.ORB_POINTER:
+            return node.write(route.node_id, address, value.to_bytes(8), route.speed)
+        return node.write_quadlet(route.node_id, address, value, route.speed)
+
+    def bus_reset(self) -> None:
+        self.hint = self.hint or " (the bus was reset, and this login has not reconnected)"
+        self.drop(bus_was_reset())

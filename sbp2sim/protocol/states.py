@@ -1,0 +1,94 @@
+"""The state machines of SBP-2, as tables. They drive the target and draw its diagrams.
+
+A pair that a table leaves out cannot occur.
+"""
+
+from enum import Enum, IntEnum, StrEnum
+
+
+class AgentState(IntEnum):
+    """The value of AGENT_STATE."""
+
+    RESET = 0
+    ACTIVE = 1
+    SUSPENDED = 2
+    DEAD = 3
+
+
+class AgentEvent(StrEnum):
+    BUS_RESET = "bus reset"
+    AGENT_RESET = "AGENT_RESET write"
+    ORB_POINTER = "ORB_POINTER write"
+    DOORBELL = "DOORBELL write"
+    NEXT_ORB = "next_ORB is set"
+    END_OF_LIST = "next_ORB is null"
+    ERROR = "a task failed"
+    ABORT = "task set aborted"
+
+
+class AgentAction(Enum):
+    NOTHING = "nothing"
+    REFUSE = "answer with a conflict error"
+    START = "store the pointer and fetch from there"
+    RING = "note the doorbell; next_ORB is read again at the end of the list"
+    DROP = "drop all tasks"
+    CLEAR = "drop all tasks and clear the registers"
+
+
+def _fetch_agent() -> dict[tuple[AgentState, AgentEvent], tuple[AgentAction, AgentState]]:
+    reset, active, suspended, dead = AgentState
+    on, do = AgentEvent, AgentAction
+    table = {
+        (reset, on.ORB_POINTER): (do.START, active),
+        (reset, on.DOORBELL): (do.NOTHING, reset),
+        (active, on.ORB_POINTER): (do.REFUSE, active),
+        (active, on.DOORBELL): (do.RING, active),
+        (active, on.NEXT_ORB): (do.NOTHING, active),
+        (active, on.END_OF_LIST): (do.NOTHING, suspended),
+        (active, on.ERROR): (do.DROP, dead),
+        (suspended, on.ORB_POINTER): (do.START, active),
+        (suspended, on.DOORBELL): (do.RING, suspended),
+        (suspended, on.NEXT_ORB): (do.NOTHING, active),
+        (suspended, on.END_OF_LIST): (do.NOTHING, suspended),
+        (suspended, on.ERROR): (do.DROP, dead),
+        (dead, on.ORB_POINTER): (do.NOTHING, dead),
+        (dead, on.DOORBELL): (do.NOTHING, dead),
+    }
+    for state in AgentState:
+        table[state, on.BUS_RESET] = table[state, on.AGENT_RESET] = (do.CLEAR, reset)
+        table[state, on.ABORT] = (do.DROP, dead)
+    return table
+
+
+FETCH_AGENT = _fetch_agent()
+
+
+class LoginState(StrEnum):
+    NONE = "NONE"
+    CONNECTED = "CONNECTED"
+    HELD = "HELD"  # awaiting RECONNECT
+
+
+class LoginEvent(StrEnum):
+    LOGIN = "LOGIN"
+    BUS_RESET = "bus reset"
+    RECONNECT = "RECONNECT"
+    EXPIRY = "reconnect_hold ran out"
+    LOGOUT = "LOGOUT"
+    RESET = "RESET_START or power loss"
+    UNCONFIRMED = "its status never arrived"
+
+
+LOGIN = {
+    (LoginState.NONE, LoginEvent.LOGIN): LoginState.CONNECTED,
+    (LoginState.CONNECTED, LoginEvent.BUS_RESET): LoginState.HELD,
+    (LoginState.CONNECTED, LoginEvent.RECONNECT): LoginState.CONNECTED,
+    (LoginState.CONNECTED, LoginEvent.LOGOUT): LoginState.NONE,
+    (LoginState.CONNECTED, LoginEvent.RESET): LoginState.NONE,
+    (LoginState.CONNECTED, LoginEvent.UNCONFIRMED): LoginState.NONE,
+    (LoginState.HELD, LoginEvent.BUS_RESET): LoginState.HELD,
+    (LoginState.HELD, LoginEvent.RECONNECT): LoginState.CONNECTED,
+    (LoginState.HELD, LoginEvent.EXPIRY): LoginState.NONE,
+    (LoginState.HELD, LoginEvent.LOGOUT): LoginState.NONE,
+    (LoginState.HELD, LoginEvent.RESET): LoginState.NONE,
+}

@@ -1,0 +1,171 @@
+"""The status block that a target writes to a Status_FIFO."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Self
+
+from configrom.wire import Wire, bits, code_name, wire
+from sbp2sim.scsi.sense import ScsiStatus, Sense, SenseKey, spoken
+
+MIN_STATUS_SIZE = 8
+MAX_STATUS_SIZE = 32
+
+
+class Src(IntEnum):
+    NEXT_ORB_SET = 0
+    NEXT_ORB_NULL = 1
+    UNSOLICITED = 2
+
+
+class Resp(IntEnum):
+    REQUEST_COMPLETE = 0
+    TRANSPORT_FAILURE = 1
+    ILLEGAL_REQUEST = 2
+    VENDOR_DEPENDENT = 3
+
+
+class SbpStatus(IntEnum):
+    """sbp_status when resp is REQUEST_COMPLETE."""
+
+    NO_ADDITIONAL_INFORMATION = 0x00
+    REQUEST_TYPE_NOT_SUPPORTED = 0x01
+    SPEED_NOT_SUPPORTED = 0x02
+    PAGE_SIZE_NOT_SUPPORTED = 0x03
+    ACCESS_DENIED = 0x04
+    LOGICAL_UNIT_NOT_SUPPORTED = 0x05
+    MAXIMUM_PAYLOAD_TOO_SMALL = 0x06
+    RESOURCES_UNAVAILABLE = 0x08
+    FUNCTION_REJECTED = 0x09
+    LOGIN_ID_NOT_RECOGNIZED = 0x0A
+    DUMMY_ORB_COMPLETED = 0x0B
+    REQUEST_ABORTED = 0x0C
+    UNSPECIFIED_ERROR = 0xFF
+
+
+class FailedObject(IntEnum):
+    """Bits 7:6 of sbp_status in a transport failure."""
+
+    ORB = 0
+    DATA_BUFFER = 1
+    PAGE_TABLE = 2
+    UNSPECIFIED = 3
+
+
+class SerialBusError(IntEnum):
+    """Bits 3:0 of sbp_status in a transport failure."""
+
+    MISSING_ACK = 0x0
+    TIMEOUT = 0x2
+    BUSY_X = 0x4
+    BUSY_A = 0x5
+    BUSY_B = 0x6
+    TARDY = 0xB
+    CONFLICT_ERROR = 0xC
+    DATA_ERROR = 0xD
+    TYPE_ERROR = 0xE
+    ADDRESS_ERROR = 0xF
+
+
+@wire(size=8)
+class StatusHeader(Wire):
+    """The two quadlets that every status block has."""
+
+    src: int = bits(2, "Whether the ORB ended the list, or there is no ORB", codes=Src)
+    resp: int = bits(2, "How SBP-2 fared; says nothing of the command", codes=Resp)
+    dead: bool = bits(1, "The fetch agent is DEAD and needs AGENT_RESET")
+    len: int = bits(3, "Quadlets in the block, less one")
+    sbp_status: int = bits(8, "Detail for resp", hex=True)
+    orb_offset: int = bits(48, "The ORB that this answers", hex=True)
+
+
+@wire(size=16)
+class CommandStatus(Wire):
+    """Quadlets 2 to 5 of a status block: SCSI status and sense. Omitted ones count as zero."""
+
+    sfmt: int = bits(2, "0 current error, 1 deferred error")
+    status: int = bits(6, "SCSI status", codes=ScsiStatus)
+    valid: bool = bits(1, "information holds a value")
+    filemark: bool = bits(1, "A filemark was read")
+    eom: bool = bits(1, "End of medium")
+    ili: bool = bits(1, "Incorrect length")
+    sense_key: int = bits(4, "The class of condition", codes=SenseKey)
+    asc: int = bits(8, "Additional sense code", hex=True)
+    ascq: int = bits(8, "Additional sense code qualifier", hex=True)
+    information: int = bits(32, "A block address or an event", hex=True)
+    command_specific: int = bits(32, "Depends on the command", hex=True)
+    fru: int = bits(8, "Field replaceable unit")
+    key_specific: int = bits(24, "Progress, or the field at fault", hex=True)
+
+
+@dataclass(frozen=True, slots=True)
+class Status:
+    """A status block. `status` is the SCSI status, None where the block is only 8 bytes."""
+
+    orb: int = 0
+    src: int = Src.NEXT_ORB_NULL
+    resp: int = Resp.REQUEST_COMPLETE
+    sbp_status: int = SbpStatus.NO_ADDITIONAL_INFORMATION
+    dead: bool = False
+    status: int | None = None
+    sense: Sense | None = None
+
+    @property
+    def good(self) -> bool:
+        """Nothing went wrong, in SBP-2 or in the command."""
+        fine = self.sbp_status in (0, SbpStatus.DUMMY_ORB_COMPLETED)
+        return fine and not self.resp and not self.status
+
+    @property
+    def scsi_status(self) -> int | None:
+        """A command's SCSI status: GOOD if the block is silent, None if it never came to one."""
+        if self.status is None and not (self.resp or self.sbp_status):
+            return ScsiStatus.GOOD
+        return self.status
+
+    def __str__(self) -> str:
+        if self.resp == Resp.TRANSPORT_FAILURE and self.sbp_status != 0xFF:
+            where = code_name(FailedObject, self.sbp_status >> 6).replace("_", " ")
+            why = code_name(SerialBusError, self.sbp_status & 15).replace("_", " ")
+            return f"TRANSPORT FAILURE, {where}: {why}"
+        if self.resp:
+            return spoken(Resp, self.resp)
+        parts = [spoken(SbpStatus, self.sbp_status)] if self.sbp_status else []
+        if self.status or not parts:
+            parts.append(spoken(ScsiStatus, self.status or 0))
+        return ", ".join(parts) + (f" {self.sense}" if self.sense else "")
+
+    def pack(self) -> bytes:
+        rest = b""
+        if sense := self.sense:
+            rest = CommandStatus(
+                sfmt=sense.deferred,
+                status=self.status or 0,
+                valid=sense.information is not None,
+                filemark=sense.filemark,
+                eom=sense.eom,
+                ili=sense.ili,
+                sense_key=sense.key,
+                asc=sense.asc,
+                ascq=sense.ascq,
+                information=sense.information or 0,
+                command_specific=sense.command_specific,
+                fru=sense.fru,
+                key_specific=sense.key_specific,
+            ).pack()
+        elif self.status is not None:
+            rest = CommandStatus(status=self.status).pack()[:4]
+        length = 1 + len(rest) // 4
+        header = StatusHeader(self.src, self.resp, self.dead, length, self.sbp_status, self.orb)
+        return header.pack() + rest
+
+    @classmethod
+    def unpack(cls, block: bytes) -> Self:
+        """Parse a block of 8 bytes or more. Raises WireError for a shorter one."""
+        head = StatusHeader.unpack(block)
+        status = sense = None
+        if rest := block[StatusHeader.SIZE : 4 * head.len + 4]:
+            fields = CommandStatus.unpack(rest.ljust(CommandStatus.SIZE, b"\0"))
+            status = fields.status
+            if status == ScsiStatus.CHECK_CONDITION or any(rest[1:]):
+                sense = Sense.from_fields(fields, deferred=fields.sfmt == 1)
+        return cls(head.orb_offset, head.src, head.resp, head.sbp_status, head.dead, status, sense)

@@ -1,0 +1,201 @@
+"""A bus with targets and initiators on it: where every use of sbp2sim starts."""
+
+import os
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+from contextlib import ExitStack, asynccontextmanager
+from typing import TYPE_CHECKING, Any, Self, TypeVar, TypeVarTuple
+
+from busmodel import Bus, Speed
+from busmodel.codes import MAX_NODES
+from busmodel.events import Listener
+from busmodel.timeline import SECOND, nanoseconds, on_timeline
+from sbp2sim.errors import InputError
+from sbp2sim.events import Note
+from sbp2sim.initiator import Initiator
+from sbp2sim.rbc import RbcUnit, open_medium
+from sbp2sim.saved import SavedState
+from sbp2sim.scsi import LogicalUnit
+from sbp2sim.target import Target, TargetSettings
+from sbp2sim.target.rom import VENDOR_ID
+from sbp2sim.target.settings import EUI64, SPEED
+from sbp2sim.trace.file import TraceWriter
+
+if TYPE_CHECKING:
+    from sbp2sim.pump import Pump
+
+T = TypeVar("T")
+Args = TypeVarTuple("Args")
+PathLike = str | os.PathLike[str]
+
+_TARGET_EUI64 = VENDOR_ID << 40 | 0xD1_0000_0000
+_INITIATOR_EUI64 = VENDOR_ID << 40 | 0xC0_0000_0000
+
+
+class Simulation:
+    """Use it with `async with open_simulation()` under trio, or `with` and `complete` without.
+
+    Closing it flushes the disks' caches and finishes the `trace` file.
+    """
+
+    def __init__(self, trace: PathLike | None = None) -> None:
+        self.bus = Bus()
+        self.timeline = self.bus.timeline
+        self.targets: dict[str, Target] = {}
+        self.initiators: dict[str, Initiator] = {}
+        self._pump: Pump | None = None
+        self._cleanup = ExitStack()
+        if trace is not None:
+            self.subscribe(self._cleanup.enter_context(TraceWriter(trace)).write)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        with self._cleanup:
+            self.timeline.close()
+
+    @property
+    def now(self) -> float:
+        """Bus time in seconds."""
+        return self.timeline.now / SECOND
+
+    def subscribe(self, listener: Listener) -> Callable[[], None]:
+        """Have `listener` called with every event; returns the function that ends this."""
+        return self.bus.subscribe(listener)
+
+    def note(self, text: str) -> None:
+        """Put a remark into the event stream."""
+        self.bus.emit(Note(text))
+
+    def add_target(
+        self,
+        name: str | None = None,
+        *,
+        image: PathLike | Sequence[PathLike] | None = None,
+        units: Sequence[LogicalUnit] | None = None,
+        **settings: object,
+    ) -> Target:
+        """Plug in a target with the settings of docs/settings.md.
+
+        `image` is a raw disk image, or one per LUN; without it the medium is in memory.
+        `units` puts logical units of your own in the place of the RBC ones.
+        """
+        name = self._free_name(name, "disk", len(self.targets))
+        images = [image] if isinstance(image, str | os.PathLike) else list(image or ())
+        if units is not None and (images or not units):
+            raise InputError("give a target either images or at least one unit, not both")
+        settings.setdefault("luns", len(units or images) or 1)
+        if settings.get("eui64") is None:
+            settings["eui64"] = _TARGET_EUI64 + len(self.targets) + 1
+        chosen = TargetSettings.from_mapping(settings)
+        if len(images) > chosen.luns or (units and len(units) != chosen.luns):
+            raise InputError(f"luns is {chosen.luns}, but {len(units or images)} are given")
+        self._check_eui64(int(chosen.eui64 or "", 16))
+        with ExitStack() as undo:
+            saved = [SavedState.beside(path) for path in images]
+            saved += [SavedState() for _ in range(chosen.luns - len(images))]
+            for state in saved:
+                undo.callback(state.close)
+            made: list[LogicalUnit] = list(units or ())
+            for lun in range(len(made), chosen.luns):
+                medium = open_medium(images[lun] if lun < len(images) else None, chosen)
+                undo.callback(medium.close)
+                made.append(RbcUnit(chosen, medium, saved[lun]))
+            target = self.targets[name] = Target(self.bus, name, chosen, made, saved)
+            undo.pop_all()
+        self._cleanup.callback(target.close)
+        return target
+
+    def add_initiator(
+        self, name: str | None = None, *, eui64: int | None = None, speed: Speed | str = Speed.S400
+    ) -> Initiator:
+        """Plug in a computer that runs the reference driver."""
+        name = self._free_name(name, "host", len(self.initiators))
+        default = _INITIATOR_EUI64 + len(self.initiators) + 1
+        eui64 = default if eui64 is None else int(EUI64.convert(eui64), 16)
+        self._check_eui64(eui64)
+        initiator = Initiator(self.bus, name, eui64, Speed[SPEED.convert(speed).upper()])
+        self.initiators[name] = initiator
+        return initiator
+
+    @on_timeline
+    async def sleep(self, seconds: float) -> None:
+        """Let bus time pass, whatever clock trio has."""
+        await self.timeline.sleep(nanoseconds(seconds))
+
+    @on_timeline
+    async def bus_reset(self, by: Initiator | Target | None = None) -> None:
+        """Reset the bus, and wait until the nodes have their new IDs."""
+        self.bus.reset(by.node if by else None)
+        await self.bus.settled()
+
+    def complete(self, coroutine: Coroutine[Any, Any, T]) -> T:
+        """Run a coroutine that awaits only the simulation, with no trio, and return its result."""
+        return self.timeline.complete(coroutine)
+
+    def _free_name(self, name: str | None, stem: str, count: int) -> str:
+        name = name or (f"{stem}{count + 1}" if count else stem)
+        if name in self.targets or name in self.initiators:
+            raise InputError(f"there is already a node named {name!r}")
+        if self.bus.size == MAX_NODES:
+            raise InputError(f"a bus holds at most {MAX_NODES} nodes")
+        return name
+
+    def _check_eui64(self, eui64: int) -> None:
+        for nodes in self.targets, self.initiators:
+            for name, node in nodes.items():
+                if node.eui64 == eui64:
+                    raise InputError(f"{name!r} already has the EUI-64 {eui64:016x}")
+
+
+@asynccontextmanager
+async def open_simulation(
+    trace: PathLike | None = None, *, paced: bool = False
+) -> AsyncIterator[Simulation]:
+    """A simulation that trio tasks can await. `trace` names a file to record it in.
+
+    A `paced` bus keeps to the wall clock while it is idle, for the sake of an outside peer.
+    """
+    import trio  # here, because the command line mostly does without it and starts faster
+
+    from sbp2sim.pump import PacedPump, VirtualPump
+
+    # Shielded, so that a cancelled task can still log out in its `finally`.
+    pumping = trio.CancelScope(shield=True)
+
+    async def drive(pump: "Pump") -> None:
+        try:
+            with pumping:
+                await pump.run()
+        finally:
+            nursery.cancel_scope.cancel()
+            pump.close()
+
+    with Simulation(trace) as simulation:
+        simulation._pump = pump = (PacedPump if paced else VirtualPump)(simulation.timeline)
+        error = None
+        try:
+            async with trio.open_nursery() as nursery:
+                pump.open()
+                nursery.start_soon(drive, pump)
+                try:
+                    yield simulation
+                finally:
+                    pumping.cancel()
+        except BaseExceptionGroup as group:
+            if len(group.exceptions) > 1:
+                raise
+            error = group.exceptions[0]  # the nursery is ours; the user should not see it
+        if error is not None:
+            raise error
+
+
+def run(function: Callable[[*Args], Awaitable[T]], *args: *Args) -> T:
+    """`trio.run` on a virtual clock, so that `trio.sleep` and timeouts are in bus time."""
+    import trio
+    from trio.testing import MockClock
+
+    return trio.run(function, *args, clock=MockClock(autojump_threshold=0))

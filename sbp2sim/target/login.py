@@ -1,0 +1,127 @@
+"""Logins: who may use a logical unit, and how that outlasts a bus reset."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+from busmodel.codes import BROADCAST, RCode
+from busmodel.node import Node
+from busmodel.packet import Packet
+from busmodel.space import ReadOnly, Refusal
+from busmodel.timeline import SECOND, Timer
+from sbp2sim.events import Attention, LoginChange
+from sbp2sim.protocol.orb import ManagementOrb
+from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
+from sbp2sim.protocol.states import LOGIN, AgentEvent, LoginEvent, LoginState
+from sbp2sim.scsi import LogicalUnit, Nexus
+from sbp2sim.target import rom
+from sbp2sim.target.agent import FetchAgent
+from sbp2sim.target.fifo import StatusWriter
+from sbp2sim.target.settings import TargetSettings
+
+
+class Logins:
+    """All the logins of one target, oldest first."""
+
+    def __init__(self, node: Node, settings: TargetSettings, units: Sequence[LogicalUnit]) -> None:
+        self.node, self.settings, self.units = node, settings, units
+        self.by_id: dict[int, Login] = {}
+        self.next_id = 0
+
+    def __iter__(self) -> Iterator["Login"]:
+        return iter(list(self.by_id.values()))
+
+    def to(self, lun: int) -> list["Login"]:
+        return [login for login in self if login.lun == lun]
+
+    def of(self, nexus: Nexus) -> "Login":
+        return next(login for login in self if login.nexus is nexus)
+
+    def free_id_and_slot(self) -> tuple[int, int]:
+        """IDs count on, so that a stale one is not soon another's. Register slots are reused."""
+        while self.next_id in self.by_id:
+            self.next_id = (self.next_id + 1) % 0x10000
+        login_id, self.next_id = self.next_id, (self.next_id + 1) % 0x10000
+        taken = {login.slot for login in self}
+        return login_id, next(slot for slot in itertools.count() if slot not in taken)
+
+
+class Login:
+    """One initiator's access to one logical unit. It begins with `fire(LoginEvent.LOGIN)`."""
+
+    def __init__(self, logins: Logins, orb: ManagementOrb, eui64: int) -> None:
+        self._logins = logins
+        self.node, self.settings = logins.node, logins.settings
+        self.id, self.slot = logins.free_id_and_slot()
+        self.lun, self.unit = orb.id, logins.units[orb.id]
+        self.eui64, self.exclusive = eui64, orb.exclusive
+        self.hold_seconds = min(1 << orb.reconnect, self.settings.max_reconnect)
+        self.agent_address = rom.FIRST_AGENT + AGENT_SIZE * self.slot
+        self.orb_size = rom.orb_size(logins.units)
+        self.state = LoginState.NONE
+        #: The initiator's; BROADCAST, which no packet comes from, while the login is held.
+        self.node_id = BROADCAST
+        self.speed = 0
+        self.expires = 0
+        self.nexus = Nexus(eui64, self._conditions_changed)
+        self.fifo = StatusWriter(self, orb.status_fifo & POINTER_MASK)
+        self.agent = FetchAgent(self)
+        self._window = rom.WINDOW * (self.slot + 1)
+        self._expiry: Timer | None = None
+
+    def fire(self, event: LoginEvent, request: Packet | None = None) -> None:
+        """Take one step of the state table. `request` is the write that asked to connect."""
+        old, self.state = self.state, LOGIN[self.state, event]
+        node = self.node
+        names = f"{self.eui64:016x}", old.value, self.state.value, event.value
+        node.bus.emit(LoginChange(node.name, self.id, self.lun, *names))
+        if self._expiry is not None:
+            self._expiry.cancel()
+        self.node_id, self.speed = (request.source, request.speed) if request else (BROADCAST, 0)
+        if old is LoginState.NONE:
+            self._logins.by_id[self.id] = self
+            node.space.add(*self.agent.registers(self.agent_address))
+            self.unit.login(self.nexus)
+        elif self.state is LoginState.HELD:
+            self.agent.fire(AgentEvent.BUS_RESET)
+            hold = self.hold_seconds * SECOND
+            self.expires = node.timeline.now + hold
+            self._expiry = node.timeline.call_after(hold, lambda: self.fire(LoginEvent.EXPIRY))
+        elif self.state is LoginState.NONE:
+            self._end()
+
+    def _end(self) -> None:
+        self.agent.stop()
+        self.fifo.unsolicited_enabled = False
+        self.node.space.unmap(self.agent_address, AGENT_SIZE)
+        self.node.space.unmap(self._window, rom.WINDOW)
+        if self.node.link_active:  # without power, the unit is told nothing
+            self.unit.logout(self.nexus)
+        del self._logins.by_id[self.id]
+
+    def publish(self, data: bytes) -> int:
+        padded = data + bytes(-len(data) % 4)
+        self.node.space.unmap(self._window, rom.WINDOW)
+        if padded:
+            self.node.space.map(self._window, len(padded), _Published(self, self._window, padded))
+        return self.node.node_id << 48 | self._window
+
+    def _conditions_changed(self) -> None:
+        if self.state is LoginState.NONE:
+            return
+        if self.node.bus.listeners:
+            pending = [str(sense) for sense in self.nexus.pending]
+            self.node.bus.emit(Attention(self.node.name, self.id, pending))
+        self.fifo.offer_unsolicited()
+
+
+class _Published(ReadOnly):
+    """Target memory that only one login's initiator may read."""
+
+    def __init__(self, login: Login, address: int, content: bytes) -> None:
+        super().__init__(address, content)
+        self._login = login
+
+    def handle(self, request: Packet) -> bytes:
+        if request.source != self._login.node_id:
+            raise Refusal(RCode.TYPE_ERROR)
+        return super().handle(request)

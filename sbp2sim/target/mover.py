@@ -1,0 +1,102 @@
+"""The data mover: a command's buffer as the logical unit sees it, one stream of bytes."""
+
+from collections import deque
+
+from busmodel.codes import ADDRESS_LIMIT, BROADCAST, MAX_PAYLOAD
+from busmodel.node import Node
+from busmodel.transactions import Failure, TransactionError
+from busmodel.transfer import Segment, Transfer
+from sbp2sim.protocol.orb import CommandOrb, Direction
+from sbp2sim.protocol.pagetable import PageTableElement, page_table_fault, unpack_page_table
+from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.status import FailedObject, SbpStatus
+from sbp2sim.scsi import CheckCondition, Nexus, Sense, SenseKey
+from sbp2sim.target.failure import RequestFailed
+
+#: For a CDB that asks for a transfer that its ORB does not allow.
+BUFFER_MISMATCH = Sense(SenseKey.ILLEGAL_REQUEST, 0x24)
+
+
+class DataMover:
+    """The `Task` that a logical unit is given. The page table is read when first needed."""
+
+    def __init__(self, node: Node, nexus: Nexus, orb: CommandOrb, cdb: bytes) -> None:
+        if orb.data_size and orb.spd > node.speed:
+            raise RequestFailed(SbpStatus.SPEED_NOT_SUPPORTED)
+        self.nexus, self.cdb = nexus, cdb
+        self._node, self._orb = node, orb
+        self._segments: deque[Segment] | None = None
+        self._size = self._left = 0
+        self._transfer: Transfer
+
+    async def data_in_size(self) -> int:
+        return await self._open() if self._orb.direction == Direction.IN else 0
+
+    async def data_out_size(self) -> int:
+        return await self._open() if self._orb.direction == Direction.OUT else 0
+
+    async def send(self, data: bytes) -> None:
+        if not (data and self._orb.data_size):
+            return
+        if not await self.data_in_size():
+            raise CheckCondition(BUFFER_MISMATCH)
+        data = bytes(data[: self._left])
+        try:
+            await self._transfer.write(self._take(len(data)), data)
+        except TransactionError as error:
+            raise RequestFailed.transport(FailedObject.DATA_BUFFER, error.failure) from None
+
+    async def receive(self, length: int) -> bytes:
+        if not length:
+            return b""
+        if not await self.data_out_size() or length > self._left:
+            raise CheckCondition(BUFFER_MISMATCH)
+        try:
+            return await self._transfer.read(self._take(length))
+        except TransactionError as error:
+            raise RequestFailed.transport(FailedObject.DATA_BUFFER, error.failure) from None
+
+    async def _open(self) -> int:
+        """Find the buffer's segments, once, and return its size."""
+        orb = self._orb
+        if self._segments is not None or not orb.data_size:
+            return self._size
+        what = FailedObject.PAGE_TABLE if orb.page_table_present else FailedObject.DATA_BUFFER
+        if orb.data_node_id == BROADCAST:
+            raise RequestFailed.transport(what, Failure.MISSING_ACK)
+        size = orb.data_size * (PageTableElement.SIZE if orb.page_table_present else 1)
+        segments = [(orb.data_offset & POINTER_MASK, size)]
+        if segments[0][0] + size > ADDRESS_LIMIT:
+            raise RequestFailed.illegal()
+        payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
+        self._transfer = Transfer(self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes)
+        if orb.page_table_present:
+            try:
+                segments = unpack_page_table(await self._transfer.read(segments))
+            except TransactionError as error:
+                raise RequestFailed.transport(what, error.failure) from None
+            if page_table_fault(segments, orb.page_bytes):
+                raise RequestFailed.illegal()
+            size = sum([length for _, length in segments])
+        self._segments = deque(segments)
+        self._size = self._left = size
+        return size
+
+    def _take(self, length: int) -> list[Segment]:
+        """The next `length` bytes of the buffer."""
+        segments = self._segments
+        assert segments is not None
+        self._left -= length
+        if not self._left:
+            taken = list(segments)
+            segments.clear()
+            return taken
+        taken = []
+        while length:
+            base, size = segments.popleft()
+            if size > length:
+                segments.appendleft((base + length, size - length))
+                size = length
+            taken.append((base, size))
+            length -= size
+        return taken

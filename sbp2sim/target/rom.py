@@ -1,0 +1,73 @@
+"""The target's address map, and the configuration ROM that announces it."""
+
+import math
+from collections.abc import Sequence
+
+from busmodel.codes import CSR_BASE, MAX_PAYLOAD, Speed
+from configrom import BusInfo, Immediate, Item, Key, Subdirectory, Text, build_rom
+from configrom.wire import Wire
+from sbp2sim.protocol import registers
+from sbp2sim.protocol.orb import MIN_ORB_SIZE, CommandOrb
+from sbp2sim.scsi import LogicalUnit
+from sbp2sim.target import power
+from sbp2sim.target.settings import TargetSettings
+
+MANAGEMENT_AGENT = 0xFFFF_F001_0000
+FIRST_AGENT = MANAGEMENT_AGENT + registers.AGENT_SIZE
+#: Each login has this much of the target's memory, for data that the unit publishes.
+WINDOW = 1 << 32
+
+#: A locally administered OUI, so that no real vendor's quirks apply.
+VENDOR_ID = 0x025B20
+NODE_CAPABILITIES = 0x0083C0
+
+
+def orb_size(units: Sequence[LogicalUnit]) -> int:
+    """Bytes that the target fetches of each command ORB."""
+    return max(MIN_ORB_SIZE, CommandOrb.SIZE + max(unit.cdb_length for unit in units) + 3 & ~3)
+
+
+def bus_info(eui64: int, speed: Speed) -> BusInfo:
+    max_rec = MAX_PAYLOAD[speed].bit_length() - 2
+    return BusInfo(max_rec=max_rec, max_rom=2, generation=1, link_spd=speed, eui64=eui64)
+
+
+def _entry(key: Key, value: Wire) -> Immediate:
+    return Immediate(key, int.from_bytes(value.pack()))
+
+
+def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit]) -> bytes:
+    characteristics = registers.UnitCharacteristics(
+        math.ceil(2 * settings.management_timeout), orb_size(units) // 4
+    )
+    luns = [
+        registers.LogicalUnitNumber(settings.ordered, unit.device_type, lun)
+        for lun, unit in enumerate(units)
+    ]
+    draft = settings.profile == "rbc-1997"
+    model = Immediate(Key.MODEL, settings.model_id), Text(settings.product)
+    unit_directory: list[Item] = [
+        Immediate(Key.SPECIFIER_ID, registers.UNIT_SPEC_ID),
+        Immediate(Key.VERSION, registers.UNIT_SW_VERSION),
+        Immediate(Key.COMMAND_SET_SPEC_ID, registers.COMMAND_SET_SPEC_ID),
+        Immediate(Key.COMMAND_SET, registers.COMMAND_SET),
+        Immediate(Key.COMMAND_SET_REVISION, 0),
+        Immediate(Key.FIRMWARE_REVISION, settings.firmware_revision),
+        Immediate(Key.MANAGEMENT_AGENT, (MANAGEMENT_AGENT - CSR_BASE) // 4),
+        _entry(Key.UNIT_CHARACTERISTICS, characteristics),
+        Immediate(Key.RECONNECT_TIMEOUT, settings.max_reconnect - 1),
+        *(_entry(Key.LOGICAL_UNIT_NUMBER, lun) for lun in luns),
+        *model,
+    ]
+    if draft:
+        unit_directory.append(power.directory(power.UNIT_POWER_STATE))
+    root: list[Item] = [
+        Immediate(Key.VENDOR, eui64 >> 40),
+        Text(settings.vendor),
+        Immediate(Key.NODE_CAPABILITIES, NODE_CAPABILITIES),
+        *model,
+        Subdirectory(Key.UNIT, unit_directory),
+    ]
+    if draft:
+        root.append(power.directory(power.NODE_POWER_STATE))
+    return build_rom(bus_info(eui64, Speed[settings.speed.upper()]), root)

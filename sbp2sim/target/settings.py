@@ -1,0 +1,52 @@
+"""A target's settings: those of its logical units, and those of SBP-2 and the node."""
+
+from dataclasses import dataclass
+
+from busmodel.codes import Speed
+from sbp2sim.errors import InputError
+from sbp2sim.protocol.orb import PASSWORD_SIZE
+from sbp2sim.rbc import UnitSettings
+from sbp2sim.settings import setting
+from sbp2sim.values import DURATION, FLAG, Kind, ascii_text, choice, hex_number, integer
+
+_SPEED_NAME = choice(*(speed.name.lower() for speed in Speed))
+SPEED = Kind(
+    "s100...s3200",
+    lambda value: _SPEED_NAME.convert(value.name if isinstance(value, Speed) else value),
+)
+EUI64 = Kind("HEX", lambda value: f"{hex_number(64).convert(value):016x}")
+
+
+@dataclass(frozen=True, kw_only=True)
+class TargetSettings(UnitSettings):
+    """Times are in seconds. docs/settings.md lists every setting."""
+
+    luns: int = setting(1, integer(1, 64), "logical units, all with the same settings")
+    speed: str = setting("s400", SPEED, "the node's top speed")
+    eui64: str | None = setting(None, EUI64, "the node's EUI-64; by default one is made up")
+    model_id: int = setting(1, hex_number(24), "Model_ID in the ROM")
+    firmware_revision: int = setting(0x010000, hex_number(24), "Firmware_Revision in the ROM")
+    max_logins: int = setting(4, integer(1, 62), "logins that each logical unit allows")
+    max_reconnect: int = setting(
+        32, integer(1, 32768), "most seconds that a login is held after a bus reset"
+    )
+    management_timeout: float = setting(5.0, DURATION, "mgt_ORB_timeout in the ROM")
+    password: str = setting(
+        "", ascii_text(PASSWORD_SIZE), "the current password, until SET PASSWORD saves another"
+    )
+    queue_depth: int = setting(8, integer(1, 1024), "ORBs that a fetch agent holds at once")
+    command_time: float = setting(100e-6, DURATION, "time to take up each ORB")
+    ordered: bool = setting(True, FLAG, "run commands in list order; no shuffles them by the seed")
+    seed: int = setting(0, integer(0, 2**32 - 1), "chooses the order when ordered is no")
+    dead_on_check: bool = setting(
+        True, FLAG, "a SCSI status other than GOOD kills the fetch agent; no keeps it alive"
+    )
+    retry_limit: int = setting(0, integer(0, 15), "retry_limit of BUSY_TIMEOUT at power-on")
+    split_timeout: float = setting(0.1, DURATION, "SPLIT_TIMEOUT at power-on")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if not 0.1 <= self.split_timeout < 8:
+            raise InputError("split-timeout: the register holds from 100ms to under 8s")
+        if self.management_timeout > 127.5:
+            raise InputError("management-timeout: the ROM entry holds at most 127.5s")
