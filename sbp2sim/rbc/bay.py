@@ -146,6 +146,7 @@ class Bay:
         size = drive.settings.block_size
         if image is not None and old.path is not None and _same_file(old.path, image):
             self.volume.capacity = capacity(old, blocks, size)  # we hold its lock already
+            self.volume.protected = old.read_only
             return
         with ExitStack() as undo:
             medium = open_sized(image, blocks, size)

@@ -29,8 +29,12 @@ class CdbInfo:
 _DEFAULTS = UnitSettings()
 _KNOWN = {
     command.opcode: command
-    for command in (*commands.DRAFT, *commands.FINAL)
-    + (commands.PREVENT_ALLOW, commands.GET_EVENT_STATUS)
+    for command in (
+        *commands.DRAFT,
+        *commands.FINAL,
+        commands.PREVENT_ALLOW,
+        commands.GET_EVENT_STATUS,
+    )
 }
 _LENGTH_OF_GROUP = {0: 6, 1: 10, 2: 10, 4: 16, 5: 12}
 

@@ -6,6 +6,7 @@ one that is still waiting fails the login's next command; a hint is then dropped
 
 from dataclasses import replace
 
+from sbp2sim.rbc.codes import NO_SENSE
 from sbp2sim.scsi.additional_sense import DRAFT_EVENT, EVENT
 from sbp2sim.scsi.sense import Sense, SenseKey
 from sbp2sim.scsi.unit import Nexus
@@ -48,11 +49,11 @@ class Logins:
         nexus.post(sense)
 
     def tell(self, initiator: int, sense: Sense) -> None:
-        """Post to an initiator, now or at its next login."""
+        """Post to an initiator, now or at its next login. Only one waits, lost data above all."""
         for nexus in (present := self.of(initiator)):
             self.post(nexus, sense)
-        if not present:
-            self._held.setdefault(initiator, sense)
+        if not present and not self._held.get(initiator, NO_SENSE).deferred:
+            self._held[initiator] = sense
             if len(self._held) > MAX_REMEMBERED:
                 del self._held[next(iter(self._held))]
 

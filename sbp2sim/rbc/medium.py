@@ -78,7 +78,9 @@ class MemoryMedium(Medium):
             number += 1
 
     def used(self, start: int, end: int) -> Iterator[tuple[int, int]]:
-        for number in sorted(self._pages):
+        span = range(start // _PAGE, -(-end // _PAGE))
+        candidates = span if len(span) < len(self._pages) else sorted(self._pages)
+        for number in filter(self._pages.__contains__, candidates):
             yield from _pieces(max(start, number * _PAGE), min(end, (number + 1) * _PAGE))
 
 

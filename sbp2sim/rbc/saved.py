@@ -37,7 +37,7 @@ class SavedState:
 
     @classmethod
     def beside(cls, image_path: str | os.PathLike[str]) -> Self:
-        """The state in IMAGE.state, which the first `put` creates. Open the image first."""
+        """The state in IMAGE.sbp2sim-state, which the first `put` creates."""
         state = cls()
         state.path = state_path(image_path)
         try:
@@ -130,7 +130,7 @@ class SavedState:
             raise ValueError
 
     def _space_path(self) -> Path:
-        return (self.path or Path("snapshot")).with_suffix(".objects")
+        return (self.path or Path("snapshot")).with_suffix(".sbp2sim-objects")
 
     def _open_space(self) -> Medium | None:
         path = self._space_path()
@@ -156,7 +156,7 @@ class SavedState:
 
 def state_path(image_path: str | os.PathLike[str]) -> Path:
     # An image has one state, by whichever link it is reached.
-    return Path(os.path.realpath(image_path) + ".state")
+    return Path(os.path.realpath(image_path) + ".sbp2sim-state")
 
 
 def number(value: object, low: int, high: int) -> int:
