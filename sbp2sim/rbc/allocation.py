@@ -1,6 +1,7 @@
 """The objects on a volume (T10/01-067r1): which blocks each has, and which are free."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -80,8 +81,11 @@ class ObjectTable:
             raise CheckCondition(codes.INSUFFICIENT_RESOURCES)
         self._erase(new_runs)
         self._commit(entries, max(self._next_id, object_id + 1))
-        for start, count in old.locate(blocks, old.blocks):
+        freed = list(old.locate(blocks, old.blocks))
+        for start, count in freed:
             self._volume.forget(OBJECT_BASE + start, OBJECT_BASE + start + count)
+        with suppress(CheckCondition):  # only to keep dead data out of memory and snapshots
+            self._erase(freed)
 
     def delete_all(self) -> None:
         if self.entries:

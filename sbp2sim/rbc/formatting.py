@@ -75,6 +75,7 @@ class Formatter:
     def cut(self) -> None:
         """The power has gone, which leaves the medium unusable until it is formatted again."""
         if self.countdown.running:
+            self._job.failed = True
             self._end("interrupted")
 
     def _progress(self) -> Sense:

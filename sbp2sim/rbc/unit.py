@@ -129,6 +129,11 @@ class RbcUnit(LogicalUnit):
         return self._bay.volume.blocks
 
     @property
+    def capacity(self) -> int:
+        """Its full number of blocks, which the draft's MODE SELECT may hide part of."""
+        return self._bay.volume.capacity
+
+    @property
     def master_password(self) -> bytes:
         return self._identity.serial
 

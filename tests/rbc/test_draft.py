@@ -49,7 +49,7 @@ def test_the_number_of_blocks_can_be_changed_and_is_saved():
     assert rig.heard(B) == ["06/2a/01"]
     rig.power_cycle()
     assert [sense(rig, pc)[10:].hex() for pc in (0, 3)] == ["0002000000000064"] * 2
-    assert sense(rig, 2)[-2:].hex() == "0800"
+    assert (sense(rig, 2)[-2:].hex(), rig.unit.capacity) == ("0800", 2048)
     assert (rig.unit.blocks, rig.code(read10(99)), rig.code(read10(100))) == (100, GOOD, "05/21/00")
     assert [set_blocks(rig, count) for count in (0, 2049, 2048)] == ["05/26/00"] * 2 + [GOOD]
     assert rig.ok(read10(100)) == block(1)

@@ -166,6 +166,16 @@ def test_a_write_never_lands_in_blocks_that_were_taken_away_meanwhile(meanwhile,
     assert (rig.finish(slow).code, rig.ok(read(2, 0, 2))) == (code, block(0, 2))
 
 
+def test_freed_blocks_leave_no_data_behind():
+    rig = disk()
+    rig.ok(create(1, 2))
+    rig.ok(write(1, 0, fua=True), block(1))
+    rig.ok(write(1, 1), block(2))
+    rig.ok(resize(1, 0))
+    rig.ok(SYNCHRONIZE_CACHE)
+    assert rig.unit.saved.snapshot()["object_space"]["data"] == []
+
+
 def test_format_unit_deletes_the_objects():
     rig = disk()
     rig.ok(create(1, 2))
