@@ -4,7 +4,6 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from busmodel.timeline import MILLISECOND
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.logins import Logins
 from sbp2sim.rbc.saved import SavedState
@@ -20,7 +19,12 @@ from sbp2sim.scsi.additional_sense import (
 from sbp2sim.scsi.sense import CheckCondition, Sense, SenseKey
 from sbp2sim.scsi.unit import Alarm, Host, Task
 
-TENTH = 100 * MILLISECOND  # the unit of SCSI's timers
+SECOND = 1_000_000_000  # the host counts nanoseconds
+TENTH = SECOND // 10  # the unit of SCSI's timers
+
+
+def nanoseconds(seconds: float) -> int:
+    return round(seconds * SECOND)
 
 
 @dataclass(frozen=True, slots=True)

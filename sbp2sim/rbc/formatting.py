@@ -2,12 +2,11 @@
 
 from dataclasses import dataclass, replace
 
-from busmodel.timeline import SECOND, nanoseconds
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.bay import Bay
 from sbp2sim.rbc.cdb import FormatUnit
 from sbp2sim.rbc.commands import Access
-from sbp2sim.rbc.drive import Countdown, Drive
+from sbp2sim.rbc.drive import SECOND, Countdown, Drive, nanoseconds
 from sbp2sim.rbc.microcode import Microcode
 from sbp2sim.rbc.reservations import Reservations
 from sbp2sim.scsi.sense import CheckCondition, Sense

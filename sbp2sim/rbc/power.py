@@ -4,10 +4,9 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum, auto
 
-from busmodel.timeline import nanoseconds
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.cdb import PowerCondition
-from sbp2sim.rbc.drive import TENTH, Countdown, Drive
+from sbp2sim.rbc.drive import TENTH, Countdown, Drive, nanoseconds
 from sbp2sim.scsi.additional_sense import BusyStatus, EventClass, PowerEvent, PowerStatus
 from sbp2sim.scsi.sense import Sense, SenseKey
 

@@ -5,14 +5,13 @@ from collections.abc import Awaitable, Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, TypeVar
 
-from busmodel.timeline import nanoseconds
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.rbc import codes, commands
 from sbp2sim.rbc.allocation import ANY_ID
 from sbp2sim.rbc.bay import Bay
 from sbp2sim.rbc.cdb import DraftSynchronizeCache
 from sbp2sim.rbc.commands import Access, Command
-from sbp2sim.rbc.drive import Drive
+from sbp2sim.rbc.drive import Drive, nanoseconds
 from sbp2sim.rbc.formatting import Formatter
 from sbp2sim.rbc.inquiry import Identity
 from sbp2sim.rbc.logins import Logins

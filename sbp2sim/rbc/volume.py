@@ -3,11 +3,10 @@
 from collections.abc import Iterator
 from dataclasses import replace
 
-from busmodel.timeline import nanoseconds
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.cache import Extent, WriteCache
-from sbp2sim.rbc.drive import Countdown, Drive
+from sbp2sim.rbc.drive import Countdown, Drive, nanoseconds
 from sbp2sim.rbc.medium import Medium
 from sbp2sim.scsi.sense import CheckCondition
 
