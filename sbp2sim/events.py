@@ -83,6 +83,16 @@ class Outside(Event):
 
 
 @dataclass(slots=True)
+class Poke(Event):
+    """The user stored bytes in an initiator's memory through its raw layer."""
+
+    kind: ClassVar[str] = "poke"
+    node: str
+    address: int
+    data: bytes
+
+
+@dataclass(slots=True)
 class Note(Event):
     """Narration for whoever reads the trace."""
 
@@ -97,3 +107,16 @@ class Step(Event):
     kind: ClassVar[str] = "step"
     line: int
     text: str
+
+
+ALL: tuple[type[Event], ...] = (
+    TargetAdded,
+    AgentChange,
+    LoginChange,
+    Attention,
+    UnitChange,
+    Outside,
+    Poke,
+    Note,
+    Step,
+)

@@ -21,7 +21,15 @@ COMMANDS = {
     "demo": "walk through the SBP-2 storage model, explained as it runs",
     "run": "run scenarios",
     "rom": "decode a configuration ROM; with no file, the target's own",
-    "show": "decode a trace",
+    "show": "decode a trace or capture",
+    "check": "report the initiator's protocol mistakes",
+    "replay": "play a trace's initiator against a fresh target, and compare",
+    "diff": "show the first meaningful difference between two traces",
+    "convert": "convert between trace formats",
+    "sweep": "repeat a scenario with a fault at every packet in turn",
+    "view": "turn a trace or scenario into an interactive page",
+    "lesson": "list or run the lessons on the storage model",
+    "serve": "let outside programs join the bus through a socket",
 }
 
 

@@ -8,6 +8,7 @@ from sbp2sim.initiator.errors import DriverError
 # Addresses below SMALL are left to the user. All stay under 4 GiB, as on a Linux host.
 SMALL, LARGE, END = 0x4000_0000, 0x5000_0000, 0x1_0000_0000
 SMALLEST = 64
+RESTING = 32
 
 
 class Heap:
@@ -21,7 +22,8 @@ class Heap:
 
     def allocate(self, length: int, align: int = 1) -> int:
         size = 1 << (max(length, align, SMALLEST) - 1).bit_length()
-        if self._free[size]:
+        # ORBs rest a while, so that neighbours in a trace have different addresses.
+        if len(self._free[size]) > (RESTING if size == SMALLEST else 0):
             address = self._free[size].popleft()
         else:
             large = size >= PAGE

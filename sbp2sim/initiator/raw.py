@@ -7,6 +7,7 @@ from busmodel.codes import PRIVATE_SPACE
 from busmodel.timeline import on_timeline
 from busmodel.topology import path_speed
 from sbp2sim.errors import InputError
+from sbp2sim.events import Poke
 from sbp2sim.initiator.host import Host
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, Status
 
@@ -28,6 +29,7 @@ class Raw:
         """Store bytes in this initiator's memory."""
         _check_range(address, len(data))
         self._host.memory.write(address, data)
+        self._node.bus.emit(Poke(self._node.name, address, bytes(data)))
 
     def peek(self, address: int, length: int) -> bytes:
         _check_range(address, length)
@@ -35,7 +37,9 @@ class Raw:
 
     def store(self, data: bytes) -> int:
         """Put bytes in memory that the driver will leave alone, and return their address."""
-        return self._host.heap.store(data)
+        address = self._host.heap.allocate(len(data))
+        self.poke(address, data)
+        return address
 
     def unmap(self, address: int, length: int) -> None:
         """Answer requests to these addresses with an address error."""

@@ -13,7 +13,7 @@ from contextlib import ExitStack, contextmanager
 from typing import Any, BinaryIO, Self, cast
 
 from busmodel import Event, Packet
-from configrom.text import open_text
+from configrom.text import decode_text, open_text
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.trace.records import from_record, packet_line, to_record
@@ -44,6 +44,8 @@ class TraceWriter:
         if os.path.isdir(self._path) or not os.path.isdir(folder):
             cause = "it is a folder" if os.path.isdir(self._path) else "its folder does not exist"
             raise InputError(f"{self._path}: cannot write a trace there: {cause}")
+        if self._path != "-" and _holds_something_else(self._path):
+            raise InputError(f"{self._path}: this file is not a trace, so it is not replaced")
         self._files = ExitStack()
         self._early: list[Event] = []
         self._write: Callable[[bytes], object] | None = None
@@ -95,6 +97,18 @@ class TraceWriter:
         for event in early:
             if type(event) is not TargetAdded:
                 self.write(event)
+
+
+def _holds_something_else(path: str) -> bool:
+    """Catches a disk image or scenario that is named as the trace by mistake."""
+    if not os.path.isfile(path):
+        return False
+    try:
+        with open_binary(path) as stream:
+            start = decode_text(stream.read(256))
+    except InputError:
+        return True
+    return bool(start) and FORMAT not in start
 
 
 @contextmanager

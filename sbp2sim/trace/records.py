@@ -14,22 +14,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.values import quoted
 
 #: The kinds of event that a trace file holds.
-STORED: dict[str, type[Event]] = {
-    cls.kind: cls
-    for cls in (
-        BusReset,
-        Plug,
-        Unplug,
-        events.TargetAdded,
-        events.AgentChange,
-        events.LoginChange,
-        events.Attention,
-        events.UnitChange,
-        events.Outside,
-        events.Note,
-        events.Step,
-    )
-}
+STORED: dict[str, type[Event]] = {cls.kind: cls for cls in (BusReset, Plug, Unplug, *events.ALL)}
 
 
 def _names(codes: type[IntEnum], count: int) -> list[str]:

@@ -2,9 +2,10 @@
 
 import os
 import sys
-from typing import TextIO
+from typing import TYPE_CHECKING, TextIO
 
-from rich.console import Console
+if TYPE_CHECKING:
+    from rich.console import Console
 
 _CONTROLS = {code: f"\\x{code:02x}" for code in (*range(0x20), *range(0x7F, 0xA0))}
 
@@ -18,8 +19,10 @@ def wants_colour(stream: TextIO) -> bool:
     return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
 
 
-def open_console(stream: TextIO | None = None) -> Console:
+def open_console(stream: TextIO | None = None) -> "Console":
     """A console that reads no markup and wraps no line. Style with `rich.text.Text`."""
+    from rich.console import Console  # slow to import, and most commands do without it
+
     stream = stream or sys.stdout
     return Console(
         file=stream,

@@ -1,0 +1,67 @@
+"""Bytes in a scenario: hex, hex that repeats (`a5...`), or a file (`@NAME`)."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+
+from sbp2sim.errors import InputError
+from sbp2sim.values import HEX_BYTES, Kind, quoted
+
+MAX_DATA = 256 << 20
+
+
+@dataclass(frozen=True)
+class Data:
+    """`unknown` lists the places of `??`, which only `expect` allows."""
+
+    content: bytes = b""
+    repeats: bool = False
+    file: str | None = None
+    unknown: frozenset[int] = frozenset()
+
+    def filled(self, length: int) -> bytes:
+        if not self.repeats:
+            return self.content
+        if length > MAX_DATA:
+            raise InputError(f"the pattern would fill more than {MAX_DATA >> 20} MiB")
+        return (self.content * (length // len(self.content) + 1))[:length]
+
+    def loaded(self, folder: Path) -> "Data":
+        if self.file is None:
+            return self
+        path = folder / self.file
+        try:
+            with path.open("rb") as stream:
+                content = stream.read(MAX_DATA + 1)
+        except (OSError, ValueError) as error:
+            raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
+        if len(content) > MAX_DATA:
+            raise InputError(f"{path} is larger than {MAX_DATA >> 20} MiB")
+        return Data(content, file=str(path))
+
+
+def _data(value: object) -> Data:
+    text = str(value)
+    if text.startswith("@"):
+        return Data(file=text[1:])
+    bare = text.removesuffix("...").removesuffix("\u2026")
+    data = Data(HEX_BYTES.convert(bare), repeats=bare != text)
+    if data.repeats and not data.content:
+        raise InputError("'...' repeats the bytes before it, and there are none")
+    return data
+
+
+def _pattern(value: object) -> Data:
+    text = str(value)
+    if "??" not in text or text.startswith("@"):
+        return _data(text)
+    low, high = (_data(re.sub(r"\?\?", digits, text)) for digits in ("00", "ff"))
+    pairs = enumerate(zip(low.content, high.content, strict=True))
+    unknown = frozenset(index for index, (one, other) in pairs if one != other)
+    if any(high.content[index] != 0xFF or low.content[index] for index in unknown):
+        raise InputError(f"{quoted(text)}: '??' stands for one whole byte")
+    return Data(low.content, low.repeats, unknown=unknown)
+
+
+DATA = Kind("DATA", _data)
+PATTERN = Kind("DATA", _pattern)

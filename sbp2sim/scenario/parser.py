@@ -1,0 +1,217 @@
+"""From the text of a scenario to its steps. All that can be checked is checked before any runs."""
+
+import os
+import sys
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from configrom.text import decode_text
+from sbp2sim.errors import InputError
+from sbp2sim.scenario import expect, words
+from sbp2sim.scenario.data import Data
+from sbp2sim.scenario.steps import GROUPS
+from sbp2sim.scenario.steps.common import NAME, SPEED
+from sbp2sim.scenario.verbs import FILE, VERBS, Param
+from sbp2sim.target import TargetSettings
+from sbp2sim.values import hex_number, integer, quoted, suggestion
+
+assert GROUPS  # importing them has filled VERBS
+
+DEFAULT_INITIATOR = "host"
+MAX_SIZE = 64 << 20
+MAX_STEPS = 1_000_000
+MAX_NESTING = 32
+SHOWN_TEXT = 160
+
+#: Lines that shape a scenario rather than act in it: usage, positional values, options.
+STRUCTURE: dict[str, tuple[str, tuple[Param, ...], tuple[Param, ...]]] = {
+    "initiator": (
+        "initiator NAME [eui64=HEX] [speed=SPEED]",
+        (Param("name", NAME),),
+        (Param("eui64", hex_number(64), None), Param("speed", SPEED, "s400")),
+    ),
+    "expect": ("expect [OUTCOME [SENSE]] [FIELD=VALUE...]", expect.POSITIONAL, expect.OPTIONS),
+    "repeat": ("repeat COUNT", (Param("count", integer(0, 2**32)),), ()),
+    "together": ("together", (), ()),
+    "end": ("end", (), ()),
+}
+
+
+@dataclass
+class Step:
+    """A line. `repeat` and `together` have a `body`; any other may have `expects`."""
+
+    line: int
+    text: str
+    verb: str
+    actor: str
+    values: dict[str, Any]
+    expects: list["Step"] = field(default_factory=list)
+    body: list["Step"] = field(default_factory=list)
+
+
+@dataclass
+class Scenario:
+    """A parsed scenario. `files` are the other files that it names."""
+
+    name: str
+    declarations: list[Step] = field(default_factory=list)
+    steps: list[Step] = field(default_factory=list)
+    #: Each initiator, with the line that first needs it.
+    initiators: dict[str, int] = field(default_factory=dict)
+    files: list[str] = field(default_factory=list)
+
+
+def load_scenario(path: str | os.PathLike[str]) -> Scenario:
+    """Read and parse a file, or standard input for "-". Raises InputError."""
+    name = "standard input" if path == "-" else os.fspath(path)
+    try:
+        if path == "-":
+            data = sys.stdin.buffer.read(MAX_SIZE + 1)
+        else:
+            with open(path, "rb") as stream:
+                data = stream.read(MAX_SIZE + 1)
+    except OSError as error:
+        raise InputError(f"{name}: {error.strerror}") from None
+    if len(data) > MAX_SIZE:
+        raise InputError(f"{name}: a scenario has at most {MAX_SIZE >> 20} MiB; put data in @FILEs")
+    return parse_scenario(decode_text(data), name, Path(path).parent)
+
+
+def parse_scenario(
+    text: str, name: str = "scenario", folder: str | os.PathLike[str] = "."
+) -> Scenario:
+    """Parse text. Files that it names are looked for in `folder`. Raises InputError."""
+    parser = _Parser(Scenario(name), Path(folder))
+    try:
+        for parser.line, line in _lines(text):
+            if found := words.split(line):
+                parser.take(found)
+        if parser.open:
+            parser.line = parser.open[-1].line
+            raise InputError(f"this '{parser.open[-1].verb}' has no 'end'")
+    except InputError as error:
+        raise InputError(f"{name}:{parser.line}: {error}") from None
+    return parser.scenario
+
+
+def _lines(text: str) -> Iterator[tuple[int, str]]:
+    if text.count("\n") > MAX_STEPS:
+        raise InputError(f"a scenario has at most {MAX_STEPS} lines; use repeat")
+    for number, line in enumerate(text.split("\n"), 1):
+        # A byte-order mark turns up inside files that were joined; Ctrl-Z ends some DOS files.
+        yield number, line.strip("\ufeff\x1a")
+
+
+class _Parser:
+    def __init__(self, scenario: Scenario, folder: Path) -> None:
+        self.scenario, self._folder = scenario, folder
+        self.line = 1
+        self.open: list[Step] = []
+        self._previous: Step | None = None
+        self._loaded: dict[str | None, Data] = {}
+
+    def take(self, found: list[words.Word]) -> None:
+        text = " ".join(word.source for word in found)
+        if "\0" in text:
+            raise InputError("this is not a text file")
+        if len(text) > SHOWN_TEXT:
+            text = text[: SHOWN_TEXT - 6] + " [...]"
+        who, found = _actor(found)
+        verb = found[0].source.lower().replace("_", "-")
+        inherited = self.open[-1].actor if self.open else DEFAULT_INITIATOR
+        step = Step(self.line, text, verb, who or inherited, self._values(verb, found[1:]))
+        previous, self._previous = self._previous, None
+        if who or (verb in VERBS and VERBS[verb].by_initiator):
+            self.scenario.initiators.setdefault(step.actor, self.line)
+        if verb in ("target", "initiator"):
+            self._declare(step)
+        elif verb == "expect":
+            self._expect(step, previous, who)
+        elif verb == "end":
+            if not self.open:
+                raise InputError("there is no 'repeat' or 'together' for this 'end'")
+            self.open.pop()
+        else:
+            (self.open[-1].body if self.open else self.scenario.steps).append(step)
+            if verb in VERBS:
+                self._previous = step
+            elif len(self.open) == MAX_NESTING:
+                raise InputError(f"blocks nest at most {MAX_NESTING} deep")
+            else:
+                self.open.append(step)
+
+    def _values(self, verb: str, found: list[words.Word]) -> dict[str, Any]:
+        if verb == "target":
+            return _target_values(found)
+        if verb in STRUCTURE:
+            usage, positional, options = STRUCTURE[verb]
+        elif known := VERBS.get(verb):
+            usage, positional, options = known.usage, known.positional, known.options
+        else:
+            hint = suggestion(verb, ["target", *STRUCTURE, *VERBS])
+            raise InputError(f"unknown step {quoted(verb)}{hint}")
+        values = words.bind(found, positional, options, usage)
+        for param in (*positional, *options):
+            value = values[param.identifier]
+            if isinstance(value, Data) and value.file is not None and param.kind is not FILE:
+                values[param.identifier] = self._load(value)
+            elif param.kind is FILE and value is not None:
+                values[param.identifier] = path = str(self._folder / value)
+                self.scenario.files.append(path)
+        if values.get("data_in") and values["data_out"].content:
+            raise InputError("an ORB has one buffer: give in= or out=, not both")
+        return values
+
+    def _load(self, data: Data) -> Data:
+        if data.file not in self._loaded:
+            self._loaded[data.file] = loaded = data.loaded(self._folder)
+            self.scenario.files.append(str(loaded.file))
+        return self._loaded[data.file]
+
+    def _declare(self, step: Step) -> None:
+        if any(earlier.verb != "say" for earlier in self.scenario.steps):
+            raise InputError(f"'{step.verb}' lines come before all other steps")
+        self.scenario.declarations.append(step)
+        if step.verb == "initiator":
+            self.scenario.initiators.setdefault(step.values["name"], self.line)
+
+    def _expect(self, step: Step, previous: Step | None, who: str | None) -> None:
+        if previous is None:
+            raise InputError("'expect' belongs right after the step that it judges")
+        if who not in (None, previous.actor):
+            raise InputError(f"the step before this 'expect' is by {previous.actor}, not {who}")
+        values = step.values
+        if all(value is None for value in values.values()):
+            raise InputError("say what to expect, such as 'good', 'check 05/21/00' or 'any'")
+        if values["at"] is not None and not (values["data"] and values["data"].content):
+            raise InputError("at= says where data= starts, so it needs data=")
+        step.actor = previous.actor
+        previous.expects.append(step)
+        self._previous = previous
+
+
+def _actor(found: list[words.Word]) -> tuple[str | None, list[words.Word]]:
+    """Take a leading "NAME:", with or without spaces around the colon."""
+    first, *rest = found
+    if rest and rest[0].source == ":":
+        first, rest = words.Word(first.source + ":", None, ""), rest[1:]
+    name, colon, tail = first.source.partition(":")
+    if not colon:
+        return None, found
+    rest = [words.Word(tail, None, tail), *rest] if tail else rest
+    if not rest:
+        raise InputError(f"a step should follow {quoted(name + ':')}")
+    return NAME.convert(name), rest
+
+
+def _target_values(found: list[words.Word]) -> dict[str, Any]:
+    for word in found:
+        if not word.name:
+            raise InputError(f"unexpected {quoted(word.value)}; a setting is written NAME=VALUE")
+    settings = {name.replace("-", "_"): value for name, value in words.named(found).items()}
+    name = NAME.convert(settings.pop("name")) if "name" in settings else None
+    TargetSettings.from_mapping(settings)
+    return {"name": name, "settings": settings}

@@ -1,0 +1,195 @@
+"""Steps that send commands through the reference driver."""
+
+import dataclasses
+from typing import Any
+
+from sbp2sim.errors import InputError
+from sbp2sim.initiator import Command, NoStatus, Result, StatusError
+from sbp2sim.initiator.command import PAGE_TABLES
+from sbp2sim.rbc import describe_cdb
+from sbp2sim.rbc.cdb import Read10, Write10
+from sbp2sim.scenario.actor import Actor
+from sbp2sim.scenario.data import DATA, MAX_DATA, Data
+from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
+from sbp2sim.scenario.verbs import Outcome, Param, verb, word_for
+from sbp2sim.values import DURATION, FLAG, HEX_BYTES, Kind, choice, integer, quoted
+
+COMMAND_FIELDS = ("resp", "sbp_status", "dead", "status", "sense", "data")
+
+
+def _place(value: object) -> tuple[str, int]:
+    name, _, address = str(value).rpartition(":")
+    if not name:
+        raise InputError(f"{quoted(value)} is not an initiator and an address, such as b:1000")
+    return NAME.convert(name), ADDRESS.convert(address)
+
+
+ORB_OPTIONS = (
+    Param("page-table", choice(*PAGE_TABLES), "auto"),
+    Param("page-size", integer(512, 32768), 4096),
+    Param("speed", SPEED, None),
+    Param("max-payload", integer(4, 131072), None),
+    Param("notify", FLAG, True),
+    Param("buffer", Kind("NAME:ADDRESS", _place), None),
+)
+BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, Data()))
+LBA = Param("lba", integer(0, 2**32 - 1))
+
+
+def _command(actor: Actor, cdb: bytes, data_in: int, data_out: Data, **options: Any) -> Command:
+    length = 0
+    if data_out.repeats:
+        info = describe_cdb(cdb, actor.own_target().settings)
+        if not info.transfer:
+            raise InputError(
+                f"'...' fills the length that the CDB gives, and {info.name} gives none"
+            )
+        length = info.transfer
+    out = data_out.filled(length)
+    if place := options["buffer"]:
+        holder = actor.other(place[0]).initiator
+        holder.raw.poke(place[1], out or bytes(data_in))
+        options["buffer"] = holder.node.node_id, place[1]
+    return Command(cdb, data_in, out, **options)
+
+
+def _outcome(actor: Actor, result: Result) -> Outcome:
+    data, buffer = result.data, result.command.buffer
+    for holder in actor.simulation.initiators.values() if buffer else ():
+        if buffer and holder.node.node_id == buffer[0]:
+            data = holder.raw.peek(buffer[1], result.command.data_in)
+    return Outcome.of_status(result.status, command=True, data=data)
+
+
+def _lost(lost: NoStatus, command: Command) -> Outcome:
+    return Outcome(word_for(lost.reason), False, str(lost), {"data": bytes(command.data_in)})
+
+
+@verb("ready", options=(Param("timeout", DURATION, 120.0),), always=COMMAND_FIELDS[:-1])
+async def ready(actor: Actor, timeout: float) -> Outcome:
+    """Send TEST UNIT READY until unit attentions and spin-up are over."""
+    try:
+        status = (await actor.session.ready(timeout)).status
+    except StatusError as error:
+        status = error.status
+    return Outcome.of_status(status, command=True)
+
+
+@verb(
+    "cdb",
+    Param("cdb", HEX_BYTES, rest=True),
+    options=(*BUFFER_OPTIONS, *ORB_OPTIONS, TIMEOUT),
+    always=COMMAND_FIELDS,
+)
+async def send_cdb(actor: Actor, timeout: float, **values: Any) -> Outcome:
+    """Run one command, with a buffer of `in` bytes or the data `out`. A dead agent is reset
+    first. `buffer` puts a direct buffer in another initiator's memory."""
+    command = _command(actor, **values)
+    fields = {field.name: getattr(command, field.name) for field in dataclasses.fields(command)}
+    try:
+        return _outcome(actor, await actor.session.command(timeout=timeout, **fields))
+    except NoStatus as lost:
+        return _lost(lost, command)
+
+
+@verb(
+    "read",
+    LBA,
+    options=(Param("blocks", integer(0, 0xFFFF), 1), *ORB_OPTIONS, TIMEOUT),
+    always=COMMAND_FIELDS,
+)
+async def read(actor: Actor, lba: int, blocks: int, **values: Any) -> Outcome | None:
+    """`cdb` with a READ(10) and a buffer to match."""
+    size = blocks * actor.own_target().settings.block_size
+    cdb = Read10(lba=lba, blocks=blocks).pack()
+    return await send_cdb(actor, cdb=cdb, data_in=size, data_out=Data(), **values)
+
+
+@verb(
+    "write",
+    LBA,
+    options=(
+        Param("out", DATA),
+        Param("blocks", integer(0, 0xFFFF), None),
+        Param("fua", FLAG, False),
+        *ORB_OPTIONS,
+        TIMEOUT,
+    ),
+    always=COMMAND_FIELDS,
+)
+async def write(
+    actor: Actor, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
+) -> Outcome | None:
+    """`cdb` with a WRITE(10). `blocks` is by default what `out` fills, or one for a pattern."""
+    size = actor.own_target().settings.block_size
+    if blocks is None:
+        blocks, rest = (1, 0) if data_out.repeats else divmod(len(data_out.content), size)
+        if rest or blocks > 0xFFFF:
+            raise InputError(
+                f"out has {len(data_out.content)} bytes, which is not from 0 to 65535 whole blocks"
+                f" of {size}; end it with ... to fill a block"
+            )
+    cdb = Write10(lba=lba, blocks=blocks, fua=fua).pack()
+    return await send_cdb(actor, cdb=cdb, data_in=0, data_out=data_out, **values)
+
+
+@verb(
+    "queue",
+    Param("cdb", HEX_BYTES, b"", rest=True),
+    options=(*BUFFER_OPTIONS, Param("as", NAME, None), Param("dummy", FLAG, False), *ORB_OPTIONS),
+)
+async def queue(actor: Actor, label: str | None, **values: Any) -> None:
+    """Add a command, or a dummy ORB, to the list that `submit` will hand over."""
+    if not (values["cdb"] or values["dummy"]):
+        raise InputError("give a CDB, or dummy=yes")
+    actor.queued.append((label, _command(actor, **values)))
+
+
+@verb("submit")
+async def submit(actor: Actor) -> None:
+    """Link the queued ORBs, append them to the list, and write ORB_POINTER or DOORBELL."""
+    queued, actor.queued = actor.queued, []
+    if not queued:
+        raise InputError(f"{actor.name} has queued nothing")
+    requests = await actor.session.submit(*[command for _, command in queued])
+    actor.submitted += [(*entry, request) for entry, request in zip(queued, requests, strict=True)]
+
+
+@verb("collect", Param("name", NAME, None), options=(TIMEOUT,), always=COMMAND_FIELDS)
+async def collect(actor: Actor, name: str | None, timeout: float) -> Outcome:
+    """Wait for a submitted command: the one queued `as=NAME`, or else the oldest."""
+    for index, (label, command, request) in enumerate(actor.submitted):
+        if name in (None, label):
+            del actor.submitted[index]
+            try:
+                return _outcome(actor, await request.result(timeout))
+            except NoStatus as lost:
+                return _lost(lost, command)
+    which = f" named {quoted(name)}" if name else ""
+    raise InputError(f"{actor.name} has no submitted command{which} left to collect")
+
+
+@verb("agent-state")
+async def agent_state(actor: Actor) -> Outcome:
+    """Read AGENT_STATE; gives `state`."""
+    return Outcome(fields={"state": word_for(await actor.session.agent_state())})
+
+
+@verb("agent-reset")
+async def agent_reset(actor: Actor) -> None:
+    """Write AGENT_RESET. Submitted commands end as `aborted`."""
+    await actor.session.reset_agent()
+
+
+@verb("enable-unsolicited", options=(Param("again", FLAG, True),))
+async def enable_unsolicited(actor: Actor, again: bool) -> None:
+    """Write UNSOLICITED_STATUS_ENABLE, and `again` after each unsolicited status or reset."""
+    await actor.session.enable_unsolicited(again=again)
+
+
+@verb("unsolicited", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
+async def unsolicited(actor: Actor, timeout: float) -> Outcome:
+    """Take the oldest unsolicited status, waiting if need be. Any that comes is a success."""
+    outcome = Outcome.of_status(await actor.session.unsolicited(timeout), command=True)
+    outcome.ok = True
+    return outcome

@@ -1,0 +1,123 @@
+"""Steps for discovery and the management functions."""
+
+from sbp2sim.errors import InputError
+from sbp2sim.protocol import Status
+from sbp2sim.scenario.actor import Actor, NotLoggedIn
+from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
+from sbp2sim.scenario.verbs import Outcome, Param, verb
+from sbp2sim.values import FLAG, TEXT, integer, quoted
+
+STATUS_FIELDS = ("resp", "sbp_status", "dead")
+
+
+def _managed(status: Status, **fields: object) -> Outcome:
+    return Outcome.of_status(status, command=False, **fields)
+
+
+@verb("discover")
+async def discover(actor: Actor) -> Outcome:
+    """Read every node's ROM; gives `units`. `login` reads what it needs by itself."""
+    return Outcome(fields={"units": len(await actor.initiator.discover())})
+
+
+@verb(
+    "login",
+    options=(
+        TARGET,
+        LUN,
+        Param("exclusive", FLAG, True),
+        Param("reconnect", integer(0, 15), 0),
+        Param("password", TEXT, ""),
+        Param("doorbell", FLAG, True),
+        Param("recover", FLAG, False),
+    ),
+    always=STATUS_FIELDS,
+)
+async def login(
+    actor: Actor,
+    target: str | None,
+    lun: int,
+    exclusive: bool,
+    reconnect: int,
+    password: str,
+    doorbell: bool,
+    recover: bool,
+) -> Outcome:
+    """Log in, asking to be held 2^`reconnect` seconds after a bus reset. `doorbell=no` starts an
+    idle agent by ORB_POINTER, as Linux does. `recover=yes` makes the driver reconnect by itself
+    and repeat lost commands. Gives `login-id` and `reconnect-hold`."""
+    actor.current = session = await actor.initiator.login(
+        actor.target(target).eui64,
+        lun=lun,
+        exclusive=exclusive,
+        reconnect=reconnect,
+        password=password,
+        doorbell=doorbell,
+        recover=recover,
+    )
+    return _managed(
+        session.login_status, login_id=session.login_id, reconnect_hold=session.reconnect_hold
+    )
+
+
+@verb("use", options=(TARGET, LUN))
+async def use(actor: Actor, target: str | None, lun: int) -> None:
+    """Turn to another of this initiator's logins. Steps otherwise use the latest."""
+    wanted = actor.target(target)
+    for session in actor.initiator.sessions:
+        if (session.unit.eui64, session.lun) == (wanted.eui64, lun):
+            actor.current = session
+            return
+    raise NotLoggedIn(f"{actor.name} has no login to LUN {lun} of {wanted.name}")
+
+
+@verb("reconnect", always=STATUS_FIELDS)
+async def reconnect(actor: Actor) -> Outcome:
+    """Take the login up again after a bus reset."""
+    return _managed(await actor.session.reconnect())
+
+
+@verb("logout", always=STATUS_FIELDS)
+async def logout(actor: Actor) -> Outcome:
+    """End the login."""
+    return _managed(await actor.session.logout())
+
+
+@verb("query-logins", options=(TARGET, LUN), always=STATUS_FIELDS)
+async def query_logins(actor: Actor, target: str | None, lun: int) -> Outcome:
+    """Ask who is logged in; gives `logins` (how many) and the response as `data`."""
+    answer = await actor.initiator.query_logins(actor.target(target).eui64, lun=lun)
+    return _managed(answer.status, logins=len(answer.logins), data=answer.data)
+
+
+@verb("set-password", Param("password", TEXT), always=STATUS_FIELDS)
+async def set_password(actor: Actor, password: str) -> Outcome:
+    """Change the target's current password; `''` empties it."""
+    return _managed(await actor.session.set_password(password))
+
+
+@verb("abort-task", Param("name", NAME), always=STATUS_FIELDS)
+async def abort_task(actor: Actor, name: str) -> Outcome:
+    """Abort the submitted command that was queued `as=NAME`; `collect` shows how it ended."""
+    for label, _, request in actor.submitted:
+        if label == name:
+            return _managed(await actor.session.abort_task(request))
+    raise InputError(f"{actor.name} has no submitted command named {quoted(name)}")
+
+
+@verb("abort-task-set", always=STATUS_FIELDS)
+async def abort_task_set(actor: Actor) -> Outcome:
+    """Drop this login's commands."""
+    return _managed(await actor.session.abort_task_set())
+
+
+@verb("logical-unit-reset", always=STATUS_FIELDS)
+async def logical_unit_reset(actor: Actor) -> Outcome:
+    """Reset the logical unit, dropping every login's commands."""
+    return _managed(await actor.session.logical_unit_reset())
+
+
+@verb("target-reset", always=STATUS_FIELDS)
+async def target_reset(actor: Actor) -> Outcome:
+    """Reset every logical unit of the target."""
+    return _managed(await actor.session.target_reset())

@@ -1,0 +1,81 @@
+"""Splitting a line into words as a shell would, and matching them to a step's values."""
+
+import re
+import shlex
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+from sbp2sim.errors import InputError
+from sbp2sim.scenario.verbs import REQUIRED, Param
+from sbp2sim.values import quoted, suggestion
+
+_PIECE = re.compile(r"""[^\s'"\\]++|'[^']*+'|"(?:[^"\\]++|\\.)*+"|\\.""")
+_WORD = re.compile(rf"\s*+((?:{_PIECE.pattern})++)")
+_OPTION = re.compile(r"([A-Za-z][\w-]*+)=")
+_END = re.compile(r"\s*+(#|$)")
+
+
+class Word(NamedTuple):
+    """`name` is set for NAME=VALUE, unless quotes hide the equals sign."""
+
+    source: str
+    name: str | None
+    value: str
+
+
+def split(line: str) -> list[Word]:
+    words, at = [], 0
+    while not _END.match(line, at):
+        match = _WORD.match(line, at)
+        if match is None or line[match.end() : match.end() + 1].strip():
+            raise InputError("a quote is not closed, or the line ends in a backslash")
+        source, at = match[1], match.end()
+        option = _OPTION.match(source)
+        rest = source[option.end() :] if option else source
+        value = "".join(map(_unquoted, _PIECE.findall(rest)))
+        words.append(Word(source, option and option[1].lower().replace("_", "-"), value))
+    return words
+
+
+def _unquoted(piece: str) -> str:
+    if piece[0] not in "'\"\\":
+        return piece
+    return shlex.split(piece)[0] if "\\" in piece else piece[1:-1]
+
+
+def named(words: Sequence[Word]) -> dict[str, str]:
+    options: dict[str, str] = {}
+    for word in words:
+        if word.name in options:
+            raise InputError(f"{word.name}= is given twice")
+        if word.name:
+            options[word.name] = word.value
+    return options
+
+
+def bind(
+    words: Sequence[Word], positional: Sequence[Param], options: Sequence[Param], usage: str
+) -> dict[str, Any]:
+    """Every value of a step, converted, with defaults filled in."""
+    given = named(words)
+    known = {param.name: param for param in options}
+    for name in given:
+        if name not in known:
+            hint = suggestion(name, known) or f"; write: {usage}"
+            raise InputError(f"unknown option {quoted(name)}{hint}")
+    texts = [word.value for word in words if not word.name]
+    if positional and positional[-1].rest and len(texts) > len(positional):
+        texts[len(positional) - 1 :] = [" ".join(texts[len(positional) - 1 :])]
+    if len(texts) > len(positional):
+        raise InputError(f"unexpected {quoted(texts[len(positional)])}; write: {usage}")
+    typed = [*zip(positional, texts, strict=False), *((known[n], t) for n, t in given.items())]
+    values = {param.identifier: param.default for param in (*positional, *options)}
+    for param, text in typed:
+        try:
+            values[param.identifier] = param.kind.convert(text)
+        except InputError as error:
+            raise InputError(f"{param.name}: {error}") from None
+    for param in (*positional, *options):
+        if values[param.identifier] is REQUIRED:
+            raise InputError(f"{param.name} is missing; write: {usage}")
+    return values

@@ -1,0 +1,274 @@
+"""Each event in a line of plain words. Every view of a trace takes its wording from here."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import singledispatch
+
+from busmodel import Ack, BusReset, Event, Lock, Plug, RCode, Speed, TCode, Unplug
+from busmodel.codes import LOCAL_BUS
+from configrom import RomError, parse_rom
+from configrom.wire import code_name
+from sbp2sim import events
+from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
+from sbp2sim.protocol.registers import OFFSET_MASK
+from sbp2sim.trace import decoded
+
+SHOWN_BYTES = 16
+SHOWN_SEGMENTS = 3
+
+
+class Tone(StrEnum):
+    """What sort of line it is, for a view to choose its colour by."""
+
+    PLAIN = "plain"
+    QUIET = "quiet"
+    REQUEST = "request"
+    GOOD = "good"
+    BAD = "bad"
+    STATE = "state"
+    BUS = "bus"
+
+
+@dataclass(frozen=True, slots=True)
+class Line:
+    """`text` is a phrase whose subject is `actor`. It may hold text from a file or a device."""
+
+    actor: str
+    peer: str | None
+    text: str
+    tone: Tone = Tone.PLAIN
+    #: Left out unless the reader asks for everything.
+    minor: bool = False
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'' if number == 1 else 's'}"
+
+
+def some_bytes(data: bytes, total: int | None = None) -> str:
+    more = (len(data) if total is None else total) > min(len(data), SHOWN_BYTES)
+    return data[:SHOWN_BYTES].hex(" ", -4) + (" ..." if more else "")
+
+
+@singledispatch
+def tell(event: Event) -> Line:
+    """The line for an event that came out of the decoder."""
+    return Line("", None, event.kind, Tone.QUIET, minor=True)
+
+
+@tell.register
+def _(event: BusReset) -> Line:
+    nodes = ", ".join(f"{name} {LOCAL_BUS | phy:04x}" for phy, name in enumerate(event.nodes))
+    text = f"resets, generation {event.generation}"
+    return Line("bus", None, f"{text}: {nodes} (root)" if nodes else text, Tone.BUS)
+
+
+@tell.register
+def _(event: Plug) -> Line:
+    text = f"is plugged in at {code_name(Speed, event.speed)}"
+    return Line(event.node, None, text, Tone.BUS, minor=not event.time)
+
+
+@tell.register
+def _(event: Unplug) -> Line:
+    return Line(event.node, None, "is unplugged", Tone.BUS)
+
+
+@tell.register
+def _(event: events.TargetAdded) -> Line:
+    size = event.settings.get("block_size")
+    units = "; ".join(
+        f"LUN {lun}: "
+        + (
+            f"{unit['blocks']} blocks of {size} bytes"
+            if "blocks" in unit
+            else f"{unit.get('class')}"
+        )
+        for lun, unit in enumerate(event.units)
+    )
+    return Line(event.node, None, f"is a target, profile {event.settings.get('profile')}; {units}")
+
+
+@tell.register
+def _(event: events.AgentChange) -> Line:
+    same = event.old == event.new
+    change = f"stays {event.new}" if same else f"{event.old} -> {event.new}"
+    text = f"fetch agent {event.login_id}: {change} ({event.cause})"
+    return Line(event.node, None, text, Tone.BAD if event.new == "DEAD" else Tone.STATE, same)
+
+
+@tell.register
+def _(event: events.LoginChange) -> Line:
+    what = {"NONE": "has ended", "HELD": "is held for a reconnect"}.get(event.new, "is connected")
+    text = f"login {event.login_id} to LUN {event.lun} {what} ({event.cause})"
+    return Line(event.node, None, text, Tone.STATE)
+
+
+@tell.register
+def _(event: events.Attention) -> Line:
+    text = f"login {event.login_id} has yet to hear of {'; '.join(event.pending) or 'nothing'}"
+    return Line(event.node, None, text, Tone.STATE, minor=True)
+
+
+@tell.register
+def _(event: events.UnitChange) -> Line:
+    value = event.value
+    if event.topic == "cache" and isinstance(value, int):
+        value = f"{count(value, 'block')} not yet on the medium" if value else "clean"
+    text = f"LUN {event.lun} {event.topic.replace('_', ' ')}: {value}"
+    tone = Tone.BAD if event.topic == "host_error" else Tone.STATE
+    return Line(event.node, None, text, tone, minor=not event.time)
+
+
+@tell.register
+def _(event: events.Outside) -> Line:
+    given = [
+        f"{name}={value!s:.40}" for name, value in event.arguments.items() if value is not None
+    ]
+    text = " ".join(["from outside:", event.action.replace("_", " "), *given])
+    return Line(event.node, None, text, Tone.BUS)
+
+
+@tell.register
+def _(event: events.Poke) -> Line:
+    text = f"stores {count(len(event.data), 'byte')} at {event.address:08x}"
+    return Line(event.node, None, f"{text}: {some_bytes(event.data)}", Tone.QUIET, minor=True)
+
+
+@tell.register
+def _(event: events.Note) -> Line:
+    return Line("", None, event.text)
+
+
+@tell.register
+def _(event: events.Step) -> Line:
+    return Line("", None, f"line {event.line}: {event.text}")
+
+
+@tell.register
+def _(event: decoded.PacketSeen) -> Line:
+    p = event.packet
+    parts = [f"#{event.number} {p.tcode.name.lower()}", f"tl {p.tlabel}", code_name(Speed, p.speed)]
+    parts.append(f"at {p.offset:012x}" if p.is_request else code_name(RCode, p.rcode).lower())
+    if p.tcode is TCode.LOCK_REQUEST:
+        parts.append(code_name(Lock, p.extended_tcode).lower())
+    if p.length > 4 or p.tcode is TCode.READ_BLOCK_REQUEST:
+        parts.append(count(p.length, "byte"))
+    parts.append(f"ack_{code_name(Ack, p.ack).lower()}" if p.ack else "no ack")
+    text = ", ".join(parts) + (f": {some_bytes(p.data)}" if p.data else "")
+    return Line(event.actor, event.peer, text, Tone.QUIET)
+
+
+@tell.register
+def _(event: decoded.RomRead) -> Line:
+    image, text = event.image, f"reads {count(len(event.quadlets), 'quadlet')} of the ROM"
+    if {12, 16} <= event.quadlets.keys():
+        text = f"reads the EUI-64: {image[12:20].hex()}"
+    if len(event.quadlets) > 5:
+        try:
+            rom = parse_rom(image)
+        except RomError:
+            return Line(event.actor, event.peer, text)
+        name = " ".join(filter(None, (rom.vendor_name, rom.model_name)))
+        text = f"reads the ROM: {name}{', ' if name else ''}EUI-64 {rom.eui64:016x}"
+    return Line(event.actor, event.peer, text)
+
+
+@tell.register
+def _(event: decoded.Access) -> Line:
+    value, place = int.from_bytes(event.data), event.register or f"{event.address:012x}"
+    text = f"{event.operation}s {place}"
+    if event.register in ("ORB_POINTER", "MANAGEMENT_AGENT") and len(event.data) == 8:
+        text += f" = {value & OFFSET_MASK:08x}"
+    elif event.register == "AGENT_STATE" and event.operation == "read":
+        text += f" = {AgentState(value & 3).name}"
+    elif event.register not in ("DOORBELL", "AGENT_RESET", "UNSOLICITED_STATUS_ENABLE"):
+        text += f" = {some_bytes(event.data)}"
+    return Line(event.actor, event.peer, text, Tone.REQUEST)
+
+
+@tell.register
+def _(event: decoded.Failed) -> Line:
+    role = "" if event.role is decoded.Role.OTHER else f" ({event.role.replace('-', ' ')})"
+    place = event.register or f"{event.address:012x}{role}"
+    return Line(
+        event.actor, event.peer, f"fails to {event.operation} {place}: {event.error}", Tone.BAD
+    )
+
+
+@tell.register
+def _(event: decoded.ManagementFetched) -> Line:
+    orb = event.orb
+    parts = [f"{'lun' if orb.function <= Function.QUERY_LOGINS else 'login'} {orb.id}"]
+    if orb.function == Function.LOGIN:
+        parts += ["exclusive" if orb.exclusive else "shared", f"hold {1 << orb.reconnect} s"]
+        parts += ["with a password"] if orb.argument or orb.password_length else []
+    elif orb.function == Function.ABORT_TASK:
+        parts.append(f"ORB {orb.argument & OFFSET_MASK:08x}")
+    text = f"fetches ORB {event.address:08x}: {event.name} {', '.join(parts)}"
+    return Line(event.actor, event.peer, text)
+
+
+@tell.register
+def _(event: decoded.LoginStored) -> Line:
+    r = event.response
+    text = f"responds: login {r.login_id}, fetch agent at {r.command_block_agent:012x}"
+    return Line(event.actor, event.peer, f"{text}, hold {r.reconnect_hold + 1} s")
+
+
+@tell.register
+def _(event: decoded.LoginsListed) -> Line:
+    who = "".join(f", {entry.eui64:016x}" for entry in event.logins)
+    text = f"responds: {len(event.logins)} of {count(event.max_logins, 'login')} in use{who}"
+    return Line(event.actor, event.peer, text)
+
+
+@tell.register
+def _(event: decoded.CommandFetched) -> Line:
+    orb, info = event.orb, event.info
+    what = f"{info.name} {info.summary}".strip()
+    if info.fields is None and event.cdb:
+        what += f" [{event.cdb.hex(' ')}]"
+    if orb.rq_fmt not in (RequestFormat.NORMAL, RequestFormat.DUMMY):
+        what += f", rq_fmt {orb.rq_fmt}"
+    if not orb.notify:
+        what += ", no notify"
+    link = "end of list" if orb.null else f"next {orb.next_orb:08x}"
+    return Line(event.actor, event.peer, f"fetches ORB {event.address:08x}: {what}; {link}")
+
+
+@tell.register
+def _(event: decoded.LinkRead) -> Line:
+    link = "still null" if event.link.null else f"{event.link.next_orb:08x}"
+    return Line(event.actor, event.peer, f"reads next_ORB of {event.address:08x} again: {link}")
+
+
+@tell.register
+def _(event: decoded.PageTableFetched) -> Line:
+    segments = event.segments
+    shown = ", ".join(f"{length} at {base:08x}" for base, length in segments[:SHOWN_SEGMENTS])
+    more = ", ..." if len(segments) > SHOWN_SEGMENTS else ""
+    text = f"fetches a page table of {count(len(segments), 'segment')}: {shown}{more}"
+    return Line(event.actor, event.peer, text)
+
+
+@tell.register
+def _(event: decoded.DataMoved) -> Line:
+    verb = "sends" if event.direction == "in" else "takes"
+    amount = count(event.length, "byte")
+    if event.packets > 1:
+        amount += f" in {event.packets} packets"
+    return Line(event.actor, event.peer, f"{verb} {amount}: {some_bytes(event.head, event.length)}")
+
+
+@tell.register
+def _(event: decoded.StatusStored) -> Line:
+    status = event.status
+    if status.src == Src.UNSOLICITED:
+        return Line(
+            event.actor, event.peer, f"unsolicited status: {status.sense or status}", Tone.BUS
+        )
+    outcome = "done" if event.management and status.good else str(status)
+    subject = " ".join(filter(None, (f"{status.orb:08x}", event.request)))
+    text = f"status for {subject}: {outcome}{'; agent dead' if status.dead else ''}"
+    return Line(event.actor, event.peer, text, Tone.GOOD if status.good else Tone.BAD)

@@ -1,0 +1,77 @@
+"""The story of a run, printed as it happens."""
+
+import shutil
+import sys
+import textwrap
+from typing import TextIO
+
+from busmodel import BusReset, Event
+from sbp2sim.events import Note, Step, TargetAdded
+from sbp2sim.trace import Decoder
+from sbp2sim.view.console import printable, wants_colour
+from sbp2sim.view.story import Tone, tell
+
+STYLES = {
+    Tone.QUIET: "dim",
+    Tone.REQUEST: "cyan",
+    Tone.GOOD: "green",
+    Tone.BAD: "bold red",
+    Tone.STATE: "magenta",
+    Tone.BUS: "yellow",
+}
+NOTE_WIDTH = 96
+
+
+class Terminal:
+    """Give `show` each event of a run or trace. `verbose` adds packets and minor changes."""
+
+    def __init__(
+        self, stream: TextIO | None = None, *, verbose: bool = False, steps: bool = True
+    ) -> None:
+        self._stream = stream = stream or sys.stdout
+        self._verbose, self._steps = verbose, steps
+        self._decoder = Decoder(packets=verbose)
+        self._colour = wants_colour(stream)
+        self._width = NOTE_WIDTH
+        if stream.isatty():
+            self._width = min(NOTE_WIDTH, max(shutil.get_terminal_size().columns - 1, 40))
+        self._name_width = 4
+        self._blank = True
+
+    def show(self, event: Event) -> None:
+        for item in self._decoder.feed(event):
+            self._print(item)
+
+    def finish(self) -> None:
+        for item in self._decoder.finish():
+            self._print(item)
+
+    def _print(self, event: Event) -> None:
+        if isinstance(event, Step) and not self._steps:
+            return
+        if isinstance(event, BusReset | TargetAdded):
+            names = event.nodes if isinstance(event, BusReset) else [event.node]
+            self._name_width = max([self._name_width, *(min(len(name), 16) for name in names)])
+        line = tell(event)
+        if line.minor and not self._verbose:
+            return
+        text = printable(line.text)
+        if isinstance(event, Note):
+            paragraph = self._styled(textwrap.fill(text, self._width), "bold")
+            self._stream.write(f"{'' if self._blank else chr(10)}{paragraph}\n\n")
+        elif isinstance(event, Step):
+            self._stream.write(self._styled(text, "bold") + "\n")
+        else:
+            width = self._name_width
+            peer = f"-> {line.peer}" if line.peer else ""
+            who = printable(f"{line.actor:>{width}} {peer:<{width + 3}}")
+            prefix = self._styled(f"{event.time / 1e6:10.3f} ms", "dim")
+            self._stream.write(f"{prefix}  {who}  {self._styled(text, STYLES.get(line.tone))}\n")
+        self._blank = isinstance(event, Note)
+
+    def _styled(self, text: str, style: str | None) -> str:
+        if not (self._colour and style):
+            return text
+        from rich.style import Style  # only for a terminal, to keep start-up short
+
+        return Style.parse(style).render(text)
