@@ -282,6 +282,8 @@ def _is_mostly_hex(text: str, width: int) -> bool:
 
 
 def _not_hex(line: _Line, rest: str, width: int) -> str:
+    if rest == "*":
+        return f"line {line.number}: without addresses, '*' hides how many lines repeat; use od -v"
     wanted = "an even number of" if width > 8 else width
     return f"line {line.number}: {(rest.split() or [rest])[0][:40]!r} is not {wanted} hex digits"
 

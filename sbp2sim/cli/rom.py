@@ -6,7 +6,7 @@ import sys
 
 from configrom import Rom, RomError, parse_rom, read_rom
 from configrom.dumps import MAX_FILE_SIZE
-from sbp2sim.cli.flags import add_target_flags, target_rom
+from sbp2sim.cli.flags import add_target_flags, target_rom, target_settings
 from sbp2sim.errors import InputError
 from sbp2sim.view.console import open_console
 from sbp2sim.view.rom import rom_json, show_rom
@@ -24,6 +24,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.file is not None and (given := target_settings(args)):
+        flag = "--" + next(iter(given)).replace("_", "-")
+        raise InputError(f"{flag} sets up the target's own ROM, so it does not go with a FILE")
     rom = parse_rom(target_rom(args)) if args.file is None else _load(args.file)
     if args.json:
         print(json.dumps(rom_json(rom)))

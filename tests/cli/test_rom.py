@@ -138,3 +138,8 @@ def test_the_targets_own_rom(capsys):
     found = json.loads(capsys.readouterr().out)
     assert (found["bad_crcs"], found["warnings"]) == ([], [])
     assert [(u["specifier_id"], u["version"]) for u in found["units"]] == [(0x609E, 0x10483)]
+
+
+def test_target_flags_do_not_go_with_a_file(capsys):
+    assert main(["rom", "dump.txt", "--max-logins", "2"]) == 2
+    assert "--max-logins sets up the target's own ROM" in capsys.readouterr().err

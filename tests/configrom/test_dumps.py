@@ -134,6 +134,7 @@ REFUSED = {
     "line 2: the bus name .* no ROM header": "hello\n404  31333934  bus_name\n",
     "line 33: .* more than 32 times": "the name is 31333934\n" * 1000,
     "line 1: longer than 16384": " " * 20000 + DISK.hex(),
+    "line 3: .* use od -v": rows(DISK[:32], 4) + "*\n" + rows(DISK[64:], 4),
     "no line holds": "IEEE1394 is a bus\n",
     "it is empty": "\ufeff\r\n",
     "all zero": "\0" * 1024,
