@@ -1,0 +1,95 @@
+"""Report the initiator's protocol mistakes in a trace or capture. Exits with 1 on an error."""
+
+import argparse
+import json
+import sys
+from collections.abc import Iterable, Iterator
+from typing import TYPE_CHECKING
+
+from busmodel import Event
+from sbp2sim.cli import complain
+from sbp2sim.errors import InputError
+from sbp2sim.trace.check import RULES, Checker, Finding
+from sbp2sim.trace.source import read_events
+from sbp2sim.view.findings import FindingPrinter, finding_json
+from sbp2sim.view.story import count
+
+if TYPE_CHECKING:
+    from sbp2sim.simulation import Simulation
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("trace", metavar="TRACE", nargs="?", help="a trace or capture, or -")
+    parser.add_argument("--json", action="store_true", help="print a JSON object for each finding")
+    parser.add_argument(
+        "--ignore",
+        metavar="RULE",
+        action="append",
+        default=[],
+        help="leave a rule out; repeat the flag, or separate names by commas",
+    )
+    parser.add_argument("--rules", action="store_true", help="list the rules instead")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.rules == (args.trace is not None):
+        raise InputError("give either a TRACE or --rules (see 'sbp2sim check --help')")
+    if args.rules:
+        _list_rules(args.json)
+        return 0
+    checker = Checker(name.strip() for names in args.ignore for name in names.split(","))
+    events = read_events(args.trace, lambda message: complain(f"warning: {message}"))
+    printer, failed = FindingPrinter(sys.stdout), False
+    for finding in _findings(checker, events):
+        failed |= finding.severity == "error"
+        if args.json:
+            print(json.dumps(finding_json(finding)))
+        else:
+            printer.show([finding])
+    if not args.json:
+        print(f"{printer.summary()} in {count(checker.packets, 'packet')}")
+    return int(failed)
+
+
+def _findings(checker: Checker, events: Iterable[Event]) -> Iterator[Finding]:
+    for event in events:
+        if found := checker.feed(event):
+            yield from found
+    yield from checker.finish()
+
+
+def _list_rules(as_json: bool) -> None:
+    width = max(len(rule.name) for rule in RULES)
+    for rule in RULES:
+        text = f"{rule.name:{width}}  {rule.severity:7}  {rule.what}"
+        print(json.dumps(rule._asdict()) if as_json else text)
+
+
+def add_check_flag(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--check",
+        action="store_true",
+        help="report the initiator's mistakes as they happen, and exit with 1 after an error",
+    )
+
+
+class LiveCheck:
+    """Prints a running simulation's findings on standard error. Make it before adding nodes."""
+
+    def __init__(self, simulation: "Simulation") -> None:
+        self._checker = Checker()
+        self._printer = FindingPrinter(sys.stderr)
+        self._unsubscribe = simulation.subscribe(self._feed)
+
+    def _feed(self, event: Event) -> None:
+        if found := self._checker.feed(event):
+            sys.stdout.flush()  # so that a finding follows its event in a shared pipe
+            self._printer.show(found)
+
+    def finish(self) -> bool:
+        """Stop listening and print the rest. True if there was no error."""
+        self._unsubscribe()
+        sys.stdout.flush()
+        self._printer.show(self._checker.finish())
+        complain(f"check: {self._printer.summary()}")
+        return not self._printer.counts["error"]
