@@ -26,6 +26,8 @@ IDLE_POLL = 0.002
 #: A paced bus does at once what is due this soon; only longer waits take wall time.
 LOOKAHEAD = MILLISECOND
 PACED_POLL = 0.01
+#: Wall time that passes unseen beyond this is a stall of the whole process, not bus time.
+LONGEST_STEP = 50 * MILLISECOND
 
 Rank = tuple[str | int, ...]
 
@@ -199,6 +201,8 @@ class PacedPump(Pump):
         super().open()
         self._wall = time.monotonic_ns()
         self._nap = trio.CancelScope()
+        #: While one of these is true, a peer is behind, and the bus's clock waits for it.
+        self.holds: list[Callable[[], bool]] = []
 
     def _called(self) -> None:
         self._nap.cancel()
@@ -207,7 +211,9 @@ class PacedPump(Pump):
     def inject(self, action: Callable[[], object] | None = None) -> None:
         """From a trio task: bring the bus up to date, do `action`, and run all that follows."""
         timeline = self.timeline
-        timeline.run(timeline.now + time.monotonic_ns() - self._wall, BUDGET)
+        held = any([hold() for hold in self.holds])
+        elapsed = 0 if held else min(time.monotonic_ns() - self._wall, LONGEST_STEP)
+        timeline.run(timeline.now + elapsed, BUDGET)
         if action is not None:
             action()
         if self._inbox:

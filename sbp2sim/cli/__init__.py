@@ -30,6 +30,7 @@ COMMANDS = {
     "view": "turn a trace or scenario into an interactive page",
     "lesson": "list or run the lessons on the storage model",
     "serve": "let outside programs join the bus through a socket",
+    "vm": "boot Linux in QEMU with the disk attached",
 }
 
 

@@ -1,0 +1,49 @@
+"""The host's memory, as a bus master sees it."""
+
+from mmap import mmap
+
+
+class DmaError(Exception):
+    """An access reaches outside the host's memory, or bus mastering is off."""
+
+
+class HostMemory:
+    """Stretches of writable buffers, each at a physical address."""
+
+    def __init__(self) -> None:
+        #: Follows the bus master bit of the PCI command register.
+        self.enabled = False
+        self._ranges: list[tuple[int, int, memoryview]] = []
+
+    def map(self, address: int, buffer: bytearray | memoryview | mmap) -> None:
+        view = memoryview(buffer)
+        self.unmap(address, len(view))
+        self._ranges.append((address, address + len(view), view))
+        self._ranges.sort(key=lambda entry: -len(entry[2]))  # the likeliest first
+
+    def unmap(self, address: int = 0, size: int = 1 << 64) -> None:
+        """Forget every stretch that overlaps this one; by default, all."""
+        self._ranges = [r for r in self._ranges if r[1] <= address or r[0] >= address + size]
+
+    def read(self, address: int, length: int) -> bytes:
+        return b"".join(self._views(address, length))
+
+    def write(self, address: int, data: bytes) -> None:
+        """Store all of `data` or none of it."""
+        done = 0
+        for view in self._views(address, len(data)):
+            view[:] = data[done : done + len(view)]
+            done += len(view)
+
+    def _views(self, address: int, length: int) -> list[memoryview]:
+        views = []
+        while length:
+            for start, end, view in self._ranges if self.enabled else ():
+                if start <= address < end:
+                    size = min(length, end - address)
+                    views.append(view[address - start : address - start + size])
+                    address, length = address + size, length - size
+                    break
+            else:
+                raise DmaError(f"no memory at {address:x}")
+        return views

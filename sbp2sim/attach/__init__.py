@@ -1,0 +1,1 @@
+"""Ways for drivers outside Python to join the bus."""
