@@ -61,7 +61,7 @@ class Decoder:
 
     def feed(self, event: Event) -> list[Event]:
         self._time = event.time
-        if type(event) is Packet:
+        if isinstance(event, Packet):
             self._packet(event)
         else:
             self._other(event)
