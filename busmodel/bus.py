@@ -5,11 +5,13 @@ each fairness interval every waiting node sends once, the highest phy_ID first.
 """
 
 from collections.abc import Callable
+from functools import partial
 from heapq import heappop, heappush
+from typing import Protocol
 
 from busmodel.codes import BROADCAST, LOCAL_BUS, MAX_NODES, MAX_PAYLOAD, Ack, Speed, TCode
 from busmodel.events import BusReset, Event, Listener, Plug, Unplug
-from busmodel.link import Link
+from busmodel.link import Acked, Link
 from busmodel.packet import Packet, wire_size
 from busmodel.timeline import Signal, Timeline, Timer
 from busmodel.topology import GAP_COUNTS, Cables, SelfId, parents, slowest
@@ -26,6 +28,16 @@ class TopologyError(ValueError):
     """A node cannot be plugged in or out as asked."""
 
 
+class Tamperer(Protocol):
+    """Gets between the nodes. faults.py has the things that it can do there."""
+
+    def withhold(self, sender: Link, packet: Packet) -> bool:
+        """The packet is next to be sent. True keeps it back until `Bus.release`."""
+
+    def deliver(self, sender: Link, packet: Packet, proceed: Callable[[], Ack]) -> Ack:
+        """The packet has been sent; `proceed` hands it to its receiver."""
+
+
 class Bus:
     """One IEEE 1394 bus."""
 
@@ -40,6 +52,8 @@ class Bus:
         #: Used from the next reset on. None lets the bus choose the best for its size.
         self.gap_count: int | None = None
         self.listeners: list[Listener] = []
+        self.tamperer: Tamperer | None = None
+        self._withheld: dict[int, tuple[Link, Packet, Acked]] = {}  # by id() of the packet
         self._cables: Cables[Link] = Cables()
         self._parents: list[int] = []
         self._speeds: list[int] = []
@@ -113,11 +127,22 @@ class Bus:
         links, self.links = self.links, []
         for link in links:
             link.node_id = BROADCAST
+        withheld, self._withheld = self._withheld, {}
+        for _, packet, acked in withheld.values():
+            acked(packet, None)
         for link in links:
             while link._outbox:
                 packet, acked = link._outbox.popleft()
                 acked(packet, None)
             link.interrupted()
+
+    def release(self, packet: Packet) -> bool:
+        """Queue a withheld packet again; False if a reset has done away with it."""
+        if id(packet) not in self._withheld:
+            return False
+        sender, _, acked = self._withheld.pop(id(packet))
+        sender.send(packet, acked)
+        return True
 
     async def settled(self) -> None:
         """Wait until no reset is under way."""
@@ -155,7 +180,7 @@ class Bus:
         self.generation += 1
         self._interval += 1
         duration = (LONG_RESET if long else SHORT_RESET) + IDENTIFY_PER_NODE * len(links)
-        self._timer = self.timeline.call_after(duration, self._release)
+        self._timer = self.timeline.call_after(duration, self._next_turn)
         names = tuple(link.name for link in links)
         reset = BusReset(self.generation, tuple(self_ids), names, by.name if by else None, long)
         self.last_reset = reset
@@ -184,7 +209,7 @@ class Bus:
     @property
     def unobserved(self) -> bool:
         """The bus is idle, and nothing would notice if packets were skipped."""
-        return not (self._busy or self.listeners)
+        return not (self._busy or self.listeners or self.tamperer)
 
     def _request(self, link: Link) -> None:
         has_won = link._won_interval == self._interval
@@ -207,6 +232,12 @@ class Bus:
         self._sender = sender = self.links[-heappop(self._waiting)]
         sender._won_interval = self._interval
         packet = sender._outbox[0][0]
+        if self.tamperer and self.tamperer.withhold(sender, packet):
+            self._withheld[id(packet)] = (sender, *sender._outbox.popleft())
+            if sender._outbox:
+                self._request(sender)
+            self._next_turn()
+            return
         duration = self.duration(packet.tcode, packet.length, packet.speed)
         self._timer = self.timeline.call_after(duration, self._finish)
 
@@ -216,20 +247,24 @@ class Bus:
         if sender._outbox:
             self._request(sender)
         self.packets += 1
-        if self.listeners:
+        if self.listeners or self.tamperer:
             self._deliver_observed(sender, packet)
         else:
             packet.ack = self._deliver(sender, packet)
         acked(packet, packet.ack)
         if self._reset_due is None:
-            self._release()
+            self._next_turn()
 
     def _deliver_observed(self, sender: Link, packet: Packet) -> None:
         # The packet is told with its ack, yet before whatever it causes in the receiver.
         held: list[Event] = [packet]
         self._held = held
         try:
-            packet.ack = self._deliver(sender, packet)
+            if self.tamperer is None:
+                packet.ack = self._deliver(sender, packet)
+            else:
+                proceed = partial(self._deliver, sender, packet)
+                packet.ack = self.tamperer.deliver(sender, packet, proceed)
         finally:
             self._held = None
         for event in held:
@@ -247,7 +282,7 @@ class Bus:
             return Ack.MISSING
         return Ack.TYPE_ERROR if too_long else receiver.receive(packet)
 
-    def _release(self) -> None:
+    def _next_turn(self) -> None:
         if self._waiting or self._deferred:
             self._arbitrate_last()
         else:

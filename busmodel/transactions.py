@@ -48,9 +48,15 @@ class TransactionError(Exception):
 class Transaction(Future[bytes]):
     """Await it for the response's data, or a TransactionError."""
 
-    __slots__ = ("deadline", "request")
+    __slots__ = ("deadline", "purpose", "request")
     request: Packet
     deadline: int | None
+    purpose: str
+
+    def about(self, purpose: str) -> "Transaction":
+        """Say what the request is for, so that a fault can pick it. This is not on the wire."""
+        self.purpose = purpose
+        return self
 
     @property
     def delivered(self) -> bool:
@@ -74,7 +80,7 @@ class Requester:
 
     def start(self, request: Packet, generation: int | None = None) -> Transaction:
         transaction = Transaction(self._timeline)
-        transaction.request, transaction.deadline = request, None
+        transaction.request, transaction.deadline, transaction.purpose = request, None, ""
         link = self._link
         if link.node_id == BROADCAST or generation not in (None, link.bus.generation):
             transaction.fail(TransactionError(Failure.BUS_RESET, request))
@@ -87,6 +93,9 @@ class Requester:
     @property
     def idle(self) -> bool:
         return not self._labels
+
+    def purpose(self, tlabel: int) -> str:
+        return self._labels[tlabel].purpose if tlabel in self._labels else ""
 
     def skip_labels(self, count: int) -> None:
         self._next_label = (self._next_label + count) % LABELS

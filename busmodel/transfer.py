@@ -23,6 +23,7 @@ class Transfer:
     speed: int
     payload: int
     page: int = 0
+    purpose: str = ""
     _costs: dict[tuple[int, int, bool], tuple[int, int]] = field(default_factory=dict)
 
     async def write(self, segments: Iterable[Segment], data: bytes) -> None:
@@ -34,7 +35,8 @@ class Transfer:
                 done += length
                 continue
             for address, size in self._pieces(offset, length):
-                await self.node.write(self.peer, address, data[done : done + size], self.speed)
+                piece = data[done : done + size]
+                await self.node.write(self.peer, address, piece, self.speed).about(self.purpose)
                 done += size
             peer = self._quiet_peer()
 
@@ -46,7 +48,8 @@ class Transfer:
                 parts.append(memory.read(offset, length))
                 continue
             for address, size in self._pieces(offset, length):
-                parts.append(await self.node.read(self.peer, address, size, self.speed))
+                asked = self.node.read(self.peer, address, size, self.speed)
+                parts.append(await asked.about(self.purpose))
             peer = self._quiet_peer()
         return b"".join(parts)
 

@@ -1,6 +1,7 @@
 """A simulated FireWire disk. docs/python.md describes this interface."""
 
 from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.faults import Fault
 from sbp2sim.initiator import (
     Command,
     DriverError,
@@ -15,6 +16,7 @@ from sbp2sim.initiator import (
 from sbp2sim.protocol import AgentRegister, AgentState, Status
 from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense, SenseKey, Task
 from sbp2sim.simulation import Simulation, open_simulation, run
+from sbp2sim.sweeps import SweepResult, sweep
 from sbp2sim.target import Target, TargetSettings
 from sbp2sim.version import __version__
 
@@ -24,6 +26,7 @@ __all__ = [
     "CheckCondition",
     "Command",
     "DriverError",
+    "Fault",
     "Initiator",
     "InputError",
     "LogicalUnit",
@@ -38,10 +41,12 @@ __all__ = [
     "Simulation",
     "Status",
     "StatusError",
+    "SweepResult",
     "Target",
     "TargetSettings",
     "Task",
     "__version__",
     "open_simulation",
     "run",
+    "sweep",
 ]

@@ -93,6 +93,32 @@ class Poke(Event):
 
 
 @dataclass(slots=True)
+class FaultAdded(Event):
+    """The user set a fault, with these options of `Simulation.add_fault`."""
+
+    kind: ClassVar[str] = "fault_added"
+    action: str
+    options: dict[str, Any]
+
+
+@dataclass(slots=True)
+class FaultsCleared(Event):
+    """The user took all faults away, and ended any hang."""
+
+    kind: ClassVar[str] = "faults_cleared"
+
+
+@dataclass(slots=True)
+class FaultHit(Event):
+    """A fault or quirk struck, at the packet of that number (from 1) or at a command."""
+
+    kind: ClassVar[str] = "fault"
+    action: str
+    packet: int | None
+    text: str
+
+
+@dataclass(slots=True)
 class Note(Event):
     """Narration for whoever reads the trace."""
 
@@ -117,6 +143,9 @@ ALL: tuple[type[Event], ...] = (
     UnitChange,
     Outside,
     Poke,
+    FaultAdded,
+    FaultsCleared,
+    FaultHit,
     Note,
     Step,
 )

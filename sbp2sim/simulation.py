@@ -9,15 +9,19 @@ from busmodel import Bus, Speed
 from busmodel.codes import MAX_NODES
 from busmodel.events import Listener
 from busmodel.timeline import SECOND, nanoseconds, on_timeline
+from configrom import parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.events import Note
+from sbp2sim.faults import Fault, quirks
+from sbp2sim.faults.injector import Injector
 from sbp2sim.initiator import Initiator
+from sbp2sim.protocol.units import units_in
 from sbp2sim.rbc import RbcUnit, open_medium
 from sbp2sim.saved import SavedState
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target, TargetSettings
 from sbp2sim.target.rom import VENDOR_ID
-from sbp2sim.target.settings import EUI64, SPEED
+from sbp2sim.target.settings import EUI64, MAX_LUNS, SPEED
 from sbp2sim.trace.file import TraceWriter
 
 if TYPE_CHECKING:
@@ -42,6 +46,7 @@ class Simulation:
         self.timeline = self.bus.timeline
         self.targets: dict[str, Target] = {}
         self.initiators: dict[str, Initiator] = {}
+        self._faults = Injector(self.bus, self.targets)
         self._pump: Pump | None = None
         self._cleanup = ExitStack()
         if trace is not None:
@@ -87,27 +92,39 @@ class Simulation:
         images = [image] if isinstance(image, str | os.PathLike) else list(image or ())
         if units is not None and (images or not units):
             raise InputError("give a target either images or at least one unit, not both")
-        settings.setdefault("luns", len(units or images) or 1)
-        if settings.get("eui64") is None:
-            settings["eui64"] = _TARGET_EUI64 + len(self.targets) + 1
-        chosen = TargetSettings.from_mapping(settings)
+        chosen = self._settle(settings, len(units or images))
         if len(images) > chosen.luns or (units and len(units) != chosen.luns):
             raise InputError(f"luns is {chosen.luns}, but {len(units or images)} are given")
-        self._check_eui64(int(chosen.eui64 or "", 16))
         with ExitStack() as undo:
-            saved = [SavedState.beside(path) for path in images]
-            saved += [SavedState() for _ in range(chosen.luns - len(images))]
-            for state in saved:
-                undo.callback(state.close)
             made: list[LogicalUnit] = list(units or ())
+            saved = [unit.saved if isinstance(unit, RbcUnit) else SavedState() for unit in made]
             for lun in range(len(made), chosen.luns):
-                medium = open_medium(images[lun] if lun < len(images) else None, chosen)
+                path = images[lun] if lun < len(images) else None
+                medium = open_medium(path, chosen)  # first, for it holds the lock
                 undo.callback(medium.close)
+                saved.append(SavedState() if path is None else SavedState.beside(path))
+                undo.callback(saved[lun].close)
                 made.append(RbcUnit(chosen, medium, saved[lun]))
             target = self.targets[name] = Target(self.bus, name, chosen, made, saved)
             undo.pop_all()
+        quirks.install(target, self._faults)
         self._cleanup.callback(target.close)
         return target
+
+    def _settle(self, given: dict[str, object], units: int) -> TargetSettings:
+        """Fill in what follows from the quirks, the ROM and the target's place on the bus."""
+        first = TargetSettings.from_mapping(given)
+        implied: dict[str, object] = {"luns": units or 1}
+        implied |= quirks.settings_for(first.quirks)
+        given = given | {"eui64": first.eui64 or _TARGET_EUI64 + len(self.targets) + 1}
+        if first.rom is not None:
+            rom = parse_rom(bytes.fromhex(first.rom))
+            luns = [lun for unit in units_in(rom) for lun in unit.luns if lun < MAX_LUNS]
+            implied["luns"] = max(units, max(luns, default=0) + 1)
+            given |= {"rom": first.rom, "eui64": rom.eui64}
+        chosen = TargetSettings.from_mapping(implied | given)
+        self._check_eui64(int(chosen.eui64 or "", 16))
+        return chosen
 
     def add_initiator(
         self, name: str | None = None, *, eui64: int | None = None, speed: Speed | str = Speed.S400
@@ -120,6 +137,14 @@ class Simulation:
         initiator = Initiator(self.bus, name, eui64, Speed[SPEED.convert(speed).upper()])
         self.initiators[name] = initiator
         return initiator
+
+    def add_fault(self, action: str, **options: object) -> Fault:
+        """Make something go wrong; docs/faults.md has the actions and options."""
+        return self._faults.add(action, options)
+
+    def clear_faults(self) -> None:
+        """Take all faults away, and end any hang. Quirks stay."""
+        self._faults.clear()
 
     @on_timeline
     async def sleep(self, seconds: float) -> None:

@@ -27,6 +27,7 @@ COMMANDS = {
     "diff": "show the first meaningful difference between two traces",
     "convert": "convert between trace formats",
     "sweep": "repeat a scenario with a fault at every packet in turn",
+    "quirks": "list the real devices' faults that a target can imitate",
     "view": "turn a trace or scenario into an interactive page",
     "lesson": "list or run the lessons on the storage model",
     "serve": "let outside programs join the bus through a socket",

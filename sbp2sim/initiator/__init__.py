@@ -1,12 +1,12 @@
 """The reference driver, with a raw layer for hand-built ORBs."""
 
 from sbp2sim.initiator.command import Command, Result
-from sbp2sim.initiator.discovery import UnitInfo
 from sbp2sim.initiator.errors import DriverError, Lost, NoStatus, StatusError
 from sbp2sim.initiator.initiator import Initiator, LoginList
 from sbp2sim.initiator.orblist import Request
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session
+from sbp2sim.protocol.units import UnitInfo
 
 __all__ = [
     "Command",

@@ -2,60 +2,14 @@
 
 from dataclasses import dataclass
 
-from busmodel import BROADCAST, CONFIG_ROM, CSR_BASE, Failure, Node, Speed, TransactionError
+from busmodel import BROADCAST, CONFIG_ROM, Failure, Node, Speed, TransactionError
 from busmodel.codes import LOCAL_BUS
 from busmodel.topology import SelfId, path_speed
-from configrom import Key, Rom, RomError, fetch_rom, parse_rom
+from configrom import Rom, RomError, fetch_rom, parse_rom
 from sbp2sim.initiator.errors import Lost, NoStatus
-from sbp2sim.protocol.orb import MIN_ORB_SIZE
-from sbp2sim.protocol.registers import (
-    UNIT_SPEC_ID,
-    UNIT_SW_VERSION,
-    LogicalUnitNumber,
-    UnitCharacteristics,
-)
+from sbp2sim.protocol.units import UnitInfo, units_in
 
-SHORTEST_TIMEOUT = 2.0  # for a ROM that states none
 ROM_TRIES = 3
-
-
-@dataclass(frozen=True)
-class UnitInfo:
-    """An SBP-2 unit as its ROM describes it. `luns` maps each LUN to its device type."""
-
-    eui64: int
-    rom: Rom
-    management_agent: int
-    management_timeout: float
-    orb_size: int
-    ordered: bool
-    luns: dict[int, int]
-
-
-def units_in(rom: Rom) -> list[UnitInfo]:
-    units = []
-    for unit in rom.units:
-        offset = unit.value(Key.MANAGEMENT_AGENT)
-        if unit.protocol != (UNIT_SPEC_ID, UNIT_SW_VERSION) or offset is None:
-            continue
-        entries = [
-            LogicalUnitNumber.unpack(value.to_bytes(3))
-            for directory in (unit, *unit.subdirectories(Key.LOGICAL_UNIT_DIRECTORY))
-            for value in directory.values(Key.LOGICAL_UNIT_NUMBER)
-        ]
-        limits = UnitCharacteristics.unpack((unit.value(Key.UNIT_CHARACTERISTICS) or 0).to_bytes(3))
-        units.append(
-            UnitInfo(
-                rom.eui64,
-                rom,
-                CSR_BASE + 4 * offset,
-                limits.mgt_orb_timeout / 2 or SHORTEST_TIMEOUT,
-                max(4 * limits.orb_size, MIN_ORB_SIZE),
-                all(entry.ordered for entry in entries),
-                {entry.lun: entry.device_type for entry in entries},
-            )
-        )
-    return units
 
 
 @dataclass(frozen=True, slots=True)

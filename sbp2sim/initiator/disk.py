@@ -42,6 +42,8 @@ class BlockCommands(ABC):
             if sense and self.timeline.now < deadline:
                 if sense.key == SenseKey.UNIT_ATTENTION:
                     continue
+                if sense.key == SenseKey.RECOVERED_ERROR:
+                    return result  # a predicted failure: the unit is ready all the same
                 if sense.code in WORTH_WAITING:
                     await self.timeline.sleep(POLL_INTERVAL)
                     continue

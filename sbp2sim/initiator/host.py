@@ -7,12 +7,13 @@ from busmodel import Bus, Failure, Memory, Node, Speed, TransactionError
 from busmodel.codes import MAX_PAYLOAD, PRIVATE_SPACE
 from busmodel.timeline import MILLISECOND, Future, nanoseconds
 from configrom import BusInfo, Immediate, Key, build_rom
-from sbp2sim.initiator.discovery import Discovery, UnitInfo
+from sbp2sim.initiator.discovery import Discovery
 from sbp2sim.initiator.errors import Lost, NoStatus, StatusError, bus_was_reset, refused
 from sbp2sim.initiator.fifos import StatusFifos
 from sbp2sim.initiator.heap import Heap
 from sbp2sim.protocol.orb import Function, ManagementOrb
 from sbp2sim.protocol.status import Status
+from sbp2sim.protocol.units import UnitInfo
 from sbp2sim.scsi.sense import spoken
 
 RETRY_LIMIT = 15

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from busmodel import Bus, Speed
 from busmodel.timeline import on_timeline
 from sbp2sim.errors import InputError
-from sbp2sim.initiator.discovery import UnitInfo
 from sbp2sim.initiator.errors import Lost, NoStatus, StatusError
 from sbp2sim.initiator.host import Host
 from sbp2sim.initiator.raw import Raw
@@ -19,6 +18,7 @@ from sbp2sim.protocol.orb import (
 )
 from sbp2sim.protocol.registers import AgentRegister
 from sbp2sim.protocol.status import Status
+from sbp2sim.protocol.units import UnitInfo
 
 MOST_LOGINS = 62
 

@@ -10,7 +10,7 @@ from busmodel import Failure, TransactionError
 from busmodel.timeline import SECOND, Future, nanoseconds, on_timeline
 from busmodel.transactions import Transaction
 from sbp2sim.initiator.command import Command, Placed, Result
-from sbp2sim.initiator.discovery import Route, UnitInfo
+from sbp2sim.initiator.discovery import Route
 from sbp2sim.initiator.errors import Lost, NoStatus, bus_was_reset, refused
 from sbp2sim.initiator.fifos import Mailbox
 from sbp2sim.initiator.host import Host
@@ -18,6 +18,7 @@ from sbp2sim.protocol.orb import NextOrb
 from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
 from sbp2sim.protocol.states import AgentState
 from sbp2sim.protocol.status import Src, Status
+from sbp2sim.protocol.units import UnitInfo
 
 COMMAND_TIMEOUT = 30.0
 

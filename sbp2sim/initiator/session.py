@@ -6,7 +6,6 @@ from typing import Any
 from busmodel import Csr, TransactionError
 from busmodel.timeline import MILLISECOND, Future, on_timeline
 from sbp2sim.initiator.command import Command, Result
-from sbp2sim.initiator.discovery import UnitInfo
 from sbp2sim.initiator.disk import BlockCommands
 from sbp2sim.initiator.errors import Lost, NoStatus, StatusError
 from sbp2sim.initiator.host import RETRY_LIMIT, Host
@@ -15,6 +14,7 @@ from sbp2sim.protocol.orb import CommandOrb, Function, LoginResponse, Management
 from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
 from sbp2sim.protocol.states import AgentState
 from sbp2sim.protocol.status import SbpStatus, Status
+from sbp2sim.protocol.units import UnitInfo
 
 RECOVERY_TRIES = 8
 RECOVERY_PAUSE = 200 * MILLISECOND

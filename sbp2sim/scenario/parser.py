@@ -145,7 +145,7 @@ class _Parser:
 
     def _values(self, verb: str, found: list[words.Word]) -> dict[str, Any]:
         if verb == "target":
-            return _target_values(found)
+            return self._target_values(found)
         if verb in STRUCTURE:
             usage, positional, options = STRUCTURE[verb]
         elif known := VERBS.get(verb):
@@ -164,6 +164,18 @@ class _Parser:
         if values.get("data_in") and values["data_out"].content:
             raise InputError("an ORB has one buffer: give in= or out=, not both")
         return values
+
+    def _target_values(self, found: list[words.Word]) -> dict[str, Any]:
+        for word in found:
+            if not word.name:
+                raise InputError(f"unexpected {quoted(word.value)}; write settings as NAME=VALUE")
+        settings = {name.replace("-", "_"): value for name, value in words.named(found).items()}
+        name = NAME.convert(settings.pop("name")) if "name" in settings else None
+        if "rom" in settings:
+            settings["rom"] = str(self._folder / settings["rom"].removeprefix("@"))
+            self.scenario.files.append(settings["rom"])
+        TargetSettings.from_mapping(settings)
+        return {"name": name, "settings": settings}
 
     def _load(self, data: Data) -> Data:
         if data.file not in self._loaded:
@@ -205,13 +217,3 @@ def _actor(found: list[words.Word]) -> tuple[str | None, list[words.Word]]:
     if not rest:
         raise InputError(f"a step should follow {quoted(name + ':')}")
     return NAME.convert(name), rest
-
-
-def _target_values(found: list[words.Word]) -> dict[str, Any]:
-    for word in found:
-        if not word.name:
-            raise InputError(f"unexpected {quoted(word.value)}; a setting is written NAME=VALUE")
-    settings = {name.replace("-", "_"): value for name, value in words.named(found).items()}
-    name = NAME.convert(settings.pop("name")) if "name" in settings else None
-    TargetSettings.from_mapping(settings)
-    return {"name": name, "settings": settings}

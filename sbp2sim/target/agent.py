@@ -43,7 +43,7 @@ class FetchAgent:
         try:
             while True:
                 await tasks.room()
-                raw = await self._read_orb(login.orb_size)
+                raw = await self._read_orb(login.orb_size, "orb")
                 orb = CommandOrb.unpack(raw)
                 task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], last=orb.null)
                 tasks.add(task)
@@ -52,7 +52,7 @@ class FetchAgent:
                     self.fire(AgentEvent.END_OF_LIST)
                     while not self.doorbell:
                         await self._rung.wait()
-                    link = NextOrb.unpack(await self._read_orb(NextOrb.SIZE))
+                    link = NextOrb.unpack(await self._read_orb(NextOrb.SIZE, "next-orb"))
                 task.last = False
                 self.orb_pointer = link.next_orb & POINTER_MASK
                 self.fire(AgentEvent.NEXT_ORB)
@@ -61,10 +61,11 @@ class FetchAgent:
             failure = RequestFailed.transport(FailedObject.ORB, error.failure)
             tasks.add(FetchedOrb(self.orb_pointer, CommandOrb(), b"", last=True, failure=failure))
 
-    async def _read_orb(self, length: int) -> bytes:
+    async def _read_orb(self, length: int, purpose: str) -> bytes:
         self.doorbell = False
         login = self._login
-        return await login.node.read(login.node_id, self.orb_pointer, length, login.speed)
+        asked = login.node.read(login.node_id, self.orb_pointer, length, login.speed)
+        return await asked.about(purpose)
 
     def fire(self, event: AgentEvent, pointer: int = 0) -> None:
         """Take one step of the state table."""
@@ -112,6 +113,8 @@ class FetchAgent:
             def write(request: Packet, value: int) -> None:
                 self._check_source(request)
                 self.fire(event, value)
+                if event is AgentEvent.AGENT_RESET:
+                    self._login.hooks.was_reset("agent-reset")
 
             return write
 

@@ -21,7 +21,8 @@ class StatusWriter:
 
     def write(self, status: Status) -> Transaction:
         login = self._login
-        return login.node.write(login.node_id, self._address, status.pack(), login.speed)
+        written = login.node.write(login.node_id, self._address, status.pack(), login.speed)
+        return written.about("unsolicited" if status.src == Src.UNSOLICITED else "status")
 
     def enable_unsolicited(self) -> None:
         self.unsolicited_enabled = True

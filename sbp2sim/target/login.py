@@ -16,14 +16,19 @@ from sbp2sim.scsi import LogicalUnit, Nexus
 from sbp2sim.target import rom
 from sbp2sim.target.agent import FetchAgent
 from sbp2sim.target.fifo import StatusWriter
+from sbp2sim.target.hooks import Hooks
 from sbp2sim.target.settings import TargetSettings
 
 
 class Logins:
     """All the logins of one target, oldest first."""
 
-    def __init__(self, node: Node, settings: TargetSettings, units: Sequence[LogicalUnit]) -> None:
-        self.node, self.settings, self.units = node, settings, units
+    def __init__(
+        self, node: Node, settings: TargetSettings, units: Sequence[LogicalUnit], layout: rom.Layout
+    ) -> None:
+        self.node, self.settings, self.units, self.layout = node, settings, units, layout
+        self.hooks = Hooks()
+        self.login_class: type[Login] = Login
         self.by_id: dict[int, Login] = {}
         self.next_id = 0
 
@@ -50,13 +55,13 @@ class Login:
 
     def __init__(self, logins: Logins, orb: ManagementOrb, eui64: int) -> None:
         self._logins = logins
-        self.node, self.settings = logins.node, logins.settings
+        self.node, self.settings, self.hooks = logins.node, logins.settings, logins.hooks
         self.id, self.slot = logins.free_id_and_slot()
         self.lun, self.unit = orb.id, logins.units[orb.id]
         self.eui64, self.exclusive = eui64, orb.exclusive
         self.hold_seconds = min(1 << orb.reconnect, self.settings.max_reconnect)
-        self.agent_address = rom.FIRST_AGENT + AGENT_SIZE * self.slot
-        self.orb_size = rom.orb_size(logins.units)
+        self.agent_address = logins.layout.first_agent + AGENT_SIZE * self.slot
+        self.orb_size = logins.layout.orb_size
         self.state = LoginState.NONE
         #: The initiator's; BROADCAST, which no packet comes from, while the login is held.
         self.node_id = BROADCAST

@@ -25,7 +25,6 @@ from sbp2sim.scsi import Reset
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.login import Login, Logins
 from sbp2sim.target.passwords import Passwords
-from sbp2sim.target.rom import MANAGEMENT_AGENT
 
 EUI64_HI, EUI64_LO = CONFIG_ROM + 0x0C, CONFIG_ROM + 0x10
 SHORTEST_LOGIN_RESPONSE = 12
@@ -53,7 +52,10 @@ class ManagementAgent:
             Function.TARGET_RESET: self._reset_units,
         }
         self.register = Register(
-            MANAGEMENT_AGENT, 8, read=lambda _: self._pointer, write=self._pointer_written
+            logins.layout.management_agent,
+            8,
+            read=lambda _: self._pointer,
+            write=self._pointer_written,
         )
 
     def reset(self) -> None:
@@ -73,7 +75,8 @@ class ManagementAgent:
     async def _serve(self, address: int, request: Packet) -> None:
         node = self._node
         try:
-            raw = await node.read(request.source, address, ManagementOrb.SIZE, request.speed)
+            asked = node.read(request.source, address, ManagementOrb.SIZE, request.speed)
+            raw = await asked.about("management-orb")
         except TransactionError:
             self._serving = None
             return  # the status_FIFO is in the ORB, so there is nowhere to report this
@@ -93,6 +96,7 @@ class ManagementAgent:
         self._serving = None
         fifo = orb.status_fifo & POINTER_MASK
         written = node.write(request.source, fifo, status.pack(), request.speed)
+        written.about("login-status" if orb.function == Function.LOGIN else "management-status")
         if login is not None:
             self._unconfirmed[login] = written
             written.then(lambda: self._confirm(login))
@@ -116,7 +120,7 @@ class ManagementAgent:
             raise RequestFailed(SbpStatus.ACCESS_DENIED)
         if len(others) >= self._logins.settings.max_logins:
             raise RequestFailed(SbpStatus.RESOURCES_UNAVAILABLE)
-        login = Login(self._logins, orb, eui64)
+        login = self._logins.login_class(self._logins, orb, eui64)
         length = min(orb.response_length & ~3, LoginResponse.SIZE)
         if length < LoginResponse.SIZE:
             login.hold_seconds = 1  # which is what a response without reconnect_hold says
@@ -171,6 +175,7 @@ class ManagementAgent:
                     login.agent.fire(AgentEvent.ABORT)
             own = next((login.nexus for login in logins if login.eui64 == asker.eui64), None)
             units[lun].reset(Reset.TARGET if whole else Reset.LOGICAL_UNIT, own)
+        self._logins.hooks.was_reset("target-reset" if whole else "logical-unit-reset")
 
     def _check_lun(self, orb: ManagementOrb) -> None:
         if orb.id >= len(self._logins.units):
@@ -213,4 +218,5 @@ class ManagementAgent:
         if address + len(response) > ADDRESS_LIMIT:
             raise RequestFailed.illegal()
         transfer = Transfer(self._node, request.source, request.speed, MAX_PAYLOAD[0])
+        transfer.purpose = "management-response"
         await transfer.write([(address, len(response))], response)

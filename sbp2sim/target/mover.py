@@ -24,19 +24,19 @@ class DataMover:
         if orb.data_size and orb.spd > node.speed:
             raise RequestFailed(SbpStatus.SPEED_NOT_SUPPORTED)
         self.nexus, self.cdb = nexus, cdb
-        self._node, self._orb = node, orb
+        self._node, self.orb = node, orb
         self._segments: deque[Segment] | None = None
         self._size = self._left = 0
         self._transfer: Transfer
 
     async def data_in_size(self) -> int:
-        return await self._open() if self._orb.direction == Direction.IN else 0
+        return await self._open() if self.orb.direction == Direction.IN else 0
 
     async def data_out_size(self) -> int:
-        return await self._open() if self._orb.direction == Direction.OUT else 0
+        return await self._open() if self.orb.direction == Direction.OUT else 0
 
     async def send(self, data: bytes) -> None:
-        if not (data and self._orb.data_size):
+        if not (data and self.orb.data_size):
             return
         if not await self.data_in_size():
             raise CheckCondition(BUFFER_MISMATCH)
@@ -58,7 +58,7 @@ class DataMover:
 
     async def _open(self) -> int:
         """Find the buffer's segments, once, and return its size."""
-        orb = self._orb
+        orb = self.orb
         if self._segments is not None or not orb.data_size:
             return self._size
         what = FailedObject.PAGE_TABLE if orb.page_table_present else FailedObject.DATA_BUFFER
@@ -69,10 +69,11 @@ class DataMover:
         if segments[0][0] + size > ADDRESS_LIMIT:
             raise RequestFailed.illegal()
         payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
-        self._transfer = Transfer(self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes)
+        limits = self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes
+        self._transfer = Transfer(*limits, "data")
         if orb.page_table_present:
             try:
-                segments = unpack_page_table(await self._transfer.read(segments))
+                segments = unpack_page_table(await Transfer(*limits, "page-table").read(segments))
             except TransactionError as error:
                 raise RequestFailed.transport(what, error.failure) from None
             if page_table_fault(segments, orb.page_bytes):

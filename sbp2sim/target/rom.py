@@ -2,18 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import dataclass
 
-from busmodel.codes import CSR_BASE, MAX_PAYLOAD, Speed
-from configrom import BusInfo, Immediate, Item, Key, Subdirectory, Text, build_rom
+from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, CSR_BASE, MAX_PAYLOAD, Speed
+from configrom import BusInfo, Immediate, Item, Key, Subdirectory, Text, build_rom, parse_rom
 from configrom.wire import Wire
 from sbp2sim.protocol import registers
 from sbp2sim.protocol.orb import MIN_ORB_SIZE, CommandOrb
+from sbp2sim.protocol.units import units_in
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import power
 from sbp2sim.target.settings import TargetSettings
 
 MANAGEMENT_AGENT = 0xFFFF_F001_0000
-FIRST_AGENT = MANAGEMENT_AGENT + registers.AGENT_SIZE
 #: Each login has this much of the target's memory, for data that the unit publishes.
 WINDOW = 1 << 32
 
@@ -27,6 +28,27 @@ def orb_size(units: Sequence[LogicalUnit]) -> int:
     return max(MIN_ORB_SIZE, CommandOrb.SIZE + max(unit.cdb_length for unit in units) + 3 & ~3)
 
 
+@dataclass(frozen=True)
+class Layout:
+    """Where a target's registers are, and how much of each ORB it fetches."""
+
+    management_agent: int
+    orb_size: int
+
+    @property
+    def first_agent(self) -> int:
+        return (self.management_agent | registers.AGENT_SIZE - 1) + 1
+
+
+def layout_for(settings: TargetSettings, units: Sequence[LogicalUnit]) -> Layout:
+    """A ROM of the user's own is obeyed, as far as it can be read."""
+    if settings.rom is not None:
+        for unit in units_in(parse_rom(bytes.fromhex(settings.rom))):
+            if unit.management_agent >= CONFIG_ROM + CONFIG_ROM_SIZE:
+                return Layout(unit.management_agent, min(unit.orb_size, MAX_PAYLOAD[0]))
+    return Layout(MANAGEMENT_AGENT, orb_size(units))
+
+
 def bus_info(eui64: int, speed: Speed) -> BusInfo:
     max_rec = MAX_PAYLOAD[speed].bit_length() - 2
     return BusInfo(max_rec=max_rec, max_rom=2, generation=1, link_spd=speed, eui64=eui64)
@@ -37,13 +59,18 @@ def _entry(key: Key, value: Wire) -> Immediate:
 
 
 def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit]) -> bytes:
+    if settings.rom is not None:
+        return bytes.fromhex(settings.rom)
     characteristics = registers.UnitCharacteristics(
         math.ceil(2 * settings.management_timeout), orb_size(units) // 4
     )
-    luns = [
-        registers.LogicalUnitNumber(settings.ordered, unit.device_type, lun)
-        for lun, unit in enumerate(units)
-    ]
+    stated = characteristics.mgt_orb_timeout or orb_size(units) > MIN_ORB_SIZE
+    luns: list[Item] = []
+    for lun, unit in enumerate(units):
+        number = registers.LogicalUnitNumber(settings.ordered, unit.device_type, lun)
+        luns.append(_entry(Key.LOGICAL_UNIT_NUMBER, number))
+    if settings.lun_directories:
+        luns = [Subdirectory(Key.LOGICAL_UNIT_DIRECTORY, [entry]) for entry in luns]
     draft = settings.profile == "rbc-1997"
     model = Immediate(Key.MODEL, settings.model_id), Text(settings.product)
     unit_directory: list[Item] = [
@@ -54,9 +81,9 @@ def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit
         Immediate(Key.COMMAND_SET_REVISION, 0),
         Immediate(Key.FIRMWARE_REVISION, settings.firmware_revision),
         Immediate(Key.MANAGEMENT_AGENT, (MANAGEMENT_AGENT - CSR_BASE) // 4),
-        _entry(Key.UNIT_CHARACTERISTICS, characteristics),
+        *([_entry(Key.UNIT_CHARACTERISTICS, characteristics)] if stated else []),
         Immediate(Key.RECONNECT_TIMEOUT, settings.max_reconnect - 1),
-        *(_entry(Key.LOGICAL_UNIT_NUMBER, lun) for lun in luns),
+        *luns,
         *model,
     ]
     if draft:

@@ -16,7 +16,7 @@ from sbp2sim.target.host import UnitHost
 from sbp2sim.target.login import Logins
 from sbp2sim.target.management import ManagementAgent
 from sbp2sim.target.passwords import Passwords
-from sbp2sim.target.rom import target_rom
+from sbp2sim.target.rom import layout_for, target_rom
 from sbp2sim.target.settings import TargetSettings
 
 
@@ -42,7 +42,7 @@ class Target:
         rom = target_rom(settings, self.eui64, units)
         self.node = node = Node(bus, name, rom, Speed[settings.speed.upper()])
         self._saved = saved
-        self._logins = Logins(node, settings, self.units)
+        self._logins = Logins(node, settings, self.units, layout_for(settings, units))
         passwords = Passwords(settings.password, saved[0], self._host_error)
         self._management = ManagementAgent(self._logins, passwords)
         node.space.add(self._management.register)
@@ -64,6 +64,11 @@ class Target:
         return self.units[0]
 
     @property
+    def management_agent(self) -> int:
+        """The address of the MANAGEMENT_AGENT register."""
+        return self._logins.layout.management_agent
+
+    @property
     def powered(self) -> bool:
         return self.node.link_active
 
@@ -75,6 +80,7 @@ class Target:
             self._drop_logins()
             for unit in self.units:
                 unit.power_off()
+            self._logins.hooks.was_reset("power-cycle")
             self._reset_bus()
 
     def power_on(self) -> None:
@@ -104,7 +110,7 @@ class Target:
     def _describe_units(self) -> list[dict[str, object]]:
         return [
             {"class": type(unit).__name__, "saved": saved.snapshot()}
-            | ({"blocks": unit.blocks} if isinstance(unit, RbcUnit) else {})
+            | (_describe_medium(unit) if isinstance(unit, RbcUnit) else {})
             for unit, saved in zip(self.units, self._saved, strict=True)
         ]
 
@@ -131,6 +137,7 @@ class Target:
         self._management.reset()
         for login in self._logins:
             login.fire(LoginEvent.BUS_RESET)
+        self._logins.hooks.was_reset("bus-reset")
 
     def _drop_logins(self) -> None:
         self._management.reset()
@@ -141,3 +148,8 @@ class Target:
         self._drop_logins()
         for unit in self.units:
             unit.reset(Reset.COMMAND, None)
+        self._logins.hooks.was_reset("target-reset")
+
+
+def _describe_medium(unit: RbcUnit) -> dict[str, object]:
+    return {"blocks": unit.capacity, "read_only": unit.medium.read_only}

@@ -124,7 +124,8 @@ class TaskSet:
                 return task.status(SbpStatus.REQUEST_ABORTED)
             if task.orb.rq_fmt != RequestFormat.NORMAL:
                 raise RequestFailed(SbpStatus.REQUEST_TYPE_NOT_SUPPORTED)
-            await login.unit.execute(DataMover(login.node, login.nexus, task.orb, task.cdb))
+            mover = DataMover(login.node, login.nexus, task.orb, task.cdb)
+            await login.hooks.execute(login.unit, mover)
         except RequestFailed as failed:
             return task.status(failed.sbp_status, failed.resp, dead=True)
         except BadStatus as bad:

@@ -1,6 +1,12 @@
 """The steps of the language. Importing a module declares its steps."""
 
-from sbp2sim.scenario.steps import commands, logins, outside, raw
+from sbp2sim.scenario.steps import commands, faults, logins, outside, raw
 
 #: In the order of the manual.
-GROUPS = {"Logins": logins, "Commands": commands, "Raw": raw, "From outside": outside}
+GROUPS = {
+    "Logins": logins,
+    "Commands": commands,
+    "Raw": raw,
+    "From outside": outside,
+    "Faults": faults,
+}

@@ -69,10 +69,11 @@ def _lost(lost: NoStatus, command: Command) -> Outcome:
 async def ready(actor: Actor, timeout: float) -> Outcome:
     """Send TEST UNIT READY until unit attentions and spin-up are over."""
     try:
-        status = (await actor.session.ready(timeout)).status
+        outcome = Outcome.of_status((await actor.session.ready(timeout)).status, command=True)
     except StatusError as error:
-        status = error.status
-    return Outcome.of_status(status, command=True)
+        return Outcome.of_status(error.status, command=True)
+    outcome.ok = True  # even with a predicted failure
+    return outcome
 
 
 @verb(

@@ -11,12 +11,11 @@ from sbp2sim.scenario.data import DATA, MAX_DATA, Data
 from sbp2sim.scenario.steps.commands import COMMAND_FIELDS
 from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
 from sbp2sim.scenario.verbs import Outcome, Param, verb, word_for
-from sbp2sim.target import power, rom
+from sbp2sim.target import Target, power, rom
 from sbp2sim.values import HEX_BYTES, Kind, choice, hex_number, integer, quoted, suggestion
 
 FIXED_REGISTERS = {register.name: int(register) for register in Csr} | {
     "CONFIG_ROM": CONFIG_ROM,
-    "MANAGEMENT_AGENT": rom.MANAGEMENT_AGENT,
     "NODE_POWER_STATE": power.NODE_POWER_STATE,
     "UNIT_POWER_STATE": power.UNIT_POWER_STATE,
 }
@@ -28,14 +27,22 @@ class Place:
     in_agent: bool = False
 
 
+MANAGEMENT_AGENT = Place(rom.MANAGEMENT_AGENT)  # unless a ROM of the user's moves it
+
+
 def _place(value: object) -> Place:
     name = str(value).upper().replace("-", "_")
+    if name == "MANAGEMENT_AGENT":
+        return MANAGEMENT_AGENT
     if name in AgentRegister.__members__:
         return Place(AgentRegister[name], in_agent=True)
     try:
         return Place(FIXED_REGISTERS.get(name) or ADDRESS.convert(value))
     except InputError:
-        names = [known.lower() for known in (*AgentRegister.__members__, *FIXED_REGISTERS)]
+        names = [
+            known.lower()
+            for known in ("MANAGEMENT_AGENT", *AgentRegister.__members__, *FIXED_REGISTERS)
+        ]
         hint = suggestion(name, names)
         raise InputError(f"{quoted(value)} is neither an address nor a register{hint}") from None
 
@@ -52,6 +59,8 @@ async def _route(
     owner = actor.other(login) if login else actor
     offset = place.offset + (owner.session.command_block_agent if place.in_agent else 0)
     peer = actor.node(node) if node else owner.own_target()
+    if place is MANAGEMENT_AGENT and isinstance(peer, Target):
+        offset = peer.management_agent
     node_id = await actor.initiator.raw.node_id(peer.eui64)
     return {"node_id": node_id, "offset": offset, "speed": speed}
 

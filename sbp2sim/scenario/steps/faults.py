@@ -1,0 +1,28 @@
+"""Steps that make things go wrong."""
+
+import dataclasses
+from typing import Any
+
+from sbp2sim.faults.fault import ACTIONS, FaultOptions
+from sbp2sim.scenario.actor import Actor
+from sbp2sim.scenario.verbs import Param, verb
+from sbp2sim.values import choice
+
+OPTIONS = tuple(
+    Param(field.name, field.metadata["kind"], None) for field in dataclasses.fields(FaultOptions)
+)
+
+
+@verb("fault", Param("action", choice(*ACTIONS)), options=OPTIONS, by_initiator=False)
+async def fault(actor: Actor, action: str, **options: Any) -> None:
+    """Set a fault; [faults.md](faults.md) has the actions and options."""
+    given = {name: value for name, value in options.items() if value is not None}
+    for name in given.keys() & {"sender", "target"}:
+        given[name] = actor.node(given[name].lower()).name
+    actor.simulation.add_fault(action, **given)
+
+
+@verb("clear-faults", by_initiator=False)
+async def clear_faults(actor: Actor) -> None:
+    """Take all faults away, and end any hang."""
+    actor.simulation.clear_faults()
