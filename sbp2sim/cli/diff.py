@@ -1,0 +1,38 @@
+"""Show the first meaningful difference between two traces or captures. Exits with 1 on one."""
+
+import argparse
+import json
+
+from sbp2sim.cli import complain
+from sbp2sim.errors import InputError
+from sbp2sim.trace.diff import diff_traces
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("a", metavar="A", help="the expected trace, or -")
+    parser.add_argument("b", metavar="B", help="the actual trace, or -")
+    parser.add_argument("--time", action="store_true", help="compare times too")
+    parser.add_argument("--labels", action="store_true", help="compare transaction labels too")
+    parser.add_argument(
+        "--events", action="store_true", help="compare settings, inner states, steps and notes too"
+    )
+    parser.add_argument("--json", action="store_true", help="print the result as a JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    if args.a == args.b == "-":
+        raise InputError("only one of the traces can come from standard input")
+    difference = diff_traces(
+        args.a,
+        args.b,
+        time=args.time,
+        labels=args.labels,
+        events=args.events,
+        warn=lambda message: complain(f"warning: {message}"),
+    )
+    if args.json:
+        result = {"equal": not difference, "difference": difference and difference.to_json()}
+        print(json.dumps(result))
+    else:
+        print(difference or "no difference")
+    return 1 if difference else 0
