@@ -11,6 +11,12 @@ from sbp2sim.protocol import CommandOrb, Function, LoginResponse, ManagementOrb,
 from sbp2sim.protocol.orb import LoginEntry, NextOrb
 from sbp2sim.rbc import CdbInfo
 from sbp2sim.scsi.sense import spoken
+from sbp2sim.trace.captures.events import unknown
+
+#: The address of an ORB whose read request is not in a capture. It is null in JSON.
+UNKNOWN_ADDRESS = -1
+#: The `register` of an `Access` that is a status write, but too short, too long or not captured.
+STATUS_FIFO = "Status_FIFO"
 
 
 class Role(StrEnum):
@@ -30,18 +36,33 @@ class Role(StrEnum):
 
 
 def _fields(wire: Wire) -> dict[str, Any]:
-    return {field.name: value for field, value in wire.describe()}
+    return {field.name: getattr(wire, field.name) for field in wire.FIELDS}
+
+
+def _address(address: int | None) -> int | None:
+    return None if address == UNKNOWN_ADDRESS else address
+
+
+def rom_image(quadlets: dict[int, bytes]) -> bytes:
+    """A ROM from the quadlets that were read. Others are zero, but for the bus name, which is
+    the same in every ROM and which some hosts therefore skip."""
+    offsets = range(0, max(quadlets, default=-4) + 4, 4)
+    return b"".join([quadlets.get(at, b"1394" if at == 4 else bytes(4)) for at in offsets])
 
 
 @dataclass(slots=True)
 class Decoded(Event):
-    """Something that the node `actor` did to the node `peer`."""
+    """Something that the node `actor` did to the node `peer`.
+
+    `inferred` says that its name rests on its shape, because a capture lacks what would prove it.
+    """
 
     actor: str
     peer: str
+    inferred: bool = field(default=False, kw_only=True)
 
     def details(self) -> dict[str, Any]:
-        """What `show --json` prints beside kind, time, actor and peer."""
+        """What `show --json` prints beside kind, time, actor, peer and inferred."""
         raise NotImplementedError
 
 
@@ -57,10 +78,10 @@ class PacketSeen(Decoded):
 
     def details(self) -> dict[str, Any]:
         p = self.packet
-        return {
+        record: dict[str, Any] = {
             "number": self.number,
             "role": self.role,
-            "orb": self.orb,
+            "orb": _address(self.orb),
             "tcode": p.tcode,
             "source": p.source,
             "destination": p.destination,
@@ -71,6 +92,10 @@ class PacketSeen(Decoded):
             "ack": p.ack,
             "data": p.data.hex(),
         }
+        if hidden := unknown(p):
+            record |= dict.fromkeys(record.keys() & hidden - {"data"})
+            record["unknown"] = sorted(hidden)
+        return record
 
 
 @dataclass(slots=True)
@@ -93,7 +118,8 @@ class RomRead(Decoded):
 class Access(Decoded):
     """A read, write or lock of a register, or of memory for no reason that SBP-2 gives.
 
-    A write is told as it is sent, and a `Failed` follows if it is refused.
+    A write is told as it is sent, and a `Failed` follows if it is refused. `length` is more than
+    that of `data` where a capture does not have it all.
     """
 
     kind: ClassVar[str] = "access"
@@ -101,12 +127,14 @@ class Access(Decoded):
     address: int
     register: str | None
     data: bytes
+    length: int = 0
 
     def details(self) -> dict[str, Any]:
         return {
             "operation": self.operation,
-            "address": self.address,
+            "address": _address(self.address),
             "register": self.register,
+            "length": max(self.length, len(self.data)),
             "data": self.data.hex(),
         }
 
@@ -174,11 +202,14 @@ class LoginsListed(Decoded):
 
 @dataclass(slots=True)
 class CommandFetched(Decoded):
+    """`late` says that the agent dropped its tasks while this one was on its way."""
+
     kind: ClassVar[str] = "command_orb"
     address: int
     orb: CommandOrb
     command_block: bytes
     info: CdbInfo
+    late: bool = False
 
     @property
     def cdb(self) -> bytes:
@@ -186,7 +217,8 @@ class CommandFetched(Decoded):
 
     def details(self) -> dict[str, Any]:
         return {
-            "address": self.address,
+            "address": _address(self.address),
+            "late": self.late,
             "name": self.info.name,
             "cdb": self.cdb.hex(),
             **_fields(self.orb),
@@ -202,18 +234,26 @@ class LinkRead(Decoded):
     link: NextOrb
 
     def details(self) -> dict[str, Any]:
-        return {"address": self.address, **_fields(self.link)}
+        return {"address": _address(self.address), **_fields(self.link)}
 
 
 @dataclass(slots=True)
 class PageTableFetched(Decoded):
+    """`missing` counts the elements after `segments` that a capture does not have."""
+
     kind: ClassVar[str] = "page_table"
     orb: int
     address: int
     segments: list[Segment]
+    missing: int = 0
 
     def details(self) -> dict[str, Any]:
-        return {"orb": self.orb, "address": self.address, "segments": self.segments}
+        return {
+            "orb": _address(self.orb),
+            "address": self.address,
+            "segments": self.segments,
+            "missing": self.missing,
+        }
 
 
 @dataclass(slots=True)
@@ -227,15 +267,17 @@ class DataMoved(Decoded):
     packets: int
     head: bytes
     crc32: int  # zlib's, over the packets' data in the order sent
+    missing: int = 0  # bytes that a capture does not have; if any, crc32 means nothing
 
     def details(self) -> dict[str, Any]:
         return {
-            "orb": self.orb,
+            "orb": _address(self.orb),
             "direction": self.direction,
             "length": self.length,
             "packets": self.packets,
             "head": self.head.hex(),
-            "crc32": self.crc32,
+            "crc32": None if self.missing else self.crc32,
+            "missing": self.missing,
         }
 
 

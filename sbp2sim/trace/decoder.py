@@ -5,7 +5,6 @@ it, so it reads live runs, trace files and captures of real devices alike.
 """
 
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
 
 from busmodel import CONFIG_ROM, Ack, BusReset, Csr, Event, Packet, RCode
 from busmodel.codes import (
@@ -21,27 +20,35 @@ from configrom.wire import code_name
 from sbp2sim.errors import InputError
 from sbp2sim.events import LoginChange, Note, Step, TargetAdded
 from sbp2sim.protocol import AgentRegister
-from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
+from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.target import TargetSettings, power
-from sbp2sim.trace.decoded import Access, Failed, PacketSeen, Role, RomRead
-from sbp2sim.trace.follower import Follower, Purpose
-from sbp2sim.trace.watch import Agent, Management, WatchedTarget
+from sbp2sim.trace import purposes
+from sbp2sim.trace.captures.events import Alias, Capture, Gap
+from sbp2sim.trace.decoded import (
+    UNKNOWN_ADDRESS,
+    Access,
+    Failed,
+    PacketSeen,
+    Role,
+    RomRead,
+    rom_image,
+)
+from sbp2sim.trace.follower import Follower
+from sbp2sim.trace.watch import Management, Purpose, WatchedTarget
 
-UNIT_REGISTERS = 0xFFFF_F001_0000
 _REGISTERS = {int(register): register.name for register in Csr} | {
     power.NODE_POWER_STATE: "NODE_POWER_STATE",
     power.UNIT_POWER_STATE: "UNIT_POWER_STATE",
 }
 _AGENT_REGISTERS = {int(register): register.name for register in AgentRegister}
-_HEARD = (Ack.COMPLETE, Ack.PENDING)
+_COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING
 _ROM, _OTHER = Purpose(Role.ROM), Purpose(Role.OTHER)
-MOST_AGENTS = 4096
-
-
-@dataclass(slots=True)
-class _Asked:
-    request: Packet
-    purpose: Purpose
+_PLAIN = (Role.REGISTER, Role.OTHER)
+_NOTABLE = (BusReset, Note, Step, Gap, LoginChange, TargetAdded, Capture, Alias)
+# The oldest is forgotten beyond these. A real bus has 63 nodes with 64 labels each.
+MOST_NODES = 256
+MOST_ASKED = 8192
+MOST_WAITING = 64
 
 
 class Decoder:
@@ -52,20 +59,42 @@ class Decoder:
         self._packets = packets
         self._count = 0
         self._names: dict[int, str] = {}
+        self._aliases: dict[int, str] = {}
+        self._nodes: tuple[str, ...] = ()
+        self._host_side = False
         self._targets: dict[str, WatchedTarget] = {}
-        self._asked: dict[tuple[int, int, int], _Asked] = {}
-        self._rom_reads: dict[str, RomRead] = {}
+        self._asked: dict[tuple[int, int, int], tuple[Packet, Purpose]] = {}
+        self._rom_reads: dict[str, dict[str, RomRead]] = {}  # by reader, then by owner
         self._out: list[Event] = []
-        self._time = 0
-        self._follower = Follower(self._out, self._name)
+        self._time = self._told = 0
+        self._follower = Follower(self._out, self._holder)
 
     def feed(self, event: Event) -> list[Event]:
         self._time = event.time
         if isinstance(event, Packet):
-            self._packet(event)
-        else:
+            self._count += 1
+            names = self._names
+            source = names.get(event.source) or f"{event.source:04x}"
+            destination = names.get(event.destination) or f"{event.destination:04x}"
+            if event.tcode in RESPONSE_TO:
+                self._request(event, source, destination)
+            else:
+                self._response(event, destination, source)
+        elif isinstance(event, _NOTABLE):
             self._other(event)
+        else:
+            self._told = event.time
+            return [event]
         return self._drain() if self._out else []
+
+    def _drain(self) -> list[Event]:
+        result, time = self._out[:], self._time
+        self._out.clear()
+        for item in result:
+            # A run of ROM reads is known to be over only later, perhaps by many seconds.
+            late = type(item) is RomRead and self._told < time
+            item.time = self._told = max(item.time, self._told) if late else time
+        return result
 
     def finish(self) -> list[Event]:
         """What was still being gathered when the events ended."""
@@ -74,30 +103,31 @@ class Decoder:
             self._follower.interrupt(target)
         return self._drain()
 
-    def _drain(self) -> list[Event]:
-        result, self._out[:] = self._out[:], []
-        for item in result:
-            item.time = self._time
-        return result
-
-    def _name(self, node_id: int) -> str:
+    def _holder(self, node_id: int, initiator: str) -> str:
+        """The node that an ORB's buffer is in. If its initiator has no known ID, assume that."""
+        if self._aliases and initiator in self._aliases.values():
+            return initiator
         return self._names.get(node_id) or f"{node_id:04x}"
 
     def _target(self, name: str) -> WatchedTarget:
-        if name not in self._targets:
-            self._targets[name] = WatchedTarget(name)
-        return self._targets[name]
+        if (target := self._targets.get(name)) is None:
+            if len(self._targets) >= MOST_NODES:
+                oldest = min(self._targets, key=lambda other: self._targets[other].known)
+                self._follower.interrupt(self._targets.pop(oldest))
+            target = self._targets[name] = WatchedTarget(name)
+        return target
 
     def _other(self, event: Event) -> None:
-        if isinstance(event, BusReset | Note | Step):
+        if isinstance(event, BusReset | Note | Step | Gap):
             self._end_rom_reads()
+        if isinstance(event, BusReset):
+            self._reset(event)
         elif isinstance(event, LoginChange) and event.node in self._rom_reads:
             self._end_rom_read(event.node)
-        if isinstance(event, BusReset):
-            self._names = {LOCAL_BUS | phy_id: name for phy_id, name in enumerate(event.nodes)}
-            self._asked.clear()
-            for target in self._targets.values():
-                self._follower.interrupt(target)
+        elif isinstance(event, Capture):
+            self._host_side = "memory" in event.hidden
+        elif isinstance(event, Alias) and len(self._aliases) < MOST_NODES:
+            self._aliases[event.node_id] = self._names[event.node_id] = event.name
         elif isinstance(event, TargetAdded):
             target = self._target(event.node)
             target.learn_rom(event.rom)
@@ -108,149 +138,213 @@ class Decoder:
                 target.settings = None  # from a later release; CDBs are read with the defaults
         self._out.append(event)
 
-    def _packet(self, packet: Packet) -> None:
-        self._count += 1
-        source, destination = self._name(packet.source), self._name(packet.destination)
-        if packet.tcode in RESPONSE_TO:
-            purpose = self._purpose(packet, source, destination)
-            if purpose.role is not Role.ROM and source in self._rom_reads:
+    def _reset(self, event: BusReset) -> None:
+        names = {LOCAL_BUS | phy_id: name for phy_id, name in enumerate(event.nodes)}
+        self._names = names | self._aliases
+        self._asked.clear()
+        for target in self._targets.values():
+            self._follower.interrupt(target)
+            target.rom.clear()
+            if not target.known and not (event.nodes and event.nodes == self._nodes):
+                target.sbp2 = None  # another node may have this ID now
+        self._nodes = event.nodes
+
+    def _request(self, request: Packet, source: str, destination: str) -> None:
+        offset, writes, ack = request.offset, request.tcode in WRITES, request.ack
+        target, purpose = None, None
+        if 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE and request.tcode in READS:
+            purpose = _ROM
+        else:
+            if source in self._rom_reads:
                 self._end_rom_read(source)
-            self._tell_packet(packet, source, destination, purpose)
-            self._request(packet, source, destination, purpose)
+            if target := self._targets.get(source):
+                purpose = purposes.purpose_of(target, destination, request, self._host_side)
+            if purpose is None:
+                purpose = self._register(request, source, destination)
+        if self._packets:
+            self._tell_packet(request, source, destination, purpose)
+        key = request.source, request.destination, request.tlabel
+        if ack == _PENDING:
+            self._asked[key] = request, purpose
+            if len(self._asked) > MOST_ASKED:
+                del self._asked[next(iter(self._asked))]
+        elif ack == _COMPLETE or (writes and request.destination == BROADCAST):
+            self._asked.pop(key, None)  # its label is in use again, so that one timed out
+        else:
+            error = "no ack" if ack == Ack.MISSING else f"ack {code_name(Ack, ack)}"
+            self._fail(request, source, destination, purpose, error)
             return
-        key = packet.destination, packet.source, packet.tlabel
-        asked = self._asked.get(key)
-        if asked and RESPONSE_TO[asked.request.tcode] != packet.tcode:
-            asked = None
-        self._tell_packet(packet, source, destination, asked.purpose if asked else _OTHER)
-        if asked and packet.ack in _HEARD:
-            del self._asked[key]
-            self._response(asked, packet, destination, source)
+        if not writes:
+            return
+        if purpose.role in _PLAIN:
+            if purpose.register:
+                self._register_written(source, destination, purpose, ack == _COMPLETE)
+            self._access(source, destination, "write", offset, purpose, request)
+        elif target:
+            self._follower.written(target, destination, purpose, request)
 
     def _tell_packet(self, packet: Packet, source: str, destination: str, purpose: Purpose) -> None:
-        if self._packets:
-            role, orb = purpose.role, purpose.orb
-            self._out.append(PacketSeen(source, destination, packet, self._count, role, orb))
+        seen = PacketSeen(source, destination, packet, self._count, purpose.role, purpose.orb)
+        seen.inferred = purpose.inferred
+        self._out.append(seen)
 
-    def _purpose(self, request: Packet, source: str, destination: str) -> Purpose:
+    def _access(
+        self, actor: str, peer: str, operation: str, address: int, purpose: Purpose, packet: Packet
+    ) -> None:
+        name = purpose.register
+        access = Access(actor, peer, operation, address, name, packet.data, packet.length)
+        access.inferred = purpose.inferred
+        self._out.append(access)
+
+    def _register(self, request: Packet, source: str, destination: str) -> Purpose:
         offset = request.offset
-        if request.tcode in READS and 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE:
-            return _ROM
-        if source in self._targets and (
-            purpose := self._follower.purpose(self._targets[source], destination, request)
-        ):
-            return purpose
         if offset < CSR_BASE:
             return _OTHER
         if offset in _REGISTERS:
             return Purpose(Role.REGISTER, register=_REGISTERS[offset])
-        return self._unit_register(self._target(destination), source, request)
-
-    def _unit_register(self, target: WatchedTarget, source: str, request: Packet) -> Purpose:
-        offset = request.offset
-        agent = target.agent_at(offset)
-        if agent is None and offset not in target.management_agents and not target.known:
-            agent = self._guess_register(target, source, request)
+        target = self._target(destination)
+        orb = int.from_bytes(request.data) & POINTER_MASK if len(request.data) == 8 else None
         if offset in target.management_agents:
-            orb = int.from_bytes(request.data) & POINTER_MASK if len(request.data) == 8 else None
-            return Purpose(Role.REGISTER, orb, "MANAGEMENT_AGENT")
+            return Purpose(Role.REGISTER, orb, register="MANAGEMENT_AGENT")
+        agent = target.agent_at(offset)
+        if agent is None and not target.known:
+            agent = purposes.guess_register(target, source, request)
+            if offset == target.guessed:
+                return Purpose(Role.REGISTER, orb, True, register="MANAGEMENT_AGENT")
         if agent is None or (name := _AGENT_REGISTERS.get(offset - agent.address)) is None:
             return _OTHER
-        orb = int.from_bytes(request.data) & POINTER_MASK if len(request.data) == 8 else None
-        return Purpose(Role.REGISTER, orb, name, agent=agent)
-
-    def _guess_register(self, target: WatchedTarget, source: str, request: Packet) -> Agent | None:
-        """With no login in a capture, go by the shape of the write and the usual alignment."""
-        offset, shape = request.offset, (request.offset % AGENT_SIZE, request.length)
-        if offset < UNIT_REGISTERS or request.tcode not in WRITES:
-            return None
-        if shape in ((0x04, 4), (0x08, 8), (0x10, 4), (0x14, 4)):
-            if len(target.agents) < MOST_AGENTS:
-                base = offset - offset % AGENT_SIZE
-                return target.agents.setdefault(base, Agent(source, base))
-        elif request.length == 8 and not target.management_agents:
-            target.management_agents.append(offset)
-        return None
-
-    def _request(self, request: Packet, source: str, destination: str, purpose: Purpose) -> None:
-        writes = request.tcode in WRITES
-        if request.ack not in _HEARD and not (writes and request.destination == BROADCAST):
-            error = "no ack" if request.ack == Ack.MISSING else f"ack {code_name(Ack, request.ack)}"
-            self._fail(request, source, destination, purpose, error)
-            return
-        if request.ack == Ack.PENDING:
-            self._asked[request.source, request.destination, request.tlabel] = _Asked(
-                request, purpose
-            )
-        if not writes:
-            return
-        if purpose.role in (Role.REGISTER, Role.OTHER):
-            self._register_written(source, destination, purpose, request.ack == Ack.COMPLETE)
-            self._out.append(
-                Access(source, destination, "write", request.offset, purpose.register, request.data)
-            )
-        else:
-            self._follower.moved(self._targets[source], destination, purpose, request, request.data)
+        return Purpose(Role.REGISTER, orb, agent.inferred, agent, None, 0, None, name)
 
     def _register_written(self, source: str, name: str, purpose: Purpose, certain: bool) -> None:
-        agent = purpose.agent
-        if purpose.register == "MANAGEMENT_AGENT" and purpose.orb is not None:
-            target = self._targets[name]
-            target.management = [*target.management[-63:], Management(source, purpose.orb)]
-        elif agent is not None and purpose.register == "ORB_POINTER":
-            purpose.before, agent.written = agent.written, purpose.orb
-        elif agent is not None and purpose.register == "AGENT_RESET" and certain:
-            self._follower.drop(agent)
+        agent, register = purpose.agent, purpose.register
+        if agent is None:
+            if register == "MANAGEMENT_AGENT":
+                address = UNKNOWN_ADDRESS if purpose.orb is None else purpose.orb
+                purpose.management = Management(source, address, None, purpose.inferred)
+                # The newest comes first: an older one at the same address may never have ended.
+                waiting = self._target(name).management
+                waiting[:] = [purpose.management, *waiting[: MOST_WAITING - 1]]
+            return
+        if agent.displaced or agent.login_id is None:
+            agent.initiator, agent.displaced = source, False
+        if register == "ORB_POINTER":
+            agent.starts += 1
+            if purpose.orb is not None:
+                agent.written.append(purpose.orb)
+                del agent.written[:-MOST_WAITING]
+        elif register == "DOORBELL":
+            agent.rung = True
+        elif register == "AGENT_RESET":
+            if certain:
+                self._follower.drop(agent)
+            purpose.mark, purpose.doomed = agent.starts, tuple(agent.commands[:MOST_WAITING])
 
-    def _response(self, asked: _Asked, response: Packet, asker: str, peer: str) -> None:
-        request, purpose = asked.request, asked.purpose
+    def _response(self, response: Packet, asker: str, peer: str) -> None:
+        key = response.destination, response.source, response.tlabel
+        asked = self._asked.get(key)
+        if asked is None or RESPONSE_TO[asked[0].tcode] != response.tcode:
+            self._lone_response(response, asker, peer)
+            return
+        request, purpose = asked
+        heard, reads = response.ack in (_COMPLETE, _PENDING), request.tcode in READS
+        if purpose is _OTHER and heard and reads and not response.rcode:
+            target = self._target(asker)
+            if not target.known:
+                purpose = purposes.stray_orb(target, peer, response, request.offset) or _OTHER
+        if self._packets:
+            self._tell_packet(response, peer, asker, purpose)
+        if not heard:
+            return
+        del self._asked[key]
         if response.rcode:
             self._fail(request, asker, peer, purpose, code_name(RCode, response.rcode))
-            if purpose.agent is not None and purpose.register == "ORB_POINTER":
-                purpose.agent.written = purpose.before
-            elif purpose.register == "MANAGEMENT_AGENT":
-                waiting = self._targets[peer].management
-                refused = [m for m in waiting if (m.initiator, m.address) == (asker, purpose.orb)]
-                if refused:
-                    waiting.remove(refused[-1])
-        elif request.tcode in WRITES:
-            if purpose.agent is not None and purpose.register == "AGENT_RESET":
-                self._follower.drop(purpose.agent, keep_pointer=True)
-        elif purpose.role is Role.ROM:
+        if request.tcode in WRITES:
+            if purpose.role not in _PLAIN:
+                self._follower.answered(self._target(asker), purpose, request, not response.rcode)
+            elif purpose.register:
+                self._register_answered(peer, purpose, not response.rcode)
+        elif response.rcode:
+            return
+        elif purpose is _ROM and len(response.data) >= 4 and request.offset % 4 == 0:
             self._rom_read(asker, peer, request.offset - CONFIG_ROM, response.data)
-        elif purpose.role in (Role.REGISTER, Role.OTHER):
-            operation = _operation(request)
-            self._out.append(
-                Access(asker, peer, operation, request.offset, purpose.register, response.data)
-            )
+        elif purpose is _ROM or purpose.role in _PLAIN:
+            self._access(asker, peer, _operation(request), request.offset, purpose, response)
         else:
-            self._follower.moved(self._targets[asker], peer, purpose, request, response.data)
+            self._follower.read(self._target(asker), peer, purpose, request.offset, response)
+
+    def _lone_response(self, response: Packet, asker: str, peer: str) -> None:
+        """Its request timed out or was cut off by a reset, or is not in the capture."""
+        target, found = self._target(asker), None
+        if not target.known and response.ack in (_COMPLETE, _PENDING):
+            found = purposes.lone_response(target, peer, response)
+        if self._packets:
+            self._tell_packet(response, peer, asker, found[0] if found else _OTHER)
+        if found:
+            self._follower.read(target, peer, *found, response)
+
+    def _register_answered(self, name: str, purpose: Purpose, good: bool) -> None:
+        agent = purpose.agent
+        if agent is None:
+            waiting = self._target(name).management
+            if not good and purpose.management in waiting:
+                waiting.remove(purpose.management)
+        elif purpose.register == "ORB_POINTER":
+            if not good and purpose.orb in agent.written:
+                agent.written.remove(purpose.orb)
+        elif purpose.register == "AGENT_RESET" and good:
+            if purpose.mark == agent.starts:
+                self._follower.drop(agent)
+            for command in purpose.doomed:  # a driver need not wait before it starts again
+                self._follower.close(command)
 
     def _fail(self, request: Packet, asker: str, peer: str, purpose: Purpose, error: str) -> None:
-        role, register = purpose.role, purpose.register
         error = error.lower().replace("_", " ")
-        self._out.append(
-            Failed(asker, peer, _operation(request), request.offset, role, register, error)
+        failed = Failed(
+            asker, peer, _operation(request), request.offset, purpose.role, purpose.register, error
         )
+        failed.inferred = purpose.inferred
+        self._out.append(failed)
 
     def _rom_read(self, reader: str, owner: str, offset: int, data: bytes) -> None:
-        if reader in self._rom_reads and self._rom_reads[reader].peer != owner:
-            self._end_rom_read(reader)
-        if reader not in self._rom_reads:
-            self._rom_reads[reader] = RomRead(reader, owner)
-        quadlets = self._rom_reads[reader].quadlets
+        if owner not in self._rom_reads.get(reader, ()):
+            if sum(map(len, self._rom_reads.values())) >= MOST_NODES:
+                self._end_rom_reads()
+            self._rom_reads.setdefault(reader, {})[owner] = RomRead(reader, owner)
+        run = self._rom_reads[reader][owner]
+        run.time, quadlets = self._time, run.quadlets
         for start in range(0, min(len(data), CONFIG_ROM_SIZE - offset) - 3, 4):
-            quadlets[offset + start & ~3] = data[start : start + 4]
+            quadlets[offset + start] = data[start : start + 4]
 
     def _end_rom_reads(self) -> None:
         for reader in list(self._rom_reads):
             self._end_rom_read(reader)
 
     def _end_rom_read(self, reader: str) -> None:
-        run = self._rom_reads.pop(reader)
-        self._out.append(run)
-        if len(run.quadlets) > 5 and not self._target(run.peer).known:
-            self._target(run.peer).learn_rom(run.image)
+        for run in self._rom_reads.pop(reader).values():
+            self._out.append(run)
+            if not (target := self._target(run.peer)).known:
+                quadlets = target.rom | run.quadlets
+                if {12, 16} <= quadlets.keys():
+                    target = self._identified(target, quadlets[12] + quadlets[16])
+                target.rom = quadlets
+                if len(quadlets) > 5:
+                    target.learn_rom(rom_image(quadlets))
+
+    def _identified(self, target: WatchedTarget, eui64: bytes) -> WatchedTarget:
+        """A capture names a node by its ID. If that has changed, take along what is known."""
+        name, targets = target.name, self._targets
+        same = next((other for other in targets.values() if other.eui64 == eui64), None)
+        if same is None and target.eui64 is None:
+            same = target
+        elif same is not target:
+            same = same or WatchedTarget(name)
+            targets.pop(same.name, None)
+            if same.name != name:  # kept, since its own node may turn up under another ID
+                target.name = same.name
+                targets[same.name], target.sbp2, target.rom = target, None, {}
+            same.name, targets[name] = name, same
+        same.eui64 = eui64
+        return same
 
 
 def _operation(request: Packet) -> str:

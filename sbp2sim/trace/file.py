@@ -1,31 +1,36 @@
 """Trace files: JSON Lines, written and read as a stream. docs/traces.md has the format."""
 
-import dataclasses
 import gzip
 import io
 import json
 import os
 import sys
 import warnings
-import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack
 from typing import Any, BinaryIO, Self, cast
 
 from busmodel import Event, Packet
 from configrom.text import decode_text, open_text
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
-from sbp2sim.trace.records import from_record, packet_line, to_record
+from sbp2sim.trace.captures.events import PartialPacket
+from sbp2sim.trace.records import MAX_DEPTH, from_record, packet_line, partial_line, to_record
+from sbp2sim.trace.streams import MAX_IDLE_LINES, display_name, is_cut
+from sbp2sim.trace.streams import open_binary as open_binary
 
 FORMAT = "sbp2sim-trace"
 VERSION = 1
-#: Far above the longest packet; the header can hold saved microcode and objects.
-MAX_LINE = 1 << 28
+#: In characters. The header can hold saved microcode and objects for every logical unit.
+MAX_HEADER = 256 << 20
+MAX_LINE = 64 << 20
+#: Values in one line. Each takes far more memory than its few characters.
+MAX_VALUES = 1_000_000
 #: The header waits this many events at most for the targets to be plugged in.
 HEADER_PATIENCE = 10_000
 
 _encode = json.JSONEncoder(separators=(",", ":")).encode
+_decode = json.JSONDecoder().raw_decode
 
 
 class TraceWarning(UserWarning):
@@ -44,7 +49,7 @@ class TraceWriter:
         if os.path.isdir(self._path) or not os.path.isdir(folder):
             cause = "it is a folder" if os.path.isdir(self._path) else "its folder does not exist"
             raise InputError(f"{self._path}: cannot write a trace there: {cause}")
-        if self._path != "-" and _holds_something_else(self._path):
+        if self._path != "-" and os.path.isfile(self._path) and not holds_trace(self._path):
             raise InputError(f"{self._path}: this file is not a trace, so it is not replaced")
         self._files = ExitStack()
         self._early: list[Event] = []
@@ -59,14 +64,24 @@ class TraceWriter:
     def write(self, event: Event) -> None:
         if self._write is None:
             self._early.append(event)
-            if type(event) is Packet or len(self._early) == HEADER_PATIENCE:
+            if isinstance(event, Packet) or len(self._early) == HEADER_PATIENCE:
                 self._begin()
             return
-        line = packet_line(event) if type(event) is Packet else _encode(to_record(event)) + "\n"
+        if type(event) is Packet:
+            line = packet_line(event)
+        elif isinstance(event, PartialPacket):
+            line = partial_line(event)
+        else:
+            line = _encode(to_record(event)) + "\n"
         try:
             self._write(line.encode())
         except OSError as error:
             raise self._failed(error) from None
+
+    def begin(self) -> None:
+        """Open the file now, if no packet has yet."""
+        if self._write is None:
+            self._begin()
 
     def close(self) -> None:
         try:
@@ -99,48 +114,14 @@ class TraceWriter:
                 self.write(event)
 
 
-def _holds_something_else(path: str) -> bool:
+def holds_trace(path: str) -> bool:
     """Catches a disk image or scenario that is named as the trace by mistake."""
-    if not os.path.isfile(path):
-        return False
     try:
         with open_binary(path) as stream:
             start = decode_text(stream.read(256))
     except InputError:
-        return True
-    return bool(start) and FORMAT not in start
-
-
-@contextmanager
-def open_binary(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
-    """A user's file, or standard input for "-", unpacked if it is gzipped."""
-    with ExitStack() as files:
-        raw: Any = sys.stdin.buffer if path == "-" else files.enter_context(open(path, "rb"))
-        stream = raw if hasattr(raw, "peek") else io.BufferedReader(raw)
-        if stream.peek(2)[:2] == b"\x1f\x8b":
-            stream = files.enter_context(io.BufferedReader(_Unpacked(stream), 1 << 16))
-        yield stream
-
-
-class _Unpacked(io.RawIOBase):
-    """A gzip stream that ends where it is cut, so that all before the cut is read."""
-
-    def __init__(self, stream: io.BufferedReader) -> None:
-        self._packed = gzip.GzipFile(fileobj=stream)
-        self.cut = False
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        try:
-            data = self._packed.read1(len(buffer))
-        except EOFError:
-            data, self.cut = b"", True
-        except (zlib.error, gzip.BadGzipFile) as error:
-            raise InputError(f"the gzip data is damaged ({error})") from None
-        buffer[: len(data)] = data
-        return len(data)
+        return False
+    return not start or (FORMAT in start and start.lstrip().startswith("{"))
 
 
 def _warn(message: str) -> None:
@@ -155,42 +136,79 @@ def read_trace(
     A trace whose last line is cut short is read up to there, and `warn` is told.
     """
     with open_binary(path) as stream:
-        yield from parse_trace(stream, "standard input" if path == "-" else os.fspath(path), warn)
+        yield from parse_trace(stream, display_name(path), warn)
 
 
 def parse_trace(
     stream: io.BufferedReader, name: str, warn: Callable[[str], object]
 ) -> Iterator[Event]:
-    number, started, cut = 0, False, False
+    number, blank, started, cut = 0, 0, False, False
     try:
-        text = open_text(stream)
-        while line := text.readline(MAX_LINE):
+        readline, limit = open_text(stream).readline, MAX_HEADER
+        while line := readline(MAX_VALUES):
             number += 1
-            if len(line) == MAX_LINE:
-                raise InputError(f"the line is longer than {MAX_LINE >> 20} MiB")
+            if len(line) == MAX_VALUES:
+                line = _long_line(line, readline, limit)
             try:
-                record = json.loads(line)
-            except (ValueError, RecursionError) as error:
+                record, end = _decode(line)
+                if len(line) - end > 1 or line[-1] not in "}\n":
+                    raise ValueError
+            except (ValueError, RecursionError):
                 if line.isspace():
+                    if (blank := blank + 1) > MAX_IDLE_LINES:
+                        raise InputError(f"more than {MAX_IDLE_LINES} blank lines") from None
                     continue
-                if not started:
-                    raise InputError("this is not an sbp2sim trace") from None
-                if cut := not line.endswith("\n"):
-                    break
-                raise InputError(
-                    f"this is not JSON: {getattr(error, 'msg', 'too large')}"
-                ) from None
+                try:
+                    record = _parse(line)
+                except InputError:
+                    if not started:
+                        raise InputError(_why_no_header(line)) from None
+                    if cut := not line.endswith("\n"):
+                        break
+                    raise
+            blank = 0
             if started:
                 yield from_record(record)
             else:
                 yield from _header_events(record)
-                started = True
+                started, limit = True, MAX_LINE
     except InputError as error:
         raise InputError(f"{name}:{max(number, 1)}: {error}") from None
     if not started:
         raise InputError(f"{name}: the file is empty")
-    if cut or getattr(stream.raw, "cut", False):
+    if cut or is_cut(stream):
         warn(f"{name}:{number}: the trace is cut short here; read up to its last whole event")
+
+
+def _long_line(part: str, readline: Callable[[int], str], limit: int) -> str:
+    """The line that starts with `part`, unless it passes a limit."""
+    parts, size, values = [], 0, 0
+    while part:
+        parts.append(part)
+        size += len(part)
+        values += sum(map(part.count, ",[{"))
+        if size > limit:
+            raise InputError(f"the line is longer than {limit >> 20} MiB")
+        if values > MAX_VALUES:
+            raise InputError(f"the line has more than {MAX_VALUES} values")
+        part = "" if part.endswith("\n") else readline(MAX_VALUES)
+    return "".join(parts)
+
+
+def _parse(line: str) -> Any:
+    try:
+        return json.loads(line)
+    except RecursionError:
+        raise InputError(f"the line nests more than {MAX_DEPTH} deep") from None
+    except ValueError as error:
+        cause = getattr(error, "msg", "a number has too many digits")
+        raise InputError(f"this is not JSON: {cause}") from None
+
+
+def _why_no_header(line: str) -> str:
+    if FORMAT in line[:100]:
+        return "the trace's header is cut short or damaged"
+    return "this is not an sbp2sim trace"
 
 
 def _header_events(header: Any) -> Iterator[Event]:
@@ -204,4 +222,7 @@ def _header_events(header: Any) -> Iterator[Event]:
     if not isinstance(header.get("targets"), list):
         raise InputError("the header has no list of targets")
     for record in header["targets"]:
-        yield dataclasses.replace(from_record(record), time=0)
+        if not isinstance(event := from_record(record), TargetAdded):
+            raise InputError(f"the header lists a {event.kind} event among its targets")
+        event.time = 0
+        yield event

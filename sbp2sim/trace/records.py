@@ -1,20 +1,32 @@
 """Events as JSON objects: a key for each field, with bytes in hex."""
 
 import dataclasses
+import json
+import math
 import types
 import typing
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any
+from typing import Any, TypeVar
 
-from busmodel import Ack, BusReset, Event, Packet, Plug, RCode, Speed, TCode, Unplug
-from busmodel.codes import ADDRESS_LIMIT, MAX_NODES, RESPONSE_TO, Retry
+import busmodel.events
+from busmodel import Ack, BusReset, Event, Packet, RCode, Speed, TCode
+from busmodel.codes import ADDRESS_LIMIT, MAX_NODES, READS, RESPONSE_TO, Retry
 from sbp2sim import events
 from sbp2sim.errors import InputError
+from sbp2sim.trace.captures.events import PACKET_FIELDS, Alias, Capture, Gap, PartialPacket
 from sbp2sim.values import quoted
 
+P = TypeVar("P", bound=Packet)
+
 #: The kinds of event that a trace file holds.
-STORED: dict[str, type[Event]] = {cls.kind: cls for cls in (BusReset, Plug, Unplug, *events.ALL)}
+STORED: dict[str, type[Event]] = {
+    cls.kind: cls
+    for cls in (*vars(busmodel.events).values(), *events.ALL, Capture, Gap, Alias)
+    if isinstance(cls, type) and issubclass(cls, Event) and cls is not Event
+}
+#: How deeply the lists and objects in an event may nest.
+MAX_DEPTH = 32
 
 
 def _names(codes: type[IntEnum], count: int) -> list[str]:
@@ -26,6 +38,12 @@ _TCODES, _RCODES, _ACKS, _SPEEDS = (_names(codes, 16) for codes in (TCode, RCode
 _RCODE_OF, _ACK_OF = ({name: code for code, name in enumerate(n)} for n in (_RCODES, _ACKS))
 _TCODE_OF = {tcode.name.lower(): tcode for tcode in TCode}
 _SPEED_OF = {speed.name.lower(): speed for speed in Speed}
+_FIXED_LENGTH = {
+    TCode.WRITE_QUADLET_REQUEST: 4,
+    TCode.READ_QUADLET_REQUEST: 4,
+    TCode.READ_QUADLET_RESPONSE: 4,
+    TCode.WRITE_RESPONSE: 0,
+}
 
 
 def packet_line(p: Packet) -> str:
@@ -46,38 +64,59 @@ def packet_line(p: Packet) -> str:
     )
 
 
-def _packet(record: dict[str, Any]) -> Packet:
+def partial_line(p: PartialPacket) -> str:
+    """The codes that are not known are left out, so that no script takes a stand-in for a fact."""
+    record = json.loads(packet_line(p))
+    for name in p.unknown & {"speed", "ack", "rcode"}:
+        record.pop(name, None)
+    return json.dumps(record | {"unknown": sorted(p.unknown)}, separators=(",", ":")) + "\n"
+
+
+def _partial(record: dict[str, Any]) -> PartialPacket:
+    names = record["unknown"]
+    if type(names) is not list or not all(type(n) is str and n in PACKET_FIELDS for n in names):
+        raise InputError(f"the packet has a bad list of unknown fields: {quoted(names)}")
+    stand_ins = {"speed": "s400", "ack": "pending" if "offset" in record else "complete"}
+    record = {name: stand_ins[name] for name in names if name in stand_ins} | record
+    packet = _packet(record, PartialPacket, cut="data" in names)
+    packet.unknown = frozenset(names)
+    return packet
+
+
+def _packet(record: dict[str, Any], cls: type[P], cut: bool = False) -> P:
     get = record.get
     try:
-        p = Packet(
-            _TCODE_OF[record["tcode"]],
-            int(record["destination"], 16),
-            int(record["source"], 16),
-            record["tlabel"] | 0,
-            int(get("offset", "0"), 16),
-            record["length"] | 0,
-            bytes.fromhex(record["data"]),
+        p = cls(
+            tcode := _TCODE_OF[record["tcode"]],
+            destination := int(record["destination"], 16),
+            source := int(record["source"], 16),
+            tlabel := record["tlabel"] | 0,
+            offset := int(get("offset", "0"), 16),
+            length := record["length"] | 0,
+            data := bytes.fromhex(record["data"]),
             _SPEED_OF[record["speed"]],
             _RCODE_OF[get("rcode", "complete")],
-            get("extended_tcode", 0) | 0,
-            get("rt", 1) | 0,
-            get("pri", 0) | 0,
+            extended := get("extended_tcode", 0) | 0,
+            rt := get("rt", 1) | 0,
+            pri := get("pri", 0) | 0,
             _ACK_OF[record["ack"]],
-            time=record["time"] | 0,
         )
+        p.time = time = record["time"] | 0
     except KeyError as error:
         raise InputError(f"the packet has a missing key or unknown name: {error}") from None
     except (TypeError, ValueError):
         raise InputError("the packet has a value of the wrong form") from None
-    small = p.destination | p.source | p.length | p.extended_tcode
-    if small >> 16 or p.tlabel >> 6 or p.rt >> 2 or p.pri >> 4 or p.time >> 80:
-        raise InputError("the packet has a value that its field cannot hold")
-    if not 0 <= p.offset < ADDRESS_LIMIT:
-        raise InputError("the packet's offset does not fit in 48 bits")
-    if p.tcode not in (TCode.READ_BLOCK_REQUEST, TCode.READ_QUADLET_REQUEST) and (
-        len(p.data) != p.length
+    if (destination | source | length | extended) >> 16 or (
+        tlabel >> 6 or rt >> 2 or pri >> 4 or time >> 80
     ):
-        raise InputError(f"the packet has length {p.length}, but {len(p.data)} bytes of data")
+        raise InputError("the packet has a value that its field cannot hold")
+    if not 0 <= offset < ADDRESS_LIMIT:
+        raise InputError("the packet's offset does not fit in 48 bits")
+    if _FIXED_LENGTH.get(tcode, length) != length:
+        raise InputError(f"a {_TCODES[tcode]} cannot have length {length}")
+    expected = 0 if tcode in READS else length
+    if len(data) != expected and not (cut and len(data) < expected):
+        raise InputError(f"this {_TCODES[tcode]} needs {expected} bytes of data, not {len(data)}")
     return p
 
 
@@ -95,7 +134,7 @@ def from_record(record: Any) -> Event:
         raise InputError("an event is a JSON object")
     kind = record.get("kind")
     if kind == "packet":
-        return _packet(record)
+        return _partial(record) if "unknown" in record else _packet(record, Packet)
     if not isinstance(kind, str) or kind not in STORED:
         raise InputError(f"unknown kind of event {quoted(kind)}; a newer release may know it")
     values = {}
@@ -103,6 +142,9 @@ def from_record(record: Any) -> Event:
         if name in record:
             try:
                 values[name] = check(record[name])
+            except _TooDeep:
+                message = f"the {kind} event's {name} nests more than {MAX_DEPTH} deep"
+                raise InputError(message) from None
             except (TypeError, ValueError):
                 bad = quoted(record[name])
                 raise InputError(f"the {kind} event has a bad {name}: {bad}") from None
@@ -113,7 +155,24 @@ def from_record(record: Any) -> Event:
         len(event.self_ids) > MAX_NODES or any(value >> 32 for value in event.self_ids)
     ):
         raise InputError("the reset's self-IDs are not those of a bus")
+    if event.time < 0:
+        raise InputError(f"the {kind} event has a negative time")
     return event
+
+
+class _TooDeep(Exception):
+    pass
+
+
+def _plain(value: Any, depth: int = 0) -> None:
+    """Refuse free-form JSON that could not be written out again."""
+    if depth > MAX_DEPTH:
+        raise _TooDeep
+    if type(value) is float and not math.isfinite(value):
+        raise ValueError
+    if type(value) in (list, dict):
+        for item in value.values() if type(value) is dict else value:
+            _plain(item, depth + 1)
 
 
 def _check(annotation: Any) -> Callable[[Any], Any]:
@@ -125,10 +184,13 @@ def _check(annotation: Any) -> Callable[[Any], Any]:
         item, sequence = _check(arguments[0]), _check(list)
         return lambda value: origin(map(item, sequence(value)))
     allowed = arguments if origin is types.UnionType else (origin or annotation,)
+    free_form = dict in allowed or float in allowed
 
     def check(value: Any) -> Any:
         if type(value) not in allowed or (type(value) is int and abs(value) >> 80):
             raise TypeError
+        if free_form:
+            _plain(value)
         return value
 
     return check

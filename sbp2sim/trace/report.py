@@ -10,6 +10,12 @@ from sbp2sim.trace.records import to_record
 def to_json(event: Event) -> dict[str, Any]:
     """An event that came out of the decoder, as an object for `json.dumps`."""
     if isinstance(event, Decoded):
-        common = {"kind": event.kind, "time": event.time, "actor": event.actor, "peer": event.peer}
-        return common | event.details()
+        return {
+            "kind": event.kind,
+            "time": event.time,
+            "actor": event.actor,
+            "peer": event.peer,
+            "inferred": event.inferred,
+            **event.details(),
+        }
     return to_record(event)

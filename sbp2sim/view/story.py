@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import singledispatch
+from functools import lru_cache, singledispatch
 
 from busmodel import Ack, BusReset, Event, Lock, Plug, RCode, Speed, TCode, Unplug
 from busmodel.codes import LOCAL_BUS
@@ -12,9 +12,13 @@ from sbp2sim import events
 from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
 from sbp2sim.protocol.registers import OFFSET_MASK
 from sbp2sim.trace import decoded
+from sbp2sim.trace.captures.events import HIDDEN, Alias, Capture, Gap, unknown
 
 SHOWN_BYTES = 16
 SHOWN_SEGMENTS = 3
+_TCODES = {tcode: tcode.name.lower() for tcode in TCode}
+_TRIGGERS = ("DOORBELL", "AGENT_RESET", "UNSOLICITED_STATUS_ENABLE")
+_name = lru_cache(maxsize=256)(code_name)
 
 
 class Tone(StrEnum):
@@ -50,6 +54,14 @@ def some_bytes(data: bytes, total: int | None = None) -> str:
     return data[:SHOWN_BYTES].hex(" ", -4) + (" ..." if more else "")
 
 
+def _at(address: int) -> str:
+    return "(address not captured)" if address == decoded.UNKNOWN_ADDRESS else f"{address:08x}"
+
+
+def _said(event: decoded.Decoded, text: str, tone: Tone = Tone.PLAIN) -> Line:
+    return Line(event.actor, event.peer, f"{text} [inferred]" if event.inferred else text, tone)
+
+
 @singledispatch
 def tell(event: Event) -> Line:
     """The line for an event that came out of the decoder."""
@@ -58,7 +70,9 @@ def tell(event: Event) -> Line:
 
 @tell.register
 def _(event: BusReset) -> Line:
-    nodes = ", ".join(f"{name} {LOCAL_BUS | phy:04x}" for phy, name in enumerate(event.nodes))
+    ids = (f"{LOCAL_BUS | phy_id:04x}" for phy_id in range(len(event.nodes)))
+    pairs = zip(event.nodes, ids, strict=True)
+    nodes = ", ".join(name if name == node_id else f"{name} {node_id}" for name, node_id in pairs)
     text = f"resets, generation {event.generation}"
     return Line("bus", None, f"{text}: {nodes} (root)" if nodes else text, Tone.BUS)
 
@@ -146,54 +160,91 @@ def _(event: events.Step) -> Line:
 
 
 @tell.register
+def _(event: Capture) -> Line:
+    hidden = "; ".join(HIDDEN.get(name, name) for name in event.hidden)
+    text = f"is captured as {event.format}" + (f", which does not show: {hidden}" if hidden else "")
+    return Line("bus", None, text, Tone.BUS)
+
+
+@tell.register
+def _(event: Gap) -> Line:
+    missing = f"lacks {count(event.packets, 'packet')} here: " if event.packets else "gap: "
+    return Line("log", None, missing + event.reason, Tone.BUS)
+
+
+@tell.register
+def _(event: Alias) -> Line:
+    return Line("log", None, f"calls a node {event.name}, and does not give its ID", Tone.BUS)
+
+
+@tell.register
 def _(event: decoded.PacketSeen) -> Line:
-    p = event.packet
-    parts = [f"#{event.number} {p.tcode.name.lower()}", f"tl {p.tlabel}", code_name(Speed, p.speed)]
-    parts.append(f"at {p.offset:012x}" if p.is_request else code_name(RCode, p.rcode).lower())
-    if p.tcode is TCode.LOCK_REQUEST:
-        parts.append(code_name(Lock, p.extended_tcode).lower())
+    p, hidden = event.packet, unknown(event.packet)
+    parts = [f"#{event.number} {_TCODES[p.tcode]}", f"tl {p.tlabel}"]
+    if "speed" not in hidden:
+        parts.append(_name(Speed, p.speed))
+    if p.is_request:
+        parts.append(f"at {p.offset:012x}")
+    else:
+        parts.append("rcode unknown" if "rcode" in hidden else _name(RCode, p.rcode).lower())
+    if p.tcode is TCode.LOCK_REQUEST and "extended_tcode" not in hidden:
+        parts.append(_name(Lock, p.extended_tcode).lower())
     if p.length > 4 or p.tcode is TCode.READ_BLOCK_REQUEST:
         parts.append(count(p.length, "byte"))
-    parts.append(f"ack_{code_name(Ack, p.ack).lower()}" if p.ack else "no ack")
-    text = ", ".join(parts) + (f": {some_bytes(p.data)}" if p.data else "")
+    if "ack" in hidden:
+        parts.append("ack unknown")
+    else:
+        parts.append(f"ack_{_name(Ack, p.ack).lower()}" if p.ack else "no ack")
+    text = ", ".join(parts) + (f": {some_bytes(p.data, p.length)}" if p.data else "")
     return Line(event.actor, event.peer, text, Tone.QUIET)
 
 
 @tell.register
 def _(event: decoded.RomRead) -> Line:
-    image, text = event.image, f"reads {count(len(event.quadlets), 'quadlet')} of the ROM"
+    image, text = (
+        decoded.rom_image(event.quadlets),
+        f"reads {count(len(event.quadlets), 'quadlet')} of the ROM",
+    )
     if {12, 16} <= event.quadlets.keys():
         text = f"reads the EUI-64: {image[12:20].hex()}"
-    if len(event.quadlets) > 5:
+    if len(event.quadlets) > 5 and {0, 12, 16} <= event.quadlets.keys():
         try:
             rom = parse_rom(image)
         except RomError:
-            return Line(event.actor, event.peer, text)
+            return _said(event, text)
         name = " ".join(filter(None, (rom.vendor_name, rom.model_name)))
         text = f"reads the ROM: {name}{', ' if name else ''}EUI-64 {rom.eui64:016x}"
-    return Line(event.actor, event.peer, text)
+    return _said(event, text)
 
 
 @tell.register
 def _(event: decoded.Access) -> Line:
-    value, place = int.from_bytes(event.data), event.register or f"{event.address:012x}"
+    value, place = int.from_bytes(event.data[:8]), event.register or f"{event.address:012x}"
     text = f"{event.operation}s {place}"
-    if event.register in ("ORB_POINTER", "MANAGEMENT_AGENT") and len(event.data) == 8:
+    if event.length and not event.data:
+        if event.register not in _TRIGGERS:
+            text += f" ({count(event.length, 'byte')}, not captured)"
+    elif event.register == decoded.STATUS_FIFO:
+        text += (
+            f": {count(event.length, 'byte')}, which is no status block: {some_bytes(event.data)}"
+        )
+        return _said(event, text, Tone.BAD)
+    elif event.register in ("ORB_POINTER", "MANAGEMENT_AGENT") and len(event.data) == 8:
         text += f" = {value & OFFSET_MASK:08x}"
     elif event.register == "AGENT_STATE" and event.operation == "read":
         text += f" = {AgentState(value & 3).name}"
-    elif event.register not in ("DOORBELL", "AGENT_RESET", "UNSOLICITED_STATUS_ENABLE"):
-        text += f" = {some_bytes(event.data)}"
-    return Line(event.actor, event.peer, text, Tone.REQUEST)
+    elif event.register not in _TRIGGERS:
+        text += f" = {some_bytes(event.data, event.length) or 'nothing'}"
+        if event.length > SHOWN_BYTES:
+            text += f" ({event.length} bytes)"
+    return _said(event, text, Tone.REQUEST)
 
 
 @tell.register
 def _(event: decoded.Failed) -> Line:
     role = "" if event.role is decoded.Role.OTHER else f" ({event.role.replace('-', ' ')})"
     place = event.register or f"{event.address:012x}{role}"
-    return Line(
-        event.actor, event.peer, f"fails to {event.operation} {place}: {event.error}", Tone.BAD
-    )
+    return _said(event, f"fails to {event.operation} {place}: {event.error}", Tone.BAD)
 
 
 @tell.register
@@ -206,21 +257,21 @@ def _(event: decoded.ManagementFetched) -> Line:
     elif orb.function == Function.ABORT_TASK:
         parts.append(f"ORB {orb.argument & OFFSET_MASK:08x}")
     text = f"fetches ORB {event.address:08x}: {event.name} {', '.join(parts)}"
-    return Line(event.actor, event.peer, text)
+    return _said(event, text)
 
 
 @tell.register
 def _(event: decoded.LoginStored) -> Line:
     r = event.response
     text = f"responds: login {r.login_id}, fetch agent at {r.command_block_agent:012x}"
-    return Line(event.actor, event.peer, f"{text}, hold {r.reconnect_hold + 1} s")
+    return _said(event, f"{text}, hold {r.reconnect_hold + 1} s")
 
 
 @tell.register
 def _(event: decoded.LoginsListed) -> Line:
     who = "".join(f", {entry.eui64:016x}" for entry in event.logins)
     text = f"responds: {len(event.logins)} of {count(event.max_logins, 'login')} in use{who}"
-    return Line(event.actor, event.peer, text)
+    return _said(event, text)
 
 
 @tell.register
@@ -234,13 +285,15 @@ def _(event: decoded.CommandFetched) -> Line:
     if not orb.notify:
         what += ", no notify"
     link = "end of list" if orb.null else f"next {orb.next_orb:08x}"
-    return Line(event.actor, event.peer, f"fetches ORB {event.address:08x}: {what}; {link}")
+    if event.late:
+        link = "too late, its tasks were dropped"
+    return _said(event, f"fetches ORB {_at(event.address)}: {what}; {link}")
 
 
 @tell.register
 def _(event: decoded.LinkRead) -> Line:
     link = "still null" if event.link.null else f"{event.link.next_orb:08x}"
-    return Line(event.actor, event.peer, f"reads next_ORB of {event.address:08x} again: {link}")
+    return _said(event, f"reads next_ORB of {_at(event.address)} again: {link}")
 
 
 @tell.register
@@ -248,8 +301,11 @@ def _(event: decoded.PageTableFetched) -> Line:
     segments = event.segments
     shown = ", ".join(f"{length} at {base:08x}" for base, length in segments[:SHOWN_SEGMENTS])
     more = ", ..." if len(segments) > SHOWN_SEGMENTS else ""
-    text = f"fetches a page table of {count(len(segments), 'segment')}: {shown}{more}"
-    return Line(event.actor, event.peer, text)
+    if event.missing:
+        more += f" ({event.missing} not captured)"
+    size = count(len(segments) + event.missing, "segment")
+    text = f"fetches a page table of {size}: {shown}{more}"
+    return _said(event, text)
 
 
 @tell.register
@@ -258,17 +314,17 @@ def _(event: decoded.DataMoved) -> Line:
     amount = count(event.length, "byte")
     if event.packets > 1:
         amount += f" in {event.packets} packets"
-    return Line(event.actor, event.peer, f"{verb} {amount}: {some_bytes(event.head, event.length)}")
+    if event.missing:
+        amount += f" ({event.missing} not captured)"
+    return _said(event, f"{verb} {amount}: {some_bytes(event.head, event.length)}")
 
 
 @tell.register
 def _(event: decoded.StatusStored) -> Line:
     status = event.status
     if status.src == Src.UNSOLICITED:
-        return Line(
-            event.actor, event.peer, f"unsolicited status: {status.sense or status}", Tone.BUS
-        )
+        return _said(event, f"unsolicited status: {status.sense or status}", Tone.BUS)
     outcome = "done" if event.management and status.good else str(status)
     subject = " ".join(filter(None, (f"{status.orb:08x}", event.request)))
     text = f"status for {subject}: {outcome}{'; agent dead' if status.dead else ''}"
-    return Line(event.actor, event.peer, text, Tone.GOOD if status.good else Tone.BAD)
+    return _said(event, text, Tone.GOOD if status.good else Tone.BAD)

@@ -1,0 +1,96 @@
+"""A user's file or pipe as a stream of bytes, unpacked if it is gzipped."""
+
+import gzip
+import io
+import os
+import sys
+import zlib
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from sbp2sim.errors import InputError
+
+#: `peek` gives at least this much of a stream's start, however slowly a pipe delivers it.
+HEAD = 256
+#: Lines in a row that hold no event.
+MAX_IDLE_LINES = 1_000_000
+#: Gzip data may unpack to this many bytes, plus MAX_RATIO times its own size. A trace of
+#: nothing but zero-filled packets packs about 200 to 1; deflate's own limit is 1030 to 1.
+FREE_UNPACKED = 256 << 20
+MAX_RATIO = 500
+_BUFFER = 1 << 16
+
+
+def display_name(path: str | os.PathLike[str]) -> str:
+    return "standard input" if path == "-" else os.fspath(path)
+
+
+@contextmanager
+def open_binary(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
+    """The file, or standard input for "-". Reading raises InputError if its gzip data is bad."""
+    with ExitStack() as files:
+        raw = sys.stdin.buffer if path == "-" else files.enter_context(open(path, "rb"))
+        try:
+            stream = unpacked(raw)
+        except InputError as error:
+            raise InputError(f"{display_name(path)}: {error}") from None
+        yield stream
+
+
+def unpacked(raw: Any, head: bytes = b"") -> io.BufferedReader:
+    """The stream of `head` and then `raw`, unpacked if need be, and ready for `peek`."""
+    source = _Source(raw, head)
+    stream: io.BufferedReader = io.BufferedReader(source, _BUFFER)
+    if stream.peek(HEAD)[:2] == b"\x1f\x8b":
+        stream = io.BufferedReader(_Source(_Unpacked(stream, source)), _BUFFER)
+        stream.peek(HEAD)
+    return stream
+
+
+def is_cut(stream: io.BufferedReader) -> bool:
+    """Whether a stream that has ended was gzip data without its end."""
+    return bool(getattr(getattr(stream.raw, "inner", None), "cut", False))
+
+
+class _Source(io.RawIOBase):
+    def __init__(self, inner: Any, head: bytes = b"") -> None:
+        self.inner, self.taken = inner, 0
+        self._read = getattr(inner, "read1", None) or inner.read
+        while len(head) < HEAD and (more := self._read(_BUFFER)):
+            head += more
+        self._head = memoryview(head)
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        data, self._head = self._head[: len(buffer)], self._head[len(buffer) :]
+        data = data or self._read(len(buffer))
+        buffer[: len(data)] = data
+        self.taken += len(data)
+        return len(data)
+
+
+class _Unpacked:
+    """A gzip stream that ends where it is cut, so that all before the cut is read."""
+
+    def __init__(self, stream: io.BufferedReader, source: _Source) -> None:
+        self._packed, self._source = gzip.GzipFile(fileobj=stream), source
+        self._size = 0
+        self.cut = False
+
+    def read1(self, size: int) -> bytes:
+        try:
+            data = b"" if self.cut else self._packed.read1(size)
+        except EOFError:
+            data, self.cut = b"", True
+        except (zlib.error, gzip.BadGzipFile) as error:
+            raise InputError(f"the gzip data is damaged ({error})") from None
+        self._size += len(data)
+        if self._size > FREE_UNPACKED + MAX_RATIO * self._source.taken:
+            raise InputError(
+                f"the gzip data unpacks to over {MAX_RATIO} times its size;"
+                " if that is right, unpack it first"
+            )
+        return data
