@@ -13,6 +13,64 @@ class Rule(NamedTuple):
 
 
 RULES: tuple[Rule, ...] = (
+    # The fetch agent
+    Rule(
+        "orb-pointer-while-active",
+        "error",
+        "ORB_POINTER was written while the agent was ACTIVE, and was refused.",
+        "Link the ORB to the end of the list and write DOORBELL, or wait for a status with src 1.",
+    ),
+    Rule(
+        "doorbell-in-reset",
+        "error",
+        "DOORBELL was written while the agent was in RESET, where it has no list to read.",
+        "After a login, a reconnect or AGENT_RESET, start the agent by writing ORB_POINTER.",
+    ),
+    Rule(
+        "append-without-doorbell",
+        "error",
+        "An ORB was linked to a list that the target had read to its end, and the target was"
+        " never told.",
+        "Write DOORBELL after storing next_ORB, every time.",
+    ),
+    Rule(
+        "doorbell-without-link",
+        "warning",
+        "DOORBELL was written to an idle agent, and the last ORB's next_ORB was still null.",
+        "Store next_ORB before ringing, and do not reuse the last ORB until another follows it.",
+    ),
+    Rule(
+        "agent-not-reset",
+        "error",
+        "A command was given to an agent that the initiator knew to be dead.",
+        "After a dead status or a task set function, write AGENT_RESET and then ORB_POINTER.",
+    ),
+    Rule(
+        "unsolicited-not-enabled-again",
+        "warning",
+        "An unsolicited status used up the enable, and the initiator went on without renewing it.",
+        "Write UNSOLICITED_STATUS_ENABLE again after each unsolicited status.",
+    ),
+    Rule(
+        "bad-register-access",
+        "error",
+        "A register of an agent was accessed with the wrong length or kind of request.",
+        "Write pointers as one 8-byte block and the other registers as a quadlet; only read"
+        " AGENT_STATE.",
+    ),
+    Rule(
+        "foreign-agent",
+        "error",
+        "The initiator wrote to the agent of another initiator's login.",
+        "Use the command_block_agent address from your own login response.",
+    ),
+    Rule(
+        "busy-timeout-not-set",
+        "warning",
+        "One busy ack failed a command, because the target was never told to retry.",
+        "Write a retry_limit of 15 to the target's BUSY_TIMEOUT register after logging in.",
+    ),
+    # The ORB list
     Rule(
         "next-orb-node-id",
         "error",
@@ -20,10 +78,175 @@ RULES: tuple[Rule, ...] = (
         "Store only the 48-bit offset in next_ORB, with the upper 16 bits zero.",
     ),
     Rule(
+        "orb-changed-before-status",
+        "error",
+        "A fetched ORB or its page table was overwritten before its status came.",
+        "Until the status, change only a null next_ORB, or rq_fmt to 3 in order to abort.",
+    ),
+    Rule(
+        "orb-reused-before-status",
+        "error",
+        "An ORB's address was used again before its status came, so a status could mean"
+        " either use.",
+        "Take another address, or wait for the status or reset the agent first.",
+    ),
+    Rule(
+        "orb-list-loop",
+        "error",
+        "The list leads back to one of its own ORBs, so the target runs them without end.",
+        "Set the null bit of next_ORB in each new ORB before linking it.",
+    ),
+    Rule(
+        "memory-unreachable",
+        "error",
+        "The target got an address error for an ORB, page table, buffer or Status_FIFO.",
+        "Keep all that an ORB names mapped until its status, and the last ORB until another"
+        " follows it.",
+    ),
+    # The fields of an ORB
+    Rule(
+        "short-orb-header",
+        "error",
+        "The CDB starts at byte 16 of the ORB, where it overlaps the options and data_size.",
+        "The header has 20 bytes: put the CDB after data_size, at byte 20.",
+    ),
+    Rule(
+        "byte-swapped-orb",
+        "error",
+        "The ORB's quadlets are little-endian.",
+        "Store every quadlet of an ORB with its most significant byte first.",
+    ),
+    Rule(
+        "reserved-request-format",
+        "error",
+        "rq_fmt is 1, which is reserved.",
+        "Use rq_fmt 0 for a request and 3 for a dummy ORB.",
+    ),
+    Rule(
+        "reserved-bits-set",
+        "warning",
+        "A reserved bit of next_ORB or of the options is set.",
+        "Zero the ORB before filling it in.",
+    ),
+    Rule(
+        "misaligned-address",
+        "warning",
+        "A buffer, page table or next ORB is not on a quadlet boundary, so the target uses a"
+        " lower address.",
+        "Align it to 4 bytes; for a buffer that cannot be, use a page table of one element.",
+    ),
+    Rule(
+        "bad-data-node",
+        "error",
+        "data_descriptor names the target itself, or a node that is not on the bus.",
+        "Put the initiator's node ID in data_descriptor, and look it up again after each bus"
+        " reset.",
+    ),
+    Rule(
+        "speed-too-high",
+        "error",
+        "spd is reserved, or faster than the path between the target and the buffer.",
+        "Use the speed of the slowest node on the path, from the self-ID packets.",
+    ),
+    Rule(
         "payload-too-large",
         "error",
         "max_payload is more than a packet can carry at the ORB's speed.",
-        "max_payload n means 2^(n+2) bytes: use at most spd + 7, and never more than 10.",
+        "max_payload n means 2^(n+2) bytes: use at most spd + 7.",
+    ),
+    Rule(
+        "bad-page-table",
+        "error",
+        "A page table element is empty, or does not fit the page_size that the ORB states.",
+        "Leave out empty segments, and set page_size to 0 unless the segments are whole pages.",
+    ),
+    # The ORB against its CDB
+    Rule(
+        "direction-mismatch",
+        "error",
+        "The direction bit is the opposite of what the command needs.",
+        "Set direction to 1 when the target writes the buffer, as for READ, and to 0 when it"
+        " reads it.",
+    ),
+    Rule(
+        "buffer-too-small",
+        "error",
+        "The buffer is smaller than the data that the command moves.",
+        "Make data_size, or the sum of the segments, the CDB's length in bytes, not in blocks.",
+    ),
+    Rule(
+        "buffer-too-large",
+        "warning",
+        "The buffer is larger than the blocks that the command moves, and no status tells of"
+        " the rest.",
+        "Make the buffer the CDB's block count times the size that READ CAPACITY gives.",
+    ),
+    Rule(
+        "allocation-exceeds-buffer",
+        "warning",
+        "The CDB's allocation length is more than the buffer holds.",
+        "Give the CDB the size of the buffer as its allocation length.",
+    ),
+    Rule(
+        "cdb-exceeds-orb",
+        "note",
+        "The CDB is longer than the part of the ORB that the target fetches.",
+        "Send only CDBs that fit in the ORB_size of the target's ROM, less the 20-byte header.",
+    ),
+    # Logins
+    Rule(
+        "command-before-reconnect",
+        "error",
+        "A command was started after a bus reset, before the login had reconnected.",
+        "After every bus reset, hold commands back until RECONNECT has good status.",
+    ),
+    Rule(
+        "late-reconnect",
+        "warning",
+        "RECONNECT came after reconnect_hold had run out, so the login was lost.",
+        "Reconnect first thing after a bus reset, or ask for a longer hold in the LOGIN ORB.",
+    ),
+    Rule(
+        "command-without-login",
+        "warning",
+        "A command was started on a login that had ended.",
+        "Send the last commands before LOGOUT, and log in anew when a RECONNECT fails.",
+    ),
+    Rule(
+        "logout-with-unflushed-data",
+        "warning",
+        "The initiator logged out while data that it wrote was only in the write cache.",
+        "Send SYNCHRONIZE CACHE before LOGOUT, or write with FUA.",
+    ),
+    Rule(
+        "duplicate-login",
+        "warning",
+        "A LOGIN was denied while the initiator's own earlier login to that unit still stood.",
+        "RECONNECT the old login, or LOGOUT first.",
+    ),
+    Rule(
+        "wrong-login-id",
+        "error",
+        "A management ORB names a login_ID that this initiator was never given.",
+        "Use the login_ID from the first quadlet of the login response, not the LUN.",
+    ),
+    Rule(
+        "login-response-too-small",
+        "error",
+        "The LOGIN ORB leaves less than 12 bytes for the response.",
+        "Set login_response_length to 16.",
+    ),
+    Rule(
+        "eui64-unreadable",
+        "error",
+        "The initiator refused the reads of its EUI-64, by which the target knows who it is.",
+        "Answer quadlet reads of the configuration ROM at FFFFF000040Ch and FFFFF0000410h.",
+    ),
+    Rule(
+        "unknown-function",
+        "warning",
+        "A management ORB has a function code that SBP-2 does not define, and was refused.",
+        "Put the function code in bits 19 to 16 of the fifth quadlet.",
     ),
 )
 BY_NAME = {rule.name: rule for rule in RULES}
