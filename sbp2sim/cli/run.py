@@ -6,6 +6,7 @@ import sys
 from typing import Any
 
 from sbp2sim.cli import complain, flags
+from sbp2sim.cli.check import LiveCheck, add_check_flag
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
 from sbp2sim.simulation import Simulation
@@ -17,6 +18,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("scenarios", metavar="SCENARIO", nargs="+", help="a *.sbp2 file, or -")
     flags.add_image_flag(parser)
     flags.add_trace_flag(parser)
+    add_check_flag(parser)
     output = parser.add_mutually_exclusive_group()
     output.add_argument("--json", action="store_true", help="print a JSON object for each step")
     output.add_argument("-v", "--verbose", action="store_true", help="show packets too")
@@ -63,8 +65,11 @@ def play(
     with Simulation(args.trace) as simulation:
         if terminal:
             simulation.subscribe(terminal.show)
+        check = LiveCheck(simulation) if getattr(args, "check", False) else None
         report = print_json if args.json else None
         runner = Runner(simulation, scenario, settings=settings, image=args.image, report=report)
+        for target in simulation.targets.values():
+            target.on_host_error = complain
         try:
             simulation.complete(runner.run())
         except ExpectationFailed as error:
@@ -72,9 +77,6 @@ def play(
         finally:
             if terminal:
                 terminal.finish()
-            for target in simulation.targets.values():
-                for message in target.host_errors:
-                    complain(message)
     if failure:
         complain(failure)
-    return failure is None
+    return (check is None or check.finish()) and failure is None

@@ -1,6 +1,6 @@
 """An SBP-2 target: a node, its agents and its logical units, put together."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 from busmodel import Bus, Node, Speed
@@ -39,6 +39,8 @@ class Target:
         self.eui64 = int(settings.eui64, 16)
         #: Messages about files of the host that could not be read or written.
         self.host_errors: list[str] = []
+        #: Is given each of those messages as it arises.
+        self.on_host_error: Callable[[str], object] = lambda message: None
         rom = target_rom(settings, self.eui64, units)
         self.node = node = Node(bus, name, rom, Speed[settings.speed.upper()])
         self._saved = saved
@@ -132,6 +134,7 @@ class Target:
     def _host_error(self, message: str) -> None:
         if message not in self.host_errors[-8:] and len(self.host_errors) < 100:
             self.host_errors.append(message)
+            self.on_host_error(message)
 
     def _bus_reset(self) -> None:
         self._management.reset()
