@@ -1,29 +1,70 @@
-"""Tell the story of a trace."""
+"""Tell the story of a trace or capture, or draw it as a sequence diagram."""
 
 import argparse
 import json
+import math
 import sys
+from collections.abc import Iterable
 
+from busmodel import Event
+from busmodel.timeline import nanoseconds
 from sbp2sim.cli import complain
+from sbp2sim.errors import InputError
 from sbp2sim.trace import decode, to_json
 from sbp2sim.trace.source import read_events
+from sbp2sim.values import DURATION
 from sbp2sim.view.terminal import Terminal
+
+#: Mermaid's default maxTextSize.
+MERMAID_LIMIT = 50_000
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("trace", metavar="TRACE", help="a trace file, or -")
-    parser.add_argument("--json", action="store_true", help="print a JSON object for each event")
+    parser.add_argument("trace", metavar="TRACE", help="a trace or capture, or -")
+    form = parser.add_mutually_exclusive_group()
+    form.add_argument("--json", action="store_true", help="print a JSON object for each event")
+    form.add_argument("--mermaid", action="store_true", help="print a Mermaid sequence diagram")
+    form.add_argument("--svg", action="store_true", help="print a sequence diagram as SVG")
+    parser.add_argument("--from", dest="start", metavar="TIME", help="where a diagram starts")
+    parser.add_argument("--to", dest="end", metavar="TIME", help="where it ends, such as 1.2ms")
     parser.add_argument("-v", "--verbose", action="store_true", help="show packets too")
 
 
 def run(args: argparse.Namespace) -> int:
     events = read_events(args.trace, lambda message: complain(f"warning: {message}"))
-    if args.json:
+    if args.mermaid or args.svg:
+        _draw(events, args)
+    elif args.start is not None or args.end is not None:
+        raise InputError("--from and --to choose part of a diagram: add --mermaid or --svg")
+    elif args.json:
         for event in decode(events, packets=args.verbose):
             sys.stdout.write(json.dumps(to_json(event)) + "\n")
-        return 0
-    terminal = Terminal(verbose=args.verbose)
-    for event in events:
-        terminal.show(event)
-    terminal.finish()
+    else:
+        terminal = Terminal(verbose=args.verbose)
+        for event in events:
+            terminal.show(event)
+        terminal.finish()
     return 0
+
+
+def _microseconds(flag: str, text: str | None, default: float) -> float:
+    try:
+        return default if text is None else nanoseconds(DURATION.convert(text)) / 1000
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
+
+
+def _draw(events: Iterable[Event], args: argparse.Namespace) -> None:
+    from sbp2sim.view.diagrams import sequence_mermaid, sequence_svg
+
+    start = _microseconds("--from", args.start, -math.inf)
+    end = _microseconds("--to", args.end, math.inf)
+    # Rounded as `show` prints times, so that one copied from there takes its event in.
+    decoded = decode(events, packets=args.verbose)
+    chosen = [event for event in decoded if start <= round(event.time / 1000) <= end]
+    if not chosen:
+        raise InputError(f"{args.trace}: there is no event to draw in that time")
+    diagram = (sequence_svg if args.svg else sequence_mermaid)(chosen, minor=args.verbose)
+    sys.stdout.write(diagram)
+    if args.mermaid and len(diagram) > MERMAID_LIMIT:
+        complain("warning: this is more than Mermaid draws by default; use --from and --to")

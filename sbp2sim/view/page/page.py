@@ -1,0 +1,180 @@
+"""From a stream of events to one HTML file."""
+
+import base64
+import gzip
+import hashlib
+import html
+import json
+import re
+from importlib import resources
+from typing import Any
+
+from busmodel import CONFIG_ROM, BusReset, Event
+from sbp2sim.trace import Decoder, decoded
+from sbp2sim.trace.check import Checker, Finding
+from sbp2sim.trace.decoded import Role
+from sbp2sim.view.console import printable
+from sbp2sim.view.page.agent_picture import agent_picture, agent_rules
+from sbp2sim.view.page.layouts import Layouts
+from sbp2sim.view.page.rows import Outline, Row, problem_line
+from sbp2sim.view.page.why import REFUSED, why, why_packet
+from sbp2sim.view.page.world import MANAGEMENT, World
+
+#: In the order that they are joined; each may use those before it.
+SCRIPTS = ("trace.js", "sequence.js", "bytes.js", "panels.js", "main.js")
+#: Data longer than this is gzipped, so that the file stays small enough to mail.
+PLAIN_LIMIT = 1 << 20
+
+
+class Page:
+    """Give `feed` each event of a run or trace, then take the `html`."""
+
+    def __init__(self, title: str) -> None:
+        self._title = printable(title)
+        self._decoder, self._checker = Decoder(packets=True), Checker()
+        self._outline, self._layouts = Outline(), Layouts()
+        self._world = World(self._outline)
+        self._findings: list[Finding] = []
+        self._nodes: dict[str, None] = {}
+        self._payload = b""
+        self._rom_packets: dict[Row, tuple[int, int]] = {}
+        self._time = 0
+        self._failure: Row | None = None
+
+    def feed(self, event: Event) -> None:
+        self._time = event.time
+        for item in self._decoder.feed(event):
+            self._take(item)
+        self._findings += self._checker.feed(event)
+
+    def warn(self, message: str) -> None:
+        """Show, after the latest event, that the input is not whole."""
+        self._problem(f"warning: {message}", "warning", "The page shows all that could be read.")
+
+    def fail(self, message: str) -> None:
+        """Show why a scenario stopped. The page opens there."""
+        self._flush()
+        where, _, miss = message.partition("\n")
+        why = f"The scenario stopped here, at {printable(where)}"
+        self._failure = self._problem(f"failed: {miss.strip() or where}", "error", why)
+
+    def _problem(self, text: str, severity: str, why: str) -> Row:
+        return self._outline.add_problem(self._time, None, problem_line("", text, severity), why)
+
+    def _flush(self) -> None:
+        for item in self._decoder.finish():
+            self._take(item)
+
+    def _take(self, event: Event) -> None:
+        if isinstance(event, decoded.PacketSeen):
+            self._take_packet(event)
+            return
+        outline, world = self._outline, self._world
+        row = outline.add(event)
+        agent, orb = world.agent_of(event), world.orb_of(event)
+        row.why = why(event, agent, orb)
+        row.parts = self._layouts.of_event(event, self._payload, orb.event if orb else None)
+        if isinstance(event, decoded.RomRead) and row.parts:
+            self._show_rom_entries(row)
+        elif isinstance(event, decoded.Failed) and outline.earlier:
+            if outline.earlier.topic == "registers":
+                outline.earlier.why = REFUSED
+        elif isinstance(event, BusReset):
+            self._nodes |= dict.fromkeys(event.nodes)
+        world.take(event, row, agent, orb)
+
+    def _take_packet(self, seen: decoded.PacketSeen) -> None:
+        packet = seen.packet
+        row, request = self._outline.add_packet(seen)
+        row.why = why_packet(packet, seen.role)
+        row.parts = [self._layouts.of_packet(packet)]
+        self._payload = packet.data
+        self._nodes[seen.actor] = self._nodes[seen.peer] = None
+        if seen.role is Role.ROM and packet.is_request:
+            self._rom_packets[row] = packet.offset - CONFIG_ROM & ~3, packet.length
+        elif request in self._rom_packets and request and packet.data and not packet.rcode:
+            self._rom_packets[row] = self._rom_packets[request]
+
+    def _show_rom_entries(self, read: Row) -> None:
+        """Give each response of a ROM read the quadlets that it brought."""
+        layout, content, start, _ = read.parts[0]
+        for row in self._outline.claimed:
+            offset, length = self._rom_packets.pop(row, (0, 0))
+            if length and row.shape == "response":
+                first = 2 * (offset - start)
+                row.parts.insert(0, (layout, content[first : first + 2 * length], offset, ""))
+
+    def data(self) -> dict[str, Any]:
+        """All that the scripts are given. No event may be fed after this."""
+        self._flush()
+        for finding in [*self._findings, *self._checker.finish()]:
+            text = f"{finding.severity} {finding.rule}: {finding.message}"
+            line = problem_line(finding.node, text, finding.severity)
+            self._outline.add_problem(finding.time, finding.packet, line, finding.advice)
+        self._findings = []
+        rows, world = self._outline.in_order(), self._world
+        targets = {agent.target for agent in world.agents} | world.facts.recorded
+        # Initiators on the left, as the standards draw them.
+        nodes = sorted(self._nodes | dict.fromkeys(sorted(targets)), key=targets.__contains__)
+        roles = {agent.initiator: "initiator" for agent in world.agents}
+        roles |= dict.fromkeys(targets, "target")
+        return {
+            "title": self._title,
+            "lanes": [[printable(node), roles.get(node, "")] for node in nodes],
+            "start": self._failure.index if self._failure else None,
+            **self._columns(rows),
+            "layouts": self._layouts.table,
+            "agents": [agent.to_json() for agent in world.agents],
+            "targets": world.facts.to_json(),
+            "rules": agent_rules(),
+        }
+
+    def _columns(self, rows: list[Row]) -> dict[str, Any]:
+        """The rows as a list for each property. Text is given as a place in `strings`."""
+        strings: dict[str, int] = {}
+
+        def named(texts: list[str]) -> list[int]:
+            return [strings.setdefault(text, len(strings)) for text in texts]
+
+        agents, memory, fetcher = self._world.agents, [-1], [-1]
+        for row in rows:  # the panels stay with an agent until a row concerns another
+            number = row.agent
+            memory.append(memory[-1] if number is None else number)
+            fetches = number is not None and agents[number].base != MANAGEMENT
+            fetcher.append(memory[-1] if fetches else fetcher[-1])
+        columns = {
+            "time": [row.time for row in rows],
+            "shape": named([row.shape for row in rows]),
+            "topic": named([row.topic for row in rows]),
+            "actor": named([row.line.actor for row in rows]),
+            "peer": named([row.line.peer or "" for row in rows]),
+            "text": named([row.line.text for row in rows]),
+            "tone": named([row.line.tone for row in rows]),
+            "why": named([row.why for row in rows]),
+            "minor": [int(row.line.minor) for row in rows],
+            "above": [row.index - row.parent.index if row.parent else 0 for row in rows],
+            "packet": [row.packet for row in rows],
+            "parts": [row.parts for row in rows],
+            "memory": memory[1:],
+            "fetcher": fetcher[1:],
+        }
+        return {"rows": columns, "strings": list(map(printable, strings))}
+
+    def html(self) -> str:
+        data = json.dumps(self.data(), separators=(",", ":"))
+        if len(data) > PLAIN_LIMIT:
+            data = base64.b64encode(gzip.compress(data.encode(), 4, mtime=0)).decode()
+        script = '"use strict";\n' + "\n".join(map(_source, SCRIPTS))
+        slots = {
+            "title": html.escape(self._title).encode("ascii", "xmlcharrefreplace").decode(),
+            "style": _source("page.css"),
+            "agent": agent_picture(),
+            "data": data.replace("<", "\\u003c"),
+            "script": script,
+            "hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+        }
+        return re.sub(r"\{\{(\w+)\}\}", lambda slot: slots[slot[1]], _source("page.html"))
+
+
+def _source(name: str) -> str:
+    return resources.files("sbp2sim.view.page").joinpath(name).read_text("utf-8")
