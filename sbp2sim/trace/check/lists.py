@@ -44,28 +44,38 @@ class ListRules:
         raw = scene.packet.data
         login = self._owner(event.actor, event.peer, address)
         expected = login is not None and address in (login.written, login.next)
-        # Memory that the initiator has taken back may hold anything.
-        if expected or not (event.late or scene.reordered):
-            orbs.check_command(scene, event, raw, self._block_size(event.actor, login))
+        block_size = self._block_size(event.actor, login)
         if login is None or not expected:
+            # Memory that the initiator has taken back may hold anything.
+            if not (event.late or scene.reordered):
+                orbs.check_command(scene, event, raw, block_size)
             return
-        task = Task(event, raw, raw[: NextOrb.SIZE])
-        if (earlier := login.open.pop(address, None)) or not event.orb.null:
-            self._check_reuse(login, task, earlier)
-        if login.written == address:
-            login.written = None
-        login.add(task)
+        if not (linked := login.written != address):
+            login.written, login.astray = None, False
+        elif address == 0 and not event.orb.notify:
+            self._went_to_zero(login)
+        task, earlier = Task(event, raw, raw[: NextOrb.SIZE]), login.open.pop(address, None)
+        login.astray = login.astray or not orbs.check_command(scene, event, raw, block_size)
+        if not login.astray:
+            login.add(task)
+            if earlier or not event.orb.null:
+                self._check_reuse(login, task, earlier, linked)
         login.wrote |= event.info.direction == "out" and hasattr(event.info.fields, "lba")
-        self._follow(login, task, event.orb)
+        self._follow(login, task, event)
 
-    def _check_reuse(self, login: Login, task: Task, earlier: Task | None) -> None:
+    def _went_to_zero(self, login: Login) -> None:
+        """An ORB could lie at address 0, so a zero link is blamed only if none does."""
+        login.astray |= "next-orb-zero" in login.suspicions
+        login.confirm("next-orb-zero", self._scene.log)
+
+    def _check_reuse(self, login: Login, task: Task, earlier: Task | None, linked: bool) -> None:
         scene, event = self._scene, task.fetched
         orb, name = event.orb, f"ORB {event.address:08x}"
         if not orb.null and orb.next_orb & POINTER_MASK == event.address:
             scene.report("orb-list-loop", event.peer, event, f"{name} links to itself")
         elif earlier is None or not earlier.fetched.orb.notify or login.in_doubt(scene):
             return
-        elif not orb.null and earlier.fetched.orb == orb and login.written != event.address:
+        elif not orb.null and earlier.fetched.orb == orb and linked:
             message = f"the list leads back to {name}, which has no status yet"
             scene.report("orb-list-loop", event.peer, event, message)
         elif scene.capture:
@@ -73,7 +83,13 @@ class ListRules:
         else:
             scene.report("orb-reused-before-status", event.peer, event, _reused(event.address))
 
-    def _follow(self, login: Login, task: Task | None, link: NextOrb) -> None:
+    def _follow(self, login: Login, task: Task | None, event: CommandFetched | LinkRead) -> None:
+        link = event.link if isinstance(event, LinkRead) else event.orb
+        login.excuse("next-orb-zero")
+        if not (link.null or link.next_orb or login.astray):
+            what = f"next_ORB of ORB {event.address:08x} is zero but not null"
+            message = f"{what}, so the target goes on to address 0, where there is no ORB"
+            login.suspect("next-orb-zero", self._scene.here(event), message)
         login.tail = task if link.null else None
         login.next = None if link.null else link.next_orb & POINTER_MASK
         login.stirred, login.idle_ring = self._scene.now, None
@@ -106,7 +122,7 @@ class ListRules:
             self._change(login, task, event, event.address, raw)
         if not event.link.null:
             login.excuse("append-without-doorbell")
-        self._follow(login, task, event.link)
+        self._follow(login, task, event)
 
     def table_fetched(self, event: PageTableFetched) -> None:
         login, task = self._task(event.actor, event.peer, event.orb)
@@ -167,7 +183,10 @@ class ListRules:
         """A request of the target went wrong."""
         scene, orb = self._scene, self._scene.seen.orb
         login = None if orb is None else self._owner(event.actor, event.peer, orb)
-        if event.error.endswith("address error") and not scene.reordered:
+        unmapped = event.error.endswith("address error") and not scene.reordered
+        if unmapped and login and event.role is Role.ORB and orb == 0:
+            self._went_to_zero(login)
+        if unmapped and not (login and login.astray):
             node = event.peer
             wanted = event.role not in OF_A_TASK
             if event.role in (Role.ORB, Role.NEXT_ORB):

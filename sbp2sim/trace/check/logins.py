@@ -76,6 +76,8 @@ class Login:
     open: dict[int, Task] = field(default_factory=dict)
     #: An ORB that was fetched twice and has been answered once.
     answered_once: Task | None = None
+    #: A mistake has sent the agent into memory that holds no ORBs; what it finds is not judged.
+    astray: bool = False
     pointer_writes: int = 0
     #: AGENT_RESET has been written since the latest management ORB.
     resetting: bool = False
@@ -133,7 +135,9 @@ class Login:
         self.open.clear()
         self.written = self.next = self.tail = self.answered_once = None
         self.reset_by = self.idle_ring = None
+        self.astray = False
         self.excuse("append-without-doorbell")
+        self.excuse("next-orb-zero")
 
 
 @dataclass(slots=True)

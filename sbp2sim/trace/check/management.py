@@ -15,6 +15,8 @@ from sbp2sim.trace.check.registers import RegisterRules
 from sbp2sim.trace.check.scene import Scene, count, duration
 from sbp2sim.trace.decoded import Failed, LoginStored, ManagementFetched, StatusStored
 
+#: A driver may have stopped waiting for a login that takes longer.
+SHORTEST_TIMEOUT = 2 * SECOND
 _EUI64 = (0x0C, 0x10)  # its quadlets in a ROM
 _FUNCTIONS = frozenset(Function)
 _BY_LOGIN_ID = _FUNCTIONS - {Function.LOGIN, Function.QUERY_LOGINS}
@@ -105,7 +107,8 @@ class ManagementRules:
         if login is None:
             return
         if function == Function.LOGIN:
-            login.state, login.reset_by = LoginState.CONNECTED, "the login"
+            if self._scene.now - request.at.event.time < SHORTEST_TIMEOUT:
+                login.state, login.reset_by = LoginState.CONNECTED, "the login"
         elif function == Function.RECONNECT:
             if login.state is LoginState.HELD:
                 login.reset_by = "the bus reset"

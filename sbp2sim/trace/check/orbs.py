@@ -24,19 +24,19 @@ SHORTEST_LOGIN_RESPONSE = 12
 _OTHER_TRANSFERS = frozenset({0x08, 0x0A, 0x88, 0x8A, 0xA8, 0xAA})
 
 
-def check_command(scene: Scene, event: CommandFetched, raw: bytes, block_size: int | None) -> None:
-    """`raw` is the ORB as fetched; `block_size` is None unless the unit is known to be a disk."""
+def check_command(scene: Scene, event: CommandFetched, raw: bytes, block_size: int | None) -> bool:
+    """False if the ORB is garbled as a whole. `block_size` is None unless the unit is a disk."""
     orb, info = event.orb, event.info
     plausible = orb.data_node_id == scene.packet.source if orb.data_size else orb.null
     if event.inferred and not plausible:
-        return  # perhaps no command ORB at all
+        return True  # perhaps no command ORB at all
     if _garbled(scene, event, raw):
-        return  # every field is wrong then, and saying so would hide the cause
+        return False  # every field is wrong then, and saying so would hide the cause
     check_link(scene, event, raw)
     if orb.rq_fmt == RESERVED_FORMAT:
         _report(scene, "reserved-request-format", event, "has rq_fmt 1, which is reserved")
     if orb.rq_fmt != RequestFormat.NORMAL:
-        return
+        return True
     if raw[OPTIONS] & RESERVED_OPTION:
         _report(scene, "reserved-bits-set", event, "sets bit 28 of its fifth quadlet")
     if info.length > len(event.command_block) and event.actor in scene.simulated:
@@ -46,6 +46,7 @@ def check_command(scene: Scene, event: CommandFetched, raw: bytes, block_size: i
         _check_transfer(scene, event)
     if not (orb.page_table_present and orb.data_size):
         _check_size(scene, event, event, orb.data_size, block_size)
+    return True
 
 
 def hides_an_orb(link: bytes) -> bool:

@@ -82,8 +82,8 @@ class RegisterRules:
                 self._completed(request)
         elif event.register == "AGENT_STATE" and len(event.data) == 4:
             login = self._logins.at(event.peer, event.actor, event.address)
-            if login is not None and event.data[3] & 3 == AgentState.DEAD and login.is_dead:
-                self.told_dead(login, "AGENT_STATE read DEAD")
+            if login is not None and event.data[3] & 3 == AgentState.DEAD:
+                login.forget_list()  # so the initiator may take its ORBs back
 
     def told_dead(self, login: Login, how: str) -> None:
         tail = login.tail and login.tail.fetched.address

@@ -78,6 +78,12 @@ RULES: tuple[Rule, ...] = (
         "Store only the 48-bit offset in next_ORB, with the upper 16 bits zero.",
     ),
     Rule(
+        "next-orb-zero",
+        "error",
+        "next_ORB is all zeros, which is no end of the list but a link to address 0.",
+        "End the list by setting the top bit of next_ORB: 80000000 00000000.",
+    ),
+    Rule(
         "orb-changed-before-status",
         "error",
         "A fetched ORB or its page table was overwritten before its status came.",

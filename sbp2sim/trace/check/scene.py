@@ -150,7 +150,8 @@ def _whole_tree(self_ids: tuple[int, ...]) -> bool:
 
 
 def duration(nanoseconds: int) -> str:
-    return f"{nanoseconds / 1e9:.4g} s" if nanoseconds >= 1e9 else f"{nanoseconds / 1e6:.4g} ms"
+    scale, unit = (SECOND, "s") if nanoseconds >= SECOND else (MILLISECOND, "ms")
+    return f"{nanoseconds / scale:.3f}".rstrip("0").rstrip(".") + f" {unit}"
 
 
 def count(number: int, noun: str) -> str:

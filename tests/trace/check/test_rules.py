@@ -118,6 +118,8 @@ CASES = [
         + orb(0x1040)
         + "poke 1000 <<ffc1|0000>>0000 00001040\nwrite-quadlet doorbell\nwait 1ms",
     ),
+    ("next-orb-zero", run(orb(0x1000, "<<0|8>>0000000 00000000"))),
+    ("next-orb-zero", run(orb(0x1000, "00000000 00000000") + f"<<unmap 0 32\n|{orb(0)}>>")),
     ("orb-changed-before-status", IN_HAND + "<<|status\n>>poke 1014 2a"),
     ("orb-changed-before-status", IN_HAND + "poke 1010 <<0a|ea>>"),  # rq_fmt 3 aborts it
     ("orb-changed-before-status", IN_HAND + "poke 1012 <<0400|0200>>"),
