@@ -83,6 +83,37 @@ class Outside(Event):
 
 
 @dataclass(slots=True)
+class MediumChange(Event):
+    """Another medium is laid in the tray; an `Outside` insert follows.
+
+    `medium` describes it as `TargetAdded.units` does the first. None: it is the same image.
+    """
+
+    kind: ClassVar[str] = "medium_change"
+    node: str
+    lun: int
+    blocks: int
+    medium: dict[str, Any] | None
+
+
+@dataclass(slots=True)
+class MediumContent(Event):
+    """Bytes that were on a medium before the run, told when the unit first reads them.
+
+    `medium` counts the unit's media from 0. `offset` is in bytes, in the space of objects if
+    `objects` is set. What is never told is zero.
+    """
+
+    kind: ClassVar[str] = "medium_content"
+    node: str
+    lun: int
+    medium: int
+    objects: bool
+    offset: int
+    data: bytes
+
+
+@dataclass(slots=True)
 class Poke(Event):
     """The user stored bytes in an initiator's memory through its raw layer."""
 
@@ -142,6 +173,8 @@ ALL: tuple[type[Event], ...] = (
     Attention,
     UnitChange,
     Outside,
+    MediumChange,
+    MediumContent,
     Poke,
     FaultAdded,
     FaultsCleared,

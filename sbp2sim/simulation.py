@@ -11,7 +11,7 @@ from busmodel.events import Listener
 from busmodel.timeline import SECOND, nanoseconds, on_timeline
 from configrom import parse_rom
 from sbp2sim.errors import InputError
-from sbp2sim.events import Note
+from sbp2sim.events import MediumChange, MediumContent, Note
 from sbp2sim.faults import Fault, quirks
 from sbp2sim.faults.injector import Injector
 from sbp2sim.initiator import Initiator
@@ -35,14 +35,33 @@ _TARGET_EUI64 = VENDOR_ID << 40 | 0xD1_0000_0000
 _INITIATOR_EUI64 = VENDOR_ID << 40 | 0xC0_0000_0000
 
 
+class _MediumRecorder:
+    """The `Recorder` of rbc/bay.py."""
+
+    def __init__(self, bus: Bus, node: str, lun: int) -> None:
+        self._bus, self._unit = bus, (node, lun)
+
+    @property
+    def active(self) -> bool:
+        return bool(self._bus.listeners)
+
+    def exchanged(self, blocks: int, medium: dict[str, Any] | None) -> None:
+        self._bus.emit(MediumChange(*self._unit, blocks, medium))
+
+    def found(self, medium: int, objects: bool, offset: int, data: bytes) -> None:
+        self._bus.emit(MediumContent(*self._unit, medium, objects, offset, data))
+
+
 class Simulation:
     """Use it with `async with open_simulation()` under trio, or `with` and `complete` without.
 
     Closing it flushes the disks' caches and finishes the `trace` file.
     """
 
+    _bus_class = Bus
+
     def __init__(self, trace: PathLike | None = None) -> None:
-        self.bus = Bus()
+        self.bus = self._bus_class()
         self.timeline = self.bus.timeline
         self.targets: dict[str, Target] = {}
         self.initiators: dict[str, Initiator] = {}
@@ -107,6 +126,9 @@ class Simulation:
                 made.append(RbcUnit(chosen, medium, saved[lun]))
             target = self.targets[name] = Target(self.bus, name, chosen, made, saved)
             undo.pop_all()
+        for lun, unit in enumerate(made):
+            if isinstance(unit, RbcUnit):
+                unit._bay.recorder = _MediumRecorder(self.bus, name, lun)
         quirks.install(target, self._faults)
         self._cleanup.callback(target.close)
         return target

@@ -4,15 +4,17 @@ import os
 from collections.abc import Callable
 from contextlib import ExitStack
 from enum import Enum, auto
+from functools import partial
 from pathlib import Path
+from typing import Any, Protocol
 
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.allocation import ObjectTable
 from sbp2sim.rbc.drive import Drive
-from sbp2sim.rbc.medium import Medium, capacity, open_sized
+from sbp2sim.rbc.medium import Medium, Witness, capacity, open_sized
 from sbp2sim.rbc.power import Power, Trigger
-from sbp2sim.rbc.saved import SavedState, state_path
-from sbp2sim.rbc.volume import Volume
+from sbp2sim.rbc.saved import VERSION, SavedState, state_path
+from sbp2sim.rbc.volume import OBJECT_BASE, Volume
 from sbp2sim.scsi.additional_sense import EventClass, MediaEvent, MediaStatus
 from sbp2sim.scsi.sense import CheckCondition, Sense
 from sbp2sim.scsi.unit import Nexus
@@ -53,6 +55,47 @@ _STATUS = {
 }
 
 
+class Recorder(Protocol):
+    """Hears all that a replay needs in order to do without the media."""
+
+    @property
+    def active(self) -> bool: ...
+
+    def exchanged(self, blocks: int, medium: dict[str, Any] | None) -> None: ...
+
+    def found(self, medium: int, objects: bool, offset: int, data: bytes) -> None: ...
+
+
+#: Gives the medium to insert and its saved state, or None for the one in the tray.
+Shelf = Callable[[str | os.PathLike[str] | None, int | None], tuple[Medium, SavedState] | None]
+
+
+class _RecordedVolume(Volume):
+    """The bay's `number`th volume. While a recorder is active, witnesses see every access."""
+
+    def __init__(
+        self, bay: "Bay", number: int, medium: Medium, capacity: int, protected: bool
+    ) -> None:
+        super().__init__(bay._drive, medium, capacity, protected)
+        self._bay, self.number = bay, number
+        self._witnesses: dict[bool, Witness] = {}
+
+    def _locate(self, lba: int) -> tuple[Medium, int]:
+        recorder = self._bay.recorder
+        if recorder is None or not recorder.active:
+            return super()._locate(lba)
+        medium, offset = super()._locate(lba)
+        if (objects := lba >= OBJECT_BASE) not in self._witnesses:
+            tell = partial(recorder.found, self.number, objects)
+            self._witnesses[objects] = Witness(medium, tell)
+        return self._witnesses[objects], offset
+
+
+def describe_saved(saved: SavedState) -> dict[str, Any]:
+    """A snapshot without the data of objects, which is recorded only as it is read."""
+    return {"version": VERSION, "values": {key: saved.get(key) for key in sorted(saved._values)}}
+
+
 class Bay:
     """A fixed medium is one that stays LOADED."""
 
@@ -60,9 +103,13 @@ class Bay:
         settings = drive.settings
         self.state = LOADED
         self.present = True
+        self.recorder: Recorder | None = None
+        self.shelf: Shelf = self._open
+        self._drive = drive
         #: The medium that is in, or that came out last.
-        self.volume = Volume(
-            drive,
+        self.volume = _RecordedVolume(
+            self,
+            0,
             medium,
             capacity(medium, settings.blocks, settings.block_size),
             settings.write_protect,
@@ -73,7 +120,6 @@ class Bay:
         self.changes = 0
         #: Gives the sense of a format that is under way.
         self.formatting: Callable[[], Sense] | None = None
-        self._drive = drive
         self._preventers: list[Nexus] = []
 
     @property
@@ -142,23 +188,35 @@ class Bay:
 
     def exchange(self, image: str | os.PathLike[str] | None, blocks: int | None) -> None:
         """Lay another medium in the tray. If it cannot be opened, nothing changes."""
-        drive, old = self._drive, self.volume.medium
-        size = drive.settings.block_size
-        if image is not None and old.path is not None and _same_file(old.path, image):
-            self.volume.capacity = capacity(old, blocks, size)  # we hold its lock already
-            self.volume.protected = old.read_only
-            return
-        with ExitStack() as undo:
-            medium = open_sized(image, blocks, size)
-            undo.callback(medium.close)
-            saved = self._saved_state_of(image)
-            if saved is not drive.saved:
-                undo.callback(saved.close)
-            volume = Volume(drive, medium, capacity(medium, blocks, size), False)
-            objects = ObjectTable(drive, volume, saved)
-            self.close()
-            undo.pop_all()
-        self.volume, self.objects = volume, objects
+        drive, size = self._drive, self._drive.settings.block_size
+        if (taken := self.shelf(image, blocks)) is None:
+            self.volume.capacity = capacity(self.volume.medium, blocks, size)
+            self.volume.protected = self.volume.medium.read_only
+        else:
+            medium, saved = taken
+            with ExitStack() as undo:
+                undo.callback(medium.close)
+                if saved is not drive.saved:
+                    undo.callback(saved.close)
+                number = self.volume.number + 1
+                volume = _RecordedVolume(
+                    self, number, medium, capacity(medium, blocks, size), False
+                )
+                objects = ObjectTable(drive, volume, saved)
+                self.close()
+                undo.pop_all()
+            self.volume, self.objects = volume, objects
+        if self.recorder is not None and self.recorder.active:
+            self.recorder.exchanged(self.volume.capacity, taken and self.describe())
+
+    def describe(self) -> dict[str, Any]:
+        """The medium apart from its content, as JSON holds it."""
+        volume = self.volume
+        return {
+            "saved": describe_saved(self.objects.saved),
+            "blocks": volume.capacity,
+            "read_only": volume.medium.read_only,
+        }
 
     def insert(self) -> None:
         self._move(Move.INSERT)
@@ -182,6 +240,19 @@ class Bay:
         self.volume.close()
         if self.objects.saved is not self._drive.saved:
             self.objects.saved.close()
+
+    def _open(
+        self, image: str | os.PathLike[str] | None, blocks: int | None
+    ) -> tuple[Medium, SavedState] | None:
+        old = self.volume.medium.path
+        if image is not None and old is not None and _same_file(old, image):
+            return None  # we hold its lock already
+        with ExitStack() as undo:
+            medium = open_sized(image, blocks, self._drive.settings.block_size)
+            undo.callback(medium.close)
+            saved = self._saved_state_of(image)
+            undo.pop_all()
+        return medium, saved
 
     def _saved_state_of(self, image: str | os.PathLike[str] | None) -> SavedState:
         """Objects go with their medium."""

@@ -5,7 +5,8 @@ import os
 import stat
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from sbp2sim.errors import InputError
@@ -14,6 +15,7 @@ from sbp2sim.rbc.settings import DEFAULT_BLOCKS, MAX_BLOCKS, UnitSettings
 PIECE = 1 << 20  # how much is moved at a time
 _PAGE = 4096
 _BLANK = bytes(_PAGE)
+MOST_RANGES = 1 << 15
 
 
 class Medium(ABC):
@@ -150,6 +152,70 @@ class ImageMedium(Medium):
 
     def close(self) -> None:
         self._file.close()
+
+
+class Ranges:
+    """Which bytes have been dealt with. Beyond MOST_RANGES, those of long ago are forgotten."""
+
+    def __init__(self) -> None:
+        # Each holds start, end, start, end... in order.
+        self._new: list[int] = []
+        self._old: list[int] = []
+
+    def add(self, start: int, end: int) -> None:
+        if len(self._new) > 2 * MOST_RANGES:
+            self._old, self._new = self._new, []
+        low, high = bisect_left(self._new, start), bisect_right(self._new, end)
+        self._new[low:high] = [start] * (1 - low % 2) + [end] * (1 - high % 2)
+
+    def gaps(self, start: int, end: int) -> list[tuple[int, int]]:
+        """The parts of a range, as (start, end), that have not been added."""
+        return [part for gap in _gaps(self._new, start, end) for part in _gaps(self._old, *gap)]
+
+
+def _gaps(edges: list[int], start: int, end: int) -> Iterator[tuple[int, int]]:
+    low, high = bisect_right(edges, start), bisect_left(edges, end)
+    inside = [start] * (1 - low % 2) + edges[low:high] + [end] * (1 - high % 2)
+    return zip(inside[::2], inside[1::2], strict=False)
+
+
+class Witness(Medium):
+    """Stands before a medium, and tells what is read of the content that it came with.
+
+    `tell` gets an offset and bytes, once. Runs of zeros and what was written here are left out.
+    """
+
+    MOST_TOLD = 1 << 16
+
+    def __init__(self, medium: Medium, tell: Callable[[int, bytes], object]) -> None:
+        self.size, self.read_only, self.path = medium.size, medium.read_only, medium.path
+        self._medium, self._tell = medium, tell
+        self._known = Ranges()
+
+    def read(self, offset: int, length: int) -> bytes:
+        data = self._medium.read(offset, length)
+        for start, end in self._known.gaps(offset, offset + length):
+            self._tell_all_but_zeros(start, bytes(data[start - offset : end - offset]))
+        self._known.add(offset, offset + length)
+        return data
+
+    def write(self, offset: int, data: bytes) -> None:
+        self._medium.write(offset, data)
+        self._known.add(offset, offset + len(data))
+
+    def erase(self, start: int, end: int) -> None:
+        self._medium.erase(start, end)
+        self._known.add(start, end)
+
+    def _tell_all_but_zeros(self, offset: int, data: bytes) -> None:
+        begun = None
+        for at in range(0, len(data) + _PAGE, _PAGE):
+            blank = _BLANK.startswith(data[at : at + _PAGE])
+            if begun is not None and (blank or at - begun == self.MOST_TOLD):
+                self._tell(offset + begun, data[begun:at].rstrip(b"\0"))
+                begun = None
+            if begun is None and not blank:
+                begun = at
 
 
 def _lock(descriptor: int) -> bool:

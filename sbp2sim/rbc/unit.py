@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Awaitable, Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any, NamedTuple, TypeVar
 
 from sbp2sim.errors import InputError, Sbp2SimError
@@ -139,6 +139,12 @@ class RbcUnit(LogicalUnit):
     @property
     def power_level(self) -> int:
         return TRAITS[self._bay.power.state].level if self._drive.powered else 3
+
+    def _describe(self, target_settings: UnitSettings) -> dict[str, Any]:
+        """What a trace needs to build this unit again. Its settings, only if they are its own."""
+        own = {field.name: getattr(self.settings, field.name) for field in fields(UnitSettings)}
+        shared = all(getattr(target_settings, name) == value for name, value in own.items())
+        return self._bay.describe() | ({} if shared else {"settings": own})
 
     async def execute(self, task: Task) -> None:
         block, nexus = task.cdb, task.nexus

@@ -111,9 +111,9 @@ class Target:
 
     def _describe_units(self) -> list[dict[str, object]]:
         return [
-            {"class": type(unit).__name__, "saved": saved.snapshot()}
-            | (_describe_medium(unit) if isinstance(unit, RbcUnit) else {})
-            for unit, saved in zip(self.units, self._saved, strict=True)
+            {"class": type(unit).__name__}
+            | (unit._describe(self.settings) if isinstance(unit, RbcUnit) else {})
+            for unit in self.units
         ]
 
     def _start(self) -> None:
@@ -152,7 +152,3 @@ class Target:
         for unit in self.units:
             unit.reset(Reset.COMMAND, None)
         self._logins.hooks.was_reset("target-reset")
-
-
-def _describe_medium(unit: RbcUnit) -> dict[str, object]:
-    return {"blocks": unit.capacity, "read_only": unit.medium.read_only}
