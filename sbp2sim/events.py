@@ -86,14 +86,14 @@ class Outside(Event):
 class MediumChange(Event):
     """Another medium is laid in the tray; an `Outside` insert follows.
 
-    `medium` describes it as `TargetAdded.units` does the first. None: it is the same image.
+    `medium` describes it as `TargetAdded.units` does the first. It is empty for the same image.
     """
 
     kind: ClassVar[str] = "medium_change"
     node: str
     lun: int
     blocks: int
-    medium: dict[str, Any] | None
+    medium: dict[str, Any]
 
 
 @dataclass(slots=True)

@@ -45,7 +45,7 @@ class _MediumRecorder:
     def active(self) -> bool:
         return bool(self._bus.listeners)
 
-    def exchanged(self, blocks: int, medium: dict[str, Any] | None) -> None:
+    def exchanged(self, blocks: int, medium: dict[str, Any]) -> None:
         self._bus.emit(MediumChange(*self._unit, blocks, medium))
 
     def found(self, medium: int, objects: bool, offset: int, data: bytes) -> None:

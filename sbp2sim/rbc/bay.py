@@ -61,7 +61,7 @@ class Recorder(Protocol):
     @property
     def active(self) -> bool: ...
 
-    def exchanged(self, blocks: int, medium: dict[str, Any] | None) -> None: ...
+    def exchanged(self, blocks: int, medium: dict[str, Any]) -> None: ...
 
     def found(self, medium: int, objects: bool, offset: int, data: bytes) -> None: ...
 
@@ -207,7 +207,7 @@ class Bay:
                 undo.pop_all()
             self.volume, self.objects = volume, objects
         if self.recorder is not None and self.recorder.active:
-            self.recorder.exchanged(self.volume.capacity, taken and self.describe())
+            self.recorder.exchanged(self.volume.capacity, self.describe() if taken else {})
 
     def describe(self) -> dict[str, Any]:
         """The medium apart from its content, as JSON holds it."""
