@@ -2,10 +2,13 @@
 
 import argparse
 import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 from sbp2sim.cli import complain
 from sbp2sim.errors import InputError
 from sbp2sim.trace.diff import diff_traces
+from sbp2sim.view.progress import with_progress
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -22,17 +25,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if args.a == args.b == "-":
         raise InputError("only one of the traces can come from standard input")
-    difference = diff_traces(
-        args.a,
-        args.b,
-        time=args.time,
-        labels=args.labels,
-        events=args.events,
-        warn=lambda message: complain(f"warning: {message}"),
-    )
+    with progress_bar("diff") as progress:
+        difference = diff_traces(
+            args.a,
+            args.b,
+            time=args.time,
+            labels=args.labels,
+            events=args.events,
+            progress=progress,
+            warn=lambda message: complain(f"warning: {message}"),
+        )
     if args.json:
         result = {"equal": not difference, "difference": difference and difference.to_json()}
         print(json.dumps(result))
     else:
         print(difference or "no difference")
     return 1 if difference else 0
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], object]]:
+    """A function that takes the fraction done. The bar appears at its first call."""
+    ticks, shown = with_progress(range(100), 100, f"{title}, %"), -1
+
+    def advance(fraction: float) -> None:
+        nonlocal shown
+        while shown < int(100 * fraction):
+            shown = next(ticks, 100)
+
+    try:
+        yield advance
+    finally:
+        getattr(ticks, "close", lambda: None)()

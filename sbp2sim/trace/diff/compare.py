@@ -10,14 +10,14 @@ from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
 
-from busmodel import BusReset, Packet, TCode
+from busmodel import BusReset, Event, Packet, TCode
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoded import Role
 from sbp2sim.trace.diff import fields
 from sbp2sim.trace.diff.difference import Difference, other_event, report
 from sbp2sim.trace.diff.entries import HEARD, Annotator, Entry
 from sbp2sim.trace.diff.fields import Mismatch
-from sbp2sim.trace.diff.source import PathLike, Source, Warn, warn_in_python
+from sbp2sim.trace.diff.source import PathLike, Progress, Source, Warn, warn_in_python
 
 #: Data packets of one side that may wait for their like on the other.
 MOST_WAITING = 16_384
@@ -36,15 +36,15 @@ class _Chunk:
 
 
 class _Side:
-    def __init__(self, source: Source, *, every_packet: bool, events: bool) -> None:
-        self.source = source
+    def __init__(self, source: Iterator[Event], *, every_packet: bool, events: bool) -> None:
+        self._source = source
         self.annotator = Annotator()
         self.data: deque[_Chunk] = deque()
         self.entries = self._entries(every_packet, events)
 
     def _entries(self, every_packet: bool, events: bool) -> Iterator[Entry]:
         feed = self.annotator.feed
-        for event in self.source:
+        for event in self._source:
             entry = feed(event)
             if not isinstance(event, Packet):
                 if events or isinstance(event, BusReset):
@@ -181,15 +181,17 @@ def diff_traces(
     labels: bool = False,
     events: bool = False,
     warn: Warn = warn_in_python,
+    progress: Progress | None = None,
 ) -> Difference | None:
     """The first difference between two trace or capture files, or None.
 
     `time` and `labels` compare those too, packet by packet. `events` adds all that no packet
     shows: settings, the target's inner states, steps and notes.
     """
-    with closing(Source(a, warn)) as first, closing(Source(b, warn)) as second:
+    first, second = Source(a, warn, progress), Source(b, warn)
+    with closing(iter(first)) as these, closing(iter(second)) as those:
         ours, theirs = (
-            _Side(source, every_packet=time or labels, events=events) for source in (first, second)
+            _Side(source, every_packet=time or labels, events=events) for source in (these, those)
         )
         found = _Comparison(ours, theirs, time=time, labels=labels, events=events).run()
         if found is None:

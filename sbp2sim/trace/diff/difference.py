@@ -10,7 +10,7 @@ from configrom.text import open_text
 from sbp2sim.trace.decoded import Role
 from sbp2sim.trace.diff.entries import Entry
 from sbp2sim.trace.diff.fields import Mismatch
-from sbp2sim.trace.file import open_binary
+from sbp2sim.trace.streams import open_binary
 from sbp2sim.view.console import printable
 from sbp2sim.view.story import tell
 
@@ -80,6 +80,13 @@ class Difference:
         if self.before:
             lines += ["before it:", *(f"  {line}" for line in self.before)]
         return "\n".join(map(printable, lines))
+
+    @property
+    def summary(self) -> str:
+        """The difference in one line."""
+        where = f"line {self.a.line}: " if self.a.line else ""
+        values = f"expected {self.expected}, actual {self.actual}"
+        return printable(f"{where}{self.subject}: {self.field}: {values}")
 
     def to_json(self) -> dict[str, Any]:
         return dataclasses.asdict(self)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 from busmodel import Ack, BusReset, Event, Packet
 from busmodel.codes import RESPONSE_TO
+from configrom.wire import Wire
 from sbp2sim.trace.decoded import CommandFetched, ManagementFetched, PacketSeen, Role
 from sbp2sim.trace.decoder import Decoder
 
@@ -18,6 +19,7 @@ class Command:
     """A fetched ORB, and how much of its data has moved."""
 
     name: str
+    fields: Wire | None
     moved: int = 0
 
 
@@ -54,9 +56,10 @@ class Annotator:
             # What the decoder only now concludes lies before this packet.
             self._recent.append((index if seen or item is event else index - 1, item))
             if isinstance(item, CommandFetched):
-                self._fetched(item.address, f"{item.info.name} {item.info.summary}".strip())
+                name = f"{item.info.name} {item.info.summary}".strip()
+                self._fetched(item.address, Command(name, item.info.fields))
             elif isinstance(item, ManagementFetched):
-                self._fetched(item.address, item.name)
+                self._fetched(item.address, Command(item.name, item.orb))
         if seen is None:
             if isinstance(event, BusReset):
                 self._asked.clear()
@@ -73,9 +76,9 @@ class Annotator:
             command.moved += packet.length if packet.data else 0
         return Entry(event, index, seen, request, command, position)
 
-    def _fetched(self, address: int, name: str) -> None:
+    def _fetched(self, address: int, command: Command) -> None:
         self._commands.pop(address, None)
-        self._commands[address] = Command(name)
+        self._commands[address] = command
         if len(self._commands) > MOST_COMMANDS:
             del self._commands[next(iter(self._commands))]
 
