@@ -15,7 +15,14 @@ from configrom.text import decode_text, open_text
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.trace.captures.events import PartialPacket
-from sbp2sim.trace.records import MAX_DEPTH, from_record, packet_line, partial_line, to_record
+from sbp2sim.trace.records import (
+    MAX_DEPTH,
+    from_record,
+    own_packet,
+    packet_line,
+    partial_line,
+    to_record,
+)
 from sbp2sim.trace.streams import MAX_IDLE_LINES, display_name, is_cut
 from sbp2sim.trace.streams import open_binary as open_binary
 
@@ -98,8 +105,10 @@ class TraceWriter:
 
     def _begin(self) -> None:
         early, self._early = self._early, []
-        stream: BinaryIO | io.BufferedIOBase = sys.stdout.buffer
-        if self._path != "-":
+        stream: BinaryIO | io.BufferedIOBase
+        if self._path == "-":
+            stream = sys.stdout.buffer
+        else:
             stream = self._files.enter_context(open(self._path, "wb", buffering=1 << 16))  # noqa: SIM115
         if self._path.lower().endswith(".gz"):
             # No name or date in the gzip header: equal runs give equal files.
@@ -149,6 +158,10 @@ def parse_trace(
             number += 1
             if len(line) == MAX_VALUES:
                 line = _long_line(line, readline, limit)
+            if started and (packet := own_packet(line)):
+                blank = 0
+                yield packet
+                continue
             try:
                 record, end = _decode(line)
                 if len(line) - end > 1 or line[-1] not in "}\n":
