@@ -60,7 +60,10 @@ class Transaction(Future[bytes]):
 
     @property
     def delivered(self) -> bool:
-        """The other node took the request, whether or not a response followed."""
+        """The other node took the request and has not refused it, though it may be silent."""
+        unanswered = (Failure.TIMEOUT, Failure.BUS_RESET)
+        if isinstance(self.error, TransactionError) and self.error.failure not in unanswered:
+            return False
         return self.request.ack in (Ack.COMPLETE, Ack.PENDING)
 
 

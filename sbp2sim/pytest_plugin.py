@@ -5,10 +5,11 @@ pytest loads this wherever sbp2sim is installed, so it stays out of the way unti
 
 import io
 import shutil
+import tempfile
 from collections import deque
 from collections.abc import AsyncIterator, Callable, Generator, Iterable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pytest
 
@@ -16,9 +17,6 @@ import sbp2sim
 from sbp2sim.scenario import ExpectationFailed, Runner, load_scenario
 from sbp2sim.trace import read_trace
 from sbp2sim.view.terminal import Terminal
-
-if TYPE_CHECKING:
-    from trio.testing import MockClock
 
 SHOWN_LINES = 200
 _RECORDING = pytest.StashKey["_Recording"]()
@@ -89,12 +87,18 @@ class _Recording:
             pytest.fail(f"the trace differs from {self.golden}\n{difference}\n{advice}", False)
 
 
-@pytest.fixture
-def sbp2_clock() -> "MockClock":
-    """The virtual clock that makes `trio.sleep` and timeouts run in bus time."""
+def _run_in_bus_time(test: Callable[[], Any], *, clock: Any = None, **options: Any) -> Any:
+    import trio
     from trio.testing import MockClock
 
-    return MockClock(autojump_threshold=0)
+    return trio.run(test, clock=clock or MockClock(autojump_threshold=0), **options)
+
+
+@pytest.fixture
+def _sbp2_virtual_time(request: pytest.FixtureRequest) -> None:
+    # pytest-trio finds a clock only among a test's own arguments, not those of its fixtures.
+    if request.node.get_closest_marker("trio"):
+        request.node.add_marker(pytest.mark.trio(run=_run_in_bus_time), append=False)
 
 
 @pytest.fixture
@@ -115,7 +119,7 @@ def _trio_fixture(function: Callable[..., Any]) -> Any:
 
 @_trio_fixture
 async def sbp2_bus(
-    sbp2_clock: "MockClock", _sbp2_recording: _Recording
+    _sbp2_virtual_time: None, _sbp2_recording: _Recording
 ) -> AsyncIterator[sbp2sim.Simulation]:
     """An empty `Simulation`. If the test fails, its decoded trace is in the report."""
     async with sbp2sim.open_simulation(_sbp2_recording.path) as simulation:
@@ -191,9 +195,12 @@ class ScenarioFile(pytest.File):
 class ScenarioItem(pytest.Item):
     """Runs a scenario. NAME.golden.jsonl beside it, even an empty one, makes it a golden test."""
 
-    def runtest(self) -> None:
-        import tempfile
+    @property
+    def obj(self) -> Callable[[], None]:
+        """pytest-trio's trio_mode looks for this in every item."""
+        return self.runtest
 
+    def runtest(self) -> None:
         scenario = load_scenario(self.path)
         recording = _Recording(self, Path(tempfile.mkdtemp(prefix="sbp2sim-")))
         recording.golden = next(self._goldens(), None)

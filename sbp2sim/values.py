@@ -97,14 +97,14 @@ def _hex_bytes(value: object) -> bytes:
     return b"".join(parts)
 
 
-_FLAG_WORDS = dict.fromkeys(("yes", "on", "true", "1"), True)
-_FLAG_WORDS |= dict.fromkeys(("no", "off", "false", "0"), False)
+FLAG_WORDS = dict.fromkeys(("yes", "on", "true", "1"), True)
+FLAG_WORDS |= dict.fromkeys(("no", "off", "false", "0"), False)
 
 
 def _flag(value: object) -> bool:
-    if (word := str(value).strip().lower()) not in _FLAG_WORDS:
+    if (word := str(value).strip().lower()) not in FLAG_WORDS:
         raise InputError(f"{quoted(value)} is not yes or no")
-    return _FLAG_WORDS[word]
+    return FLAG_WORDS[word]
 
 
 _SECONDS = {"ns": 1e-9, "us": 1e-6, "\u00b5s": 1e-6, "\u03bcs": 1e-6, "ms": 1e-3, "s": 1, "min": 60}

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from sbp2sim.errors import InputError, Sbp2SimError
-from sbp2sim.values import quoted, suggestion
+from sbp2sim.values import FLAG_WORDS, quoted, suggestion
 from sbp2sim.version import __version__
 from sbp2sim.view.console import printable
 
@@ -40,6 +40,14 @@ class _Parser(argparse.ArgumentParser):
         raise InputError(f"{message} (see '{self.prog} --help')")
 
 
+def _with_yes(argv: list[str], switches: Sequence[str]) -> list[str]:
+    """Let a yes/no setting stand alone, as in `--removable FILE`, without it taking FILE."""
+    return [
+        f"{word}=yes" if word in switches and following.lower() not in FLAG_WORDS else word
+        for word, following in zip(argv, [*argv[1:], ""], strict=False)
+    ]
+
+
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="sbp2sim", description="A simulated FireWire disk.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"sbp2sim {__version__}")
@@ -49,7 +57,9 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         parser = _Parser(prog=f"sbp2sim {name}", description=module.__doc__, allow_abbrev=False)
         module.configure(parser)
         parser.set_defaults(run=module.run)
-        return parser.parse_intermixed_args(argv[1:])
+        return parser.parse_intermixed_args(
+            _with_yes(argv[1:], parser.get_default("switches") or ())
+        )
     if argv and not argv[0].startswith("-"):
         raise InputError(f"unknown command {quoted(argv[0])}{suggestion(argv[0], COMMANDS)}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
@@ -72,7 +82,8 @@ def _report(error: BaseException) -> int:
         error = error.exceptions[0]
     match error:
         case KeyboardInterrupt():
-            return 128 + signal.SIGINT
+            number: int = getattr(error, "number", signal.SIGINT)
+            return 128 + number
         case BrokenPipeError():
             # Python flushes standard output again as it exits.
             os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -12,15 +12,17 @@ from sbp2sim.target import TargetSettings
 
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("target settings")
+    switches = []
     for field in dataclasses.fields(TargetSettings):
+        flag = "--" + field.name.replace("_", "-")
+        switches += [flag] if isinstance(field.default, bool) else []
         group.add_argument(
-            "--" + field.name.replace("_", "-"),
+            flag,
             dest=f"target.{field.name}",
             metavar=field.metadata["kind"].metavar,
             help=field.metadata["meaning"].replace("%", "%%"),
-            # So that a switch can stand alone, as in --removable.
-            **({"nargs": "?", "const": "yes"} if isinstance(field.default, bool) else {}),  # type: ignore[arg-type]
         )
+    parser.set_defaults(switches=switches)
 
 
 def target_settings(args: argparse.Namespace) -> dict[str, object]:

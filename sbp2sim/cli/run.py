@@ -7,6 +7,7 @@ from typing import Any
 
 from sbp2sim.cli import complain, flags
 from sbp2sim.cli.check import LiveCheck, add_check_flag
+from sbp2sim.cli.signals import stopping_in_good_order
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
 from sbp2sim.simulation import Simulation
@@ -62,7 +63,8 @@ def play(
         sys.stdout.write(line + "\n")
 
     failure = None
-    with Simulation(args.trace) as simulation:
+    simulation = Simulation(args.trace)
+    with stopping_in_good_order(simulation.timeline), simulation:
         if terminal:
             simulation.subscribe(terminal.show)
         check = LiveCheck(simulation) if getattr(args, "check", False) else None

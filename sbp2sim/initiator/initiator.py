@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from busmodel import Bus, Speed
-from busmodel.timeline import on_timeline
+from busmodel import BROADCAST, Bus, Speed
+from busmodel.timeline import SECOND, on_timeline
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.errors import Lost, NoStatus, StatusError
 from sbp2sim.initiator.host import Host
@@ -113,7 +113,9 @@ class Initiator:
                 if session is not None:
                     self._sessions.remove(session)
                 denied = isinstance(error, StatusError) and not error.status.resp
-                if denied or not recover or tries == RECOVERY_TRIES:
+                if not recover or tries == RECOVERY_TRIES or (denied and tries == 1):
+                    raise
+                if denied and not await self._end_unheard_login(unit, orb.id):
                     raise
             await self.timeline.sleep(RECOVERY_PAUSE)
         assert session is not None
@@ -122,6 +124,20 @@ class Initiator:
                 old._ended(" (a newer login has taken this one's place)")
         self._sessions = [s for s in self._sessions if s.logged_in or s._orbs is None]
         return session
+
+    async def _end_unheard_login(self, unit: UnitInfo, lun: int) -> bool:
+        """An earlier try may have succeeded with its status lost. False if none did."""
+        if any((s.unit.eui64, s.lun) == (unit.eui64, lun) for s in self.sessions):
+            return False
+        listed = await self.query_logins(unit.eui64, lun=lun)
+        own = [entry for entry in listed.logins if entry.eui64 == self.eui64]
+        for entry in own:
+            if entry.node_id == BROADCAST:  # held: the field counts the seconds that it has left
+                await self.timeline.sleep((entry.login_id + 1) * SECOND)
+            else:
+                logout = ManagementOrb(function=Function.LOGOUT, id=entry.login_id)
+                await self._host.manage(unit, logout)
+        return bool(own)
 
     @on_timeline
     async def query_logins(self, eui64: int | None = None, *, lun: int = 0) -> LoginList:

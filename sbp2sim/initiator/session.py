@@ -50,6 +50,7 @@ class Session(BlockCommands):
         self.logged_in = False
         self._host, self._login_orb, self._password = host, login, password
         self._doorbell, self._recover = doorbell, recover
+        self._held = False
         self._orbs: OrbList | None = None
         self._recovering: Future[None] | None = None
 
@@ -90,6 +91,8 @@ class Session(BlockCommands):
                 tries += 1
                 if not (self._recover and self.logged_in) or tries == RECOVERY_TRIES:
                     raise
+                if lost.reason is Lost.REFUSED and tries > 1:
+                    self.connected = False  # the target may no longer know this login
             else:
                 tries += 1
                 if not (self._recover and result.status.resp) or tries == RECOVERY_TRIES:
@@ -127,9 +130,10 @@ class Session(BlockCommands):
     @on_timeline
     async def reconnect(self) -> Status:
         status = await self._manage(Function.RECONNECT)
-        if not self.connected:
+        if self._held:  # so its agent is in RESET, whatever was tried meanwhile
             self._list.drop(NoStatus(Lost.BUS_RESET, "the login was awaiting its reconnect"))
-        self.connected, self._list.hint = self._still_in_generation(), ""
+        self._held = not self._still_in_generation()
+        self.connected, self._list.hint = not self._held, ""
         self._list.enable_unsolicited_again()
         return status
 
@@ -219,6 +223,7 @@ class Session(BlockCommands):
             self._orbs.wants_unsolicited = before.wants_unsolicited
             self._orbs.enable_unsolicited_again()
         self.logged_in, self.connected = True, self._still_in_generation()
+        self._held = not self.connected
         if self.connected:
             route = await host.discovery.route(self.unit.eui64)
             try:
@@ -257,7 +262,7 @@ class Session(BlockCommands):
             self._recovering = None
 
     def _bus_reset(self) -> None:
-        self.connected = False
+        self.connected, self._held = False, True
         if self._orbs is not None:
             self._orbs.bus_reset()
 

@@ -1,0 +1,72 @@
+"""The devices' misbehaviour is shown by examples/field-reports; here is the rest."""
+
+import pytest
+
+from configrom import Key, parse_rom
+from sbp2sim import NoStatus
+from sbp2sim.faults.quirks import QUIRKS
+from tests.commandline import cli
+
+H = bytes.fromhex
+
+
+async def login(sim, quirks, **settings):
+    sim.add_target(quirks=quirks, **settings)
+    disk = await sim.add_initiator().login()
+    await disk.ready()
+    return disk
+
+
+@pytest.mark.parametrize(
+    ("name", "firmware", "model"),
+    [
+        ("ipod", 0x0A2700, 0x21),
+        ("ipod-2g", 0x0A2700, 0),
+        ("symbios", 0xA0B800, None),
+        ("initio", 0x000200, None),
+        ("prolific", 0x012800, None),
+        ("ti", 0x002800, 0x001010),
+    ],
+)
+async def test_the_identity_is_the_one_that_linux_matches(sbp2_bus, name, firmware, model):
+    (unit,) = parse_rom(sbp2_bus.add_target(quirks=name).node.rom).units
+    assert unit.value(Key.FIRMWARE_REVISION) & 0xFFFF00 == firmware
+    assert model in (None, unit.value(Key.MODEL))
+
+
+@pytest.mark.parametrize("name", QUIRKS)
+async def test_with_any_quirk_plain_work_still_succeeds(sbp2_bus, name):
+    disk = await login(sbp2_bus, name)
+    await disk.write(0, b"q" * 4096)
+    assert await disk.read(0, 8) == b"q" * 4096
+
+
+async def test_quirks_combine_and_a_setting_goes_before_theirs(sbp2_bus):
+    disk = await login(sbp2_bus, "symbios,ipod,no-page-tables", model_id=0x7E, blocks=1024)
+    assert (await disk.capacity())[0] == 1025
+    assert (await disk.command(H("28 00 00000000 00 0010 00"), 8192)).status.resp == 2
+    assert (await disk.command(H("28 00 00000000 00 0101 00"))).sense.code == "04/44/00"
+    (unit,) = disk.unit.rom.units
+    assert (unit.value(Key.FIRMWARE_REVISION), unit.value(Key.MODEL)) == (0x0A2700, 0x7E)
+
+
+async def test_oxford_rejects_a_function_beside_valid_sense(sbp2_bus):
+    status = (await (await login(sbp2_bus, "oxford")).command(b"\xee")).status
+    assert (status.resp, status.sbp_status, status.sense.code) == (0, 9, "05/20/00")
+
+
+async def test_ti_takes_only_36_bytes_of_inquiry_and_hangs_on_page_8(sbp2_bus):
+    disk = await login(sbp2_bus, "ti")
+    assert (await disk.command(H("12 00 00 00 24 00"), 36)).data[0] == 0
+    assert not (await disk.command(H("12 00 00 00 60 00"), 96)).good
+    with pytest.raises(NoStatus):
+        await disk.command(H("1a 00 08 00 04 00"), 4)
+    assert (await disk.command(H("1a 00 3f 00 04 00"), 4)).good
+    for byte_4 in "30", "11":  # how Linux stops and starts such a device
+        assert (await disk.command(H(f"1b 00 00 00 {byte_4} 00"))).good
+    assert await disk.read(0) == bytes(512)
+
+
+def test_they_can_be_listed():
+    listed = [line.split()[0] for line in cli("quirks").out.splitlines() if line[:3].strip()[:1]]
+    assert set(QUIRKS) < set(listed)
