@@ -3,10 +3,13 @@
 import dataclasses
 import json
 import math
+import re
 import types
 import typing
+from binascii import unhexlify
 from collections.abc import Callable
 from enum import IntEnum
+from functools import lru_cache
 from typing import Any, TypeVar
 
 import busmodel.events
@@ -47,7 +50,7 @@ _FIXED_LENGTH = {
 
 
 def packet_line(p: Packet) -> str:
-    """A packet's line. Written by hand: packets are nearly all of a trace, and this is fast."""
+    """A packet's line. Not by json.dumps: packets are nearly all of a trace, and this is fast."""
     if p.tcode in RESPONSE_TO:
         rest = f'"offset":"{p.offset:012x}"'
     else:
@@ -62,6 +65,43 @@ def packet_line(p: Packet) -> str:
         f'"speed":"{_SPEEDS[p.speed]}",{rest},"length":{p.length},"ack":"{_ACKS[p.ack]}",'
         f'"data":"{p.data.hex()}"}}\n'
     )
+
+
+_OWN_LINE = re.compile(
+    r'\{"kind":"packet","time":(0|[1-9][0-9]{0,19}),("tcode":"\w{1,30}","source":"\w{4}",'
+    r'"destination":"\w{4}","tlabel":[0-9]{1,2},"speed":"\w{4,5}"),(?:"offset":"([0-9a-f]{12})",)?'
+    r'((?:"rcode":"\w{1,20}",)?"length":[0-9]{1,5},"ack":"\w{1,20}"),"data":"',
+    re.ASCII,
+).match
+
+
+def own_packet(line: str) -> Packet | None:
+    """The packet of a line as `packet_line` writes it, at twice the speed of `from_record`.
+
+    None says to take the general way, which also finds what is wrong with a line.
+    """
+    if not (found := _OWN_LINE(line)) or not line.endswith('"}\n'):
+        return None
+    time, route, offset, outcome = found.groups()
+    try:
+        p, size = _shape(route, outcome)
+        data = unhexlify(line[found.end() : -3])
+    except ValueError:
+        return None
+    if len(data) != size:
+        return None
+    address = int(offset, 16) if offset else 0
+    return Packet(
+        p[0], p[1], p[2], p[3], address, p[4], data, p[5], p[6], 0, 1, 0, p[7], time=int(time)
+    )
+
+
+@lru_cache(maxsize=4096)
+def _shape(route: str, outcome: str) -> tuple[tuple[Any, ...], int]:
+    """The fields that repeat from packet to packet, checked; and the size of the data."""
+    p = _packet(json.loads(f'{{{route},{outcome},"time":0,"data":""}}'), Packet, cut=True)
+    fields = p.tcode, p.destination, p.source, p.tlabel, p.length, p.speed, p.rcode, p.ack
+    return fields, 0 if p.tcode in READS else p.length
 
 
 def partial_line(p: PartialPacket) -> str:
@@ -123,7 +163,7 @@ def _packet(record: dict[str, Any], cls: type[P], cut: bool = False) -> P:
 def to_record(event: Event) -> dict[str, Any]:
     """Any event but a packet."""
     record: dict[str, Any] = {"kind": event.kind}
-    for name, _, _ in _FIELDS[event.kind]:
+    for name, *_ in _FIELDS[event.kind]:
         value = getattr(event, name)
         record[name] = value.hex() if isinstance(value, bytes) else value
     return record
@@ -137,16 +177,19 @@ def from_record(record: Any) -> Event:
         return _partial(record) if "unknown" in record else _packet(record, Packet)
     if not isinstance(kind, str) or kind not in STORED:
         raise InputError(f"unknown kind of event {quoted(kind)}; a newer release may know it")
-    values = {}
-    for name, check, required in _FIELDS[kind]:
-        if name in record:
+    values: dict[str, Any] = {}
+    for name, check, required, simple in _FIELDS[kind]:
+        value: Any = record.get(name)
+        if type(value) is simple and not (isinstance(value, int) and value >> 80):  # the usual case
+            values[name] = value
+        elif name in record:
             try:
-                values[name] = check(record[name])
+                values[name] = check(value)
             except _TooDeep:
                 message = f"the {kind} event's {name} nests more than {MAX_DEPTH} deep"
                 raise InputError(message) from None
             except (TypeError, ValueError):
-                bad = quoted(record[name])
+                bad = quoted(value)
                 raise InputError(f"the {kind} event has a bad {name}: {bad}") from None
         elif required:
             raise InputError(f"the {kind} event has no {name}")
@@ -198,7 +241,12 @@ def _check(annotation: Any) -> Callable[[Any], Any]:
 
 _FIELDS = {
     kind: [
-        (field.name, _check(field.type), field.default is dataclasses.MISSING)
+        (
+            field.name,
+            _check(field.type),
+            field.default is dataclasses.MISSING and field.default_factory is dataclasses.MISSING,
+            field.type if field.type in (int, str) else None,
+        )
         for field in dataclasses.fields(cls)
     ]
     for kind, cls in STORED.items()

@@ -33,7 +33,7 @@ class Tone(StrEnum):
     BUS = "bus"
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)  # not frozen, which would make each line slow to build
 class Line:
     """`text` is a phrase whose subject is `actor`. It may hold text from a file or a device."""
 
@@ -52,6 +52,10 @@ def count(number: int, noun: str) -> str:
 def some_bytes(data: bytes, total: int | None = None) -> str:
     more = (len(data) if total is None else total) > min(len(data), SHOWN_BYTES)
     return data[:SHOWN_BYTES].hex(" ", -4) + (" ..." if more else "")
+
+
+def _given(options: dict[str, object]) -> list[str]:
+    return [f"{name}={value!s:.40}" for name, value in options.items() if value is not None]
 
 
 def _at(address: int) -> str:
@@ -136,10 +140,7 @@ def _(event: events.UnitChange) -> Line:
 
 @tell.register
 def _(event: events.Outside) -> Line:
-    given = [
-        f"{name}={value!s:.40}" for name, value in event.arguments.items() if value is not None
-    ]
-    text = " ".join(["from outside:", event.action.replace("_", " "), *given])
+    text = " ".join(["from outside:", event.action.replace("_", " "), *_given(event.arguments)])
     return Line(event.node, None, text, Tone.BUS)
 
 
@@ -147,6 +148,37 @@ def _(event: events.Outside) -> Line:
 def _(event: events.Poke) -> Line:
     text = f"stores {count(len(event.data), 'byte')} at {event.address:08x}"
     return Line(event.node, None, f"{text}: {some_bytes(event.data)}", Tone.QUIET, minor=True)
+
+
+@tell.register
+def _(event: events.MediumChange) -> Line:
+    text = f"LUN {event.lun} has another medium in its tray, of {count(event.blocks, 'block')}"
+    return Line(event.node, None, text, Tone.BUS)
+
+
+@tell.register
+def _(event: events.MediumContent) -> Line:
+    place = f"byte {event.offset} of {'the objects' if event.objects else 'the medium'}"
+    text = f"LUN {event.lun} finds {count(len(event.data), 'byte')} at {place}"
+    return Line(event.node, None, f"{text}: {some_bytes(event.data)}", Tone.QUIET, minor=True)
+
+
+@tell.register
+def _(event: events.FaultAdded) -> Line:
+    return Line(
+        "fault", None, " ".join(["is set:", event.action, *_given(event.options)]), Tone.BUS
+    )
+
+
+@tell.register
+def _(event: events.FaultsCleared) -> Line:
+    return Line("fault", None, "all are cleared", Tone.BUS)
+
+
+@tell.register
+def _(event: events.FaultHit) -> Line:
+    where = "" if event.packet is None else f" at packet #{event.packet}"
+    return Line("fault", None, f"{event.action}{where}: {event.text}", Tone.BAD)
 
 
 @tell.register

@@ -19,10 +19,6 @@ MAX_LINE = 1 << 18
 _MOST_BEFORE_A_PACKET = 100
 
 
-class NotACapture(InputError):
-    """A file is of no format that holds events."""
-
-
 def read_text(
     stream: io.BufferedReader, name: str, warn: Callable[[str], object]
 ) -> Iterator[Event]:
@@ -58,7 +54,7 @@ def read_text(
     except InputError as error:
         raise InputError(f"{name}:{max(number, 1)}: {error}") from None
     if reader is None:
-        raise NotACapture(
+        raise InputError(
             f"{name}: the file is empty"
             if empty
             else f"{name}: this is not an sbp2sim trace, nor a capture from nosy-dump, FireBug,"

@@ -1,0 +1,78 @@
+"""Fuzz one reader of traces or captures, with the decoder, the story and the writers behind it.
+
+    pip install atheris
+    python -m tests.fuzz.traces FORMAT CORPUS_FOLDER -max_total_time=600
+
+FORMAT is a key of `seeds()`. An empty folder is given that format's seed. Only InputError may be
+raised, and what was read must read back equal from a trace.
+"""
+
+import contextlib
+import io
+import json
+import sys
+from pathlib import Path
+
+FIXTURE = Path(__file__).parent.parent / "trace" / "fixtures" / "v1.jsonl"
+
+
+def exercise(data):
+    from busmodel import Packet
+    from sbp2sim.errors import InputError
+    from sbp2sim.trace import decode, records, to_json
+    from sbp2sim.trace.captures import PartialPacket
+    from sbp2sim.trace.captures.export import NosyWriter
+    from sbp2sim.trace.captures.roms import find_roms
+    from sbp2sim.trace.source import parse_events
+    from sbp2sim.trace.streams import unpacked
+    from sbp2sim.view.story import tell
+
+    events = []
+    with contextlib.suppress(InputError):
+        for event in parse_events(unpacked(io.BytesIO(data)), "file", lambda message: None):
+            events.append(event)
+    nosy = NosyWriter(len)
+    for event in events:
+        if isinstance(event, PartialPacket):
+            line = records.partial_line(event)
+        elif isinstance(event, Packet):
+            line = records.packet_line(event)
+        else:
+            line = json.dumps(records.to_record(event))
+        assert records.from_record(json.loads(line)) == event
+        nosy.write(event)
+    for event in decode(events, packets=True):
+        tell(event)
+        json.dumps(to_json(event), allow_nan=False)
+    find_roms(events)
+
+
+def seeds():
+    from sbp2sim.trace import read_trace
+    from sbp2sim.trace.captures.export import NosyWriter
+    from tests.trace.captures.texts import TEXTS
+
+    log = io.BytesIO()
+    writer = NosyWriter(log.write)
+    for event in read_trace(FIXTURE):
+        writer.write(event)
+    texts = {name: text.encode() for name, text in TEXTS.items()}
+    return {"trace": FIXTURE.read_bytes(), "nosy-log": log.getvalue(), **texts}
+
+
+def main():
+    import atheris
+
+    with atheris.instrument_imports(include=["busmodel", "configrom", "sbp2sim"]):
+        seed = seeds()[sys.argv.pop(1)]
+        exercise(seed)
+    corpus = Path(sys.argv[1])
+    corpus.mkdir(parents=True, exist_ok=True)
+    if not any(corpus.iterdir()):
+        (corpus / "seed").write_bytes(seed)
+    atheris.Setup(sys.argv, exercise)
+    atheris.Fuzz()
+
+
+if __name__ == "__main__":
+    main()
