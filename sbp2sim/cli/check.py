@@ -3,7 +3,7 @@
 import argparse
 import json
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from busmodel import Event
@@ -79,7 +79,7 @@ class LiveCheck:
     def __init__(self, simulation: "Simulation") -> None:
         self._checker = Checker()
         self._printer = FindingPrinter(sys.stderr)
-        self._unsubscribe = simulation.subscribe(self._feed)
+        self._unsubscribe: Callable[[], None] | None = simulation.subscribe(self._feed)
 
     def _feed(self, event: Event) -> None:
         if found := self._checker.feed(event):
@@ -88,8 +88,10 @@ class LiveCheck:
 
     def finish(self) -> bool:
         """Stop listening and print the rest. True if there was no error."""
-        self._unsubscribe()
-        sys.stdout.flush()
-        self._printer.show(self._checker.finish())
-        complain(f"check: {self._printer.summary()}")
+        if self._unsubscribe is not None:
+            self._unsubscribe()
+            self._unsubscribe = None
+            sys.stdout.flush()
+            self._printer.show(self._checker.finish())
+            complain(f"check: {self._printer.summary()}")
         return not self._printer.counts["error"]

@@ -17,6 +17,8 @@ from sbp2sim.trace.check.scene import Scene, SimulatedTarget
 from sbp2sim.trace.decoded import Role
 from sbp2sim.trace.decoder import Decoder
 
+_REGISTER = Role.REGISTER  # looked up for every packet
+
 
 class Checker:
     """Feed it a run's or trace's events in order, undecoded. `ignore` names rules to leave out.
@@ -83,8 +85,10 @@ class Checker:
 
     def _packet(self, event: decoded.PacketSeen) -> None:
         self._scene.saw(event)
-        if event.role is Role.REGISTER:
+        if event.role is _REGISTER:
             self._registers.packet()
+        elif self._scene.capture and (event.role is Role.OTHER or event.inferred):
+            self._lists.unexplained(event)
 
     def _access(self, event: decoded.Access) -> None:
         if event.address == Csr.RESET_START and event.operation == "write":

@@ -35,7 +35,7 @@ class Finding:
     step: Step | None = field(default=None, compare=False, repr=False)
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Place:
     """A point in the stream, kept by a rule that can judge it only later."""
 

@@ -13,6 +13,7 @@ from sbp2sim.trace.decoded import (
     DataMoved,
     Failed,
     LinkRead,
+    PacketSeen,
     PageTableFetched,
     Role,
     StatusStored,
@@ -93,19 +94,21 @@ class ListRules:
         login.tail = task if link.null else None
         login.next = None if link.null else link.next_orb & POINTER_MASK
         login.stirred, login.idle_ring = self._scene.now, None
-        login.reset_by = None
-        if not login.is_dead:  # the agent is at work, whatever it was thought to be
-            login.death = None
-            login.excuse("agent-not-reset")
-        login.excuse("doorbell-in-reset")
+        login.at_work()
+
+    def unexplained(self, event: PacketSeen) -> None:
+        """A capture has lost what led up to this packet, so our picture of the list is wrong."""
+        ends = (event.actor, event.peer) if event.packet.is_request else (event.peer, event.actor)
+        for login in self._logins.between(*ends):
+            login.at_work()
 
     def link_read(self, event: LinkRead) -> None:
         scene, raw = self._scene, self._scene.packet.data
         logins = self._logins.between(event.actor, event.peer)
-        login = next(
-            (x for x in logins if x.tail and x.tail.fetched.address == event.address), None
-        )
-        task = login.tail if login else None
+        login = task = None
+        for each in logins:
+            if each.tail and each.tail.fetched.address == event.address:
+                login, task = each, each.tail
         # Without the task, the read may be from before a reset; only a node ID is telling then.
         fresh = not raw.startswith(task.link) if task else orbs.hides_an_orb(raw)
         if fresh:
@@ -118,8 +121,10 @@ class ListRules:
             if login.idle_ring and event.link.null and not orbs.hides_an_orb(raw):
                 message = f"next_ORB of the last ORB, {event.address:08x}, was still null"
                 scene.log.add("doorbell-without-link", event.peer, login.idle_ring, message)
-            task.link = raw[: NextOrb.SIZE]
-            self._change(login, task, event, event.address, raw)
+            task.link, rest = raw[: NextOrb.SIZE], raw[NextOrb.SIZE :]
+            task.raw = task.link + task.raw[NextOrb.SIZE :]
+            if rest:  # some targets read the whole ORB again
+                self._change(login, task, event, event.address + NextOrb.SIZE, rest)
         if not event.link.null:
             login.excuse("append-without-doorbell")
         self._follow(login, task, event)
@@ -146,7 +151,8 @@ class ListRules:
         login = self._owner(event.actor, event.peer, status.orb)
         if login is None:
             return
-        login.excuse("doorbell-in-reset")
+        if scene.capture:
+            login.at_work()
         task = login.open.pop(status.orb, None)
         expected = task is not None or status.orb in (login.written, login.next)
         if task is None:
@@ -176,8 +182,7 @@ class ListRules:
             )
             login.answered_once = None
         elif address in (login.written, login.next):  # a log that shows no fetches
-            login.written = login.next = login.death = None
-            login.excuse("agent-not-reset")
+            login.written = login.next = None
 
     def failed(self, event: Failed) -> None:
         """A request of the target went wrong."""

@@ -95,6 +95,8 @@ class Login:
     went_on: bool = False
     waiting_condition: bool = False
 
+    #: A command that was refused while the login was held. What the driver does next decides.
+    early: tuple[Place, str] | None = None
     #: Findings by rule that what follows may yet excuse.
     suspicions: dict[str, tuple[Place, str]] = field(default_factory=dict)
 
@@ -125,10 +127,24 @@ class Login:
         if suspicion := self.suspicions.pop(rule, None):
             log.add(rule, self.initiator, *suspicion)
 
+    def judge_early(self, log: Log, *, recovers: bool) -> None:
+        if self.early is not None:
+            rule = "command-during-recovery" if recovers else "command-before-reconnect"
+            log.add(rule, self.initiator, *self.early)
+            self.early = None
+
     def add(self, task: Task) -> None:
         self.open[task.fetched.address] = task
         if len(self.open) > MOST_TASKS:
             del self.open[next(iter(self.open))]
+
+    def at_work(self) -> None:
+        """The agent shows life, so it is not in RESET or DEAD, whatever it was thought to be."""
+        self.reset_by = None
+        self.excuse("doorbell-in-reset")
+        if not self.is_dead:
+            self.death = None
+            self.excuse("agent-not-reset")
 
     def forget_list(self) -> None:
         """The target has dropped its tasks, or may have."""

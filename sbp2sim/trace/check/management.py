@@ -43,7 +43,8 @@ class ManagementRules:
         scene, orb = self._scene, event.orb
         if event.inferred and not (orb.notify and orb.function in _FUNCTIONS):
             return  # perhaps no management ORB at all
-        orbs.check_management(scene, event, scene.packet.data)
+        if not (event.inferred and orb.argument):  # where a command ORB has its link
+            orbs.check_management(scene, event, scene.packet.data)
         if orb.rq_fmt:
             return
         named = orb.function in _BY_LOGIN_ID
@@ -97,6 +98,7 @@ class ManagementRules:
         if request is None or request.fetched.address != event.status.orb:
             return
         del self._requests[event.actor, event.peer]
+        self._registers.recovering(event.actor, event.peer)
         if event.status.good:
             self._granted(request)
         elif event.status.resp == Resp.REQUEST_COMPLETE:

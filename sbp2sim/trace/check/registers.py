@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 from busmodel import Ack, Csr, Packet
-from busmodel.codes import READS, RETRY_ACKS, WRITES
+from busmodel.codes import READS, RESPONSE_TO, RETRY_ACKS, WRITES
 from busmodel.timeline import MILLISECOND
 from sbp2sim.protocol import AgentRegister, AgentState, Src
 from sbp2sim.protocol.registers import POINTER_MASK
@@ -20,8 +20,10 @@ GRACE = 500 * MILLISECOND
 PATIENCE = 10 * MILLISECOND
 MOST_PENDING = 4096
 
-_AGENT = AgentRegister.__members__
+_AGENT = {register.name: int(register) for register in AgentRegister}
+_DISCONNECTED = (LoginState.HELD, LoginState.NONE)
 _STARTERS = ("ORB_POINTER", "DOORBELL")
+_COMMAND_VERBS = {"cdb", "read", "write", "ready", "submit", "write-block", "write-quadlet"}
 _POINTER = "8-byte block reads and writes", 8, READS | WRITES
 _TRIGGER = "quadlet writes", 4, WRITES
 #: What each register takes: in words, the length, and the tcodes.
@@ -62,14 +64,14 @@ class RegisterRules:
     def packet(self) -> None:
         """The latest packet is to or from a register. Its decoded event comes next."""
         scene, packet = self._scene, self._scene.packet
-        before = self._pending.get(scene.label)
-        if packet.is_request:
+        before = self._pending.get(label := scene.label)
+        if packet.tcode in RESPONSE_TO:
             if len(self._pending) >= MOST_PENDING:
                 self._pending.clear()
             retry = before is not None and before.packet.ack in RETRY_ACKS
-            self._pending[scene.label] = Request(packet, scene.packets, retry)
+            self._pending[label] = Request(packet, scene.packets, retry)
         elif before is not None and packet.ack == Ack.COMPLETE and not packet.rcode:
-            del self._pending[scene.label]
+            del self._pending[label]
             self._completed(before)
 
     def forget(self) -> None:
@@ -111,12 +113,31 @@ class RegisterRules:
             )
             lost = f"it refused ORB {_pointer(request.packet):08x} with a conflict error"
             scene.log.add("orb-pointer-while-active", event.actor, at, f"{what}; {lost}")
+        elif wrong_place and login and request.state is LoginState.HELD:
+            if request.register in _STARTERS and not scene.reordered:
+                self._too_early(login, request.register, at)
         elif wrong_place and (blame := self._why_refused(event, request)):
             scene.log.add(blame[0], event.actor, at, blame[1])
         elif login is not None:
             login.shaken = True
             if event.register == "ORB_POINTER":
                 login.forget_list()
+
+    def _too_early(self, login: Login, register: str, at: Place) -> None:
+        """Linux lets a command slip out after a reset, and reconnects when it is refused."""
+        scene = self._scene
+        late = duration(at.event.time - login.held_at)
+        what = f"{register} was written {late} after the bus reset"
+        login.early = login.early or (at, f"{what}, but {login.name} had not reconnected")
+        if login.state is not LoginState.HELD:
+            login.judge_early(scene.log, recovers=True)
+        elif _COMMAND_VERBS.intersection(scene.orders(login.initiator, login.held_at)[:1]):
+            login.judge_early(scene.log, recovers=False)
+
+    def recovering(self, target: str, initiator: str) -> None:
+        """The initiator has turned to the management agent."""
+        for login in self._logins.between(target, initiator):
+            login.judge_early(self._scene.log, recovers=True)
 
     def busy(self, event: Failed) -> None:
         """The initiator has answered a task's request with a busy ack."""
@@ -150,6 +171,11 @@ class RegisterRules:
         elif final and not login.is_dead and (login.went_on or login.waiting_condition):
             login.confirm("unsolicited-not-enabled-again", log)
         login.confirm("doorbell-in-reset", log)
+        if scene.capture:  # which may end, or rename the node, before the RECONNECT
+            waited = scene.now - login.held_at > login.hold
+            login.judge_early(log, recovers=not waited)
+        elif final:
+            login.judge_early(log, recovers=False)
         login.suspicions.clear()
         login.death, login.unsolicited_enabled = None, False
         login.forget_list()
@@ -163,6 +189,8 @@ class RegisterRules:
         if request is None or register not in _TAKES:
             return None
         request.at, request.register = scene.here(event), register
+        if register == "MANAGEMENT_AGENT":
+            self.recovering(event.peer, event.actor)
         if register not in _AGENT or not _fits(request.packet, register):
             return request
         agent = event.address - _AGENT[register]
@@ -170,7 +198,7 @@ class RegisterRules:
         if login is None:
             login = self._logins.add(Login(event.peer, event.actor, agent))
         request.login, request.state = login, login.state
-        if login.state in (LoginState.HELD, LoginState.NONE):
+        if login.state in _DISCONNECTED:
             return request  # the target's answer will tell
         if register == "AGENT_RESET":
             self.settle(login, final=False)
@@ -204,19 +232,19 @@ class RegisterRules:
             return
         login.confirm("doorbell-in-reset", scene.log)
         login.pointer_writes += 1
-        if not sure or "data" in unknown(request.packet):
+        shown = "data" not in unknown(request.packet)
+        if not (sure and shown):
             login.forget_list()
         login.reset_by = login.idle_ring = None
-        if "data" not in unknown(request.packet):
+        if shown:
             request.active_on, request.replaces = login.working_on, login.written
             login.written = _pointer(request.packet)
 
     def _written_while_dead(self, login: Login, death: Death, register: str, at: Place) -> None:
         """The write may have been on its way before the initiator learned of the death."""
-        scene, step = self._scene, self._scene.step
-        # A raw step names its register, and so shows when the write was decided on.
-        words = step.text.upper().replace("-", "_").split() if step else ()
-        ordered = step is not None and step.time >= death.time and register in words
+        scene = self._scene
+        orders = [word.replace("-", "_") for word in scene.orders(login.initiator, death.time)]
+        ordered = register.lower() in orders  # by a raw step
         knew = ordered or death.linked or scene.now - death.time > GRACE
         knew |= register == "ORB_POINTER" and death.at_end
         if knew or scene.idle_at > death.time:
@@ -230,7 +258,7 @@ class RegisterRules:
         login, scene = request.login, self._scene
         if login is None:
             return
-        if request.state in (LoginState.HELD, LoginState.NONE):
+        if request.state in _DISCONNECTED:
             login.state = None  # so it has a login after all, or the target does not care
             return
         login.asked_at = None
@@ -251,10 +279,6 @@ class RegisterRules:
             return "bad-register-access", f"{takes}, not a {what} of {packet.length} bytes"
         if login is None or self._scene.reordered:
             return None
-        if request.state is LoginState.HELD and register in _STARTERS:
-            late = duration(packet.time - login.held_at)
-            what = f"{register} was written {late} after the bus reset"
-            return "command-before-reconnect", f"{what}, but {login.name} has not reconnected"
         if request.state is LoginState.NONE and register in _STARTERS:
             what = f"{register} was written, but {login.name} has ended"
             return "command-without-login", f"{what} ({login.ended_by})"

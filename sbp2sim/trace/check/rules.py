@@ -207,6 +207,12 @@ RULES: tuple[Rule, ...] = (
         "After every bus reset, hold commands back until RECONNECT has good status.",
     ),
     Rule(
+        "command-during-recovery",
+        "warning",
+        "A command slipped out between a bus reset and the reconnect that the driver went on to.",
+        "Tie each command to the generation in which the login last connected, not the node's.",
+    ),
+    Rule(
         "late-reconnect",
         "warning",
         "RECONNECT came after reconnect_hold had run out, so the login was lost.",

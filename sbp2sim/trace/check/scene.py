@@ -1,9 +1,10 @@
 """What the rules know of the bus at the present event."""
 
+import re
 from dataclasses import dataclass
 
 from busmodel import BusReset, Event, Packet, Speed
-from busmodel.codes import LOCAL_BUS, MAX_NODES
+from busmodel.codes import LOCAL_BUS, MAX_NODES, RESPONSE_TO
 from busmodel.timeline import MILLISECOND, SECOND
 from busmodel.topology import Port, SelfId, path_speed
 from sbp2sim.events import FaultAdded, FaultHit, Step
@@ -14,6 +15,7 @@ from sbp2sim.trace.decoded import PacketSeen
 LONGEST_GAP, BYTE_TIME = 20_000, 82
 #: Time for a packet that was held back to get through, and for what it sets off.
 AFTER_A_DELAY = 10 * MILLISECOND
+_ACTOR, _DEFAULT_ACTOR = re.compile(r"\s*([^\s:]+)\s*:"), "host"
 _DELAYS = ("delay", "slow-login")
 
 #: The requester, responder and tlabel of a transaction.
@@ -32,8 +34,9 @@ class SimulatedTarget:
 
 
 class Scene:
-    #: The latest packet.
+    #: The latest packet, as decoded and as it is.
     seen: PacketSeen
+    packet: Packet
 
     def __init__(self, log: Log) -> None:
         self.log = log
@@ -56,7 +59,8 @@ class Scene:
         self._speeds: dict[tuple[int, int], Speed | None] = {}
 
     def saw(self, seen: PacketSeen) -> None:
-        self.seen, self.packets, packet = seen, seen.number, seen.packet
+        self.seen, self.packets = seen, seen.number
+        self.packet = packet = seen.packet
         longest = LONGEST_GAP + (packet.length * BYTE_TIME >> packet.speed)
         if seen.time - self._last_packet > longest:
             self.idle_at = seen.time
@@ -65,14 +69,10 @@ class Scene:
             self._forged.discard(self.label)
 
     @property
-    def packet(self) -> Packet:
-        return self.seen.packet
-
-    @property
     def label(self) -> Label:
         """What the latest packet shares with its request or response."""
-        packet = self.seen.packet
-        if packet.is_request:
+        packet = self.packet
+        if packet.tcode in RESPONSE_TO:
             return packet.source, packet.destination, packet.tlabel
         return packet.destination, packet.source, packet.tlabel
 
@@ -104,6 +104,18 @@ class Scene:
             (label, rule, node, at, message), self.refusal = self.refusal, None
             if label not in self._forged:
                 self.log.add(rule, node, at, message)
+
+    def orders(self, initiator: str, since: int) -> list[str]:
+        """The words of the step under way, if this initiator began it at `since` or later.
+
+        Packets do not show when a driver decided on a write; a scenario's steps do.
+        """
+        if self.step is None or self.step.time < since:
+            return []
+        text = self.step.text.lower()
+        named = _ACTOR.match(text)
+        actor, rest = (named[1], text[named.end() :]) if named else (_DEFAULT_ACTOR, text)
+        return rest.split() if actor == initiator else []
 
     def here(self, event: Event) -> Place:
         """The place of an event that the latest packet gave rise to."""

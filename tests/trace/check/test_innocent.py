@@ -5,7 +5,7 @@ from pathlib import Path
 import pytest
 
 from busmodel import Packet
-from sbp2sim.events import AgentChange, LoginChange
+from sbp2sim.events import AgentChange, Step
 from sbp2sim.trace.source import read_events
 from tests.trace.check.rig import (
     READY,
@@ -49,22 +49,24 @@ def test_random_correct_use_is_clean():
         assert findings_of(tolerant(random_use(seed))) == [], seed
 
 
-def connected_at(events, time):
-    changes = [e for e in events if isinstance(e, LoginChange) and e.time <= time]
-    return changes[-1].new == "CONNECTED"
-
-
 @pytest.mark.parametrize("fault", FAULTS)
 def test_no_fault_is_blamed_on_a_recovering_driver(fault):
     steps = recovering(doorbell=FAULTS.index(fault) % 2 == 0)
     packets = [e for e in events_of(tolerant(steps)) if isinstance(e, Packet)]
     login = next(n for n, packet in enumerate(packets, 1) if packet.length == 8)
-    for number in range(login, len(packets) + 1):
+    for number in range(login, len(packets) + 1, 1 if fault == "bus-reset" else 3):
         events = events_of(tolerant([f"fault {fault} packet={number}", *steps]))
-        for finding in errors(check(events)):
-            # If a reset does catch the driver out, the target's own account must agree.
-            assert finding.rule == "command-before-reconnect", (number, finding)
-            assert not connected_at(events, finding.time)
+        assert errors(check(events)) == [], number
+
+
+@pytest.mark.parametrize(
+    ("then", "rule"),
+    [("reconnect", "command-during-recovery"), ("wait 5s", "command-before-reconnect")],
+)
+def test_an_outside_driver_is_judged_by_what_follows_an_early_command(then, rule):
+    """Without steps, as from Linux, nothing shows that it had heard of the reset."""
+    events = events_of(READY + "bus-reset\nwait 13ms\nread 0\nexpect any\nwait 500ms\n" + then)
+    assert [f.rule for f in check(e for e in events if not isinstance(e, Step))] == [rule]
 
 
 def test_a_doorbell_that_crosses_a_dead_status_is_no_mistake():

@@ -206,7 +206,18 @@ CASES = [
         "cdb-exceeds-orb",
         run(reading(0x1000, options="8a900020", cdb="<<9e10|a000>>0000 00000000 00200000")),
     ),
+    (
+        "command-before-reconnect",
+        "b: login\nb: ready\nbus-reset\n<<|b: reconnect\n>>b : read 0" + ANY + "b: reconnect",
+    ),
     ("command-before-reconnect", READY + "bus-reset\n<<|reconnect\n>>read 0" + ANY),
+    (
+        "command-during-recovery",  # decided on before the reset, as a real driver may
+        READY
+        + "<<fault bus-reset kind=agent-reset response=yes\n|>>fault check sense=06/28/00\nready"
+        + ANY
+        + "reconnect",
+    ),
     ("late-reconnect", "login reconnect=1\nbus-reset\nwait <<2010|1990>>ms\nreconnect" + ANY),
     ("late-reconnect", "login\nbus-reset\nwait 2s\n<<|power-cycle\n>>reconnect" + ANY),
     ("command-without-login", READY + "<<logout\n|>>read 0" + ANY),
@@ -231,14 +242,17 @@ CHOICE = re.compile(r"<<(.*?)\|(.*?)>>", re.DOTALL)
 each_case = pytest.mark.parametrize(("rule", "text"), CASES, ids=[rule for rule, _ in CASES])
 
 
-def without_rom(simulation):
-    simulation.initiators["host"].node.space.unmap(CONFIG_ROM, 1024)
+def prepare_for(text):
+    """No step takes an initiator's ROM away, so a remark in the scenario asks for it."""
+    if "say no ROM" in text:
+        return lambda simulation: simulation.initiators["host"].node.space.unmap(CONFIG_ROM, 1024)
+    return None
 
 
 @each_case
 def test_the_mistake_trips_its_rule_and_no_other(rule, text):
     mistake = CHOICE.sub(r"\1", text)
-    assert rules_of(mistake, without_rom if "no ROM" in mistake else None) == {rule}
+    assert rules_of(mistake, prepare_for(mistake)) == {rule}
 
 
 @each_case
