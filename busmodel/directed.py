@@ -29,12 +29,17 @@ class DirectedBus(Bus):
         super().__init__(timeline)
         #: While this is set, a link that comes to have something to send pauses the timeline.
         self.watching = False
+        #: Whether listeners are told of packets.
+        self.telling = True
+        self._by_id: dict[int, Link] = {}
+        #: The link that has a node ID, or None.
+        self.link_at = self._by_id.get
         self._busy = True  # so that no transfer skips its packets
         self._ack = Ack.MISSING
 
-    def link_at(self, node_id: int) -> Link | None:
-        phy_id = node_id - LOCAL_BUS
-        return self.links[phy_id] if 0 <= phy_id < len(self.links) else None
+    def reset(self, by: Link | None = None, *, long: bool = False) -> None:
+        self._by_id.clear()
+        super().reset(by, long=long)
 
     def path_speed(self, one: Link, other: Link) -> int:
         return slowest(
@@ -63,7 +68,10 @@ class DirectedBus(Bus):
             acked = self._withheld.pop(id(packet))[2]
         self._ack = ack  # type: ignore[assignment]
         self.packets += 1
-        self._deliver_observed(sender, packet)
+        if self.telling or self.tamperer:
+            self._deliver_observed(sender, packet)
+        else:
+            packet.ack, packet.time = self._deliver(sender, packet), self.timeline.now
         if acked is not None:
             acked(packet, packet.ack)
 
@@ -83,6 +91,7 @@ class DirectedBus(Bus):
             raise IndexError
         for phy_id, link in enumerate(links):
             link.node_id = LOCAL_BUS | phy_id
+            self._by_id[link.node_id] = link
         self.links, self._speeds = list(links), [link.speed for link in links]
         self.generation, self.last_reset = reset.generation, reset
         self.emit(reset)
@@ -97,8 +106,7 @@ class DirectedBus(Bus):
             self.timeline.pause()
 
     def _deliver(self, sender: Link, packet: Packet) -> Ack:
-        if packet.destination == BROADCAST or not isinstance(
-            self.link_at(packet.destination), Puppet | None
-        ):
-            return super()._deliver(sender, packet)
-        return self._ack
+        receiver = self.link_at(packet.destination)
+        if type(receiver) is Puppet or (receiver is None and packet.destination != BROADCAST):
+            return self._ack
+        return super()._deliver(sender, packet)

@@ -16,6 +16,8 @@ from sbp2sim.errors import InputError
 from sbp2sim.pump import PacedPump
 from sbp2sim.simulation import PathLike, Simulation
 
+__all__ = ["serve_socket"]
+
 #: Seconds that a client may take over one frame, or leave its input unread.
 STALL_LIMIT = 5.0
 MAX_UNREAD = 8 << 20

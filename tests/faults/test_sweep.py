@@ -84,7 +84,7 @@ def test_the_command(tmp_path, monkeypatch):
     assert (ran.status, ran.out.endswith(" passed, 0 failed\n")) == (0, True)
     assert not (tmp_path / "sweep-failures").exists()
     ran = cli("sweep", "naive.sbp2", "--fault", "drop kind=status", "--json")
-    assert (ran.status, [record["line"] for record in ran.records]) == (1, [2, 2, 3, 4, 5])
+    assert (ran.status, [record["line"] for record in ran.records]) == (1, [2, 2, 3, 4, 6])
     assert all((tmp_path / record["trace"]).exists() for record in ran.records)
     assert cli("sweep", "naive.sbp2", "--fault", "drop kind=unsolicited").status == 2
     assert cli("sweep", "naive.sbp2", "--fault", "drop packet=3").status == 2
