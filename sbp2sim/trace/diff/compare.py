@@ -5,10 +5,13 @@ A command's data is compared as one string of bytes, however it was cut into pac
 whatever came in between.
 """
 
+import os
 from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import starmap, zip_longest
+from operator import attrgetter, eq
 
 from busmodel import BusReset, Event, Packet, TCode
 from sbp2sim.trace.captures import unknown
@@ -21,6 +24,8 @@ from sbp2sim.trace.diff.source import PathLike, Progress, Source, Warn, warn_in_
 
 #: Data packets of one side that may wait for their like on the other.
 MOST_WAITING = 16_384
+
+_COMPARED = attrgetter(*fields.HEADER, "length", "data", "speed", "ack")
 
 Found = tuple[Mismatch, Entry | None, Entry | None]
 
@@ -173,6 +178,20 @@ def _stray(data: Entry | None, other: Entry | None) -> bool:
     return alike and other.seen.role in (Role.OTHER, Role.DATA)
 
 
+def _same_packets(a: Source, b: Source) -> bool:
+    """The usual case, which needs no decoding: the same packets and resets in the same order."""
+    with closing(iter(a)) as these, closing(iter(b)) as those:
+        return all(starmap(eq, zip_longest(_essentials(these), _essentials(those))))
+
+
+def _essentials(events: Iterator[Event]) -> Iterator[object]:
+    for event in events:
+        if isinstance(event, Packet):
+            yield _COMPARED(event)
+        elif isinstance(event, BusReset):
+            yield event.self_ids
+
+
 def diff_traces(
     a: PathLike,
     b: PathLike,
@@ -188,6 +207,12 @@ def diff_traces(
     `time` and `labels` compare those too, packet by packet. `events` adds all that no packet
     shows: settings, the target's inner states, steps and notes.
     """
+    if not (time or labels or events) and all(x != "-" and os.path.isfile(x) for x in (a, b)):
+        held: list[str] = []
+        if _same_packets(Source(a, held.append, progress), Source(b, held.append)):
+            for message in held:
+                warn(message)
+            return None
     first, second = Source(a, warn, progress), Source(b, warn)
     with closing(iter(first)) as these, closing(iter(second)) as those:
         ours, theirs = (

@@ -7,6 +7,7 @@ from typing import Any
 
 from busmodel import BusReset, Event
 from configrom.text import open_text
+from sbp2sim.protocol.status import MIN_STATUS_SIZE, Status
 from sbp2sim.trace.decoded import Role
 from sbp2sim.trace.diff.entries import Entry
 from sbp2sim.trace.diff.fields import Mismatch
@@ -46,7 +47,7 @@ class Place:
     def __str__(self) -> str:
         where = f"{self.name}:{self.line}" if self.line else self.name
         if self.event is None or self.time is None:
-            return f"{where}: nothing more"
+            return f"{where}: nothing"
         return f"{where}, at {self.time / 1e6:.3f} ms: {self.event}"
 
 
@@ -103,7 +104,7 @@ def subject_of(entry: Entry) -> str:
     if seen is None:
         reset = isinstance(entry.event, BusReset)
         return "a bus reset" if reset else f"the {entry.event.kind} event"
-    subject = _SUBJECTS[seen.role]
+    subject = entry.register or _SUBJECTS[seen.role]
     if seen.orb is None or seen.role is Role.REGISTER:
         return subject
     if seen.role in (Role.ORB, Role.MANAGEMENT_ORB) and not seen.packet.data:
@@ -114,22 +115,24 @@ def subject_of(entry: Entry) -> str:
 
 def other_event(a: Entry | None, b: Entry | None) -> Mismatch:
     """The two sides go on with different things."""
-    x, y = ("nothing more" if entry is None else _doing(entry) for entry in (a, b))
+    x, y = ("nothing more" if entry is None else doing(entry, subject=True) for entry in (a, b))
     return Mismatch("what comes next", x, y)
 
 
-def _doing(entry: Entry) -> str:
+def doing(entry: Entry, *, subject: bool = False) -> str:
     if entry.seen is None:
         return subject_of(entry)
     kind = entry.seen.packet.tcode.name.lower().replace("_", " ")
-    return f"{entry.seen.actor}'s {kind} ({subject_of(entry)})"
+    return f"a {kind} from {entry.seen.actor}" + (f" ({subject_of(entry)})" if subject else "")
 
 
 def place_of(name: str, entry: Entry | None, line: int | None = None) -> Place:
     if entry is None:
         return Place(name)
-    number = entry.seen.number if entry.seen else None
-    return Place(name, line, number, entry.event.time, told(entry.seen or entry.event))
+    seen, text = entry.seen, told(entry.seen or entry.event)
+    if seen and seen.role is Role.STATUS and len(seen.packet.data) >= MIN_STATUS_SIZE:
+        text += f" ({Status.unpack(seen.packet.data)})"
+    return Place(name, line, seen.number if seen else None, entry.event.time, text)
 
 
 def report(

@@ -6,7 +6,14 @@ from dataclasses import dataclass
 from busmodel import Ack, BusReset, Event, Packet
 from busmodel.codes import RESPONSE_TO
 from configrom.wire import Wire
-from sbp2sim.trace.decoded import CommandFetched, ManagementFetched, PacketSeen, Role
+from sbp2sim.trace.decoded import (
+    Access,
+    CommandFetched,
+    Failed,
+    ManagementFetched,
+    PacketSeen,
+    Role,
+)
 from sbp2sim.trace.decoder import Decoder
 
 HEARD = (Ack.COMPLETE, Ack.PENDING)
@@ -34,6 +41,7 @@ class Entry:
     request: Packet | None = None
     command: Command | None = None
     position: int | None = None
+    register: str | None = None
 
 
 class Annotator:
@@ -48,7 +56,7 @@ class Annotator:
 
     def feed(self, event: Event) -> Entry:
         self._index = index = self._index + 1
-        seen = None
+        seen = register = None
         for item in self._decoder.feed(event):
             if type(item) is PacketSeen:
                 seen = item
@@ -60,6 +68,8 @@ class Annotator:
                 self._fetched(item.address, Command(name, item.info.fields))
             elif isinstance(item, ManagementFetched):
                 self._fetched(item.address, Command(item.name, item.orb))
+            elif isinstance(item, Access | Failed):
+                register = item.register
         if seen is None:
             if isinstance(event, BusReset):
                 self._asked.clear()
@@ -74,7 +84,7 @@ class Annotator:
         if command and seen.role is Role.DATA and packet.ack in HEARD and not packet.rcode:
             position = command.moved
             command.moved += packet.length if packet.data else 0
-        return Entry(event, index, seen, request, command, position)
+        return Entry(event, index, seen, request, command, position, register)
 
     def _fetched(self, address: int, command: Command) -> None:
         self._commands.pop(address, None)

@@ -16,7 +16,8 @@ from sbp2sim.trace.diff.entries import HEARD, Entry
 SHOWN = 80
 _CODES = {"tcode": TCode, "speed": Speed, "rcode": RCode, "ack": Ack, "extended_tcode": Lock}
 _DIGITS = {"source": 4, "destination": 4, "offset": 12}
-_HEADER = ("tcode", "source", "destination", "offset", "rcode", "extended_tcode")
+HEADER = ("tcode", "source", "destination", "offset", "rcode", "extended_tcode")
+_TELLING = ("orb_offset", "resp", "sbp_status", "status", "sense_key", "asc", "ascq")
 _FORMATS: dict[Role, tuple[type[Wire], ...]] = {
     Role.MANAGEMENT_ORB: (protocol.ManagementOrb,),
     Role.ORB: (protocol.CommandOrb,),
@@ -47,10 +48,13 @@ def packet_mismatch(a: Entry, b: Entry, *, exact: bool = False) -> Mismatch | No
     assert isinstance(p, Packet)
     assert isinstance(q, Packet)
     hidden = unknown(p) | unknown(q)
-    if found := header_mismatch(p, q, _HEADER):
+    if found := header_mismatch(p, q, HEADER):
         return found
+    known = a if a.seen and a.seen.role != Role.OTHER else b
     if (at := first_unequal(p.data, q.data)) is not None:
-        return _data_mismatch(a if a.seen and a.seen.role != Role.OTHER else b, p.data, q.data, at)
+        is_status = known.seen and known.seen.role is Role.STATUS
+        found = _status_mismatch(p.data, q.data) if is_status else None
+        return found or _data_mismatch(known, p.data, q.data, at)
     both_heard = not exact and p.ack in HEARD and q.ack in HEARD
     rest = ("length", "speed") if both_heard or "ack" in hidden else ("length", "speed", "ack")
     return header_mismatch(p, q, rest)
@@ -106,6 +110,19 @@ def _data_mismatch(entry: Entry, a: bytes, b: bytes, at: int) -> Mismatch:
         offset += entry.position
         field = f"data byte {offset}"
     return Mismatch(field, f"{a[at]:02x}", f"{b[at]:02x}", offset)
+
+
+def _status_mismatch(a: bytes, b: bytes) -> Mismatch | None:
+    """Of two outcomes many bits differ. Name the one that the others follow from."""
+    start = 0
+    for form in StatusHeader, CommandStatus:
+        by_name = {field.name: field for field in form.FIELDS}
+        for field in (by_name[name] for name in _TELLING if name in by_name):
+            found = _wire_mismatch(form, a[start:], b[start:], field.position)
+            if found and found.expected != found.actual:
+                return found._replace(offset=start + field.position // 8)
+        start += form.SIZE
+    return None
 
 
 def _wire_mismatch(form: type[Wire], a: bytes, b: bytes, bit: int) -> Mismatch | None:

@@ -26,6 +26,8 @@ class ReplayMedium(Medium):
 
     def preload(self, offset: int, data: bytes) -> None:
         """What was there at the start. It does not replace what has been read or written."""
+        if self._file.closed:
+            return
         for start, end in self._touched.gaps(offset, offset + len(data)):
             self.write(start, data[start - offset : end - offset])
 
@@ -68,6 +70,7 @@ class ReplayMedium(Medium):
 
     def close(self) -> None:
         self._file.close()
+        self._places.clear()
 
 
 def _pieces(offset: int, length: int) -> Iterator[tuple[int, int, int]]:
@@ -88,6 +91,9 @@ class ReplayState(SavedState):
         self.space.size = size
         return self.space
 
+    def close(self) -> None:
+        self.space.close()
+
 
 class Media:
     """Every medium by the names that `MediumContent` uses, made when first asked for."""
@@ -100,11 +106,6 @@ class Media:
         if key not in self._media:
             self._media[key] = ReplayMedium()
         return self._media[key]
-
-    def discard(self, node: str, lun: int, number: int) -> None:
-        for objects in False, True:
-            if medium := self._media.pop((node, lun, number, objects), None):
-                medium.close()
 
     def close(self) -> None:
         for medium in self._media.values():

@@ -87,7 +87,7 @@ class Player:
                 self._intervene(step)
                 continue
             sender = link_at(event.source)
-            if isinstance(sender, Node):
+            if type(sender) is Node:
                 self._expect(step, event, sender)
             elif sender is not None:
                 self._wait_until(event.time)
@@ -164,7 +164,7 @@ class Player:
         bus, ack = self._bus, recorded.ack
         receiver = bus.link_at(recorded.destination)
         packet = _copy(recorded) if self._other else recorded
-        if isinstance(receiver, Node):
+        if type(receiver) is Node:
             if step.request is not None:
                 if (request := step.request.actual) is None:
                     return  # it answers what the new target never asked
@@ -209,6 +209,10 @@ class Player:
     def _expect(self, step: Step, recorded: Packet, node: Node) -> None:
         self._wait_until(recorded.time)
         bus = self._bus
+        first = bus.first(node)
+        if first and not (step.done or bus._withheld) and _alike(recorded, first):
+            self._match(step, recorded, node, first)  # the common case
+            return
         for _ in range(REACH):
             if step.done:
                 return
@@ -274,6 +278,8 @@ class Player:
             and purpose != "management-response"
         ):
             return
+        if self._other:
+            recorded = dataclasses.replace(recorded, speed=packet.speed)  # it follows the path
         if purpose == "management-response":
             recorded = self._understudies[node].response(recorded, packet)
         elif purpose in ("orb", "next-orb"):

@@ -29,6 +29,8 @@ from sbp2sim.trace.streams import display_name
 MOST_NOTES = 10
 #: The least data that a packet is expected to hold, when reading ahead for a captured READ.
 SMALL_PAYLOAD = 128
+#: With any of these, the size that a captured disk reports is not taken over.
+_SIZE_SETTINGS = {"blocks", "block_size", "quirks"}
 
 
 @dataclass(frozen=True, slots=True)
@@ -69,7 +71,7 @@ def replay_trace(
     with ExitStack() as stack:
         if path == "-" or not Path(path).is_file():
             path = _kept(path, stack)
-        recording = _Recording(path, name)
+        recording = _Recording(path, name, measure=not settings.keys() & _SIZE_SETTINGS)
         notes: dict[str, None] = {}
 
         def note(text: str) -> None:
@@ -97,7 +99,7 @@ def replay_trace(
 class _Recording:
     """A file that can be read again and again, always as a trace."""
 
-    def __init__(self, path: PathLike, name: str) -> None:
+    def __init__(self, path: PathLike, name: str, *, measure: bool) -> None:
         self._path, self.name = path, name
         self.survey: Survey | None = None
         self.source = Source(path, _ignore, name=name)
@@ -105,7 +107,7 @@ class _Recording:
             first = next(events, None)
             if isinstance(first, Capture):
                 try:
-                    self.survey = Survey(iter(self.source))
+                    self.survey = Survey(self.source, measure=measure)
                 except InputError as error:
                     message = str(error)
                     located = message.startswith(name)

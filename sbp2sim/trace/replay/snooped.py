@@ -14,10 +14,11 @@ from busmodel.topology import SelfId
 from configrom import RomError, parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
-from sbp2sim.protocol import Function, ManagementOrb
+from sbp2sim.protocol import CommandOrb, Function, ManagementOrb
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.units import units_in
 from sbp2sim.rbc.cdb import Read10
+from sbp2sim.rbc.transfer import CapacityData
 from sbp2sim.trace.captures import Alias, Capture, Gap, unknown
 from sbp2sim.trace.captures.events import HIDDEN
 from sbp2sim.trace.diff.entries import HEARD, Annotator, Command
@@ -26,6 +27,7 @@ from sbp2sim.trace.replay.media import ReplayMedium
 
 _NEEDED = ("payload", "memory", "other_nodes", "rcode")
 _NEEDED_FIELDS = {"data", "source", "destination", "rcode"}
+_READ_CAPACITY = b"\x25" + bytes(9)
 _EUI64 = (0x0C, 0x10)
 _ADVICE = "replay needs a capture of every packet in full, such as nosy-dump's binary log"
 MOST_READS = 16_384
@@ -40,6 +42,8 @@ class _Generation:
     eui64s: dict[int, bytes] = field(default_factory=dict)
     #: Those that fetched an ORB from an address that was written to them.
     serving: set[int] = field(default_factory=set)
+    #: The first answer of each to READ CAPACITY.
+    capacities: dict[int, bytes] = field(default_factory=dict)
 
 
 def _is_login(data: bytes) -> bool:
@@ -51,9 +55,14 @@ def _is_login(data: bytes) -> bool:
 
 
 class Survey:
-    """The first reading. Raises InputError if the capture lacks what a replay needs."""
+    """The first reading. Raises InputError if the capture lacks what a replay needs.
 
-    def __init__(self, capture: Iterable[Event]) -> None:
+    With `measure`, a disk gets the size that it was seen to report.
+    """
+
+    def __init__(self, capture: Iterable[Event], *, measure: bool) -> None:
+        self._measure = measure
+        self._capacity_buffers: dict[int, int] = {}
         self._generations = [_Generation(0)]
         self._roms: dict[bytes, dict[int, bytes]] = {}
         self._quadlets: dict[int, dict[int, bytes]] = {}
@@ -92,6 +101,8 @@ class Survey:
             self._asked[source, destination, packet.tlabel] = packet
             if packet.tcode in WRITES and packet.offset in UNIT_REGISTERS and packet.length == 8:
                 self._pointers[destination] = int.from_bytes(packet.data) & POINTER_MASK
+            elif len(packet.data) == 8 and self._capacity_buffers.get(source) == packet.offset:
+                generation.capacities.setdefault(source, packet.data)
             return
         request = self._asked.get((destination, source, packet.tlabel))
         if request is None or request.tcode not in READS or packet.rcode:
@@ -100,7 +111,10 @@ class Survey:
             quadlets = self._quadlets.setdefault(source, {})
             for start in range(0, min(packet.length, CONFIG_ROM_SIZE - offset) - 3, 4):
                 quadlets[offset + start & ~3] = packet.data[start : start + 4]
-        elif self._pointers.get(destination) == request.offset:
+            return
+        if packet.length <= 64 and packet.data[CommandOrb.SIZE :][:10] == _READ_CAPACITY:
+            self._capacity_buffers[destination] = CommandOrb.unpack(packet.data).data_offset
+        if self._pointers.get(destination) == request.offset:
             generation.serving.add(destination)
             self._logins += _is_login(packet.data)
 
@@ -135,7 +149,19 @@ class Survey:
                 if known == eui64 and phy_id < len(generation.self_ids):
                     sp = SelfId.unpack(generation.self_ids[phy_id].to_bytes(4)).sp
                     settings["speed"] = Speed(sp).name.lower()
+        if self._measure:
+            settings |= self._size(name)
         return TargetAdded(name, settings, [], image if "rom" in settings else b"")
+
+    def _size(self, name: str) -> dict[str, object]:
+        nodes: tuple[str, ...] = ()
+        for generation in self._generations:
+            nodes = self._nodes(generation, nodes)
+            for phy_id, data in generation.capacities.items():
+                answer = CapacityData.unpack(data)
+                if nodes[phy_id] == name and 0 < answer.block_size <= 0xFFFF:
+                    return {"blocks": answer.last_lba + 1, "block_size": answer.block_size}
+        return {}
 
     def _nodes(self, generation: _Generation, before: tuple[str, ...]) -> tuple[str, ...]:
         """Names by phy_ID. A node that nobody identifies is taken to have kept its ID."""

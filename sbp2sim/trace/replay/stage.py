@@ -1,6 +1,7 @@
 """The new targets, built from a recording, and all that was done to them from outside."""
 
 import dataclasses
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -57,15 +58,14 @@ class Stage(Simulation):
         self.on_unit: Callable[[RbcUnit], object] = lambda unit: None
         self._overrides = {name.replace("-", "_"): value for name, value in overrides.items()}
         self._units, self._note = units, note
-        self._recording = trace is not None
+        self._recording = self.bus.telling = trace is not None
         self._puppets: dict[str, Puppet] = {}
         self._changes: dict[tuple[str, int], events.MediumChange] = {}
+        self._numbers: Counter[tuple[str, int]] = Counter()
 
     def learn(self, event: Event) -> bool:
         """Take in an event whose time does not matter; False for any other."""
         if isinstance(event, events.MediumContent):
-            if event.offset < 0:
-                raise InputError("the content of a medium has a negative offset")
             medium = self.media.get(event.node, event.lun, event.medium, event.objects)
             medium.preload(event.offset, event.data)
         elif isinstance(event, events.TargetAdded):
@@ -92,6 +92,7 @@ class Stage(Simulation):
                     self._outside(event)
                 case events.MediumChange():
                     self._changes[event.node, event.lun] = event
+                    self._numbers[event.node, event.lun] += bool(event.medium)
                 case events.FaultAdded() if event.action not in SUDDEN + DELAYS:
                     self._faults.add(event.action, event.options)
                 case events.FaultsCleared():
@@ -220,9 +221,7 @@ class Stage(Simulation):
             if not change.medium:
                 unit.medium.size = size
                 return None
-            number = unit._bay.volume.number
-            self.timeline.call_soon(lambda: self.media.discard(node, lun, number))
-            medium, saved = self._medium(node, lun, number + 1, change.medium)
+            medium, saved = self._medium(node, lun, self._numbers[node, lun], change.medium)
             medium.size = size
             return medium, saved
 

@@ -10,9 +10,9 @@ from collections.abc import Iterable
 
 from busmodel import Event, Packet
 from sbp2sim.trace.diff import Difference, Place
-from sbp2sim.trace.diff.difference import other_event, place_of, report
+from sbp2sim.trace.diff.difference import doing, other_event, place_of, report
 from sbp2sim.trace.diff.entries import Annotator, Entry
-from sbp2sim.trace.diff.fields import packet_mismatch
+from sbp2sim.trace.diff.fields import Mismatch, packet_mismatch
 from sbp2sim.trace.diff.source import Source
 from sbp2sim.trace.replay.player import Finding
 
@@ -67,7 +67,7 @@ def _explain(
         place = place_of(NAME, b)
     mismatch = mismatch or other_event(a, b)
     if b is None:
-        mismatch = mismatch._replace(actual="it never comes")
+        mismatch = Mismatch("packet", doing(a), "none")
     return report(mismatch, about, (source.place(a), place), annotator.before(a))
 
 
