@@ -131,7 +131,7 @@ class Viewer {
   }
 
   resizeText(factor) {
-    this.zoom = clamp(this.zoom * factor, 0.6, 2);
+    this.zoom = clamp(this.zoom * factor, 0.6, 1.5);
     document.documentElement.style.setProperty("--zoom", this.zoom);
     this.rearrange(() => {});
   }

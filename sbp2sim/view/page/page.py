@@ -90,9 +90,12 @@ class Page:
         row.parts = [self._layouts.of_packet(packet)]
         self._payload = packet.data
         self._nodes[seen.actor] = self._nodes[seen.peer] = None
-        if seen.role is Role.ROM and packet.is_request:
+        if seen.role is Role.PASSWORD and packet.is_request:  # which has no event of its own
+            if orb := self._world.orb(seen.actor, seen.peer, seen.orb):
+                orb.header.adopt([row])
+        elif seen.role is Role.ROM and packet.is_request:
             self._rom_packets[row] = packet.offset - CONFIG_ROM & ~3, packet.length
-        elif request in self._rom_packets and request and packet.data and not packet.rcode:
+        elif request and request in self._rom_packets and packet.data and not packet.rcode:
             self._rom_packets[row] = self._rom_packets[request]
 
     def _show_rom_entries(self, read: Row) -> None:

@@ -70,7 +70,7 @@ class Agent:
             "initiator": self.initiator,
             "management": self.base == MANAGEMENT,
             "login": self.login,
-            "orbs": [orb.to_json() for orb in self.orbs],
+            "orbs": [orb.to_json() for orb in sorted(self.orbs, key=lambda orb: orb.fetched.index)],
             **{name: getattr(self, name).to_json() for name in tracks},
         }
 

@@ -1,0 +1,62 @@
+from pathlib import Path
+
+import pytest
+
+from sbp2sim.cli import main
+from sbp2sim.lessons import LESSONS
+
+
+@pytest.fixture(autouse=True)
+def _in_empty_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def test_the_list(capsys):
+    assert main(["lesson"]) == 0
+    lines = capsys.readouterr().out.splitlines()
+    assert lines[2].split(None, 2) == ["3", "doorbell", "The ORB list and the doorbell"]
+    assert lines[7].startswith("8  cache")
+
+
+@pytest.mark.parametrize("name", ["4", "04", "page-tables", "Page_Tables"])
+def test_a_lesson_runs_by_number_or_name(name, capsys):
+    assert main(["lesson", name]) == 0
+    assert "page table of 2 segments: 8 at 00005000, 504 at 00003000" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize("name", [lesson.name for lesson in LESSONS])
+def test_a_students_round(name, capsys):
+    assert main(["lesson", name, "--exercise"]) == 0
+    assert main(["run", f"{name}.sbp2"]) == 1
+    assert f"{name}.sbp2:" in capsys.readouterr().err
+    assert main(["lesson", name, "--solution"]) == 0
+    Path(f"{name}.sbp2").write_text(capsys.readouterr().out)
+    assert main(["run", f"{name}.sbp2"]) == 0
+    assert "Solved" in capsys.readouterr().out
+
+
+def test_the_students_work_is_never_replaced(capsys):
+    Path("rom.sbp2").write_text("mine")
+    assert main(["lesson", "1", "--exercise"]) == 2
+    assert "rom.sbp2 exists" in capsys.readouterr().err
+    assert Path("rom.sbp2").read_text() == "mine"
+
+
+def test_a_lesson_as_a_page():
+    assert main(["lesson", "2", "--page", "two.html"]) == 0
+    assert "<title>Lesson 2: Logging in" in Path("two.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["9"], "no lesson '9'"),
+        (["0"], "no lesson '0'"),
+        (["dorbell"], "doorbell"),
+        (["--exercise"], "which lesson"),
+        (["1", "--solution", "--step"], "no other flag"),
+    ],
+)
+def test_mistakes(arguments, message, capsys):
+    assert main(["lesson", *arguments]) == 2
+    assert message in capsys.readouterr().err
