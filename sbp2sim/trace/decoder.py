@@ -12,6 +12,7 @@ from busmodel.codes import (
     CONFIG_ROM_SIZE,
     CSR_BASE,
     LOCAL_BUS,
+    MAX_PAYLOAD,
     READS,
     RESPONSE_TO,
     WRITES,
@@ -43,6 +44,7 @@ _REGISTERS = {int(register): register.name for register in Csr} | {
 _AGENT_REGISTERS = {int(register): register.name for register in AgentRegister}
 _COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING
 _ROM, _OTHER = Purpose(Role.ROM), Purpose(Role.OTHER)
+_LONGEST = max(MAX_PAYLOAD)
 _PLAIN = (Role.REGISTER, Role.OTHER)
 _NOTABLE = (BusReset, Note, Step, Gap, LoginChange, TargetAdded, Capture, Alias)
 # The oldest is forgotten beyond these. A real bus has 63 nodes with 64 labels each.
@@ -166,7 +168,7 @@ class Decoder:
         key = request.source, request.destination, request.tlabel
         if ack == _PENDING:
             self._asked[key] = request, purpose
-            if len(self._asked) > MOST_ASKED:
+            if len(self._asked) > (MOST_ASKED if request.length <= _LONGEST else MOST_WAITING):
                 del self._asked[next(iter(self._asked))]
         elif ack == _COMPLETE or (writes and request.destination == BROADCAST):
             self._asked.pop(key, None)  # its label is in use again, so that one timed out
@@ -333,15 +335,20 @@ class Decoder:
     def _identified(self, target: WatchedTarget, eui64: bytes) -> WatchedTarget:
         """A capture names a node by its ID. If that has changed, take along what is known."""
         name, targets = target.name, self._targets
+        if target.eui64 == eui64:
+            return target
         same = next((other for other in targets.values() if other.eui64 == eui64), None)
         if same is None and target.eui64 is None:
-            same = target
-        elif same is not target:
-            same = same or WatchedTarget(name)
-            targets.pop(same.name, None)
-            if same.name != name:  # kept, since its own node may turn up under another ID
-                target.name = same.name
-                targets[same.name], target.sbp2, target.rom = target, None, {}
+            target.eui64 = eui64
+            return target
+        del targets[name]
+        if target.eui64 is not None:  # its own node may yet turn up under another ID
+            target.name, target.rom = f"EUI-64 {target.eui64.hex()}", {}
+            targets[target.name] = target
+        if same is None:
+            same = self._target(name)
+        else:
+            del targets[same.name]
             same.name, targets[name] = name, same
         same.eui64 = eui64
         return same

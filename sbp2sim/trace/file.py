@@ -158,6 +158,10 @@ def parse_trace(
             number += 1
             if len(line) == MAX_VALUES:
                 line = _long_line(line, readline, limit)
+            if line.isspace():
+                if (blank := blank + 1) > MAX_IDLE_LINES:
+                    raise InputError(f"more than {MAX_IDLE_LINES} blank lines")
+                continue
             if started and (packet := own_packet(line)):
                 blank = 0
                 yield packet
@@ -167,10 +171,6 @@ def parse_trace(
                 if len(line) - end > 1 or line[-1] not in "}\n":
                     raise ValueError
             except (ValueError, RecursionError):
-                if line.isspace():
-                    if (blank := blank + 1) > MAX_IDLE_LINES:
-                        raise InputError(f"more than {MAX_IDLE_LINES} blank lines") from None
-                    continue
                 try:
                     record = _parse(line)
                 except InputError:

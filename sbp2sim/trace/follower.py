@@ -22,12 +22,14 @@ from sbp2sim.scsi.sense import spoken
 from sbp2sim.trace import decoded
 from sbp2sim.trace.decoded import Role
 from sbp2sim.trace.purposes import MOST_AGENTS
-from sbp2sim.trace.watch import MOST_PARTS, Agent, OpenCommand, Purpose, WatchedTarget
+from sbp2sim.trace.watch import Agent, OpenCommand, Purpose, WatchedTarget
 
 #: To keep memory flat, the oldest commands that never got status are forgotten when there are
 #: more than this many, or when their page tables have more than this many bytes.
 MOST_OPEN = 2048
 MOST_TABLE_BYTES = 4 << 20
+#: Beyond this many data writes that await a response, one counts at once.
+MOST_UNCONFIRMED = 256
 _DUMMY = CdbInfo("dummy ORB", 0)
 
 
@@ -35,14 +37,15 @@ class Follower:
     def __init__(self, out: list[Event], holder_of: Callable[[int, str], str]) -> None:
         self._out, self._holder_of = out, holder_of
         self._open: dict[OpenCommand, str] = {}  # oldest first, with the target's name
-        self._table_bytes = 0
+        self._table_bytes = self._unconfirmed = 0
 
     def written(self, target: WatchedTarget, peer: str, purpose: Purpose, write: Packet) -> None:
         """A write was heard, though its response may yet refuse it."""
         if purpose.role is Role.STATUS:
             self._status(target, peer, purpose, write)
         elif command := purpose.command:
-            if write.ack == Ack.PENDING and len(command.unconfirmed) < MOST_PARTS:
+            if write.ack == Ack.PENDING and self._unconfirmed < MOST_UNCONFIRMED:
+                self._unconfirmed += 1
                 command.unconfirmed.append(write)
             else:
                 self._data(target, command, purpose, write)
@@ -57,6 +60,7 @@ class Follower:
         elif command := purpose.command:
             waiting = [packet for packet in command.unconfirmed if packet is not write]
             if len(waiting) < len(command.unconfirmed):
+                self._unconfirmed -= len(command.unconfirmed) - len(waiting)
                 command.unconfirmed = waiting
                 if good:
                     self._data(target, command, purpose, write)
@@ -109,8 +113,8 @@ class Follower:
             command.count(target, write)
         self._tell_data(command)
         self._table_bytes -= command.table_size
-        command.size = command.table_size = 0
-        command.unconfirmed = []
+        self._unconfirmed -= len(command.unconfirmed)
+        command.end()
         agent = command.agent
         agent.commands.remove(command)
         if command in agent.hungry:

@@ -17,7 +17,7 @@ HEAD = 256
 MAX_IDLE_LINES = 1_000_000
 #: Gzip data may unpack to this many bytes, plus MAX_RATIO times its own size. A trace of
 #: nothing but zero-filled packets packs about 200 to 1; deflate's own limit is 1030 to 1.
-FREE_UNPACKED = 256 << 20
+FREE_UNPACKED = 64 << 20
 MAX_RATIO = 500
 _BUFFER = 1 << 16
 

@@ -13,7 +13,7 @@ from sbp2sim.rbc import UnitSettings
 from sbp2sim.trace.decoded import DataMoved, Role
 
 HEAD = 64
-#: Parts of a page table that came ahead of their turn, or data writes that await a response.
+#: Parts of a page table that came ahead of their turn.
 MOST_PARTS = 64
 
 
@@ -42,8 +42,11 @@ class OpenCommand:
     def add_to_table(self, offset: int, data: bytes, length: int) -> bool:
         """Take `length` bytes of table, of which `data` is known. True once all has been read."""
         parts = self._parts
-        if len(parts) < MOST_PARTS or offset - self.base <= self.table_seen:
-            parts[offset - self.base] = data, length
+        held = sum([len(part) for part, _ in parts.values()])
+        if (len(parts) < MOST_PARTS and held < self.table_size) or (
+            offset - self.base <= self.table_seen
+        ):
+            parts[offset - self.base] = data[: self.table_size], length
         while parts and (start := min(parts)) <= self.table_seen:
             data, length = parts.pop(start)
             if start <= len(self.table):
@@ -62,6 +65,13 @@ class OpenCommand:
             else:
                 starts.append(start)
                 ends.append(start + length)
+
+    def end(self) -> None:
+        """Want nothing more, and hold on to nothing large."""
+        if self.table_size:
+            self.set_segments([])
+        self.size = self.table_size = 0
+        self.unconfirmed = []
 
     def wants_table(self, offset: int) -> bool:
         return self.table_seen < self.table_size and 0 <= offset - self.base < self.table_size

@@ -294,6 +294,19 @@ def test_both_nodes_change_ids_in_a_capture():
     ]
 
 
+def test_a_new_node_takes_the_targets_id_and_is_read_first():
+    moved = {"disk": THIRD}
+    events = [
+        read(HOST, DISK, CONFIG_ROM + 12, "00112233 44556677"),
+        login(),
+        reset(3),
+        read(HOST, DISK, CONFIG_ROM + 12, "00000000 00000001"),
+        read(HOST, THIRD, CONFIG_ROM + 12, "00112233 44556677"),
+        start(0x1000, READY, **moved),
+    ]
+    assert story(flat(events))[-1] == "fetches ORB 00001000: TEST UNIT READY; end of list"
+
+
 def test_names_are_inferred_until_a_status_answers_an_orb():
     command = [*start(0x1000, READY), status(0x1000)]
     assert [event.inferred for event in decode(command * 2)] == [True] * 3 + [False] * 3

@@ -28,16 +28,15 @@ def read_text(
         readline = open_text(stream).readline
         while line := readline(MAX_LINE):
             number += 1
-            if reader is None:
-                if len(line) == MAX_LINE or "\0" in line[:4]:
-                    empty = False
+            if len(line) == MAX_LINE and reader:
+                raise InputError(f"the line is longer than {MAX_LINE >> 10} KiB")
+            if reader is None and (len(line) == MAX_LINE or not line.isspace()):
+                empty = False
+                if len(line) == MAX_LINE:
                     break
-                empty = empty and line.isspace()
                 lower = line.lower()
                 claims = (cls(name, warn) for cls in READERS if cls.SIGNATURE.search(lower))
-                reader = None if line.isspace() else next(claims, None)
-            elif len(line) == MAX_LINE:
-                raise InputError(f"the line is longer than {MAX_LINE >> 10} KiB")
+                reader = next(claims, None)
             idle = 0 if reader and _feed(reader, number, line) else idle + 1
             if idle > MAX_IDLE_LINES:
                 raise InputError(f"{MAX_IDLE_LINES} lines in a row hold nothing of a capture")
