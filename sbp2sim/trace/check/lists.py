@@ -132,7 +132,7 @@ class ListRules:
     def table_fetched(self, event: PageTableFetched) -> None:
         login, task = self._task(event.actor, event.peer, event.orb)
         if login and task:
-            task.table = event
+            login.table = task, event
             orbs.check_table(self._scene, event, task.fetched, self._block_size(event.actor, login))
 
     def data_moved(self, event: DataMoved) -> None:
@@ -168,7 +168,7 @@ class ListRules:
         if not expected:
             login.forget_list()  # from before a reset, or a sign that something was missed
             return
-        tail = login.tail and login.tail.fetched.address
+        tail = login.tail_address
         at_end = status.src == Src.NEXT_ORB_NULL and not login.open
         login.forget_list()
         how = f"the status of ORB {status.orb:08x} had the dead bit"
@@ -195,7 +195,7 @@ class ListRules:
             node = event.peer
             wanted = event.role not in OF_A_TASK
             if event.role in (Role.ORB, Role.NEXT_ORB):
-                wanted = login is not None and orb in (login.working_on, _address(login.tail))
+                wanted = login is not None and orb in (login.working_on, login.tail_address)
             elif not wanted and (owner := self._task(event.actor, event.peer, orb)[0]):
                 wanted, node = True, owner.initiator
             if wanted:  # and not by a task that the initiator has already had dropped
@@ -209,15 +209,17 @@ class ListRules:
 
     def poked(self, event: Poke) -> None:
         for login in self._logins:
-            if login.death and login.death.tail is not None and login.initiator == event.node:
+            if login.table:  # which may be in a third node
+                self._change_table(login, *login.table, event)
+            if login.initiator != event.node:
+                continue
+            if login.death and login.death.tail is not None:
                 login.death.linked |= 0 <= event.address - login.death.tail < NextOrb.SIZE
             tasks = list(login.open.values())
-            if login.tail and login.tail.fetched.address not in login.open:
+            if login.tail and login.tail_address not in login.open:
                 tasks.append(login.tail)
             for task in tasks:
-                if login.initiator == event.node:
-                    self._change(login, task, event, event.address, event.data)
-                self._change_table(login, task, event)
+                self._change(login, task, event, event.address, event.data)
 
     def _change(self, login: Login, task: Task, event: Event, address: int, data: bytes) -> None:
         """Memory at `address` now holds `data`, which may touch the task's ORB."""
@@ -245,13 +247,12 @@ class ListRules:
             message = f"{what}, but these were overwritten: {', '.join(parts)}"
             scene.log.add("orb-changed-before-status", login.initiator, at, message)
 
-    def _change_table(self, login: Login, task: Task, event: Poke) -> None:
-        fetched = task.fetched
-        if task.table and task.table.peer == event.node and self._awaits_status(login, task):
-            start, table = task.table.address, pack_page_table(task.table.segments)
-            if _overlay(table, start, event.data, event.address) != table:
-                what = f"ORB {fetched.address:08x} ({fetched.info.name}) has no status yet"
-                message = f"{what}, but its page table at {start:08x} was overwritten"
+    def _change_table(self, login: Login, task: Task, table: PageTableFetched, event: Poke) -> None:
+        if table.peer == event.node and self._awaits_status(login, task):
+            old = pack_page_table(table.segments)
+            if _overlay(old, table.address, event.data, event.address) != old:
+                what = f"ORB {table.orb:08x} ({task.fetched.info.name}) has no status yet"
+                message = f"{what}, but its page table at {table.address:08x} was overwritten"
                 at = self._scene.between_packets(event)
                 self._scene.log.add("orb-changed-before-status", login.initiator, at, message)
 
@@ -266,7 +267,7 @@ class ListRules:
         for login in logins:
             if orb in (login.written, login.next):
                 return login
-        return next((x for x in logins if orb in x.open or orb == _address(x.tail)), None)
+        return next((x for x in logins if orb in x.open or orb == x.tail_address), None)
 
     def _task(self, target: str, holder: str, orb: int | None) -> tuple[Login | None, Task | None]:
         """The open task at `orb`, whose buffer may be in a third node."""
@@ -281,10 +282,6 @@ class ListRules:
         return (simulated.block_size if simulated else None) or (
             login.block_size if login else None
         )
-
-
-def _address(task: Task | None) -> int | None:
-    return None if task is None else task.fetched.address
 
 
 def _reused(address: int) -> str:

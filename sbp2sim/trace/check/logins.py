@@ -27,7 +27,6 @@ class Task:
     raw: bytes
     #: next_ORB as the target last read it.
     link: bytes
-    table: PageTableFetched | None = None
     #: Where it was fetched while the same address still awaited status.
     again: Place | None = None
 
@@ -74,6 +73,8 @@ class Login:
     next: int | None = None  # the last next_ORB seen, and not fetched yet
     tail: Task | None = None  # the ORB whose next_ORB was null
     open: dict[int, Task] = field(default_factory=dict)
+    #: The latest page table and its task. Tables can be large, so no more are kept.
+    table: tuple[Task, PageTableFetched] | None = None
     #: An ORB that was fetched twice and has been answered once.
     answered_once: Task | None = None
     #: A mistake has sent the agent into memory that holds no ORBs; what it finds is not judged.
@@ -113,6 +114,10 @@ class Login:
         """The ORB that the agent has yet to fetch. While there is one, it is ACTIVE."""
         return self.next if self.written is None else self.written
 
+    @property
+    def tail_address(self) -> int | None:
+        return None if self.tail is None else self.tail.fetched.address
+
     def in_doubt(self, scene: Scene) -> bool:
         overdue = self.asked_at is not None and scene.now - self.asked_at >= SPLIT_TIMEOUT
         return self.shaken or overdue or scene.reordered
@@ -149,7 +154,7 @@ class Login:
     def forget_list(self) -> None:
         """The target has dropped its tasks, or may have."""
         self.open.clear()
-        self.written = self.next = self.tail = self.answered_once = None
+        self.written = self.next = self.tail = self.table = self.answered_once = None
         self.reset_by = self.idle_ring = None
         self.astray = False
         self.excuse("append-without-doorbell")

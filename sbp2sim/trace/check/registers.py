@@ -88,7 +88,7 @@ class RegisterRules:
                 login.forget_list()  # so the initiator may take its ORBs back
 
     def told_dead(self, login: Login, how: str) -> None:
-        tail = login.tail and login.tail.fetched.address
+        tail = login.tail_address
         login.forget_list()
         login.death = login.death or Death(self._scene.now, how, tail)
 
