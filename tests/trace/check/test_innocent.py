@@ -150,6 +150,12 @@ def test_the_habits_of_real_drivers_are_clean(name):
     assert findings_of(HABITS[name]) == []
 
 
+def test_the_recorded_linux_run_has_no_error():
+    events = list(read_events(ROOT / "examples/linux/login.jsonl.gz", pytest.fail))
+    assert any(isinstance(event, AgentChange) for event in events)
+    assert errors(check(events)) == []
+
+
 def test_real_captures_are_clean(samples):
     paths = sorted((samples / "captures").glob("*.txt"))
     assert paths
