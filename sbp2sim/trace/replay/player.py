@@ -217,7 +217,7 @@ class Player:
             if step.done:
                 return
             first = bus.first(node)
-            packet = first if first and _alike(recorded, first) else None
+            packet = first if first and _same_thing(recorded, first, node) else None
             if bus._withheld:
                 alike = [p for p in (*bus.aside(node), packet) if p and _alike(recorded, p)]
                 packet = min(alike, key=lambda p: p.tlabel != recorded.tlabel, default=None)
@@ -270,6 +270,7 @@ class Player:
         if (
             packet.data == recorded.data
             and packet.length == recorded.length
+            and packet.offset == recorded.offset
             and packet.ack == ack
             and packet.rcode == recorded.rcode
             and packet.speed == recorded.speed
@@ -282,7 +283,7 @@ class Player:
             recorded = dataclasses.replace(recorded, speed=packet.speed)  # it follows the path
         if purpose == "management-response":
             recorded = self._understudies[node].response(recorded, packet)
-        elif purpose in ("orb", "next-orb"):
+        elif purpose == "orb":
             recorded = dataclasses.replace(recorded, length=packet.length)  # as its ROM says
         if packet_mismatch(Entry(recorded, 0), Entry(packet, 0), exact=True):
             self._found(step, recorded, packet, purpose)
@@ -308,7 +309,8 @@ class Player:
         for step in self._script.upcoming():
             recorded = step.event
             assert isinstance(recorded, Packet)
-            if recorded.source == packet.source and _alike(recorded, packet):
+            alike = recorded.source == packet.source and _alike(recorded, packet)
+            if alike and _is_link_read(recorded) == _is_link_read(packet):
                 if purpose in STATUS_KINDS:
                     self._overtaken = step.index, packet.destination, self._timeline.now
                 self._match(step, recorded, node, packet)
@@ -374,6 +376,13 @@ def _alike(recorded: Packet, packet: Packet) -> bool:
     if packet.tcode in RESPONSE_TO:
         return recorded.tcode is packet.tcode and recorded.offset == packet.offset
     return recorded.tcode not in RESPONSE_TO and recorded.tlabel == packet.tlabel
+
+
+def _same_thing(recorded: Packet, packet: Packet, node: Node) -> bool:
+    """A status block names its ORB, so it is known even at another address."""
+    if _purpose(node, packet) in STATUS_KINDS and packet.data == recorded.data:
+        return packet.destination == recorded.destination
+    return _alike(recorded, packet)
 
 
 def _purpose(node: Node, packet: Packet) -> str:
