@@ -84,7 +84,7 @@ def own_packet(line: str) -> Packet | None:
         return None
     time, route, offset, outcome = found.groups()
     try:
-        p, size = _shape(route, outcome)
+        p, size = _shape(route, outcome, offset is not None)
         data = unhexlify(line[found.end() : -3])
     except ValueError:
         return None
@@ -97,9 +97,10 @@ def own_packet(line: str) -> Packet | None:
 
 
 @lru_cache(maxsize=4096)
-def _shape(route: str, outcome: str) -> tuple[tuple[Any, ...], int]:
+def _shape(route: str, outcome: str, addressed: bool) -> tuple[tuple[Any, ...], int]:
     """The fields that repeat from packet to packet, checked; and the size of the data."""
-    p = _packet(json.loads(f'{{{route},{outcome},"time":0,"data":""}}'), Packet, cut=True)
+    record = json.loads(f'{{{route},{outcome},"time":0,"data":""}}')
+    p = _packet(record | ({"offset": "0"} if addressed else {}), Packet, cut=True)
     fields = p.tcode, p.destination, p.source, p.tlabel, p.length, p.speed, p.rcode, p.ack
     return fields, 0 if p.tcode in READS else p.length
 
@@ -116,8 +117,10 @@ def _partial(record: dict[str, Any]) -> PartialPacket:
     names = record["unknown"]
     if type(names) is not list or not all(type(n) is str and n in PACKET_FIELDS for n in names):
         raise InputError(f"the packet has a bad list of unknown fields: {quoted(names)}")
-    stand_ins = {"speed": "s400", "ack": "pending" if "offset" in record else "complete"}
-    record = {name: stand_ins[name] for name in names if name in stand_ins} | record
+    stand_ins = {"speed": "s400", "ack": "pending"}
+    if "offset" not in record:
+        stand_ins |= {"ack": "complete", "rcode": "complete"}
+    record = record | {name: stand_ins[name] for name in names if name in stand_ins}
     packet = _packet(record, PartialPacket, cut="data" in names)
     packet.unknown = frozenset(names)
     return packet
@@ -150,6 +153,10 @@ def _packet(record: dict[str, Any], cls: type[P], cut: bool = False) -> P:
         tlabel >> 6 or rt >> 2 or pri >> 4 or time >> 80
     ):
         raise InputError("the packet has a value that its field cannot hold")
+    request = tcode in RESPONSE_TO
+    if ("offset" in record) != request or ("rcode" in record) == request:
+        has, lacks = ("an offset", "rcode") if request else ("an rcode", "offset")
+        raise InputError(f"a {_TCODES[tcode]} needs {has} and no {lacks}")
     if not 0 <= offset < ADDRESS_LIMIT:
         raise InputError("the packet's offset does not fit in 48 bits")
     if _FIXED_LENGTH.get(tcode, length) != length:

@@ -139,6 +139,8 @@ def test_a_cut_gzip_trace(tmp_path, lost):
         (HEADER + PACKET.replace("abcd", "abcx"), "a value of the wrong form"),
         (HEADER + PACKET.replace(":3,", ":64,"), "a value that its field cannot hold"),
         (HEADER + PACKET.replace("block", "quadlet"), "cannot have length 2"),
+        (HEADER + PACKET.replace("write_block_request", "lock_response"), "rcode and no offset"),
+        (HEADER + PACKET.replace('"offset":"000100000000",', ""), "needs an offset"),
         (HEADER + PACKET.replace("s400", "s500"), "unknown name: 's500'"),
         (HEADER + PACKET.replace("}", ',"unknown":["length"]}'), "bad list of unknown fields"),
         (b"\x1f\x8b\x08\0\0\0\0\0\0\0" + b"\xff" * 9, "the gzip data is damaged"),

@@ -38,9 +38,7 @@ _SELF_ID = re.compile(rf"phy_id={HEX}(?:[^\[]*\[([0-9a-f]{{8}}))?")
 _NUMBER = re.compile(HEX)
 _NAME = re.compile(r"[a-z_][\w.-]{0,31}")
 _RESERVED = re.compile(r"reserved \(0x0([0-9a-f])\)")
-_ROW = re.compile(
-    r"[\s>|]*(?:$|\]|(?:0x)?[0-9a-f]{2,8}h?(?:\]|\s*$|\s+(?!dest=|bus|self|short|[lpu]|ex|dat)))"
-)
+_ROW = re.compile(r"[\s>|]*(?:$|\]|(?:0x)?[0-9a-f]{2,8}h?\b)")
 _MOST_TEXT = 1 << 18
 _MOST_NAMES = 63
 
@@ -60,8 +58,9 @@ class NosyText(LineReader):
         self._aliases: dict[str, int] = {}
 
     def line(self, line: str) -> bool:
+        start = _START.match(line)
         if self._open:
-            if self._size < _MOST_TEXT and _ROW.match(line):
+            if not start and self._size < _MOST_TEXT and _ROW.match(line):
                 self._open.append(line.lstrip("> \t|"))
                 self._size += len(line)
                 if "]" in line:
@@ -69,7 +68,7 @@ class NosyText(LineReader):
                     self._packet(text)
                 return True
             self._abandon()
-        if not (start := _START.match(line)):
+        if not start:
             return False
         self._timed = bool(start[1])
         if start[1]:

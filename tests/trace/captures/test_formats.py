@@ -131,6 +131,13 @@ def test_a_damaged_line_is_a_gap_and_a_warning(text, old, new, message):
     assert len(events) == len(parse(text))
 
 
+def test_data_without_its_end_does_not_swallow_the_next_packet():
+    text = NOSY_2007.replace("1f00\n\n    ], ack_complete", "1f00")
+    gap, status = parse(text, warnings := [])[-2:]
+    assert (gap.kind, status.data.hex()) == ("gap", "4100000000001000")
+    assert warnings[0].endswith("its data does not end with ']'")
+
+
 def test_warnings_do_not_go_on_for_ever():
     events = parse(NOSY + "    60  short packet:  00000001]\n" * 50, warnings := [])
     assert len(warnings) == 10
