@@ -6,6 +6,7 @@ is laid into the request context for the driver.
 """
 
 import dataclasses
+from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 
@@ -95,7 +96,7 @@ class Controller(Link):
         #: Send an interrupt message at each call that finds the level high.
         self.on_interrupt: Callable[[], object] = lambda: None
         self._phy = Phy(self)
-        self._values: dict[int, int] = {}
+        self._values: defaultdict[int, int] = defaultdict(int)
         self._at = (
             Transmit(self, Interrupt.REQ_TX_COMPLETE, partial(self._retry_limit, 0)),
             Transmit(self, Interrupt.RESP_TX_COMPLETE, partial(self._retry_limit, 4)),
@@ -159,7 +160,7 @@ class Controller(Link):
         writers[Reg.PHY_CONTROL] = self._phy_control
 
     def _soft_reset(self) -> None:
-        self._values.update(dict.fromkeys(map(int, Reg), 0))
+        self._values.clear()
         self._values.update(
             {
                 Reg.VERSION: 0x0001_0010,

@@ -19,7 +19,7 @@ class HostMemory:
         view = memoryview(buffer)
         self.unmap(address, len(view))
         self._ranges.append((address, address + len(view), view))
-        self._ranges.sort(key=lambda entry: -len(entry[2]))  # the likeliest first
+        self._ranges.sort(key=lambda entry: -len(entry[2]))
 
     def unmap(self, address: int = 0, size: int = 1 << 64) -> None:
         """Forget every stretch that overlaps this one; by default, all."""
@@ -30,6 +30,11 @@ class HostMemory:
 
     def write(self, address: int, data: bytes) -> None:
         """Store all of `data` or none of it."""
+        if self.enabled and self._ranges:  # nearly every access lies within the largest
+            start, end, view = self._ranges[0]
+            if start <= address <= end - len(data):
+                view[address - start : address - start + len(data)] = data
+                return
         done = 0
         for view in self._views(address, len(data)):
             view[:] = data[done : done + len(view)]

@@ -1,12 +1,12 @@
 """The offsets, bits and codes of OHCI 1.1.
 
-Bits are plain integers rather than flags, since they are tested for every packet.
+Offsets and bits are plain integers rather than enums, since every packet needs several.
 """
 
 from enum import IntEnum
 
 
-class Reg(IntEnum):
+class Reg:
     """Where a register is a set/clear pair, this is the set address and clear is 4 above."""
 
     VERSION = 0x000

@@ -23,6 +23,10 @@ from sbp2sim.view.console import open_console, printable
 
 T = TypeVar("T")
 
+#: When Linux has lost a disk without logging out, it tries to log in for less than the 4 s that
+#: it asked to have the old login held. So hold that no longer than SBP-2 does by default.
+MAX_RECONNECT = 1
+
 _GREETING = """\
 The disk is /dev/disk0. `sim` resets the bus, pulls the cable or ejects; `dmesg` has the log.
 Leave with `exit`, or with Ctrl-] if the guest is stuck."""
@@ -31,6 +35,8 @@ _GUEST_FLAGS = ("script", "kernel", "modules", "load", "add", "append", "console
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "%(prog)s [options] [-- QEMU_ARGUMENT...]"
+    # Intermixed parsing loses the "--", and then takes QEMU's flags for ours.
+    parser.parse_intermixed_args = parser.parse_args  # type: ignore[method-assign]
     parser.add_argument("qemu_args", nargs="*", metavar="QEMU_ARGUMENT", help="passed on to QEMU")
     flags.add_image_flag(parser)
     flags.add_trace_flag(parser)
@@ -69,6 +75,10 @@ def run(args: argparse.Namespace) -> int:
     if args.trace == "-":
         raise InputError("--trace needs a file, since standard output is the guest's")
     scenario = load_scenario(args.events) if args.events else parse_scenario("")
+    if not any(
+        "max_reconnect" in step.values.get("settings", ()) for step in scenario.declarations
+    ):
+        settings.setdefault("max_reconnect", MAX_RECONNECT)
     inputs = [*filter(None, [args.events, args.kernel]), *scenario.files, *args.modules, *args.add]
     flags.protect_inputs(args.trace, [*inputs, *args.image, *args.qemu_args])
     for image in args.image:

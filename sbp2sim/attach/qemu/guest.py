@@ -255,7 +255,8 @@ async def open_guest(
     found, memory = Qemu.find(qemu, adapter), MEMORY.convert(memory)
     with ExitStack() as cleanup:
         initrd = cleanup.enter_context(open(os.memfd_create("initramfs"), "wb"))
-        image = initramfs.build(
+        build = partial(
+            initramfs.build,
             initrd,
             kernel=kernel,
             own_modules=modules,
@@ -264,6 +265,7 @@ async def open_guest(
             limit=memory - 96 << 20 >> 1,  # it is in memory twice as the kernel unpacks it
             progress=progress,
         )
+        image = await trio.to_thread.run_sync(build, abandon_on_cancel=True)
         pipe, console_fd = os.pipe()
         cleanup.callback(os.close, console_fd)
         console_pipe = trio.lowlevel.FdStream(pipe)

@@ -151,6 +151,8 @@ async def open_machine(
     others = sum(isinstance(link, Controller) for link in bus.links)
     speed = max([Speed.S400, *(target.node.speed for target in simulation.targets.values())])
     controller = Controller(bus, name, _EUI64 + others, min(speed, Speed.S800))
+    # Else Linux makes itself root with a reset just as it probes a disk, and may lose that disk.
+    controller.force_root = True
     with ExitStack() as cleanup:
         adapter = qemu.adapter(controller, pump, cleanup)
         bus.plug(controller)
