@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, field
+from itertools import pairwise
 from typing import Any
 
 from sbp2sim.errors import InputError
@@ -41,6 +42,10 @@ class Entry:
             lba = max(lba - length, 0)
 
 
+def _too_many(entries: dict[int, Entry]) -> bool:
+    return len(entries) > MAX_OBJECTS or sum(len(e.runs) for e in entries.values()) > MAX_RUNS
+
+
 class ObjectTable:
     """A change is saved before it counts, and blocks are erased before an object gets them."""
 
@@ -77,7 +82,7 @@ class ObjectTable:
         entries[object_id] = Entry(tuple(runs), foreign, old.identity)
         if not blocks:
             del entries[object_id]
-        if len(entries) > MAX_OBJECTS or sum(len(e.runs) for e in entries.values()) > MAX_RUNS:
+        if _too_many(entries):
             raise CheckCondition(codes.INSUFFICIENT_RESOURCES)
         self._erase(new_runs)
         self._commit(entries, max(self._next_id, object_id + 1))
@@ -139,5 +144,11 @@ class ObjectTable:
         self._next_id = number(table["next_id"], 1, ANY_ID)
         for item in table["list"]:
             runs = tuple((number(a, 0, limit), number(n, 1, limit - a)) for a, n in item["runs"])
-            self.entries[number(item["id"], 0, self._next_id - 1)] = Entry(runs, item["foreign"])
+            object_id = number(item["id"], 0, self._next_id - 1)
+            if not runs or object_id in self.entries:
+                raise ValueError
+            self.entries[object_id] = Entry(runs, bool(number(item["foreign"], 0, 1)))
+        taken = sorted(run for entry in self.entries.values() for run in entry.runs)
+        if _too_many(self.entries) or any(sum(run) > after[0] for run, after in pairwise(taken)):
+            raise ValueError
         self._open_space(in_use=True)

@@ -6,8 +6,8 @@ one that is still waiting fails the login's next command; a hint is then dropped
 
 from dataclasses import replace
 
-from sbp2sim.rbc.codes import NO_SENSE
-from sbp2sim.scsi.additional_sense import DRAFT_EVENT, EVENT
+from sbp2sim.rbc.codes import MEDIUM_MAY_HAVE_CHANGED, NO_SENSE
+from sbp2sim.scsi.additional_sense import DRAFT_EVENT, EVENT, EventClass, MediaEvent
 from sbp2sim.scsi.sense import Sense, SenseKey
 from sbp2sim.scsi.unit import Nexus
 
@@ -17,18 +17,21 @@ MAX_REMEMBERED = 1024
 class Logins:
     def __init__(self) -> None:
         self._hints: dict[Nexus, list[Sense]] = {}
-        self._greeted: dict[int, None] = {}
+        # Who knows of the last reset, each with the new medium that came while it was away.
+        self._greeted: dict[int, Sense | None] = {}
         self._held: dict[int, Sense] = {}  # for initiators that are away
 
     def add(self, nexus: Nexus) -> bool:
         """Note a login; say if it is that initiator's first since power-on or a reset."""
         self._hints[nexus] = []
         first = nexus.initiator not in self._greeted
-        self._greeted[nexus.initiator] = None
+        missed, self._greeted[nexus.initiator] = self._greeted.get(nexus.initiator), None
         if len(self._greeted) > MAX_REMEMBERED:
             del self._greeted[next(iter(self._greeted))]
         if held := self._held.pop(nexus.initiator, None):
             nexus.post(held)
+        if missed:
+            nexus.post(missed)
         return first
 
     def remove(self, nexus: Nexus) -> None:
@@ -65,6 +68,8 @@ class Logins:
         for nexus in list(self._hints):
             if nexus is not but:
                 self.post(nexus, sense)
+        if _is_new_medium(sense):
+            self._greeted = {who: None if self.of(who) else sense for who in self._greeted}
 
     def announce(self, sense: Sense, cause: Nexus | None) -> None:
         """Tell everyone of a change. For the login that asked for it, that is only a hint."""
@@ -110,6 +115,12 @@ def remove_first(nexus: Nexus, sense: Sense) -> None:
 
 def is_event(sense: Sense) -> bool:
     return sense.asc in (EVENT, DRAFT_EVENT)
+
+
+def _is_new_medium(sense: Sense) -> bool:
+    if is_event(sense) and sense.ascq == EventClass.MEDIA:
+        return (sense.information or 0) >> 24 == MediaEvent.NEW_MEDIUM
+    return sense == MEDIUM_MAY_HAVE_CHANGED
 
 
 def _topic(sense: Sense) -> tuple[int, int]:

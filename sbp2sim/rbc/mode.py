@@ -129,9 +129,12 @@ class ModePages:
         if values.wcd:
             self._bay.volume.flush(nexus.initiator)
         if save and values != self._saved:
-            # What was left at its default goes on following the settings.
-            default = asdict(self._default)
-            changed = {name: v for name, v in asdict(values).items() if v != default[name]}
+            # What was left at its default goes on following the settings. What an earlier run
+            # saved stays, even if this run's settings make it the default.
+            default, kept = asdict(self._default), self._drive.saved.get("mode") or {}
+            changed = {
+                k: v for k, v in asdict(values).items() if v != default[k] or v == kept.get(k)
+            }
             self._drive.save("mode", changed or None)
             self._saved = values
         if values == self._drive.mode:

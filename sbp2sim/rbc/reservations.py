@@ -91,6 +91,8 @@ class Persistent:
     def from_json(cls, value: Any) -> "Persistent":
         top = (1 << 64) - 1
         keys = {number(who, 0, top): number(key, 1, top) for who, key in value["keys"]}
+        if len(keys) > MAX_REGISTRATIONS:
+            raise ValueError
         if (holder := value["holder"]) is None:
             return cls(keys, aptpl=True)
         if holder not in keys:
@@ -111,6 +113,8 @@ class _Change:
 
     def register(self) -> None:
         state = self.state
+        if not self._given.action_key and self._asker not in state.keys:
+            return  # nothing to unregister, so the others' APTPL stands
         state.aptpl = self._given.aptpl
         if self._given.action_key:
             state.keys[self._asker] = self._given.action_key
@@ -119,7 +123,7 @@ class _Change:
             return
         if state.holder == self._asker:
             self._end_reservation()
-        state.keys.pop(self._asker, None)
+        del state.keys[self._asker]
 
     def reserve(self) -> None:
         state, wanted = self.state, self._type()

@@ -21,6 +21,8 @@ from sbp2sim.values import quoted
 FORMAT = "sbp2sim saved state"
 VERSION = 1
 MAX_FILE_SIZE = 16 << 20
+MAX_ITEMS = 500_000  # the fullest table of objects has less than half as many
+MAX_DEPTH = 32
 
 T = TypeVar("T")
 _MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
@@ -96,6 +98,7 @@ class SavedState:
         with state._reading("it is not a snapshot"):
             state._check_version(snapshot["version"])
             state._values = json.loads(json.dumps({**snapshot["values"]}))
+            state._check_depth(state._values)
             if "object_space" in snapshot:
                 state._space = MemoryMedium(int(snapshot["object_space"]["size"]))
                 for offset, text in snapshot["object_space"]["data"]:
@@ -111,11 +114,16 @@ class SavedState:
     def _load(self, path: Path) -> None:
         if not path.is_file() or path.stat().st_size > MAX_FILE_SIZE:
             raise self._damaged(f"it is not a file of at most {MAX_FILE_SIZE >> 20} MiB")
+        text = path.read_bytes()
+        # Counted first: parsed, a few bytes each become an object of many.
+        if sum(map(text.count, (b",", b"[", b"{"))) > MAX_ITEMS:
+            raise self._damaged(f"it has more than {MAX_ITEMS} items")
         with self._reading("it is not the JSON that sbp2sim writes"):
-            document = json.loads(path.read_bytes())
+            document = json.loads(text)
             if document["format"] != FORMAT:
                 raise ValueError
             self._check_version(document["version"])
+            self._check_depth(document["values"])
             if document["crc32"] != _checksum(document["values"]):
                 raise self._damaged("its checksum is wrong")
             self._values = {**document["values"]}
@@ -128,6 +136,14 @@ class SavedState:
             )
         if version != VERSION:
             raise ValueError
+
+    def _check_depth(self, values: Any) -> None:
+        level = [values]
+        for _ in range(MAX_DEPTH):
+            inside = (part.values() if isinstance(part, dict) else part for part in level)
+            level = [item for items in inside for item in items if isinstance(item, dict | list)]
+        if level:
+            raise self._damaged(f"it is nested more than {MAX_DEPTH} deep")
 
     def _space_path(self) -> Path:
         return (self.path or Path("snapshot")).with_suffix(".sbp2sim-objects")

@@ -67,6 +67,13 @@ def test_only_saved_values_last(end, save):
     assert wcd(rig) == wcd(Rig(saved=rig.unit.saved)) == [save, 0, save]
 
 
+def test_a_saved_wcd_outlasts_a_run_in_which_it_is_the_default():
+    saved = SavedState()
+    select(Rig(saved=saved), CACHE_OFF, save=True)
+    select(Rig(saved=saved, write_cache=False), CACHE_OFF.replace("ff", "10"), save=True)
+    assert wcd(Rig(saved=saved)) == [1, 0, 1]
+
+
 def test_unchangeable_fields_are_not_looked_at():
     rig = Rig()
     assert select(rig, "10009000 860b 00 1000 ffffffffff 20 0f ff") == GOOD

@@ -239,3 +239,11 @@ def test_a_persistent_reservation_outlasts_resets_and_with_aptpl_the_power(aptpl
     for unit in (rig, Rig(saved=rig.unit.saved)):
         assert unit.code(read10(0), who=B) == (CONFLICT if aptpl else GOOD)
         assert (unit.ok(READ_KEYS)[:4], keys(unit)) == (bytes(4), [A] * aptpl)
+
+
+@pytest.mark.parametrize("action", [REGISTER, REGISTER_ANYWAY])
+def test_a_stranger_that_unregisters_leaves_aptpl_alone(action):
+    rig = registered(A, kind=3, aptpl=1)
+    assert out(rig, B, action, key=0) == GOOD
+    rig.power_cycle()
+    assert (keys(rig), rig.code(read10(0), who=B)) == ([A], CONFLICT)
