@@ -7,6 +7,7 @@ for that, so they lie in a second, raw and sparse file.
 import base64
 import contextlib
 import copy
+import errno
 import json
 import os
 import zlib
@@ -36,6 +37,7 @@ class SavedState:
         self.path: Path | None = None
         self._values: dict[str, Any] = {}
         self._space: Medium | None = None
+        self._on_disk: bytes | None = None
 
     @classmethod
     def beside(cls, image_path: str | os.PathLike[str]) -> Self:
@@ -69,7 +71,12 @@ class SavedState:
             return
         if self.path is not None:
             document = {"format": FORMAT, "version": VERSION, "crc32": _checksum(values)}
-            _replace(self.path, json.dumps(document | {"values": values}, sort_keys=True) + "\n")
+            text = json.dumps(document | {"values": values}, sort_keys=True) + "\n"
+            # The image's lock does not cover a read-only image, nor one that was swapped out.
+            if self.path.is_file() and self.path.read_bytes() != self._on_disk:
+                raise OSError(errno.EBUSY, "something else has changed it", str(self.path))
+            _replace(self.path, text)
+            self._on_disk = text.encode()
         self._values = values
 
     def object_space(self, size: int, *, in_use: bool) -> Medium:
@@ -114,7 +121,7 @@ class SavedState:
     def _load(self, path: Path) -> None:
         if not path.is_file() or path.stat().st_size > MAX_FILE_SIZE:
             raise self._damaged(f"it is not a file of at most {MAX_FILE_SIZE >> 20} MiB")
-        text = path.read_bytes()
+        text = self._on_disk = path.read_bytes()
         # Counted first: parsed, a few bytes each become an object of many.
         if sum(map(text.count, (b",", b"[", b"{"))) > MAX_ITEMS:
             raise self._damaged(f"it has more than {MAX_ITEMS} items")

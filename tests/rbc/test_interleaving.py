@@ -84,3 +84,11 @@ def test_a_new_object_hides_what_a_killed_process_left_in_its_blocks():
     rig = Rig(saved=saved, enable="objects")
     rig.ok(CREATE)
     assert rig.ok("c0 00 0000000000000000 00000001 00000001 00") == block(0)
+
+
+def test_state_that_another_process_saved_meanwhile_is_not_overwritten(tmp_path):
+    rig = Rig(saved=SavedState.beside(tmp_path / "disk"))
+    SavedState.beside(tmp_path / "disk").put("password", "78")
+    assert rig.code("3b 05 00 000000 000001 00", "00") == "04/44/00"
+    assert rig.reported("host_error")[0].endswith("state: something else has changed it")
+    assert SavedState.beside(tmp_path / "disk").get("password") == "78"
