@@ -5,6 +5,7 @@ import dataclasses
 import json
 import random
 import re
+from pathlib import Path
 from typing import ClassVar
 
 import pytest
@@ -247,6 +248,18 @@ def test_a_damaged_trace_still_makes_a_sound_page(seed):
             event = dataclasses.replace(old, data=bytes(content))
         events[here] = copy.copy(event)
     assert_sound(Shown(events), events)
+
+
+def test_the_trace_of_linux_which_reuses_one_orb():
+    path = Path(__file__).parents[2] / "examples" / "linux" / "login.jsonl.gz"
+    events = list(read_events(path, pytest.fail))
+    shown = Shown(events)
+    assert_sound(shown, events)
+    inquiry = "INQUIRY standard data, up to 36 bytes → GOOD"
+    assert shown.commands()[:2] == ["LOGIN → done", inquiry]
+    steps = [text.split()[0] for text in shown.children(shown.find(inquiry))]
+    assert steps == ["writes", "fetch", "fetches", "fetch", "sends", "status"]
+    assert not [command for command in shown.commands() if "no status" in command]
 
 
 def test_real_captures(samples):

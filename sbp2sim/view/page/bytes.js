@@ -148,7 +148,7 @@ class Bytes {
 
   reserved(at, end) {
     const value = this.bits(at, end);
-    const cell = el("span", "cell reserved", el("i", "", end - at > 5 ? "reserved" : "r"));
+    const cell = el("span", "cell reserved", el("i", "", end - at > this.layout.bits / 6 ? "reserved" : "r"));
     if (value) cell.append(el("b", "", hex(value, 1)));
     return styled(cell, { "grid-column": `span ${end - at}` });
   }

@@ -32,7 +32,7 @@ class Viewer {
     this.row = row;
     this.sequence.select(row, depth);
     const moment = trace.moment(row);
-    const since = trace.shown[floorIndex(trace.shown, row) - 1] ?? row;
+    const since = trace.moment(trace.shown[floorIndex(trace.shown, row) - 1] ?? row);
     showCaption(trace, row);
     showAgent(trace, moment, since);
     showMemory(trace, moment, since, trace.command(row));

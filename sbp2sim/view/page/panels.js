@@ -8,7 +8,8 @@ function showCaption(trace, row) {
   const note = trace.notes[floorIndex(trace.notes, row)];
   const text = trace.text(row);
   let subject = shape === "command" || shape === "finding" ? "" : trace.actor(row);
-  if (shape === "mark" && !/^(is|stores) /.test(text)) subject += ":";
+  const noVerb = shape === "mark" ? !/^(is|stores) /.test(text) : /^(unsolicited )?status/.test(text);
+  if (subject && noVerb) subject += ":";
   const told = trace.rows.packet[row] ? `→ ${trace.peer(row)}: ${text}` : text;
   $("caption").className = `${trace.tone(row)} about-${shape}`;
   $("chapter").textContent = note === undefined || note === row ? "" : trace.text(note);

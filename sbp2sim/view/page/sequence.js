@@ -166,6 +166,8 @@ class Sequence {
       node.classList.toggle("to-right", nearerRight);
     } else if (shape === "command") {
       node.style.setProperty("--own", trace.colour(row));
+      // Where there is too little room, the request is cut rather than how it ended.
+      label.replaceChildren(...trace.text(row).split(/(?= → )/).map((half) => el("span", "", ...this.marked(half))));
     } else if (trace.actor(row)) {
       label.prepend(`${trace.actor(row)}${shape === "finding" ? ":" : ""} `);
     }
