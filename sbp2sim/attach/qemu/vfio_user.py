@@ -97,7 +97,7 @@ class VfioUserAdapter(Adapter):
                 reply = self._commands[command](payload, fds)
             else:
                 error = errno.ENOTSUP
-        except (struct.error, ValueError, OverflowError):
+        except (struct.error, ValueError, OverflowError, OSError):
             error = errno.EINVAL
         if not flags & _NO_REPLY:
             flags = _REPLY | (_ERROR if error else 0)

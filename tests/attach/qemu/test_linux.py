@@ -54,7 +54,7 @@ class Ext4:
         listing = await shell(
             guest,
             """
-            mount -t ext4 /dev/disk0 /mnt; cp -r files /mnt; umount /mnt
+            mount /dev/disk0 /mnt; cp -r files /mnt; umount /mnt
             mount -t ext4 /dev/disk0 /mnt; (cd /mnt/files; md5sum *); umount /mnt
             """,
         )
@@ -182,7 +182,7 @@ async def test_two_logical_units_with_removable_media(tmp_path):
         assert await disk_sum(guest, "/dev/disk0") == md5(first)
 
         # The end of the block unmounts it.
-        await shell(guest, "mkfs.fat -I /dev/disk1; mount -t vfat /dev/disk1 /mnt")
+        await shell(guest, "mkfs.fat -I /dev/disk1; mount /dev/disk1 /mnt")
         await shell(guest, "echo still here >/mnt/note")
     assert subprocess.run([fsck, "-n", images[2]], capture_output=True).returncode == 0
     assert b"still here\n" in images[2].read_bytes()
