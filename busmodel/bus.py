@@ -71,8 +71,14 @@ class Bus:
 
     def subscribe(self, listener: Listener) -> Callable[[], None]:
         """Have `listener` called with every event; returns the function that ends this."""
-        self.listeners.append(listener)
-        return lambda: self.listeners.remove(listener)
+        # A new list each time, since a listener may come or go in the middle of `emit`.
+        self.listeners = [*self.listeners, listener]
+
+        def unsubscribe() -> None:
+            self.listeners = list(self.listeners)
+            self.listeners.remove(listener)
+
+        return unsubscribe
 
     def emit(self, event: Event) -> None:
         event.time = self.timeline.now
@@ -86,6 +92,11 @@ class Bus:
     def size(self) -> int:
         """How many nodes are plugged in."""
         return len(self._cables.ports)
+
+    @property
+    def names(self) -> list[str]:
+        """Those of the nodes that are plugged in."""
+        return [link.name for link in self._cables.ports]
 
     def has(self, link: Link) -> bool:
         return link in self._cables.ports

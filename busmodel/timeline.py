@@ -60,13 +60,15 @@ class Timer:
 class Future(Generic[T]):
     """A result that is not there yet. The first outcome counts; later ones are ignored."""
 
-    __slots__ = ("_callbacks", "_timeline", "_value", "done", "error")
+    __slots__ = ("_callbacks", "_timeline", "_value", "abandoned", "done", "error")
     _value: T
 
     def __init__(self, timeline: "Timeline") -> None:
         self._timeline = timeline
         self._callbacks: list[Callable[[], object]] = []
         self.done = False
+        #: A coroutine was cancelled while it waited for this.
+        self.abandoned = False
         self.error: BaseException | None = None
 
     def resolve(self, value: T) -> None:
@@ -119,6 +121,7 @@ class Process(Future[T]):
         del self._timeline._processes[self]
         if self._waiting_on is not None and not self._waiting_on.done:
             self._waiting_on._callbacks.remove(self._step)
+            self._waiting_on.abandoned = True
         if not self._stepping:
             self._coroutine.close()
 
@@ -214,6 +217,12 @@ class Timeline:
             await alarm
         finally:
             timer.cancel()
+
+    async def take_turn(self) -> None:
+        """Let all else that is ready run first."""
+        turn: Future[None] = Future(self)
+        self.call_soon(functools.partial(turn.resolve, None))
+        await turn
 
     async def wait(self, future: Future[Any], timeout: int) -> bool:
         """Wait for `future` to have an outcome, but no longer than `timeout`; say if it has."""

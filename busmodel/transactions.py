@@ -4,6 +4,7 @@ import dataclasses
 from collections import deque
 from enum import Enum
 from functools import partial
+from itertools import chain
 
 from busmodel.codes import BROADCAST, READS, RESPONSE_TO, RETRY_ACKS, WRITES, Ack, RCode
 from busmodel.csr import CoreRegisters
@@ -75,8 +76,9 @@ class Requester:
         self._csr = csr
         self._timeline = link.timeline
         self._next_label = 0
-        self._labels: dict[int, Transaction] = {}
-        self._backlog: deque[Transaction] = deque()
+        # Labels are per destination, so that a node that never answers holds up no other.
+        self._labels: dict[tuple[int, int], Transaction] = {}
+        self._backlogs: dict[int, deque[Transaction]] = {}
         # One timer serves all labels: nearly every response comes long before it.
         self._timer: Timer | None = None
         self._timer_due = 0
@@ -87,18 +89,21 @@ class Requester:
         link = self._link
         if link.node_id == BROADCAST or generation not in (None, link.bus.generation):
             transaction.fail(TransactionError(Failure.BUS_RESET, request))
-        elif len(self._labels) == LABELS:
-            self._backlog.append(transaction)
-        else:
-            self._launch(transaction)
+        elif not self._launch(transaction):
+            backlog = self._backlogs.setdefault(request.destination, deque())
+            if not len(backlog) % LABELS:
+                backlog = deque(waiting for waiting in backlog if not waiting.abandoned)
+                self._backlogs[request.destination] = backlog
+            backlog.append(transaction)
         return transaction
 
     @property
     def idle(self) -> bool:
         return not self._labels
 
-    def purpose(self, tlabel: int) -> str:
-        return self._labels[tlabel].purpose if tlabel in self._labels else ""
+    def purpose(self, request: Packet) -> str:
+        transaction = self._labels.get((request.destination, request.tlabel))
+        return transaction.purpose if transaction else ""
 
     def skip_labels(self, count: int) -> None:
         self._next_label = (self._next_label + count) % LABELS
@@ -113,14 +118,18 @@ class Requester:
         elif acked is not None:
             acked(packet, ack)
 
-    def _launch(self, transaction: Transaction) -> None:
-        label = self._next_label
-        while label in self._labels:
+    def _launch(self, transaction: Transaction) -> bool:
+        """Send a request, unless every label is in use."""
+        label, destination = self._next_label, transaction.request.destination
+        while (destination, label) in self._labels:
             label = (label + 1) % LABELS
+            if label == self._next_label:
+                return False
         self._next_label = (label + 1) % LABELS
-        self._labels[label] = transaction
+        self._labels[destination, label] = transaction
         transaction.request.tlabel = label
         self.send(transaction.request, partial(self._acked, transaction))
+        return True
 
     def _acked(self, transaction: Transaction, request: Packet, ack: int | None) -> None:
         if ack is None or transaction.done:
@@ -139,11 +148,11 @@ class Requester:
 
     def take_response(self, response: Packet) -> None:
         """Finish the transaction that `response` belongs to; a stray one is dropped."""
-        transaction = self._labels.get(response.tlabel)
+        transaction = self._labels.get((response.source, response.tlabel))
         if transaction is None or transaction.deadline is None:
             return
         request = transaction.request
-        if response.source != request.destination or response.tcode != RESPONSE_TO[request.tcode]:
+        if response.tcode != RESPONSE_TO[request.tcode]:
             return
         if response.rcode:
             self._end(transaction, _BY_RCODE.get(response.rcode, Failure.DATA_ERROR))
@@ -154,19 +163,23 @@ class Requester:
 
     def abandon(self) -> None:
         """Fail every transaction, as a bus reset does."""
-        for transaction in (*self._labels.values(), *self._backlog):
+        for transaction in chain(self._labels.values(), *self._backlogs.values()):
             transaction.fail(TransactionError(Failure.BUS_RESET, transaction.request))
         self._labels.clear()
-        self._backlog.clear()
+        self._backlogs.clear()
 
     def _end(self, transaction: Transaction, outcome: bytes | Failure) -> None:
-        del self._labels[transaction.request.tlabel]
+        destination = transaction.request.destination
+        del self._labels[destination, transaction.request.tlabel]
         if isinstance(outcome, Failure):
             transaction.fail(TransactionError(outcome, transaction.request))
         else:
             transaction.resolve(outcome)
-        if self._backlog:
-            self._launch(self._backlog.popleft())
+        backlog = self._backlogs.get(destination)
+        while backlog:
+            waiting = backlog.popleft()
+            if not waiting.abandoned and self._launch(waiting):
+                break
 
     def _arm(self, deadline: int) -> None:
         if self._timer is None or deadline < self._timer_due:

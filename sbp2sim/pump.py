@@ -33,9 +33,11 @@ Rank = tuple[str | int, ...]
 
 
 class _Lineage(trio.abc.Instrument):
-    """Ranks each task by who started it, and as which of its children."""
+    """Ranks each task by who started it, and as which of its children; and stops the bus's time
+    whenever a task can run."""
 
-    def __init__(self) -> None:
+    def __init__(self, timeline: Timeline) -> None:
+        self._timeline = timeline
         self._ranks: dict[Task, Rank] = {}
         self._children: dict[Task, int] = {}
 
@@ -49,6 +51,10 @@ class _Lineage(trio.abc.Instrument):
             return
         self._children[parent] = number = self._children.get(parent, 0) + 1
         self._ranks[task] = (*self.rank(parent), number)
+
+    def task_scheduled(self, task: Task) -> None:
+        if self._timeline.running:  # by the end of a call, or by a listener that sets an Event
+            self._timeline.pause()
 
     def task_exited(self, task: Task) -> None:
         self._ranks.pop(task, None)
@@ -67,7 +73,7 @@ class Pump:
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
-        self._lineage = _Lineage()
+        self._lineage = _Lineage(timeline)
         self._waiting: dict[_Call, None] = {}
         self._inbox: list[tuple[Rank, _Call]] = []
 
@@ -124,7 +130,15 @@ class Pump:
         if call in self._waiting:
             del self._waiting[call]
             trio.lowlevel.reschedule(call.task)
-            self.timeline.pause()
+
+
+def _waits_on_the_world(statistics: trio.lowlevel.RunStatistics) -> bool:
+    """Whether a task waits for a thread or for I/O. One reader is always trio's own."""
+    readers = getattr(statistics.io_statistics, "tasks_waiting_read", 0)
+    writers = getattr(statistics.io_statistics, "tasks_waiting_write", 0)
+    monitors = getattr(statistics.io_statistics, "tasks_waiting", 0)
+    threads = trio.to_thread.current_default_thread_limiter().borrowed_tokens
+    return bool(readers + monitors > 1 or writers or threads)
 
 
 _PUMPS: RunVar[list["VirtualPump"]] = RunVar("sbp2sim pumps")
@@ -161,14 +175,16 @@ class VirtualPump(Pump):
             if statistics.tasks_runnable:
                 continue  # another pump, or a task that also waited for quiet, goes first
             deadline = statistics.seconds_to_next_deadline if self._clock else math.inf
-            cushion = 0.0 if self._advance(deadline) else IDLE_POLL
+            cushion = 0.0 if self._advance(deadline, statistics) else IDLE_POLL
 
-    def _advance(self, to_deadline: float) -> bool:
+    def _advance(self, to_deadline: float, statistics: trio.lowlevel.RunStatistics) -> bool:
         """Run the bus for a while; False if it has nothing to do."""
         for pump in self._peers:
             if pump._inbox:
                 pump._start_calls()
-        if to_deadline == math.inf and not any(pump._waiting for pump in self._peers):
+        asked = to_deadline < math.inf or any(pump._waiting for pump in self._peers)
+        # Unasked, a task may still wait for a listener; but wall time must not move the bus.
+        if not asked and (self._clock is None or _waits_on_the_world(statistics)):
             return False
         now = trio.current_time()
         first, limit = self, now + to_deadline
@@ -177,14 +193,15 @@ class VirtualPump(Pump):
             limit = min(limit, max(second._next_due(), now))
         timeline = first.timeline
         reached = timeline.run(first._bus_time(limit), BUDGET)
-        if self._clock is None or (reached and limit == math.inf):
+        if self._clock is None:
             return not reached
-        then = limit if reached else min(first._epoch + timeline.now / SECOND, limit)
+        idle = reached and limit == math.inf
+        then = limit if reached and not idle else min(first._epoch + timeline.now / SECOND, limit)
         self._clock.jump(max(then - now, 0))
         for pump in self._peers:
             if pump is not first:
                 pump.timeline.run(pump._bus_time(then), BUDGET)
-        return True
+        return not idle
 
     def _bus_time(self, trio_time: float) -> int:
         return min(nanoseconds(trio_time - self._epoch), FOREVER)
@@ -211,7 +228,7 @@ class PacedPump(Pump):
     def inject(self, action: Callable[[], object] | None = None) -> None:
         """From a trio task: bring the bus up to date, do `action`, and run all that follows."""
         timeline = self.timeline
-        held = any([hold() for hold in self.holds])
+        held = True in [hold() for hold in self.holds]  # each is asked
         elapsed = 0 if held else min(time.monotonic_ns() - self._wall, LONGEST_STEP)
         timeline.run(timeline.now + elapsed, BUDGET)
         if action is not None:

@@ -75,6 +75,8 @@ class _Recording:
         if self.golden is None:
             return
         self.finish()
+        if not self.path.exists():
+            pytest.fail("sbp2_golden has no trace to compare: the test used no sbp2_bus", False)
         if self._update:
             self.golden.parent.mkdir(parents=True, exist_ok=True)
             with sbp2sim.trace.TraceWriter(self.golden) as writer:
@@ -97,8 +99,9 @@ def _run_in_bus_time(test: Callable[[], Any], *, clock: Any = None, **options: A
 @pytest.fixture
 def _sbp2_virtual_time(request: pytest.FixtureRequest) -> None:
     # pytest-trio finds a clock only among a test's own arguments, not those of its fixtures.
-    if request.node.get_closest_marker("trio"):
-        request.node.add_marker(pytest.mark.trio(run=_run_in_bus_time), append=False)
+    if not request.node.get_closest_marker("trio"):
+        pytest.fail("sbp2sim's fixtures need an async test with @pytest.mark.trio", pytrace=False)
+    request.node.add_marker(pytest.mark.trio(run=_run_in_bus_time), append=False)
 
 
 @pytest.fixture

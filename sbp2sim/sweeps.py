@@ -80,6 +80,7 @@ class Sweep:
 
         def prepare(simulation: Simulation) -> None:
             faults.append(simulation.add_fault(self._action, packet=packet, **self._options))
+            faults[0]._pinned = True
 
         error = None
         try:

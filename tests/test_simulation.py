@@ -172,3 +172,39 @@ def test_a_bad_target_is_refused_and_leaves_the_bus_alone(second, message):
         with pytest.raises(InputError, match=message):
             sim.add_target(**second)
         assert sim.bus.size == 1
+
+
+@pytest.mark.parametrize("limit", [5, float("inf")])
+async def test_a_task_can_wait_for_a_listener(sbp2_bus, sbp2_session, limit):
+    stored, times = trio.Event(), []
+
+    def listen(event):
+        if event.kind == "packet" and event.offset == sbp2_session.status_fifo:
+            times.append(event.time / 1e9)
+            stored.set()
+            unsubscribe()
+
+    unsubscribe = sbp2_bus.subscribe(listen)
+    sbp2_bus.subscribe(lambda event: times and times.append(event.time / 1e9))
+    await sbp2_session.submit(sbp2sim.Command(bytes(6)))
+    with trio.fail_after(limit):
+        await stored.wait()
+    assert times == [sbp2_bus.now] * 2
+
+
+def test_tasks_that_race_for_a_lock_repeat_after_a_sleep():
+    async def main():
+        order, lock = [], trio.Lock()
+        async with open_simulation() as sim, trio.open_nursery() as nursery:
+
+            async def worker(number):
+                await sim.sleep(0)
+                async with lock:
+                    order.append(number)
+                    await sim.sleep(1)
+
+            for number in range(6):
+                nursery.start_soon(worker, number)
+        return order
+
+    assert all(sbp2sim.run(main) == list(range(6)) for _ in range(10))

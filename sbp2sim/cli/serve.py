@@ -52,11 +52,12 @@ async def _serve(args: argparse.Namespace, scenario: Scenario) -> bool:
             if story:
                 simulation.subscribe(Terminal(verbose=args.verbose).show)
                 simulation.subscribe(lambda event: sys.stdout.flush())
-            runner = Runner(simulation, scenario, settings=settings, image=args.image)
-            for target in simulation.targets.values():
-                target.on_host_error = complain
             async with trio.open_nursery() as nursery:
+                # First, so that a server that cannot listen has touched no image or trace.
                 await nursery.start(serve_socket, simulation, args.socket, complain)
+                runner = Runner(simulation, scenario, settings=settings, image=args.image)
+                for target in simulation.targets.values():
+                    target.on_host_error = complain
                 complain(f"listening on {args.socket}")
                 nursery.start_soon(runner.run)
                 await anext(signals)

@@ -118,7 +118,7 @@ def _status_data(value: object) -> str:
 
 _RCODES = choice(*(word(rcode) for rcode in RCode if rcode))
 _COUNT = integer(0, 2**48)
-_NAME = Kind("NAME", str)
+_NAME = Kind("NAME", lambda node: str(getattr(node, "name", node)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -143,9 +143,13 @@ class FaultOptions(Settings):
     lba: int | None = setting(
         None, integer(0, 2**32), "For `check` and `hang`: a block that it touches"
     )
-    target: str | None = setting(None, _NAME, "The target that suffers; by default the first")
+    target: str | None = setting(
+        None, _NAME, "Only this target; `check`, `hang` and `power-cut` otherwise take the first"
+    )
     skip: int = setting(0, _COUNT, "Matches to let pass first")
-    chance: float = setting(1.0, Kind("P", _chance), "How likely each match is struck, such as 5%")
+    chance: float | None = setting(
+        None, Kind("P", _chance), "How likely each match is struck, such as 5%"
+    )
     seed: int = setting(0, integer(0, 2**32 - 1), "Decides the chances")
     times: int | None = setting(
         None,
@@ -172,6 +176,8 @@ class Fault:
         self.action = action = choice(*ACTIONS).convert(action)
         self.options = chosen = FaultOptions.from_mapping(options)
         self.hits = 0
+        #: A sweep's own fault, which the test under it cannot clear.
+        self._pinned = False
         #: Only what differs from the defaults, as a trace holds it.
         self.given: dict[str, Any] = {
             field.name: getattr(chosen, field.name)
@@ -209,7 +215,7 @@ class Fault:
         self._matches += 1
         if self.spent or self._matches <= self.options.skip:
             return False
-        if self._random.random() >= self.options.chance:
+        if self._random.random() >= (self.options.chance or 1):
             return False
         self.hits += 1
         return True

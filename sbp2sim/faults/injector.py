@@ -1,5 +1,6 @@
 """Carries out the faults. It is on the bus only while one is set, so it costs nothing else."""
 
+import re
 from collections.abc import Callable, Mapping
 from functools import partial
 
@@ -43,6 +44,7 @@ class Injector:
         fault = Fault(action, options)
         needs_target = fault.action in ("power-cut", "check", "hang") or fault.options.target
         target = self._target(fault) if needs_target else None
+        self._check_sender(fault.options.sender)
         self._bus.emit(FaultAdded(fault.action, fault.given))
         self._faults.append(fault)
         if not fault.on_commands:
@@ -60,7 +62,9 @@ class Injector:
 
     def clear(self) -> None:
         self._bus.emit(FaultsCleared())
-        self._faults.clear()
+        self._faults = [fault for fault in self._faults if fault._pinned and not fault.spent]
+        for fault in self._faults:
+            self._bus.emit(FaultAdded(fault.action, fault.given))
         self._deadlines.clear()
         for hang in self._hangs.values():
             hang.end()
@@ -84,6 +88,12 @@ class Injector:
             hint = suggestion(name, self._targets)
             raise InputError(f"there is no target named {quoted(name)}{hint}")
         return self._targets[name]
+
+    def _check_sender(self, name: str | None) -> None:
+        names = self._bus.names
+        # A socket's clients and the virtual machine join later.
+        if name and name not in names and not re.fullmatch(r"client\d+|guest", name):
+            raise InputError(f"there is no node named {quoted(name)}{suggestion(name, names)}")
 
     def _leave_if_idle(self) -> None:
         self._faults = [fault for fault in self._faults if not fault.spent]

@@ -16,6 +16,7 @@ from sbp2sim.faults.injector import Injector
 from sbp2sim.faults.selection import Context, touches
 from sbp2sim.protocol import SbpStatus, Status
 from sbp2sim.protocol.states import LoginEvent
+from sbp2sim.protocol.status import MIN_STATUS_SIZE
 from sbp2sim.rbc import RbcUnit, describe_cdb
 from sbp2sim.scsi import CheckCondition, LogicalUnit, ScsiStatus, Sense, SenseKey
 from sbp2sim.target import Target
@@ -133,6 +134,8 @@ async def _fatal_stop(device: Device, proceed: Execute, unit: LogicalUnit, task:
 def _rejected_sense(device: Device) -> None:
     def rewrite(sender: Link, packet: Packet, about: Context) -> None:
         if sender is device.target.node and packet.is_request and about.kind == "status":
+            if len(packet.data) < MIN_STATUS_SIZE:
+                return  # a fault has cut it, and this is its retry
             status = Status.unpack(packet.data)
             if status.status == ScsiStatus.CHECK_CONDITION and not status.sbp_status:
                 device.tell("sbp_status 09h goes out with valid sense")

@@ -28,7 +28,7 @@ UNKNOWN = Context("", -1, 0)
 def context_of(sender: Link, request: Packet, targets: Iterable[Target]) -> Context:
     kind, offset = "", request.offset
     if isinstance(sender, Node):
-        kind = sender.requester.purpose(request.tlabel)
+        kind = sender.requester.purpose(request)
     if not kind and 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE:
         kind = "rom"
     for target in () if kind else targets:

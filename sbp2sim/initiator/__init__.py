@@ -2,7 +2,8 @@
 
 from sbp2sim.initiator.command import Command, Result
 from sbp2sim.initiator.errors import DriverError, Lost, NoStatus, StatusError
-from sbp2sim.initiator.initiator import Initiator, LoginList
+from sbp2sim.initiator.host import LoginList
+from sbp2sim.initiator.initiator import Initiator
 from sbp2sim.initiator.orblist import Request
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session

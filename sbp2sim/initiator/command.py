@@ -58,6 +58,8 @@ class Command:
             raise InputError("a speed code is from 0 to 7")
         if self.buffer and self.page_table not in ("auto", "none"):
             raise InputError("a buffer at a given address is a direct one: it has no page table")
+        if self.buffer and self.buffer[1] % 4:
+            raise InputError("a direct buffer starts at a multiple of 4")
         if size > MAX_DATA_SIZE * (1 if self.direct else self.page_size):
             how = "without a page table" if self.direct else f"in {self.page_size}-byte pages"
             raise InputError(f"one ORB cannot describe {size} bytes {how}")
@@ -79,7 +81,8 @@ class Result:
 
     @property
     def good(self) -> bool:
-        return self.status.good
+        """The command was carried out. One that was aborted as a dummy ORB was not."""
+        return self.status.good and (self.command.dummy or not self.status.sbp_status)
 
     @property
     def sense(self) -> Sense | None:
@@ -87,7 +90,7 @@ class Result:
 
     def check(self) -> bytes:
         """The data, if the command succeeded; otherwise raises StatusError."""
-        if not self.status.good:
+        if not self.good:
             raise StatusError(describe_cdb(self.command.cdb).name, self.status)
         return self.data
 
@@ -149,6 +152,6 @@ class Placed:
         read = self._heap.memory.read
         return b"".join([read(address, length) for address, length in self._segments])
 
-    def free_buffer(self) -> None:
-        self._heap.free(*self._blocks)
+    def free_buffer(self, *, in_doubt: bool) -> None:
+        (self._heap.retire if in_doubt else self._heap.free)(*self._blocks)
         self._blocks = []

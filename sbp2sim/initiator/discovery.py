@@ -10,6 +10,11 @@ from sbp2sim.initiator.errors import Lost, NoStatus
 from sbp2sim.protocol.units import UnitInfo, units_in
 
 ROM_TRIES = 3
+SCAN_TRIES = 100
+
+
+class _Stale(Exception):
+    """A reset has come, so no node ID holds."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -33,8 +38,8 @@ class Discovery:
     def forget_routes(self) -> None:
         self._routes.clear()
 
-    def has_route(self, eui64: int) -> bool:
-        return eui64 in self._routes
+    def known_route(self, eui64: int) -> Route | None:
+        return self._routes.get(eui64)
 
     def route_to(self, node_id: int) -> Route | None:
         return next((route for route in self._routes.values() if route.node_id == node_id), None)
@@ -43,14 +48,15 @@ class Discovery:
         """The SBP-2 units of one node or of all, reading no further than `first` needs."""
         if eui64 is not None and eui64 in self._routes:
             return units_in(self._roms[eui64])
-        while True:
+        for _ in range(SCAN_TRIES):
             await self._node.bus.settled()
             if self._node.node_id == BROADCAST:
                 raise NoStatus(Lost.NO_TARGET, f"{self._node.name} is unplugged")
             try:
                 return await self._scan(eui64, first)
-            except TransactionError:
-                continue  # a reset came between: every node ID is stale
+            except _Stale:
+                continue
+        raise NoStatus(Lost.BUS_RESET, "the bus is reset too often for a ROM to be read")
 
     async def route(self, eui64: int) -> Route:
         while eui64 not in self._routes:
@@ -76,7 +82,7 @@ class Discovery:
             if rom is None:
                 continue
             if self._node.node_id == BROADCAST or reset is not self._node.bus.last_reset:
-                return await self.units(wanted, first=first)
+                raise _Stale
             speed = path_speed(reset.self_ids, self._node.node_id, node_id)
             # ROMs from before 1394a have no link_spd.
             link_speed = rom.bus_info.link_spd if rom.bus_info.generation else Speed.S400
@@ -100,7 +106,7 @@ class Discovery:
                     break
                 except TransactionError as error:
                     if error.failure is Failure.BUS_RESET:
-                        raise
+                        raise _Stale from None
             return seen.get(offset)
 
         for offset in range(0, 20, 4):

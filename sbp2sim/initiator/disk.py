@@ -1,5 +1,6 @@
 """Block commands on top of a login: what a disk driver sends."""
 
+import itertools
 from abc import ABC, abstractmethod
 from typing import Any
 
@@ -16,6 +17,7 @@ MODE_SENSE_3E = bytes.fromhex("5a 08 3e 00000000 0012 00")
 SYNCHRONIZE_CACHE = bytes.fromhex("35 00 00000000 00 0000 00")
 
 LARGEST_TRANSFER = 1 << 20
+QUICK_POLLS = 16
 POLL_INTERVAL = 100 * MILLISECOND
 #: Becoming ready, and format in progress.
 WORTH_WAITING = ("02/04/01", "02/04/04")
@@ -36,11 +38,13 @@ class BlockCommands(ABC):
     async def ready(self, timeout: float = 120.0) -> Result:
         """Send TEST UNIT READY until unit attentions and spin-up are over."""
         deadline = self.timeline.now + nanoseconds(timeout)
-        while True:
+        for polls in itertools.count():
             result = await self.command(TEST_UNIT_READY)
             sense = result.sense
             if sense and self.timeline.now < deadline:
                 if sense.key == SenseKey.UNIT_ATTENTION:
+                    if polls > QUICK_POLLS:
+                        await self.timeline.sleep(POLL_INTERVAL)
                     continue
                 if sense.key == SenseKey.RECOVERED_ERROR:
                     return result  # a predicted failure: the unit is ready all the same
@@ -48,7 +52,8 @@ class BlockCommands(ABC):
                     await self.timeline.sleep(POLL_INTERVAL)
                     continue
             result.check()
-            return result
+            break
+        return result
 
     @on_timeline
     async def capacity(self) -> tuple[int, int]:

@@ -9,6 +9,7 @@ from sbp2sim.initiator.errors import DriverError
 SMALL, LARGE, END = 0x4000_0000, 0x5000_0000, 0x1_0000_0000
 SMALLEST = 64
 RESTING = 32
+MOST_RETIRED, MOST_RETIRED_BYTES = 256, 32 << 20
 
 
 class Heap:
@@ -18,6 +19,8 @@ class Heap:
         self.memory = memory
         self._next = {False: SMALL, True: LARGE}
         self._free: defaultdict[int, deque[int]] = defaultdict(deque)
+        self._retired: deque[int] = deque()
+        self._retired_size = 0
         self._sizes: dict[int, int] = {}
 
     def allocate(self, length: int, align: int = 1) -> int:
@@ -42,6 +45,16 @@ class Heap:
         address = self.allocate(len(data))
         self.memory.write(address, data)
         return address
+
+    def retire(self, *addresses: int) -> None:
+        """Free blocks that a late packet may still land in, but not at once."""
+        self._retired.extend(addresses)
+        self._retired_size += sum(self._sizes[address] for address in addresses)
+        while len(self._retired) > MOST_RETIRED or (
+            self._retired_size > MOST_RETIRED_BYTES and len(self._retired) > len(addresses)
+        ):
+            self._retired_size -= self._sizes[self._retired[0]]
+            self.free(self._retired.popleft())
 
     def free(self, *addresses: int) -> None:
         for address in addresses:

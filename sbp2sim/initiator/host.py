@@ -1,17 +1,19 @@
 """The machine that the driver runs on: its node, memory and FIFOs; and management requests."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Coroutine
+from typing import Any, TypeVar
 
 from busmodel import Bus, Failure, Memory, Node, Speed, TransactionError
 from busmodel.codes import MAX_PAYLOAD, PRIVATE_SPACE
 from busmodel.timeline import MILLISECOND, Future, nanoseconds
 from configrom import BusInfo, Immediate, Key, build_rom
+from sbp2sim.errors import InputError
 from sbp2sim.initiator.discovery import Discovery
 from sbp2sim.initiator.errors import Lost, NoStatus, StatusError, bus_was_reset, refused
 from sbp2sim.initiator.fifos import StatusFifos
 from sbp2sim.initiator.heap import Heap
-from sbp2sim.protocol.orb import Function, ManagementOrb
+from sbp2sim.protocol.orb import Function, LoginEntry, ManagementOrb, QueryLoginsHeader
 from sbp2sim.protocol.status import Status
 from sbp2sim.protocol.units import UnitInfo
 from sbp2sim.scsi.sense import spoken
@@ -19,6 +21,26 @@ from sbp2sim.scsi.sense import spoken
 RETRY_LIMIT = 15
 IMMEDIATE_PASSWORD = 8
 FIRST_PAUSE, LONGEST_PAUSE = MILLISECOND // 10, 20 * MILLISECOND
+MOST_LOGINS = 62
+
+T = TypeVar("T")
+
+
+@dataclasses.dataclass(frozen=True)
+class LoginList:
+    """The answer to QUERY LOGINS. `data` is the response as the target stored it."""
+
+    status: Status
+    max_logins: int
+    logins: list[LoginEntry]
+    data: bytes
+
+
+def password_bytes(password: str | bytes) -> bytes:
+    data = password.encode(errors="replace") if isinstance(password, str) else bytes(password)
+    if len(data) > 0xFFFF:
+        raise InputError("no ORB can state a password of more than 65535 bytes")
+    return data
 
 
 class Host:
@@ -27,23 +49,32 @@ class Host:
         info = BusInfo(max_rec=max_rec, max_rom=2, generation=1, link_spd=speed, eui64=eui64)
         root = [Immediate(Key.VENDOR, eui64 >> 40), Immediate(Key.NODE_CAPABILITIES, 0x0083C0)]
         self.node = node = Node(bus, name, build_rom(info, root), speed)
-        self.timeline = bus.timeline
+        self.eui64, self.timeline = eui64, bus.timeline
         self.memory = Memory()
         self.heap = Heap(self.memory)
         node.space.map(0, PRIVATE_SPACE, self.memory)
         node.csr.retry_limit = RETRY_LIMIT
         node.on_interrupt = self._bus_reset
         self.discovery = Discovery(node)
+        self.resets = 0
         self.fifos = StatusFifos(node)
         self.on_bus_reset: Callable[[], object] = lambda: None
         self._awaited: dict[int, Future[Status]] = {}
         self._management_fifo = self.fifos.open(self.take_management_status)
 
     def _bus_reset(self) -> None:
+        self.resets += 1
         self.discovery.forget_routes()
         for answer in self._awaited.values():
             answer.fail(bus_was_reset())
         self.on_bus_reset()
+
+    def apart(self, work: Coroutine[Any, Any, T]) -> Future[T]:
+        """Run `work` to its end even if its caller stops waiting, so that the driver's picture
+        stays true. An error is kept for whoever awaits it."""
+        process = self.timeline.spawn(work)
+        process.then(lambda: None)
+        return process
 
     def take_management_status(self, status: Status) -> bool:
         answer = self._awaited.get(status.orb)
@@ -70,15 +101,24 @@ class Host:
         name = spoken(Function, orb.function)
         try:
             status = await self._submit(unit, address, name)
-        except NoStatus as lost:
-            if lost.reason is not Lost.TIMEOUT:  # after a timeout the target may yet use them
-                heap.free(address, *blocks)
+        except NoStatus:
+            heap.retire(address, *blocks)
             raise
         response = self.memory.read(orb.response, orb.response_length)
         heap.free(address, *blocks)
         if not status.good:
             raise StatusError(name, status)
         return status, response
+
+    async def query_logins(self, unit: UnitInfo, lun: int) -> LoginList:
+        room = QueryLoginsHeader.SIZE + MOST_LOGINS * LoginEntry.SIZE
+        orb = ManagementOrb(function=Function.QUERY_LOGINS, id=lun, response_length=room)
+        status, data = await self.manage(unit, orb)
+        header = QueryLoginsHeader.unpack(data)
+        data = data[: header.length]
+        starts = range(header.SIZE, len(data) - LoginEntry.SIZE + 1, LoginEntry.SIZE)
+        logins = [LoginEntry.unpack(data[start:]) for start in starts]
+        return LoginList(status, header.max_logins, logins, data)
 
     async def _submit(self, unit: UnitInfo, address: int, name: str) -> Status:
         timeline, pause = self.timeline, FIRST_PAUSE

@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from busmodel import Failure, TransactionError
 from busmodel.timeline import SECOND, Future, nanoseconds, on_timeline
 from busmodel.transactions import Transaction
+from sbp2sim.errors import InputError
 from sbp2sim.initiator.command import Command, Placed, Result
 from sbp2sim.initiator.discovery import Route
 from sbp2sim.initiator.errors import Lost, NoStatus, bus_was_reset, refused
@@ -65,6 +66,8 @@ class OrbList:
         self.needs_reset = False
         #: Why the target would refuse this login's writes, if the driver knows.
         self.hint = ""
+        #: The target has given the login's ID or registers to another of ours.
+        self.foreign = False
         self._host, self._unit, self._agent, self._doorbell = host, unit, agent, doorbell
         self._outstanding: dict[int, Request] = {}
         self._finished: list[Request] = []  # whose ORB the target may read again
@@ -74,9 +77,13 @@ class OrbList:
 
     async def submit(self, commands: Sequence[Command]) -> list[Request]:
         """Append ORBs to the list and tell the target."""
-        host = self._host
+        host, resets = self._host, self._host.resets
+        if not self._unit.ordered and not all(command.notify for command in commands):
+            raise InputError("on an unordered target nothing tells of success without notify")
         while True:
-            route = await host.discovery.route(self._unit.eui64)
+            route = await self._route()
+            if host.resets != resets:
+                raise bus_was_reset()
             if not (self.needs_reset or self._resetting):
                 break
             await self.reset_agent()
@@ -137,7 +144,7 @@ class OrbList:
         placed = request._placed
         del self._outstanding[request.address]
         request._outcome.resolve(Result(placed.command, status, placed.data()))
-        placed.free_buffer()
+        placed.free_buffer(in_doubt=bool(status.resp or status.sbp_status))
         # The target has moved past every earlier ORB.
         self._host.heap.free(*[r.address for r in self._finished if r._number < request._number])
         self._finished = [r for r in self._finished if r._number > request._number] + [request]
@@ -146,16 +153,16 @@ class OrbList:
         """The target has let go of every ORB: fail those that wait, and free them all."""
         for request in self._outstanding.values():
             request._outcome.fail(lost)
-            request._placed.free_buffer()
-        self._host.heap.free(*self._outstanding, *[request.address for request in self._finished])
+            request._placed.free_buffer(in_doubt=True)
+        self._host.heap.retire(*self._outstanding)
+        self._host.heap.free(*[request.address for request in self._finished])
         self._outstanding, self._finished, self._tail = {}, [], None
         self.needs_reset = False
 
     def reset_agent(self) -> Future[None]:
         """Write AGENT_RESET, once for all who ask meanwhile; it goes on if they stop waiting."""
         if self._resetting is None:
-            self._resetting = self.timeline.spawn(self._reset_agent())
-            self._resetting.then(lambda: None)  # so that an error waits for whoever asks
+            self._resetting = self._host.apart(self._reset_agent())
         return self._resetting
 
     async def _reset_agent(self) -> None:
@@ -184,11 +191,11 @@ class OrbList:
 
     def enable_unsolicited_again(self) -> None:
         if self.wants_unsolicited and not self.needs_reset:
-            enabling = self.timeline.spawn(self.write(AgentRegister.UNSOLICITED_STATUS_ENABLE))
-            enabling.then(lambda: None)  # if it fails, the next command reports the condition
+            # If this fails, the next command reports the condition.
+            self._host.apart(self.write(AgentRegister.UNSOLICITED_STATUS_ENABLE))
 
     async def write(self, register: AgentRegister, value: int = 0) -> None:
-        route = await self._host.discovery.route(self._unit.eui64)
+        route = await self._route()
         try:
             await self._write(route, register, value)
         except TransactionError as error:
@@ -196,13 +203,22 @@ class OrbList:
 
     async def read(self, register: AgentRegister) -> int:
         node, address = self._host.node, self._agent + register
-        route = await self._host.discovery.route(self._unit.eui64)
+        route = await self._route()
         try:
             if register is AgentRegister.ORB_POINTER:
                 return int.from_bytes(await node.read(route.node_id, address, 8, route.speed))
             return int.from_bytes(await node.read_quadlet(route.node_id, address, route.speed))
         except TransactionError as error:
             raise refused(register.name, error, self.hint) from error
+
+    def check_own(self) -> None:
+        if self.foreign:
+            raise NoStatus(Lost.REFUSED, "this login has ended, and a newer one has its place")
+
+    async def _route(self) -> Route:
+        route = await self._host.discovery.route(self._unit.eui64)
+        self.check_own()
+        return route
 
     def _write(self, route: Route, register: AgentRegister, value: int) -> Transaction:
         node, address = self._host.node, self._agent + register

@@ -87,7 +87,7 @@ def parse_scenario(
     parser = _Parser(Scenario(name), Path(folder))
     try:
         for parser.line, line in _lines(text):
-            if found := words.split(line):
+            if found := words.split_step(line):
                 parser.take(found)
         if parser.open:
             parser.line = parser.open[-1].line
@@ -186,6 +186,9 @@ class _Parser:
     def _declare(self, step: Step) -> None:
         if any(earlier.verb != "say" for earlier in self.scenario.steps):
             raise InputError(f"'{step.verb}' lines come before all other steps")
+        name = step.values["name"]
+        if name and any(name == other.values["name"] for other in self.scenario.declarations):
+            raise InputError(f"{quoted(name)} is declared twice")
         self.scenario.declarations.append(step)
         if step.verb == "initiator":
             self.scenario.initiators.setdefault(step.values["name"], self.line)

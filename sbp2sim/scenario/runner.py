@@ -102,6 +102,7 @@ class Runner:
             else:
                 for _ in range(step.values["count"] if step.body else 0):
                     await self._run(step.body)
+                    await self.timeline.take_turn()  # or steps that never wait could not be stopped
 
     async def _together(self, steps: Sequence[Step]) -> None:
         """Each initiator takes its own steps in order; the first failure stops all."""

@@ -12,6 +12,7 @@ from sbp2sim.values import quoted, suggestion
 _PIECE = re.compile(r"""[^\s'"\\]++|'[^']*+'|"(?:[^"\\]++|\\.)*+"|\\.""")
 _WORD = re.compile(rf"\s*+((?:{_PIECE.pattern})++)")
 _OPTION = re.compile(r"([A-Za-z][\w-]*+)=")
+_PROSE = re.compile(r"""(\s*+(?:[\w.-]++\s*+:\s*+)?say)\s++([^'"#].*)""", re.IGNORECASE)
 _END = re.compile(r"\s*+(#|$)")
 
 
@@ -35,6 +36,14 @@ def split(line: str) -> list[Word]:
         value = "".join(map(_unquoted, _PIECE.findall(rest)))
         words.append(Word(source, option and option[1].lower().replace("_", "-"), value))
     return words
+
+
+def split_step(line: str) -> list[Word]:
+    """Like `split`, but prose after `say` needs no quotes."""
+    if prose := _PROSE.match(line):
+        text = re.split(r"\s#", prose[2], maxsplit=1)[0].strip()
+        return [*split(prose[1]), Word(text, None, text)]
+    return split(line)
 
 
 def _unquoted(piece: str) -> str:

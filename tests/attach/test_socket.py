@@ -229,7 +229,7 @@ def test_a_full_bus_turns_the_next_client_away(serve):
 
 
 def test_events_happen_while_it_serves(serve, tmp_path):
-    (tmp_path / "events").write_text("fault busy kind=rom\n")
+    (tmp_path / "events").write_text("fault busy kind=rom sender=client1\n")
     client = serve("--events", tmp_path / "events").connect()
     client.send("ffc00540 ffc1ffff f0000404")
     assert client.frame() == "02000001 04"
@@ -238,7 +238,8 @@ def test_events_happen_while_it_serves(serve, tmp_path):
 def test_only_a_dead_servers_socket_is_replaced(serve, tmp_path):
     server = serve()
     client = server.connect()
-    ran = process(*COMMAND, "serve", "--socket", server.path)
+    ran = process(*COMMAND, "serve", "--socket", server.path, "--trace", tmp_path / "t")
+    assert not (tmp_path / "t").exists()
     assert (ran.status, "another server" in ran.err) == (2, True)
     client.send("ffc00540 ffc1ffff f0000404")
     assert client.frame() == "02000001 02"  # and no reset came of that

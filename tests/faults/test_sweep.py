@@ -88,3 +88,14 @@ def test_the_command(tmp_path, monkeypatch):
     assert all((tmp_path / record["trace"]).exists() for record in ran.records)
     assert cli("sweep", "naive.sbp2", "--fault", "drop kind=unsolicited").status == 2
     assert cli("sweep", "naive.sbp2", "--fault", "drop packet=3").status == 2
+
+
+def test_the_test_cannot_clear_the_sweeps_own_fault():
+    async def test(sim):
+        sim.add_target()
+        disk = await sim.add_initiator().login(recover=True)
+        sim.clear_faults()
+        await disk.read(0)
+
+    result = sbp2sim.sweep(test, "busy")
+    assert result.runs == result.packets

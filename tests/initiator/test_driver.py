@@ -184,7 +184,7 @@ async def test_memory_stays_flat(sbp2_initiator, sbp2_session):
             await sbp2_session.command(b"\xee")
         return len(sbp2_initiator._host.memory._pages), len(sbp2_initiator._host.heap._sizes)
 
-    assert await pages_after(50) == await pages_after(100)
+    assert await pages_after(300) == await pages_after(100)
 
 
 async def test_the_raw_layer(sbp2_initiator, sbp2_target, sbp2_session):
@@ -221,3 +221,92 @@ def test_a_command_that_no_orb_can_describe_is_refused(options):
 async def test_no_target(sbp2_bus):
     with pytest.raises(NoStatus, match="no SBP-2 target"):
         await sbp2_bus.add_initiator().login()
+
+
+async def test_a_stale_login_never_reaches_another_logical_unit(sbp2_bus):
+    target, host = sbp2_bus.add_target(luns=2), sbp2_bus.add_initiator()
+    first = await host.login(target)
+    await first.read(0)
+    await first.logout()
+    second = await host.login(target, lun=1)
+    await second.ready()
+    with pytest.raises(NoStatus, match="a newer one has its place"):
+        await first.write(0, b"0" * 512)
+    assert await second.read(0) == bytes(512)
+
+
+async def test_recovering_logins_keep_their_units_when_ids_are_dealt_anew(sbp2_bus):
+    target, host = sbp2_bus.add_target(luns=3), sbp2_bus.add_initiator()
+    await (await host.login()).logout()
+    sessions = [await host.login(lun=lun, recover=True) for lun in (2, 0, 1)]
+    target.power_cycle()
+    for session in sessions:
+        await session.write(0, bytes([1 + session.lun]) * 512, fua=True)
+    assert [unit.medium.read(0, 1)[0] for unit in target.units] == [1, 2, 3]
+
+
+@pytest.mark.parametrize("late", range(0, 240, 20))
+async def test_a_late_packet_lands_in_no_other_commands_buffer(sbp2_bus, sbp2_session, late):
+    await sbp2_session.write(9, b"9" * 512)
+    sbp2_bus.add_fault("delay", kind="data", time=0.0099 + late / 1e6)
+    with pytest.raises(NoStatus):
+        await sbp2_session.read(9, timeout=0.01)
+    await sbp2_session.write(0, b"0" * 512)
+    assert await sbp2_session.read(0) == b"0" * 512
+
+
+async def test_a_write_that_was_aborted_as_a_dummy_is_no_success(sbp2_bus):
+    sbp2_bus.add_target(queue_depth=1)
+    disk = await sbp2_bus.add_initiator().login()
+    await disk.ready()
+    write = Command(H("2a 00 00000000 00 0001 00"), 0, b"x" * 512)
+    _, request = await disk.submit(Command(READ_8K, 8192), write)
+    await disk.abort_task(request)
+    with pytest.raises(StatusError, match="DUMMY ORB COMPLETED"):
+        (await request.result()).check()
+
+
+async def test_endless_resets_and_unit_attentions_end_in_an_error(sbp2_bus, sbp2_initiator):
+    sbp2_bus.add_fault("bus-reset", chance=1)
+    with pytest.raises(NoStatus, match="reset too often"):
+        await sbp2_initiator.login()
+    sbp2_bus.clear_faults()
+    sbp2_bus.add_fault("check", sense="06/29/00", times=0)
+    with pytest.raises(StatusError, match="06/29/00"):
+        await (await sbp2_initiator.login()).ready(timeout=5)
+    assert sbp2_bus.bus.packets < 2000
+
+
+@pytest.mark.parametrize("method", ["logical_unit_reset", "agent_state", "flush", "logout"])
+@pytest.mark.parametrize("trouble", ["reset", "expiry", "slow login"])
+async def test_every_request_of_a_recovering_session_recovers(
+    sbp2_bus, sbp2_target, sbp2_initiator, method, trouble
+):
+    disk = await sbp2_initiator.login(recover=True)
+    await disk.ready()
+    if trouble == "slow login":
+        sbp2_bus.add_fault("slow-login", time=6)
+    sbp2_target.unplug()
+    await sbp2_bus.sleep(0.5 if trouble == "reset" else 3)
+    sbp2_target.plug()
+    await getattr(disk, method)()
+    await sbp2_bus.sleep(10)
+    assert len((await sbp2_initiator.query_logins()).logins) == (method != "logout")
+
+
+async def test_a_recovering_session_hears_of_events_after_a_reset(
+    sbp2_bus, sbp2_target, sbp2_initiator
+):
+    disk = await sbp2_initiator.login(recover=True)
+    await disk.ready()
+    await disk.enable_unsolicited()
+    await sbp2_bus.bus_reset()
+    sbp2_target.disk.trip_smart()
+    assert (await disk.unsolicited()).sense.code == "01/5d/00"
+
+
+async def test_a_cancelled_logout_still_counts(sbp2_session):
+    with trio.move_on_after(5e-6):
+        await sbp2_session.logout()
+    await trio.sleep(0.001)
+    assert not sbp2_session.logged_in

@@ -46,6 +46,7 @@ def play(scenario):
         ("repeat 2\nlogin", "s:1: this 'repeat' has no 'end'"),
         ("end", "no 'repeat' or 'together'"),
         ("repeat 1\n" * 33, "s:33: blocks nest at most 32 deep"),
+        ("initiator a\ninitiator a", "s:2: 'a' is declared twice"),
         ("b:", "a step should follow"),
         ("write-quadlet DORBELL", "did you mean 'doorbell'"),
         ("\0\1\2", "not a text file"),
@@ -68,6 +69,11 @@ def test_a_mistake_is_found_before_anything_runs(text, message):
         ("unplug\nunplug", "s:2: 'disk' is not on the bus"),
         ("disk: login", "s:1: there is already a node named 'disk'"),
         ("fault drop cure=bus-reset time=1s", "time= has no meaning"),
+        ("fault drop sender=dsik", "did you mean 'disk'"),
+        ("poke 0 aabbcc length=2", "length is 2, but 3 bytes"),
+        ("login\nread 0 buffer=host:1002", "multiple of 4"),
+        ("login\nset-password " + "x" * 70_000, "more than 65535 bytes"),
+        ("target ordered=no\nlogin\nread 0 notify=no", "unordered"),
         ("fault delay", "needs time="),
         ("".join(f"h{n}: login\n" for n in range(63)), "s:63: a bus holds at most 63"),
     ],
@@ -136,8 +142,9 @@ def test_ways_to_accept_a_failure(wanted):
 
 
 def test_quotes_and_comments():
-    scenario = parse_scenario(r"""say a#b 'c # d' "e \" f" g\ h 'x=y' # gone""")
-    assert scenario.steps[0].values["text"] == 'a#b c # d e " f g h x=y'
+    scenario = parse_scenario(r"""say 'c # d' a#b "e \" f" g\ h 'x=y' # gone""")
+    assert scenario.steps[0].values["text"] == 'c # d a#b e " f g h x=y'
+    assert parse_scenario("say it's FUA=1 # gone").steps[0].values["text"] == "it's FUA=1"
 
 
 def test_together_overlaps_the_initiators_and_repeat_repeats():

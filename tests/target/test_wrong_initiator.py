@@ -120,3 +120,16 @@ def test_a_flood_of_requests_gets_busy_acks_instead_of_filling_memory(bench):
     acks = {bench.target.node.receive(packet).name for _ in range(1000)}
     assert acks == {"PENDING", "BUSY_X"}
     assert len(bench.target.node._outbox) <= 256
+
+
+def test_an_initiator_that_never_answers_holds_up_nobody_else(make_bench):
+    bench = make_bench(split_timeout=7)
+    deaf, other = bench.host(), bench.host()
+    deaf.ready()
+    other.ready()
+    bench.sim.add_fault("drop", sender=deaf.node, kind="orb", response=True, times=0)
+    for _ in range(500):
+        deaf.write(deaf.agent + RESET)
+        deaf.start(0x1000)
+    assert other.command() == "41000000 00001000"
+    assert sum(map(len, bench.target.node.requester._backlogs.values())) <= 64

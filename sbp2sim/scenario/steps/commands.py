@@ -58,7 +58,9 @@ def _outcome(actor: Actor, result: Result) -> Outcome:
     for holder in actor.simulation.initiators.values() if buffer else ():
         if buffer and holder.node.node_id == buffer[0]:
             data = holder.raw.peek(buffer[1], result.command.data_in)
-    return Outcome.of_status(result.status, command=True, data=data)
+    outcome = Outcome.of_status(result.status, command=True, data=data)
+    outcome.ok = result.good
+    return outcome
 
 
 def _lost(lost: NoStatus, command: Command) -> Outcome:

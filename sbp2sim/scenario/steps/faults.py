@@ -18,7 +18,7 @@ async def fault(actor: Actor, action: str, **options: Any) -> None:
     """Set a fault; [faults.md](faults.md) has the actions and options."""
     given = {name: value for name, value in options.items() if value is not None}
     for name in given.keys() & {"sender", "target"}:
-        given[name] = actor.node(given[name].lower()).name
+        given[name] = given[name].lower()
     actor.simulation.add_fault(action, **given)
 
 

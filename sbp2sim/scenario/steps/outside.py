@@ -22,7 +22,7 @@ def _unit(actor: Actor, target: str | None, lun: int) -> RbcUnit:
 
 @verb("say", Param("text", TEXT, rest=True), by_initiator=False)
 async def say(actor: Actor, text: str) -> None:
-    """Put a remark into the story and the trace."""
+    """Put a remark into the story and the trace. It needs no quotes."""
     actor.simulation.note(text)
 
 

@@ -68,6 +68,8 @@ async def _route(
 def _plain(data: Data, length: int | None, most: int) -> bytes:
     if data.repeats and length is None:
         raise InputError("'...' needs length=N to say how much to fill")
+    if not data.repeats and length not in (None, len(data.content)):
+        raise InputError(f"length is {length}, but {len(data.content)} bytes are given")
     if len(content := data.filled(length or 0)) > most:
         raise InputError(f"that is more than {most} bytes")
     return content

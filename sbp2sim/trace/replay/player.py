@@ -12,17 +12,17 @@ recording has nowhere is a difference, and so is what never comes.
 import dataclasses
 from operator import attrgetter
 
-from busmodel import CONFIG_ROM, Ack, Event, Link, Node, Packet, TCode
+from busmodel import CONFIG_ROM, Ack, BusReset, Event, Link, Node, Packet, Plug, TCode, Unplug
 from busmodel.codes import BROADCAST, CONFIG_ROM_SIZE, READS, RESPONSE_TO, WRITES
 from busmodel.timeline import MILLISECOND, SECOND
 from sbp2sim.errors import InputError
-from sbp2sim.events import FaultHit
+from sbp2sim.events import FaultHit, LoginChange, Outside
 from sbp2sim.faults.injector import STATUS_KINDS
 from sbp2sim.protocol import NextOrb
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.diff.entries import HEARD, Entry
 from sbp2sim.trace.diff.fields import packet_mismatch
-from sbp2sim.trace.replay.script import DELAYS, EDITS, INNER, REACH, SUDDEN, Script, Step
+from sbp2sim.trace.replay.script import DELAYS, EDITS, INNER, REACH, Script, Step
 from sbp2sim.trace.replay.stage import Stage
 from sbp2sim.trace.replay.understudy import Understudy
 
@@ -71,7 +71,6 @@ class Player:
         self._understudies: dict[Link, Understudy] = {}
         #: How far the new run is behind the recording.
         self._lag = 0
-        self._after_packet = False
         self._instant = self._inner = 0
         self._edited: dict[int, Packet] = {}
         #: The step, destination and time of the last status that came before its turn.
@@ -93,7 +92,6 @@ class Player:
                 self._wait_until(event.time)
                 if not step.done:
                     self._play(step, event, sender)
-            self._after_packet = True
             if self.findings and not to_the_end:
                 return
 
@@ -129,29 +127,31 @@ class Player:
     def _intervene(self, step: Step) -> None:
         """Resets and the like fall between two callbacks of an instant, and it matters which.
 
-        A fault acts before the target has dealt with the packet, and anyone else after that.
-        Beyond this, the target runs until it has told of as many changes as it had then.
+        So the targets run only until they have told of as many changes as they had then.
         """
-        event, timeline = step.event, self._timeline
-        action = event.action if isinstance(event, FaultHit) else None
-        if action in DELAYS + EDITS or (self._after_packet and action not in SUDDEN):
-            timeline.run(timeline.now)
-        self._after_packet = False
-        self._wait_until(event.time, early=action not in DELAYS + EDITS)
+        event, timeline, bus = step.event, self._timeline, self._bus
+        hit = event if isinstance(event, FaultHit) and event.action in DELAYS + EDITS else None
+        was = timeline.now
+        self._wait_until(event.time, early=hit is None)  # a hit needs its packet to be there
         timeline.now = now = event.time + self._lag
+        # A fault that counts status blocks also counted those that were held back or cut off.
+        for node in self._nodes if hit or (now > was and _resets(event)) else ():
+            packet = bus.first(node)
+            struck = hit is None or f" from {node.name} (" in hit.text
+            if packet and struck and _purpose(node, packet) in _STATUSES:
+                self._edit(node, packet)
+            if hit and hit.action in DELAYS:
+                bus.set_aside(node)
         while (self._inner if self._instant == now else 0) < step.inner:
             if timeline.run(now, 1):
                 break
-        for node in self._nodes if action else ():
-            packet = self._bus.first(node)
-            if action in DELAYS:
-                self._bus.set_aside(node)
-            elif action in EDITS and packet and _purpose(node, packet) in _STATUSES:
-                self._edit(node, packet)
         try:
             self._stage.perform(event)
         except InputError as error:
-            raise BadEvent(step.index, error) from None
+            index = step.index
+            if isinstance(event, Plug) and event.node not in self._stage.targets:
+                index = self._script.targets.get(event.node, index)
+            raise BadEvent(index, error) from None
         if len(self._nodes) < len(self._stage.targets):
             name, target = list(self._stage.targets.items())[-1]
             self._nodes.append(target.node)
@@ -369,6 +369,11 @@ class Player:
         self._last_topic = topic
 
 
+def _resets(event: Event) -> bool:
+    on_target = isinstance(event, Outside) and event.lun is None
+    return on_target or isinstance(event, BusReset | LoginChange | Plug | Unplug)
+
+
 def _alike(recorded: Packet, packet: Packet) -> bool:
     """Whether a target's packet is meant as the recorded one."""
     if recorded.destination != packet.destination:
@@ -386,7 +391,7 @@ def _same_thing(recorded: Packet, packet: Packet, node: Node) -> bool:
 
 
 def _purpose(node: Node, packet: Packet) -> str:
-    return node.requester.purpose(packet.tlabel) if packet.tcode in RESPONSE_TO else ""
+    return node.requester.purpose(packet) if packet.tcode in RESPONSE_TO else ""
 
 
 def _is_link_read(packet: Packet) -> bool:

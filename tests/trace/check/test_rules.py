@@ -214,7 +214,9 @@ CASES = [
     (
         "command-during-recovery",  # decided on before the reset, as a real driver may
         READY
-        + "<<fault bus-reset kind=agent-reset response=yes\n|>>fault check sense=06/28/00\nready"
+        + "bus-reset\n<<fault bus-reset kind=rom|reconnect>>\n"
+        + "poke 1000 80000000 00000000 00000000 00000000 82900000\n"
+        + "write-block ORB_POINTER 00000000 00001000"
         + ANY
         + "reconnect",
     ),

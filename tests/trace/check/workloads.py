@@ -33,8 +33,9 @@ def random_use(seed):
     """Two initiators that queue, abort, reset and fail commands, with a target of any temper."""
     rng = random.Random(seed)
     pick = rng.choice
+    ordered = pick(("yes", "no"))
     lines = [
-        f"target luns=2 queue-depth={pick((1, 2, 8))} ordered={pick(('yes', 'no'))} seed={seed}"
+        f"target luns=2 queue-depth={pick((1, 2, 8))} ordered={ordered} seed={seed}"
         f" command-time={pick(('0us', '3us', '10us', '100us'))} dead-on-check={pick(('yes', 'no'))}"
     ]
     for name in "ab":
@@ -43,7 +44,7 @@ def random_use(seed):
 
     def command():
         cdb = pick((TUR, TUR, BEYOND_THE_END, "28 00 00 00 00 00 00 00 09 00 in=4608"))
-        return f"{cdb} notify={pick(('yes', 'yes', 'no'))}"
+        return f"{cdb} notify={pick(('yes', 'yes', 'no')) if ordered == 'yes' else 'yes'}"
 
     def steps(name, number):
         match rng.randrange(12):
