@@ -110,7 +110,9 @@ class _Comparison:
         p, q = x.event, y.event
         mismatch = None
         if isinstance(p, Packet) and isinstance(q, Packet):
-            mismatch = fields.packet_mismatch(x, y) or fields.header_mismatch(p, q, self._extra)
+            if _COMPARED(p) != _COMPARED(q):
+                mismatch = fields.packet_mismatch(x, y)
+            mismatch = mismatch or fields.header_mismatch(p, q, self._extra)
             if mismatch and mismatch.field == "tcode":
                 mismatch = other_event(x, y)
             return mismatch and (mismatch, x, y)

@@ -49,6 +49,8 @@ class Script:
 
     def __init__(self, recording: Iterable[Event], ahead_of_time: Callable[[Event], bool]) -> None:
         self.steps: deque[Step] = deque()
+        #: The index of each target's description.
+        self.targets: dict[str, int] = {}
         self._ahead_of_time = ahead_of_time
         self._unread = self._read(recording)
 
@@ -102,6 +104,8 @@ class Script:
                 continue
             if event.time != instant:
                 instant, inner = event.time, 0
+            if isinstance(event, events.TargetAdded):
+                self.targets[event.node] = index
             if self._ahead_of_time(event):
                 continue
             if isinstance(event, INNER):

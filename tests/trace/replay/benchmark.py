@@ -48,7 +48,9 @@ if __name__ == "__main__":
             # Elsewhere, since a child's peak memory starts from its parent's.
             with ProcessPoolExecutor(1) as pool:
                 packets = pool.submit(record, trace, blocks).result()
-            for arguments in ("replay", trace), ("diff", trace, trace):
-                seconds, megabytes = measure(*arguments)
+            # --labels makes diff decode both sides, as it does on the way to a difference.
+            for arguments in ("replay",), ("diff", trace), ("diff", trace, "--labels"):
+                seconds, megabytes = measure(*arguments, trace)
                 rate = f"{packets / seconds:8,.0f} packets/s, {megabytes:.0f} MiB"
-                print(f"{arguments[0]:6} {blocks * 512:6} bytes a command: {rate}")
+                name = " ".join(word for word in arguments if word != trace)
+                print(f"{name:13} {blocks * 512:6} bytes a command: {rate}")

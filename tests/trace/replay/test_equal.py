@@ -1,6 +1,7 @@
 """Whatever made a trace, it replays equal."""
 
 import runpy
+from contextlib import suppress
 
 import pytest
 import trio
@@ -90,6 +91,37 @@ def test_a_fault_at_every_packet(tmp_path, action):
     for packet in range(75, record_anyhow(scenario, None) + 1):
         packets = record_anyhow(scenario, trace, [(action, {"packet": packet})])
         assert assert_equal(trace).packets == packets
+
+
+def test_a_listener_that_resets_the_bus_at_any_packet(tmp_path):
+    async def work():
+        with suppress(sbp2sim.DriverError):
+            session = await host.login(recover=True)
+            await session.ready()
+            await session.logout()
+
+    for packet in range(80, 115):
+        with sbp2sim.Simulation(tmp_path / "trace.jsonl") as simulation:
+            simulation.add_target()
+            host, bus = simulation.add_initiator(), simulation.bus
+            simulation.subscribe(
+                lambda event, bus=bus, packet=packet: (
+                    event.kind == "packet" and bus.packets == packet and bus.reset()
+                )
+            )
+            simulation.complete(work())
+        assert_equal(tmp_path / "trace.jsonl")
+
+
+def test_status_blocks_that_are_both_delayed_and_changed_by_chance(tmp_path):
+    (tmp_path / "run.sbp2").write_text(BUSY_BUS)
+    faults = [
+        ("power-cut", {"time": 0.01, "chance": 0.01, "seed": 44}),
+        ("delay", {"time": 0.2, "chance": 0.01, "seed": 385}),
+        ("set-status", {"data": "02062900", "chance": 0.3, "seed": 875}),
+    ]
+    record_anyhow(tmp_path / "run.sbp2", tmp_path / "trace.jsonl", faults)
+    assert_equal(tmp_path / "trace.jsonl")
 
 
 @st.composite
@@ -190,7 +222,7 @@ def test_a_custom_unit_must_be_given(tmp_path):
         simulation.complete(scan())
     assert_equal(trace, units=[scanner()])
     assert_equal(trace, units={"flatbed": [scanner()]})
-    with pytest.raises(sbp2sim.InputError, match=r"jsonl:2: .*'Scanner'.*units="):
+    with pytest.raises(sbp2sim.InputError, match=r"jsonl:1: .*'Scanner'.*units="):
         replay_trace(trace)
 
     class Deaf(scanner):
