@@ -147,6 +147,7 @@ class FaultHit(Event):
     action: str
     packet: int | None
     text: str
+    sender: str | None = None  # of the packet
 
 
 @dataclass(slots=True)

@@ -129,7 +129,7 @@ class Injector:
             if fault.action != "hang":
                 what = f"{word(packet.tcode)} from {sender.name}"
                 what += f" ({about.kind})" if about.kind else ""
-                self._bus.emit(FaultHit(fault.action, number, what))
+                self._bus.emit(FaultHit(fault.action, number, what, sender.name))
         return struck
 
     def withhold(self, sender: Link, packet: Packet) -> bool:

@@ -137,7 +137,7 @@ class Player:
         # A fault that counts status blocks also counted those that were held back or cut off.
         for node in self._nodes if hit or (now > was and _resets(event)) else ():
             packet = bus.first(node)
-            struck = hit is None or f" from {node.name} (" in hit.text
+            struck = hit is None or hit.sender == node.name
             if packet and struck and _purpose(node, packet) in _STATUSES:
                 self._edit(node, packet)
             if hit and hit.action in DELAYS:
