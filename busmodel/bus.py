@@ -57,6 +57,7 @@ class Bus:
         self._cables: Cables[Link] = Cables()
         self._parents: list[int] = []
         self._speeds: list[int] = []
+        self._common_speed = 0  # which every path carries
         self._gap = _subaction_gap(GAP_COUNTS[0])
         self._held: list[Event] | None = None
         self._reset_due: tuple[Link | None, bool] | None = None
@@ -187,6 +188,7 @@ class Bus:
             self_ids.append(int.from_bytes(self_id.pack()))
         self.links = links = [link for link, _ in order]
         self._parents, self._speeds = parents(self_ids), [link.speed for link in links]
+        self._common_speed = min(self._speeds)
         self._gap = _subaction_gap(gap_count)
         self.generation += 1
         self._interval += 1
@@ -213,9 +215,10 @@ class Bus:
         link = self.links[phy_id]
         if link is sender or not link.link_active:
             return None
-        if speed > slowest(self._parents, self._speeds, sender.node_id - LOCAL_BUS, phy_id):
-            return None
-        return link
+        if speed <= self._common_speed:
+            return link
+        path = slowest(self._parents, self._speeds, sender.node_id - LOCAL_BUS, phy_id)
+        return link if speed <= path else None
 
     @property
     def unobserved(self) -> bool:

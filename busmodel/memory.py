@@ -26,6 +26,10 @@ class Memory(Region):
 
     def write(self, address: int, data: bytes) -> None:
         number, start = divmod(address, PAGE)
+        page = self._pages.get(number)
+        if type(page) is bytearray and start + len(data) <= PAGE:
+            page[start : start + len(data)] = data
+            return
         done = 0
         while done < len(data):
             piece = data[done : done + PAGE - start]
