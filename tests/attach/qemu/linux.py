@@ -28,7 +28,6 @@ def need_vm():
 @asynccontextmanager
 async def booted(*targets, **options):
     """A simulation with a target for each dictionary of settings, and a guest that has them."""
-    need_vm()
     async with open_simulation(paced=True) as simulation:
         for settings in targets or [{}]:
             simulation.add_target(**settings)

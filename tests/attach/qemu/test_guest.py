@@ -12,7 +12,7 @@ import pytest
 
 from sbp2sim import InputError, open_simulation
 from sbp2sim.attach.qemu import GuestError, open_guest
-from tests.attach.qemu.linux import booted, complaints, need_vm, program, shell
+from tests.attach.qemu.linux import booted, complaints, program, shell
 from tests.benchmarks.vm import measure
 
 pytestmark = pytest.mark.vm
@@ -76,7 +76,6 @@ async def test_a_guest_that_never_boots_times_out():
 
 
 async def test_a_virtual_clock_is_refused():
-    need_vm()
     async with open_simulation() as simulation:
         with pytest.raises(InputError, match="paced=True"):
             async with open_guest(simulation):
@@ -111,13 +110,11 @@ async def test_other_ways_of_attaching_carry_data_across_a_reset(way, tmp_path):
 
 
 async def test_the_benchmark_reads_both_disks():
-    need_vm()
     [[ours, theirs]] = (await measure(1, {"small": (4096, 100)}))["small"]
     assert min(ours, theirs) > 0
 
 
 def test_the_manuals_example_runs():
-    need_vm()
     manual = (Path(__file__).parents[3] / "docs" / "vm.md").read_text()
     example = manual.partition("```python\n")[2].partition("```")[0]
     assert "assert" in example

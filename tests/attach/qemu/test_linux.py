@@ -12,7 +12,6 @@ import trio
 
 from sbp2sim.protocol.states import LoginEvent
 from tests.attach.qemu.linux import booted, complaints, login_steps, shell
-from tests.tools import need
 
 pytestmark = pytest.mark.vm
 
@@ -38,9 +37,9 @@ class Ext4:
 
     SIZES = (0, 1, 511, 4097, 100_001, 1_500_000, 6_000_000)
 
-    def __init__(self, folder):
+    def __init__(self, folder, tools):
         self.image, self.source, self.copy = folder / "ext4.img", folder / "files", folder / "copy"
-        self.tools = {name: need(name, "e2fsprogs") for name in ("mke2fs", "e2fsck", "debugfs")}
+        self.tools = tools
         self.tool("mke2fs", "-t", "ext4", self.image, "64M")
         self.source.mkdir()
         self.sums = {f"f{n}": md5(random_image(self.source / f"f{n}", n, n)) for n in self.SIZES}
@@ -67,8 +66,12 @@ class Ext4:
         assert {f.name: md5(f.read_bytes()) for f in self.copy.glob("files/*")} == self.sums
 
 
-async def test_linux_attaches_the_disk_and_keeps_a_file_system_on_it(tmp_path):
-    ext4 = Ext4(tmp_path)
+@pytest.fixture
+def ext4(tmp_path, e2fsprogs):
+    return Ext4(tmp_path, e2fsprogs)
+
+
+async def test_linux_attaches_the_disk_and_keeps_a_file_system_on_it(ext4):
     second = {"blocks": 1000, "block_size": 4096, "write_cache": False, "write_protect": True}
     async with booted({"image": ext4.image}, second, add=[ext4.source]) as (_, guest):
         facts = await shell(
@@ -87,8 +90,7 @@ async def test_linux_attaches_the_disk_and_keeps_a_file_system_on_it(tmp_path):
     ext4.check()
 
 
-async def test_twenty_bus_resets_in_mid_transfer_lose_nothing(tmp_path):
-    ext4 = Ext4(tmp_path)
+async def test_twenty_bus_resets_in_mid_transfer_lose_nothing(ext4):
     async with booted({"image": ext4.image}, add=[ext4.source]) as (simulation, guest):
         steps, packets, cut = login_steps(simulation), [], []
 
@@ -157,11 +159,10 @@ async def test_the_disk_comes_back_after_every_kind_of_absence(tmp_path):
         assert "Call Trace" not in guest.console
 
 
-async def test_two_logical_units_with_removable_media(tmp_path):
+async def test_two_logical_units_with_removable_media(tmp_path, dosfstools, sg3_utils):
     images = [tmp_path / f"{name}.img" for name in ("first", "second", "new")]
     first, second, new = (random_image(p, n << 19, n) for n, p in enumerate(images, 1))
-    fsck, mkfs = need("fsck.fat", "dosfstools"), need("mkfs.fat", "dosfstools")
-    tools = [mkfs, need("sg_start", "sg3-utils")]
+    fsck, tools = dosfstools["fsck.fat"], [dosfstools["mkfs.fat"], sg3_utils["sg_start"]]
     async with booted({"image": images[:2], "removable": True}, add=tools) as (simulation, guest):
         units = simulation.targets["disk"].units
         assert await disk_sum(guest, "/dev/disk0") == md5(first)

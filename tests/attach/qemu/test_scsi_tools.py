@@ -6,7 +6,6 @@ from pathlib import Path
 import pytest
 
 from tests.attach.qemu.linux import booted, shell
-from tests.tools import need
 
 pytestmark = pytest.mark.vm
 
@@ -40,8 +39,8 @@ SG3_UTILS = [
 ]
 
 
-async def test_sg3_utils_get_right_answers():
-    tools = [need(command.split()[0], "sg3-utils") for command, _, _ in SG3_UTILS]
+async def test_sg3_utils_get_right_answers(sg3_utils):
+    tools = list(sg3_utils.values())
     settings = {"blocks": 5000, "block_size": 2048, "vendor": "ACME", "serial": "S123"}
     async with booted(settings | {"eui64": "0011223344556677"}, add=tools) as (simulation, guest):
         simulation.targets["disk"].disk.mark_bad(77)
@@ -95,8 +94,8 @@ def published():
     return results, re.findall(r"`(\w+\.[\w-]+)`", text), text
 
 
-async def test_libiscsi_gives_the_results_that_the_manual_publishes():
-    tool, results = need("iscsi-test-cu", "libiscsi-bin"), {}
+async def test_libiscsi_gives_the_results_that_the_manual_publishes(libiscsi):
+    tool, results = libiscsi["iscsi-test-cu"], {}
     async with booted(*(settings for settings, _ in SUITES), add=[tool]) as (_, guest):
         for disk, (_, suites) in enumerate(SUITES):
             for suite in suites.split():
