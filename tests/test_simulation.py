@@ -5,6 +5,7 @@ import trio
 
 import sbp2sim
 from sbp2sim import InputError, LogicalUnit, Simulation, open_simulation
+from sbp2sim.saved import SavedState
 
 H = bytes.fromhex
 ENDLESS = H("00000000 00001000 00000000 00000000 60000000").ljust(32, b"\0")
@@ -208,3 +209,33 @@ def test_tasks_that_race_for_a_lock_repeat_after_a_sleep():
         return order
 
     assert all(sbp2sim.run(main) == list(range(6)) for _ in range(10))
+
+
+def test_the_first_image_stays_locked_while_another_medium_is_in(tmp_path):
+    with Simulation() as sim, Simulation() as other:
+        disk = sim.add_target(image=tmp_path / "a", blocks=8, removable=True).disk
+        for image, blocks in (None, 4), (tmp_path / "a", None), (None, 4):
+            disk.press_eject()
+            disk.insert(image, blocks)
+            with pytest.raises(InputError, match=str(tmp_path / "a")):
+                other.add_target(image=tmp_path / "a")
+        sim.close()
+        assert other.add_target(image=tmp_path / "a").disk.blocks == 8
+
+
+def test_a_damaged_password_names_its_file(tmp_path):
+    saved = SavedState.beside(tmp_path / "a")
+    saved.put("password", 7)
+    with Simulation() as sim, pytest.raises(InputError, match=r"a\.sbp2sim-state"):
+        sim.add_target(image=tmp_path / "a", blocks=8)
+
+
+def test_a_power_cut_tells_what_it_has_cost():
+    with Simulation() as sim:
+        target, events = sim.add_target(), []
+        sim.complete(sim.complete(sim.add_initiator().login()).write(0, bytes(1024)))
+        sim.subscribe(events.append)
+        target.power_off()
+    assert [e.value for e in events if e.kind == "unit" and e.topic == "lost"] == [
+        "2 cached blocks"
+    ]

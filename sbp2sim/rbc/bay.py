@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from enum import Enum, auto
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
+from sbp2sim.errors import InputError
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.allocation import ObjectTable
 from sbp2sim.rbc.drive import Drive
@@ -120,6 +121,8 @@ class Bay:
         self.changes = 0
         #: Gives the sense of a format that is under way.
         self.formatting: Callable[[], Sense] | None = None
+        #: The first image while another medium is in. Its lock guards the drive's saved state.
+        self._home: Medium | None = None
         self._preventers: list[Nexus] = []
 
     @property
@@ -203,9 +206,13 @@ class Bay:
                     self, number, medium, capacity(medium, blocks, size), False
                 )
                 objects = ObjectTable(drive, volume, saved)
-                self.close()
+                self._put_away()
                 undo.pop_all()
+            home = self.volume.medium.path
             self.volume, self.objects = volume, objects
+            if home is not None and state_path(home) == drive.saved.path:
+                with suppress(InputError):  # it may have been deleted meanwhile
+                    self._home = open_sized(home, None, size)
         if self.recorder is not None and self.recorder.active:
             self.recorder.exchanged(self.volume.capacity, self.describe() if taken else {})
 
@@ -237,6 +244,12 @@ class Bay:
         self._apply_lock()
 
     def close(self) -> None:
+        if self._home is not None:
+            self._home.close()
+            self._home = None
+        self._put_away()
+
+    def _put_away(self) -> None:
         self.volume.close()
         if self.objects.saved is not self._drive.saved:
             self.objects.saved.close()
@@ -248,7 +261,12 @@ class Bay:
         if image is not None and old is not None and _same_file(old, image):
             return None  # we hold its lock already
         with ExitStack() as undo:
-            medium = open_sized(image, blocks, self._drive.settings.block_size)
+            home = self._home
+            if home and home.path and image is not None and _same_file(home.path, image):
+                capacity(home, blocks, self._drive.settings.block_size)  # which may refuse
+                medium, self._home = home, None
+            else:
+                medium = open_sized(image, blocks, self._drive.settings.block_size)
             undo.callback(medium.close)
             saved = self._saved_state_of(image)
             undo.pop_all()

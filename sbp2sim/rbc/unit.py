@@ -201,7 +201,7 @@ class RbcUnit(LogicalUnit):
     def power_off(self) -> None:
         self._drive.powered = False
         self._drive.logins = Logins()
-        self._bay.volume.forget()
+        self._bay.volume.lose_power()
         self._formatter.cut()
         self._polling.cut()
         self._bay.power.cut()

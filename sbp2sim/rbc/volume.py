@@ -109,6 +109,11 @@ class Volume:
         self._cache.drop(start, end)
         self._changed()
 
+    def lose_power(self) -> None:
+        if lost := self._cache.blocks:
+            self._drive.host.report("lost", f"{lost} cached block{'s' * (lost > 1)}")
+        self.forget()
+
     def close(self) -> None:
         """Write out the cache and release the medium. If interrupted, it can be called again."""
         self._timer.stop()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 
-from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.errors import Sbp2SimError
 from sbp2sim.protocol.orb import PASSWORD_SIZE
 from sbp2sim.saved import SavedState
 from sbp2sim.scsi import LogicalUnit
@@ -17,11 +17,8 @@ class Passwords:
 
     def __init__(self, factory: str, saved: SavedState, on_error: Callable[[str], object]) -> None:
         self._saved, self._on_error = saved, on_error
-        stored = saved.get("password")
-        try:
-            self._current = _padded(factory.encode() if stored is None else bytes.fromhex(stored))
-        except (TypeError, ValueError):
-            raise InputError("the saved password is damaged: it is not hex") from None
+        stored = saved.parse("password", bytes.fromhex)
+        self._current = _padded(factory.encode() if stored is None else stored)
 
     def admit(self, password: bytes, unit: LogicalUnit) -> bool:
         master = unit.master_password

@@ -1,3 +1,5 @@
+import pytest
+
 from tests.target.bench import ENABLE, RESET
 
 POWER_ON = "85000000 00000000 02062900 00000000 00000000 00000000"
@@ -63,3 +65,22 @@ def test_a_dead_agent_ignores_the_enable(bench, host):
     host.write(host.agent + ENABLE)
     bench.target.disk.trip_smart()
     assert host.statuses() == []
+
+
+@pytest.mark.parametrize("loss", ["drop", "rcode"])
+@pytest.mark.parametrize(
+    ("flusher", "again"), [("drive", "42830c00"), ("host", "42830c00"), (None, "02015d00")]
+)
+def test_a_condition_outlives_the_loss_of_a_commands_status(bench, host, loss, flusher, again):
+    disk = bench.target.disk
+    disk.mark_bad(3)
+    if flusher:
+        host.command("2a 00 00000003 00 0001 00", 0x8290_0200, buffer=0x8000)
+    {"drive": disk.write_back, "host": bench.run, None: disk.trip_smart}[flusher]()
+    bench.sim.add_fault(loss, kind="status")
+    host.write(host.agent + RESET)
+    host.orb(0x1000, "35" if flusher == "host" else "00")
+    host.start(0x1000)
+    assert host.statuses() == []
+    assert host.command()[18:26] == again
+    assert host.command() == "41000000 00001000"

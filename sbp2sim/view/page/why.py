@@ -131,6 +131,7 @@ _SBP_STATUS: dict[int, str] = {
     SbpStatus.REQUEST_ABORTED: "ABORT TASK ended this command before it was done.",
 }
 _UNIT_TOPICS = {
+    "lost": "These writes had ended GOOD, but they were only in the cache when the power went.",
     "power": "The power condition decides whether commands can reach the medium.",
     "medium": "Commands that need a medium fail while none is loaded.",
     "prevent": "While removal is prevented, the unit does not eject its medium.",
