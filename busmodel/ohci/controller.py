@@ -53,6 +53,7 @@ from busmodel.ohci.registers import (
 from busmodel.packet import Packet
 
 _ALL = 0xFFFF_FFFF
+_COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING  # an enum's members are slow to look up
 #: Writes below this address may be acknowledged as complete before the driver has seen them.
 _POSTED_LIMIT = 0xFFFF_0000_0000
 #: BUS_MANAGER_ID, BANDWIDTH_AVAILABLE and the two halves of CHANNELS_AVAILABLE.
@@ -121,6 +122,7 @@ class Controller(Link):
         return reader() if reader else self._values.get(offset, 0)
 
     def write(self, offset: int, value: int) -> None:
+        self._poster = None
         if writer := self._writers.get(offset):
             writer(value & _ALL)
 
@@ -177,6 +179,8 @@ class Controller(Link):
             }
         )
         self._next_rom: int | None = None
+        #: The source, length and bound that the last posted physical write was judged by.
+        self._poster: tuple[int, int, int] | None = None
         self._resources = [_NO_MANAGER, 0, 0, 0]
         for context in self._contexts.values():
             context.clear_control(_ALL)
@@ -257,7 +261,7 @@ class Controller(Link):
     # Bus resets
 
     def interrupted(self) -> None:
-        values = self._values
+        values, self._poster = self._values, None
         values[Reg.NODE_ID] &= ~NodeId.VALID
         for register in _FILTERS:  # node IDs are about to mean other nodes
             values[register] &= ALL_BUSES if register == Reg.REQUEST_FILTER_HI else 0
@@ -331,6 +335,14 @@ class Controller(Link):
     # Receiving
 
     def receive(self, packet: Packet) -> Ack:
+        # The packets of a transfer are alike, and until a register changes so is their way.
+        if self._poster and packet.tcode in WRITES:
+            source, length, bound = self._poster
+            if packet.source == source and packet.length <= length and packet.offset < bound:
+                return self._serve_physical(packet, _COMPLETE)
+        return self._route(packet)
+
+    def _route(self, packet: Packet) -> Ack:
         values, offset, tcode = self._values, packet.offset, packet.tcode
         if not values[Reg.NODE_ID] & NodeId.VALID:
             return Ack.MISSING
@@ -355,11 +367,14 @@ class Controller(Link):
             return self._serve_resource(packet)
         postable = offset < _POSTED_LIMIT and values[Reg.HC_CONTROL] & HcControl.POSTED_WRITE_ENABLE
         ack = Ack.COMPLETE if to_all or (is_write and postable) else Ack.PENDING
+        bound = min(values[Reg.PHYSICAL_UPPER_BOUND] << 16, _POSTED_LIMIT)
         if (
-            offset < min(values[Reg.PHYSICAL_UPPER_BOUND] << 16, _POSTED_LIMIT)
+            offset < bound
             and tcode is not TCode.LOCK_REQUEST
             and self._passes(Reg.PHYSICAL_FILTER_HI, packet)
         ):
+            if is_write and postable:
+                self._poster = packet.source, packet.length, bound
             return self._serve_physical(packet, ack)
         return self._queue(self._ar_request, packet, ack)
 
@@ -382,7 +397,7 @@ class Controller(Link):
             self._values[Reg.POSTED_WRITE_ADDRESS_HI] = request.source << 16 | request.offset >> 32
             self._values[Reg.POSTED_WRITE_ADDRESS_LO] = request.offset & _ALL
             self._signal(Interrupt.POSTED_WRITE_ERR)
-        return self._respond(request) if ack is Ack.PENDING else ack
+        return self._respond(request) if ack is _PENDING else ack
 
     def _serve_rom(self, request: Packet) -> Ack:
         start = request.offset - CONFIG_ROM

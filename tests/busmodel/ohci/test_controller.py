@@ -137,6 +137,23 @@ def test_physical_dma_serves_only_the_nodes_of_the_filter(host):
     assert host.received(AR_REQUEST) == queued
 
 
+@pytest.mark.parametrize("change", ["filter", "bound", "reset", "length", "address"])
+def test_one_physical_write_does_not_vouch_for_the_next(host, change):
+    host.write(0x020, 0x3002)  # blocks of 16 bytes
+    host.write(0x120, 1)
+    host.write(0x118, 1)
+    host.ask(host.peer.write(HOST, DATA, b"first"))
+    if change == "reset":
+        host.bus.reset()
+        host.settle()
+    elif change in ("filter", "bound"):
+        host.write(*{"filter": (0x11C, 1), "bound": (0x120, 0)}[change])
+    address = RAM if change == "address" else DATA
+    host.ask(host.peer.write(HOST, address, b"next" * (5 if change == "length" else 1)))
+    assert host.ram[DATA : DATA + 5] == b"first"
+    assert (b"next" in host.received(AR_REQUEST)) == (change != "length")
+
+
 def test_physical_dma_outside_the_ram_fails_and_stores_nothing(host):
     host.write(0x118, 1)
     assert host.ask(host.peer.read(HOST, RAM - 4, 8)) is Failure.DATA_ERROR
