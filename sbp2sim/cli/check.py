@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 
 from busmodel import Event
 from sbp2sim.cli import complain
+from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
 from sbp2sim.trace.check import RULES, Checker, Finding
-from sbp2sim.trace.source import read_events
 from sbp2sim.view.findings import FindingPrinter, finding_json
 from sbp2sim.view.story import count
 
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         _list_rules(args.json)
         return 0
     checker = Checker(name.strip() for names in args.ignore for name in names.split(","))
-    events = read_events(args.trace, lambda message: complain(f"warning: {message}"))
+    events = read_with_progress(args.trace, "check")
     printer, failed = FindingPrinter(sys.stdout), False
     for finding in _findings(checker, events):
         failed |= finding.severity == "error"

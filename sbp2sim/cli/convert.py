@@ -13,13 +13,13 @@ from typing import Any, TextIO
 from busmodel import Event
 from sbp2sim.cli import complain
 from sbp2sim.cli.flags import protect_inputs
+from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
 from sbp2sim.trace import TraceWriter
 from sbp2sim.trace.captures import nosy
 from sbp2sim.trace.captures.events import HIDDEN, Capture
 from sbp2sim.trace.captures.export import NosyWriter
 from sbp2sim.trace.file import holds_trace
-from sbp2sim.trace.source import read_events
 from sbp2sim.trace.streams import HEAD, open_binary
 
 _NOSY_SUFFIXES = (".nosy", ".bin")
@@ -43,7 +43,7 @@ def run(args: argparse.Namespace) -> int:
     as_nosy = args.to == "nosy" if args.to else named_nosy
     _check_output(args.input, output, as_nosy)
     notes: list[str] = []
-    events = read_events(args.input, lambda message: complain(f"warning: {message}"))
+    events = read_with_progress(args.input, "convert")
     with _replacing(output) as path:
         if as_nosy:
             notes += _write_nosy(_noting(events, notes), path)

@@ -2,13 +2,11 @@
 
 import argparse
 import json
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
 
 from sbp2sim.cli import complain
 from sbp2sim.errors import InputError
 from sbp2sim.trace.diff import diff_traces
-from sbp2sim.view.progress import with_progress
+from sbp2sim.view.progress import progress_bar
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -41,19 +39,3 @@ def run(args: argparse.Namespace) -> int:
     else:
         print(difference or "no difference")
     return 1 if difference else 0
-
-
-@contextmanager
-def progress_bar(title: str) -> Iterator[Callable[[float], object]]:
-    """A function that takes the fraction done. The bar appears at its first call."""
-    ticks, shown = with_progress(range(100), 100, f"{title}, %"), -1
-
-    def advance(fraction: float) -> None:
-        nonlocal shown
-        while shown < int(100 * fraction):
-            shown = next(ticks, 100)
-
-    try:
-        yield advance
-    finally:
-        getattr(ticks, "close", lambda: None)()

@@ -8,10 +8,10 @@ import json
 import sys
 
 from sbp2sim.cli import complain, flags
-from sbp2sim.cli.diff import progress_bar
 from sbp2sim.errors import InputError
 from sbp2sim.trace.replay import replay_trace
 from sbp2sim.view.console import printable
+from sbp2sim.view.progress import progress_bar
 from sbp2sim.view.story import count
 
 

@@ -12,12 +12,12 @@ from typing import Any, cast
 
 from configrom.text import decode_text
 from sbp2sim.cli import complain, flags
+from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
 from sbp2sim.scenario.parser import STRUCTURE
 from sbp2sim.scenario.verbs import VERBS
 from sbp2sim.simulation import Simulation
-from sbp2sim.trace.source import read_events
 from sbp2sim.view.console import printable
 from sbp2sim.view.page import Page
 
@@ -59,7 +59,7 @@ def run(args: argparse.Namespace) -> int:
             complain(f"warning: {message}")
             page.warn(message.replace(args.input, name, 1) if args.input != "-" else message)
 
-        for event in read_events(args.input, warn):
+        for event in read_with_progress(args.input, "view", warn):
             page.feed(event)
     return 0
 

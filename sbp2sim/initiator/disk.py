@@ -58,6 +58,8 @@ class BlockCommands(ABC):
     @on_timeline
     async def capacity(self) -> tuple[int, int]:
         """Ask for the number of blocks and their size in bytes."""
+        if self._geometry is None:
+            await self.ready()  # so that a first use needs no ceremony
         result = await self.command(READ_CAPACITY, 8)
         if result.sense and result.sense.code == "05/20/00":
             # The 1997 draft has no READ CAPACITY.
@@ -97,10 +99,7 @@ class BlockCommands(ABC):
         (await self.command(SYNCHRONIZE_CACHE)).check()
 
     async def _block_size(self) -> int:
-        if self._geometry is None:
-            await self.ready()  # so that a first read needs no ceremony
-            return (await self.capacity())[1]
-        return self._geometry[1]
+        return (self._geometry or await self.capacity())[1]
 
 
 def _pieces(lba: int, blocks: int, size: int) -> list[tuple[int, int]]:

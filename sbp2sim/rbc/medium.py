@@ -3,13 +3,13 @@
 import errno
 import os
 import stat
-import sys
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
 from sbp2sim.errors import InputError
+from sbp2sim.locks import take_lock
 from sbp2sim.rbc.settings import DEFAULT_BLOCKS, MAX_BLOCKS, UnitSettings
 
 PIECE = 1 << 20  # how much is moved at a time
@@ -104,7 +104,7 @@ class ImageMedium(Medium):
             self._file = self.path.open("rb" if self.read_only else "r+b", buffering=0)
         except OSError as error:
             raise InputError(f"{path}: cannot open the image: {error.strerror}") from None
-        if not self.read_only and not _lock(self._file.fileno()):
+        if not self.read_only and not take_lock(self._file.fileno()):
             self._file.close()
             raise InputError(f"{path}: the image is in use: something else has it open for writing")
         self.size = self._file.seek(0, os.SEEK_END)
@@ -216,18 +216,6 @@ class Witness(Medium):
                 begun = None
             if begun is None and not blank:
                 begun = at
-
-
-def _lock(descriptor: int) -> bool:
-    """Take the writer's lock; False if another has it."""
-    if sys.platform != "win32":
-        import fcntl
-
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:  # a file system without locks is still usable
-            return not isinstance(error, BlockingIOError)
-    return True
 
 
 def capacity(medium: Medium, blocks: int | None, block_size: int) -> int:

@@ -10,10 +10,11 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, BinaryIO, Self, cast
 
-from busmodel import Event, Packet
+from busmodel import Event, Packet, Plug
 from configrom.text import decode_text, open_text
 from sbp2sim.errors import InputError
-from sbp2sim.events import TargetAdded
+from sbp2sim.events import TargetAdded, UnitChange
+from sbp2sim.locks import take_lock
 from sbp2sim.trace.captures.events import PartialPacket
 from sbp2sim.trace.records import (
     MAX_DEPTH,
@@ -28,6 +29,8 @@ from sbp2sim.trace.streams import open_binary as open_binary
 
 FORMAT = "sbp2sim-trace"
 VERSION = 1
+#: The last line. Without it a trace was cut short, though perhaps between two lines.
+END = b'{"kind":"end"}\n'
 #: In characters. The header can hold saved microcode and objects for every logical unit.
 MAX_HEADER = 256 << 20
 MAX_LINE = 64 << 20
@@ -36,6 +39,7 @@ MAX_VALUES = 1_000_000
 #: The header waits this many events at most for the targets to be plugged in.
 HEADER_PATIENCE = 10_000
 
+_SETTING_UP = (TargetAdded, Plug, UnitChange)
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 _decode = json.JSONDecoder().raw_decode
 
@@ -93,8 +97,11 @@ class TraceWriter:
     def close(self) -> None:
         try:
             with self._files:
-                if self._write is None and self._early:
+                if not all(isinstance(event, _SETTING_UP) for event in self._early):
                     self._begin()
+                if (write := self._write) is not None:
+                    self._write = _discard
+                    write(END)
         except OSError as error:
             raise self._failed(error) from None
 
@@ -104,23 +111,48 @@ class TraceWriter:
         return InputError(f"{self._path}: cannot write the trace: {error.strerror}")
 
     def _begin(self) -> None:
+        try:
+            self._open()
+        except OSError as error:
+            raise self._failed(error) from None
+
+    def _open(self) -> None:
         early, self._early = self._early, []
         stream: BinaryIO | io.BufferedIOBase
         if self._path == "-":
             stream = sys.stdout.buffer
         else:
-            stream = self._files.enter_context(open(self._path, "wb", buffering=1 << 16))  # noqa: SIM115
+            stream = self._files.enter_context(open(self._path, "ab", buffering=1 << 16))  # noqa: SIM115
+            _claim(stream, self._path)
+        layers: list[BinaryIO | io.BufferedIOBase] = [stream]
         if self._path.lower().endswith(".gz"):
             # No name or date in the gzip header: equal runs give equal files.
             packed = gzip.GzipFile("", "wb", compresslevel=1, fileobj=stream, mtime=0)
             stream = self._files.enter_context(io.BufferedWriter(cast(Any, packed), 1 << 16))
+            layers = [stream, packed]
         self._write = stream.write
         targets = [to_record(event) for event in early if type(event) is TargetAdded]
         header = {"format": FORMAT, "version": VERSION, "targets": targets}
         self._write(_encode(header).encode() + b"\n")
+        # At once, so that even the file of a killed process is known for a trace.
+        for layer in layers:
+            layer.flush()
         for event in early:
             if type(event) is not TargetAdded:
                 self.write(event)
+
+
+def _discard(data: bytes) -> None:
+    """For what comes after the end."""
+
+
+def _claim(stream: BinaryIO | io.BufferedIOBase, path: str) -> None:
+    """Empty the file, unless another run is still writing it."""
+    if not os.path.isfile(path):
+        return
+    if not take_lock(stream.fileno()):
+        raise InputError(f"{path}: another run is writing this trace")
+    stream.truncate(0)
 
 
 def holds_trace(path: str) -> bool:
@@ -142,7 +174,7 @@ def read_trace(
 ) -> Iterator[Event]:
     """The events of a trace file, its targets first. Raises InputError naming file and line.
 
-    A trace whose last line is cut short is read up to there, and `warn` is told.
+    A trace that is cut short is read up to its last whole event, and `warn` is told.
     """
     with open_binary(path) as stream:
         yield from parse_trace(stream, display_name(path), warn)
@@ -151,7 +183,7 @@ def read_trace(
 def parse_trace(
     stream: io.BufferedReader, name: str, warn: Callable[[str], object]
 ) -> Iterator[Event]:
-    number, blank, started, cut = 0, 0, False, False
+    number, blank, started, cut, ended = 0, 0, False, False, False
     try:
         readline, limit = open_text(stream).readline, MAX_HEADER
         while line := readline(MAX_VALUES):
@@ -180,7 +212,9 @@ def parse_trace(
                         break
                     raise
             blank = 0
-            if started:
+            if started and isinstance(record, dict) and record.get("kind") == "end":
+                ended = True
+            elif started:
                 yield from_record(record)
             else:
                 yield from _header_events(record)
@@ -189,7 +223,7 @@ def parse_trace(
         raise InputError(f"{name}:{max(number, 1)}: {error}") from None
     if not started:
         raise InputError(f"{name}: the file is empty")
-    if cut or is_cut(stream):
+    if cut or not ended or is_cut(stream):
         warn(f"{name}:{number}: the trace is cut short here; read up to its last whole event")
 
 

@@ -1,7 +1,8 @@
 """A progress bar for long jobs, on a terminal only."""
 
 import sys
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
 from typing import TypeVar
 
 from sbp2sim.view.console import open_console, printable
@@ -27,3 +28,19 @@ def with_progress(items: Iterable[T], total: int, title: str) -> Iterator[T]:
         *columns, console=console, transient=True, redirect_stdout=sys.stdout.isatty()
     ) as bar:
         yield from bar.track(items, total, description=printable(title))
+
+
+@contextmanager
+def progress_bar(title: str) -> Iterator[Callable[[float], object]]:
+    """A function that takes the fraction done. The bar appears at its first call."""
+    ticks, shown = with_progress(range(100), 100, f"{title}, %"), -1
+
+    def advance(fraction: float) -> None:
+        nonlocal shown
+        while shown < int(100 * fraction):
+            shown = next(ticks, 100)
+
+    try:
+        yield advance
+    finally:
+        getattr(ticks, "close", lambda: None)()

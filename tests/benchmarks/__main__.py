@@ -102,10 +102,17 @@ def tools(folder):
         short, long = folder / "short", folder / "long"
         sbp2sim.run(record, short, blocks, 20_000)
         packets = sbp2sim.run(record, long, blocks, 200_000)
-        for tool, files in ("show", 1), ("check", 1), ("replay", 1), ("diff", 2):
-            runs = [child("-m", "sbp2sim", tool, *[long] * files) for _ in range(3)]
+        for tool, files in (
+            ("show", 1),
+            ("check", 1),
+            ("replay", 1),
+            ("diff", 2),
+            ("diff --labels", 2),
+        ):
+            command = "-m", "sbp2sim", *tool.split()
+            runs = [child(*command, *[long] * files) for _ in range(3)]
             rate, large = packets / statistics.median(run[0] for run in runs), runs[0][1]
-            small = child("-m", "sbp2sim", tool, *[short] * files)[1]
+            small = child(*command, *[short] * files)[1]
             figure = f"{rate:,.0f} packets/s; {large:.0f} MB, {small:.0f} MB at a tenth"
             met = rate >= 50_000 and large < 1.2 * small
             row(f"{tool}, {kind} commands", figure, "50,000, flat memory", met)

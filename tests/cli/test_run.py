@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
+from sbp2sim import Simulation
 from tests.commandline import COMMAND, EXAMPLES, cli, process
 
 
@@ -249,3 +250,20 @@ def test_input_past_a_limit_is_refused_under_a_cap(scenario, text, message):
     path = "/dev/zero" if text is None else scenario(text)
     ran = process(*COMMAND, "run", "-q", path, preexec_fn=cap)
     assert (ran.status, message in ran.err) == (2, True), ran.err
+
+
+def test_a_run_that_cannot_start_leaves_an_older_trace_alone(scenario, tmp_path):
+    trace = tmp_path / "trace"
+    cli("run", scenario("login"), "--trace", trace)
+    before = trace.read_bytes()
+    assert cli("run", scenario("disk: login"), "--trace", trace).status == 2
+    assert trace.read_bytes() == before
+
+
+def test_two_runs_cannot_write_one_trace(scenario, tmp_path):
+    with Simulation(tmp_path / "trace") as first:
+        first.add_target()
+        first.complete(first.add_initiator().login())
+        ran = cli("run", "-q", scenario("login"), "--trace", tmp_path / "trace")
+    assert (ran.status, "another run" in ran.err) == (2, True)
+    assert cli("show", tmp_path / "trace")[::2] == (0, "")

@@ -79,10 +79,10 @@ def test_a_capture_opens_with_its_limits(show):
 
 
 def test_a_cut_trace_is_a_warning_and_a_bad_line_an_error(show):
-    cut = show(V1.read_bytes()[:-20])
+    cut = show(V1.read_bytes()[:-35])
     assert cut.err.startswith("sbp2sim: warning: standard input:42: the trace is cut short")
     bad = show(V1.read_bytes() + b"?\n", status=2)
-    assert bad.err.startswith("sbp2sim: standard input:43: this is not JSON")
+    assert bad.err.startswith("sbp2sim: standard input:44: this is not JSON")
     assert bad.out == cut.out != ""
 
 

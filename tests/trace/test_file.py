@@ -102,7 +102,7 @@ def test_however_it_was_saved(save):
 
 @given(st.integers(TEXT.index("\n") + 1, len(TEXT)))
 def test_a_cut_trace_is_read_to_its_last_whole_event(size):
-    whole = TEXT[size:].startswith("\n") or TEXT[:size].endswith("\n")
+    whole = not TEXT[size:].strip()
     events = parse(TEXT[:size], warnings := [])
     assert events == parse(TEXT)[: TEXT[: size + 1].count("\n")]
     assert len(warnings) == (0 if whole else 1)
@@ -165,7 +165,7 @@ def test_the_writer_replaces_only_a_trace(tmp_path):
     with pytest.raises(InputError, match="not a trace, so it is not replaced"):
         TraceWriter(path)
     path.write_text(TEXT)
-    assert written(path, [Note("new")]).decode().endswith('"text":"new"}\n')
+    assert written(path, [Note("new")]).decode().endswith('"new"}\n{"kind":"end"}\n')
 
 
 @pytest.mark.parametrize("seed", seeds().values(), ids=seeds())

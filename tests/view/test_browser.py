@@ -258,7 +258,7 @@ def test_a_long_packed_trace_draws_only_what_is_in_sight(tab, tmp_path, monkeypa
 
 
 def test_a_trace_with_no_events(view):
-    tab = view("empty.jsonl", '{"format":"sbp2sim-trace","version":1,"targets":[]}\n')
+    tab = view("empty.jsonl", '{"format":"sbp2sim-trace","version":1,"targets":[]}\n{"kind":"end"}')
     press(tab, "j 3 End")
     tab.click("#play")
     assert what(tab) == "This trace has no events."

@@ -89,7 +89,9 @@ def test_however_it_was_saved(text, save):
     assert parse(save(text)) == parse(text)
 
 
-@pytest.mark.parametrize("data", [NOSY_LOG, gzip.compress(NOSY_LOG), NOSY.encode("utf-16")])
+@pytest.mark.parametrize(
+    "data", [NOSY_LOG, gzip.compress(NOSY_LOG, mtime=0), NOSY.encode("utf-16")]
+)
 def test_a_pipe_that_gives_a_byte_at_a_time(data):
     class Trickle(io.BytesIO):
         def read1(self, size):

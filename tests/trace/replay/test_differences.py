@@ -101,7 +101,9 @@ def test_time_is_kept(tmp_path):
     lines = Lines(record(tmp_path, QUEUED))
     reset = lines.find(kind="reset")[-1]
     later = [
-        record | {"time": record["time"] + 200_000_000} if line > reset else record
+        record | {"time": record["time"] + 200_000_000}
+        if line > reset and "time" in record
+        else record
         for line, record in lines.records.items()
     ]
     difference = replay_trace(lines.save(later)).difference
