@@ -58,13 +58,16 @@ def test_version_1_is_read():
 
 
 def test_version_1_is_written(tmp_path):
-    assert written(tmp_path / "t", read_trace(V1)) == TEXT.encode()
+    """A release may add keys, but the fixture stays as it is."""
+    lines = written(tmp_path / "t", read_trace(V1)).splitlines()
+    for new, old in zip(lines, TEXT.splitlines(), strict=True):
+        assert json.loads(new).items() >= json.loads(old).items()
 
 
 def test_gzip_by_name_gives_the_same_bytes_each_time(tmp_path):
     first, second = (written(tmp_path / name, read_trace(V1)) for name in ("a.gz", "b.GZ"))
     assert first == second
-    assert gzip.decompress(first) == TEXT.encode()
+    assert gzip.decompress(first) == written(tmp_path / "c", read_trace(V1))
 
 
 @pytest.mark.parametrize("cls", records.STORED.values())

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable
+from functools import lru_cache
 
 from busmodel import Ack, RCode, TCode
 from busmodel.codes import RESPONSE_TO, Retry
@@ -148,10 +149,9 @@ class NosyText(LineReader):
     def _node(self, values: dict[str, str], key: str) -> tuple[int, bool]:
         """A node's ID; or a stand-in, where someone has put a name in its place."""
         text = values.get(key, "")
-        if _NUMBER.fullmatch(text) and (len(text) > 3 or not text.isalpha()):
-            value = _number(values, key)
-            if value <= 0xFFFF:
-                return value, False
+        value = _hex(text)
+        if value is not None and value <= 0xFFFF and (len(text) > 3 or not text.isalpha()):
+            return value, False
         if text not in self._aliases:
             if not _NAME.fullmatch(text) or len(self._aliases) == _MOST_NAMES:
                 raise Damaged(f"{key}= holds neither a node ID nor a name")
@@ -160,9 +160,14 @@ class NosyText(LineReader):
         return self._aliases[text], True
 
 
+@lru_cache(maxsize=256)
+def _hex(text: str) -> int | None:
+    return int(found[1], 16) if (found := _NUMBER.fullmatch(text)) else None
+
+
 def _number(values: dict[str, str], key: str) -> int:
-    if found := _NUMBER.fullmatch(values.get(key, "")):
-        return int(found[1], 16)
+    if (value := _hex(values.get(key, ""))) is not None:
+        return value
     raise Damaged(f"{key}= is missing or is not hex")
 
 
