@@ -2,7 +2,6 @@
 
 import pytest
 
-from sbp2sim.cli import diff
 from tests.commandline import COMMAND, cli, process
 from tests.trace.diff.recordings import Lines, record
 
@@ -50,7 +49,7 @@ def test_progress_is_shown_for_a_long_file_only(trace, monkeypatch):
             shown.append(item)
             yield item
 
-    monkeypatch.setattr(diff, "with_progress", with_progress)
+    monkeypatch.setattr("sbp2sim.view.progress.with_progress", with_progress)
     cli("diff", trace, trace)
     assert not shown
     long = record(trace.parent, "login\nready\nread 0 blocks=4096", "long")
