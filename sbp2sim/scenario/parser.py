@@ -77,7 +77,10 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
         raise InputError(f"{name}: {error.strerror}") from None
     if len(data) > MAX_SIZE:
         raise InputError(f"{name}: a scenario has at most {MAX_SIZE >> 20} MiB; put data in @FILEs")
-    return parse_scenario(decode_text(data), name, Path(path).parent)
+    scenario = parse_scenario(decode_text(data), name, Path(path).parent)
+    if not (scenario.steps or scenario.declarations):  # it would pass, having tested nothing
+        raise InputError(f"{name}: the scenario has no steps")
+    return scenario
 
 
 def parse_scenario(

@@ -68,6 +68,7 @@ def test_a_miss_exits_1_and_later_scenarios_still_run(scenario):
     [
         (["nowhere.sbp2"], "nowhere.sbp2: No such file"),
         (["."], "Is a directory"),
+        ([os.devnull], "has no steps"),
         (["s.sbp2", "--blocks", "many"], "--blocks: 'many' is not a whole number"),
         (["s.sbp2", "--image", "new.img"], "new.img"),
         (["s.sbp2", "--image", "s.sbp2"], "would destroy"),
