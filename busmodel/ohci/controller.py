@@ -114,6 +114,8 @@ class Controller(Link):
         self._writers: dict[int, Callable[[int], object]] = {}
         self._wire_up()
         self._generation = 0
+        #: The source, length and bound that the last posted physical write was judged by.
+        self._poster: tuple[int, int, int] | None = None
         self.reset()
 
     def read(self, offset: int) -> int:
@@ -179,8 +181,7 @@ class Controller(Link):
             }
         )
         self._next_rom: int | None = None
-        #: The source, length and bound that the last posted physical write was judged by.
-        self._poster: tuple[int, int, int] | None = None
+        self._poster = None
         self._resources = [_NO_MANAGER, 0, 0, 0]
         for context in self._contexts.values():
             context.clear_control(_ALL)
