@@ -21,12 +21,30 @@ from sbp2sim.pump import PacedPump
 #: wait this many milliseconds for the next, but give other tasks a turn every SLICE seconds.
 LINGER = 1
 SLICE = 0.005
+#: Waking a sleeping CPU costs more still. If nobody else wants it, stay awake for so many seconds.
+SPIN = 0.0005
 MAX_FDS = 8
 MAX_PAYLOAD = 1 << 16
 
 
 class AdapterError(Sbp2SimError):
     """QEMU sent something that the protocol, as we know it, does not have."""
+
+
+def _cpu_to_spare() -> bool:
+    with suppress(OSError), open("/proc/loadavg", "rb", buffering=0) as file:
+        runnable = int(file.read(100).split()[3].partition(b"/")[0])
+        return max(runnable, 2) <= len(os.sched_getaffinity(0))  # QEMU and we are two
+    return False
+
+
+def _arrives(poller: "select.poll", spin: float) -> bool:
+    end = time.monotonic() + spin
+    while time.monotonic() < end:
+        if poller.poll(0):
+            return True
+        os.sched_yield()
+    return bool(poller.poll(LINGER))
 
 
 class Adapter(ABC):
@@ -64,7 +82,8 @@ class Adapter(ABC):
                 await trio.lowlevel.wait_readable(self._socket)
                 end = time.monotonic() + SLICE
                 self._take_message()
-                while time.monotonic() < end and poller.poll(LINGER):
+                spin = SPIN if _cpu_to_spare() else 0
+                while time.monotonic() < end and _arrives(poller, spin):
                     self._take_message()
 
     def _take_message(self) -> None:
