@@ -15,6 +15,7 @@ from sbp2sim.attach.qemu.guest import DEFAULT_MEMORY, DEFAULT_TIMEOUT, MEMORY
 from sbp2sim.attach.qemu.machine import ADAPTERS, Qemu, background, open_machine
 from sbp2sim.attach.qemu.terminal import restoring_terminal, run_shell
 from sbp2sim.cli import complain, flags
+from sbp2sim.cli.check import LiveCheck, add_check_flag
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, Scenario, load_scenario, parse_scenario
 from sbp2sim.simulation import Simulation, open_simulation
@@ -40,6 +41,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("qemu_args", nargs="*", metavar="QEMU_ARGUMENT", help="passed on to QEMU")
     flags.add_image_flag(parser)
     flags.add_trace_flag(parser)
+    add_check_flag(parser)
     add = parser.add_argument
     add("--run", dest="script", metavar="COMMAND", help="run this and exit with its status")
     add("--events", metavar="SCENARIO", help="steps to take meanwhile, such as bus-reset and wait")
@@ -98,7 +100,7 @@ def _value(flag: str, kind: Kind[T], text: str | None, default: T) -> T:
 
 async def _main(args: argparse.Namespace, scenario: Scenario, settings: dict[str, object]) -> int:
     status = 0
-    targets = {}
+    targets, check = {}, None
 
     async def end_on_signal(scope: trio.CancelScope) -> None:
         nonlocal status
@@ -110,6 +112,7 @@ async def _main(args: argparse.Namespace, scenario: Scenario, settings: dict[str
         try:
             async with open_simulation(args.trace, paced=True) as simulation, background() as tasks:
                 tasks.start_soon(end_on_signal, tasks.cancel_scope)
+                check = LiveCheck(simulation) if args.check else None
                 runner = Runner(simulation, scenario, settings=settings, image=args.image)
                 targets = simulation.targets
                 status = await (_bare if args.bare else _linux)(args, simulation, runner)
@@ -117,7 +120,8 @@ async def _main(args: argparse.Namespace, scenario: Scenario, settings: dict[str
             host_errors = [text for target in targets.values() for text in target.host_errors]
             for message in host_errors:
                 complain(message)
-    return status or bool(host_errors)
+    sound = check is None or check.finish()
+    return status or int(bool(host_errors) or not sound)
 
 
 async def _bare(args: argparse.Namespace, simulation: Simulation, runner: Runner) -> int:

@@ -4,6 +4,7 @@ import gzip
 import json
 import os
 import pty
+import re
 import select
 import signal
 import subprocess
@@ -183,3 +184,33 @@ def test_bare_attaches_the_disk_to_any_guest(tmp_path):
     )
     assert (done.returncode, b"logged in to LUN 0000" in done.stdout) == (0, True), done
     assert logins(tmp_path / "trace.jsonl")[0] == "LOGIN"
+
+
+@pytest.mark.vm
+def test_linux_works_around_an_ipod_draws_no_error_and_replays(tmp_path):
+    trace = tmp_path / "ipod.jsonl"
+    script = (
+        "dmesg | grep -e workarounds -e Adjusting; cat /sys/block/sd*/size;"
+        " dd if=/dev/urandom of=/dev/disk0 bs=64k count=16 oflag=direct; sim bus-reset;"
+        " dd if=/dev/disk0 bs=64k iflag=direct | wc -c"
+    )
+    done = vm("--quirks=ipod", "--blocks=2048", "--check", "--trace", trace, "--run", script)
+    assert done.returncode == 0, done.stderr
+    assert b"workarounds 0x8 (firmware_revision 0x0a2700, model_id 0x000021)" in done.stdout
+    assert b"Adjusting the sector count from its reported value: 2049" in done.stdout
+    assert done.stdout.split()[-2:] == [b"2048", b"1048576"]
+    assert b"check: " in done.stderr
+    assert main(["replay", str(trace)]) == 0
+
+
+@pytest.mark.vm
+def test_linux_knows_the_other_quirky_bridges(tmp_path):
+    devices = {"symbios": "0x1", "initio": "0x2", "prolific": "0x20", "ti": "0x26"}
+    (events := tmp_path / "bus.sbp2").write_text(
+        "".join(f"target name={name} quirks={name} blocks=2048\n" for name in devices)
+    )
+    script = "dmesg | grep workarounds; for n in 0 1 2 3; do wc -c </dev/disk$n; done"
+    done = vm("--events", events, "--run", script)
+    assert done.returncode == 0, done.stderr
+    flags = re.findall(r"workarounds (0x\w+)", done.stdout.decode())
+    assert (sorted(flags), done.stdout.count(b"1048576")) == (sorted(devices.values()), 4)

@@ -186,7 +186,7 @@ def test_execution_is_ordered_unless_a_seed_shuffles_it(make_bench):
     assert shuffled != order_of(make_bench, ordered=False, seed=6)
 
 
-# The table, written out again by hand: state, event, the state that follows.
+# The table, written out a second time: state, event, the state that follows.
 CELLS = """
 RESET     BUS_RESET RESET   AGENT_RESET RESET   ABORT DEAD   ORB_POINTER ACTIVE   DOORBELL RESET
 ACTIVE    BUS_RESET RESET   AGENT_RESET RESET   ABORT DEAD   ORB_POINTER ACTIVE   DOORBELL ACTIVE
