@@ -253,7 +253,10 @@ class Bus:
             self._next_turn()
             return
         duration = self.duration(packet.tcode, packet.length, packet.speed)
-        self._timer = self.timeline.call_after(duration, self._finish)
+        if self.timeline.skip(duration):
+            self._finish()
+        else:
+            self._timer = self.timeline.call_after(duration, self._finish)
 
     def _finish(self) -> None:
         sender = self._sender

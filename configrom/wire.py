@@ -15,7 +15,7 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from operator import attrgetter
+from operator import attrgetter, lt
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 try:
@@ -90,7 +90,7 @@ class Wire:
     _pack: ClassVar[Any]
     _unpack: ClassVar[Any]
     _values: ClassVar[Any]
-    _limits: ClassVar[tuple[int, ...]]
+    _limits: ClassVar[tuple[int, ...]]  # empty if a field holds bytes
 
     @classmethod
     def unpack(cls, data: bytes) -> Self:
@@ -102,10 +102,8 @@ class Wire:
     def pack(self) -> bytes:
         values = self._values(self)
         # The C codec cuts some oversized values without a word, so check here.
-        for value, limit in zip(values, self._limits, strict=False):
-            if not (limit and 0 <= value < limit):
-                values = tuple(map(self._fit, self.FIELDS, values))
-                break
+        if not self._limits or min(values) < 0 or not all(map(lt, values, self._limits)):
+            values = tuple(map(self._fit, self.FIELDS, values))
         packed: bytes = self._pack(*values)
         return packed
 
@@ -144,7 +142,7 @@ def wire(size: int) -> Callable[[type[W]], type[W]]:
             fields.append(field)
             limits.append(0 if letter == "r" else 1 << field.width)
         codec = bitstruct.compile(layout + _reserved(8 * size - end))
-        cls.SIZE, cls.FIELDS, cls._limits = size, tuple(fields), tuple(limits)
+        cls.SIZE, cls.FIELDS, cls._limits = size, tuple(fields), tuple(limits) * all(limits)
         cls._pack, cls._unpack = staticmethod(codec.pack), staticmethod(codec.unpack)
         values = attrgetter(*(field.name for field in fields))
         cls._values = staticmethod(values if len(fields) > 1 else lambda self: (values(self),))

@@ -111,8 +111,7 @@ class Placed:
         elif table:
             offset, data_size = self._scatter(data_size), len(self._segments)
         elif data_size:
-            offset = heap.allocate(data_size)
-            heap.memory.write(offset, command.data_out)
+            offset = heap.allocate(data_size, content=bytes(command.data_out))
             self._blocks, self._segments = [offset], [(offset, data_size)]
         spd = speed if command.speed is None else command.speed
         payload = command.max_payload or MAX_PAYLOAD[min(spd, speed)]

@@ -23,7 +23,7 @@ class Heap:
         self._retired_size = 0
         self._sizes: dict[int, int] = {}
 
-    def allocate(self, length: int, align: int = 1) -> int:
+    def allocate(self, length: int, align: int = 1, content: bytes = b"") -> int:
         size = 1 << (max(length, align, SMALLEST) - 1).bit_length()
         # ORBs rest a while, so that neighbours in a trace have different addresses.
         if len(self._free[size]) > (RESTING if size == SMALLEST else 0):
@@ -37,14 +37,13 @@ class Heap:
         self._sizes[address] = size
         if size >= PAGE:
             self.memory.discard(address, size)
+            self.memory.write(address, content)
         else:
-            self.memory.write(address, bytes(size))
+            self.memory.write(address, content.ljust(size, b"\0"))
         return address
 
     def store(self, data: bytes) -> int:
-        address = self.allocate(len(data))
-        self.memory.write(address, data)
-        return address
+        return self.allocate(len(data), content=data)
 
     def retire(self, *addresses: int) -> None:
         """Free blocks that a late packet may still land in, but not at once."""

@@ -152,8 +152,7 @@ def main(names):
     trip = median(lambda: sbp2sim.run(round_trip))
     row("Baseline: memory channel round trip", f"{trip * 1e6:.1f} us")
     with tempfile.TemporaryDirectory() as folder:
-        # Children first: on Linux a child's peak memory starts from its parent's.
-        for name in sorted(names or GROUPS, key=lambda name: name in ("bulk", "small")):
+        for name in names or GROUPS:
             GROUPS[name](Path(folder))
 
 

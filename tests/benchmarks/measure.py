@@ -10,6 +10,15 @@ import trio
 
 REPEATS = 7
 MIB = 1 << 20
+# A child's peak memory starts from its parent's, so a small process stands between.
+LAUNCHER = """
+import os, sys, time
+start = time.perf_counter()
+pid = os.posix_spawn(sys.executable, [sys.executable, *sys.argv[1:]], os.environ)
+_, status, usage = os.wait4(pid, 0)
+print("", time.perf_counter() - start, usage.ru_maxrss)
+sys.exit(bool(status))
+"""
 
 
 def median(sample, repeats=REPEATS):
@@ -18,18 +27,16 @@ def median(sample, repeats=REPEATS):
 
 def child(*arguments):
     """Run Python; its wall time, its peak memory in MB, and what it printed last."""
-    start = time.perf_counter()
-    command = [sys.executable, *map(str, arguments)]
+    command = [sys.executable, "-S", "-c", LAUNCHER, *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         tail = b""
         while block := process.stdout.read(MIB):
             tail = (tail + block)[-200:]
-        _, status, usage = os.wait4(process.pid, 0)
-        process.returncode = os.waitstatus_to_exitcode(status)
     if process.returncode:
-        sys.exit(f"{' '.join(command)} failed")
-    megabytes = usage.ru_maxrss / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    return time.perf_counter() - start, megabytes, tail.decode(errors="replace")
+        sys.exit(f"{' '.join(command[4:])} failed")
+    *printed, seconds, peak = tail.decode(errors="replace").split()
+    megabytes = int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
+    return float(seconds), megabytes, " ".join(printed)
 
 
 def bare_copy():

@@ -10,6 +10,7 @@ from configrom import parse_rom, read_rom
 from sbp2sim.cli import main
 from sbp2sim.view.console import open_console
 from sbp2sim.view.rom import show_rom
+from tests.commandline import COMMAND, process
 from tests.configrom.images import DISK, NESTED, OVERLAPPING, SHARED, patched, swapped, tangles
 
 
@@ -143,3 +144,14 @@ def test_the_targets_own_rom(capsys):
 def test_target_flags_do_not_go_with_a_file(capsys):
     assert main(["rom", "dump.txt", "--max-logins", "2"]) == 2
     assert "--max-logins sets up the target's own ROM" in capsys.readouterr().err
+
+
+def test_an_endless_input_is_refused_under_a_cap():
+    resource = pytest.importorskip("resource")
+
+    def cap():
+        resource.setrlimit(resource.RLIMIT_AS, (512 << 20, 512 << 20))
+        resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
+
+    ran = process(*COMMAND, "rom", "/dev/zero", preexec_fn=cap)
+    assert (ran.status, ran.err.count("\n"), "/dev/zero" in ran.err) == (2, 1, True)
