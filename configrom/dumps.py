@@ -105,8 +105,8 @@ def _read_text(text: str) -> bytes | None:
             raise RomError(f'line {number}: the bus name "1394" comes more than {count} times')
         reading = _read_dump(text, name.start(), number)
         image = reading.image()
-        # "1394" also turns up in a ROM's own text, but not after an info_length of 4.
-        if image is None or (best and image[0] != 4):
+        # "1394" also turns up in a ROM's own text, and then starts no second ROM.
+        if image is None or (best and (image[0] != 4 or _starts_within(image, best))):
             continue
         if reading.flaw:
             raise RomError(reading.flaw)
@@ -117,6 +117,11 @@ def _read_text(text: str) -> bytes | None:
                 f"line {number}: a second ROM, unlike that at line {best_line}; give one at a time"
             )
     return best
+
+
+def _starts_within(image: bytes, other: bytes) -> bool:
+    swapped = image[3::-1] + image[7:3:-1]
+    return image[:8] in other[4:] or swapped in other[4:]
 
 
 def _read_dump(text: str, at: int, number: int) -> _Reading:

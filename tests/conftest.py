@@ -1,8 +1,17 @@
+import importlib
 import os
+import pkgutil
 from pathlib import Path
 
 import pytest
 from hypothesis import settings
+
+# hypothesis also draws on the constants of whatever modules are loaded. With all of them loaded,
+# its examples do not depend on which tests ran before.
+for package in "busmodel", "configrom", "sbp2sim":
+    for module in pkgutil.walk_packages(importlib.import_module(package).__path__, f"{package}."):
+        if module.name != "sbp2sim.__main__":
+            importlib.import_module(module.name)
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")

@@ -4,7 +4,7 @@ import re
 import sys
 
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 
 from configrom import parse_rom, read_rom
 from sbp2sim.cli import main
@@ -113,6 +113,8 @@ def test_output_grows_only_with_the_image(rom, image):
 
 
 @given(tangles)
+@example(DISK[:20] + bytes(24) + b"\0\0\0\x044931")
+@example(DISK[:20] + bytes(24) + b"\x04\0\0\x001394")
 def test_the_tree_holds_every_quadlet_and_warning(image):
     text, parsed = shown(image), parse_rom(image)
     assert read_rom(text).rstrip(b"\0") == image.rstrip(b"\0")

@@ -178,8 +178,9 @@ ENDLESS = """login
 
 
 def wait_for_trace(path):
+    """Until it is far longer than the steps before the endless list make it."""
     deadline = time.monotonic() + 60
-    while not (path.exists() and path.stat().st_size) and time.monotonic() < deadline:
+    while not (path.exists() and path.stat().st_size > 200_000) and time.monotonic() < deadline:
         time.sleep(0.01)
 
 
