@@ -7,7 +7,7 @@ The right one puts the bus name at bytes 4 to 7. Text before and after the dump 
 
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from string import hexdigits
 
@@ -90,6 +90,7 @@ class _Reading:
 
     words: list[bytes]
     flaw: str | None = None
+    addressed: bool = False  # so it cannot have run on into another dump
 
     def image(self) -> bytes | None:
         as_written = _in_bus_order(b"".join(self.words))
@@ -98,7 +99,7 @@ class _Reading:
 
 def _read_text(text: str) -> bytes | None:
     names = list(islice(_BUS_NAME.finditer(text), _MAX_BUS_NAMES + 1))
-    best, best_line = None, 0
+    best, best_line, addressed = None, 0, False
     for count, name in enumerate(names):
         number = text.count("\n", 0, name.start()) + 1
         if count == _MAX_BUS_NAMES:
@@ -106,12 +107,14 @@ def _read_text(text: str) -> bytes | None:
         reading = _read_dump(text, name.start(), number)
         image = reading.image()
         # "1394" also turns up in a ROM's own text, and then starts no second ROM.
-        if image is None or (best and (image[0] != 4 or _starts_within(image, best))):
+        if image is None or (
+            best and (image[0] != 4 or (addressed and _starts_within(image, best)))
+        ):
             continue
         if reading.flaw:
             raise RomError(reading.flaw)
         if best is None or best[0] != 4 or image.startswith(best):
-            best, best_line = image, number
+            best, best_line, addressed = image, number, reading.addressed
         elif not best.startswith(image):
             raise RomError(
                 f"line {number}: a second ROM, unlike that at line {best_line}; give one at a time"
@@ -155,7 +158,8 @@ def _readings(previous: list[_Line], lines: list[_Line], width: int) -> Iterator
     for dump in (previous + lines, lines) if lines else ():
         radices = (10, 16) if dump[0].text.startswith("1024") else (16, 10, 8)
         by_radix = [_read_addressed(dump, width, radix) for radix in radices]
-        yield max(by_radix, key=lambda reading: (len(reading.words), not reading.flaw))
+        longest = max(by_radix, key=lambda reading: (len(reading.words), not reading.flaw))
+        yield replace(longest, addressed=True)
     for dump in (lines, previous + lines) if lines else ():
         yield _read_plain(dump, width)
         unlabelled = _LABEL.sub("", dump[0].text[:200], count=1) + dump[0].text[200:]
