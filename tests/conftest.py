@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests.trace.diff.recordings import Lines, record
+
 # hypothesis also draws on the constants of whatever modules are loaded. With all of them loaded,
 # its examples do not depend on which tests ran before.
 for package in "busmodel", "configrom", "sbp2sim":
@@ -24,3 +26,14 @@ def samples():
     if not folder:
         pytest.skip("SBP2SIM_SAMPLES does not name the folder of real samples")
     return Path(folder)
+
+
+@pytest.fixture
+def trace(tmp_path):
+    """A recording of READ_AND_WRITE."""
+    return record(tmp_path)
+
+
+@pytest.fixture
+def lines(trace):
+    return Lines(trace)

@@ -1,14 +1,7 @@
 """The diff command."""
 
-import pytest
-
 from tests.commandline import COMMAND, cli, process
 from tests.trace.diff.recordings import Lines, record
-
-
-@pytest.fixture
-def trace(tmp_path):
-    return record(tmp_path)
 
 
 def test_equal(tmp_path, trace):

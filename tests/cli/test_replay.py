@@ -5,12 +5,7 @@ import gzip
 import pytest
 
 from tests.commandline import COMMAND, cli, process
-from tests.trace.diff.recordings import Lines, record
-
-
-@pytest.fixture
-def trace(tmp_path):
-    return record(tmp_path)
+from tests.trace.diff.recordings import Lines
 
 
 def test_equal(tmp_path, trace):

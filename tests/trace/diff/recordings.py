@@ -6,6 +6,7 @@ from contextlib import suppress
 from sbp2sim import Sbp2SimError, Simulation
 from sbp2sim.scenario import Runner, load_scenario
 
+TO_HOST = {"tcode": "write_block_request", "source": "ffc0"}
 #: Block 5 is written as one packet and blocks 8 to 15 as two; both are read back.
 READ_AND_WRITE = """
 target blocks=2048

@@ -6,19 +6,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.trace import TraceWarning
 from sbp2sim.trace.diff import diff_traces
 from tests.commandline import cli
-from tests.trace.diff.recordings import READ_AND_WRITE, Lines, record
-
-TO_HOST = {"tcode": "write_block_request", "source": "ffc0"}
-
-
-@pytest.fixture
-def trace(tmp_path):
-    return record(tmp_path)
-
-
-@pytest.fixture
-def lines(trace):
-    return Lines(trace)
+from tests.trace.diff.recordings import READ_AND_WRITE, TO_HOST, record
 
 
 def test_time_labels_and_narration_count_only_if_asked_for(tmp_path, trace, lines):

@@ -8,9 +8,8 @@ from sbp2sim.protocol import registers
 from sbp2sim.target.rom import bus_info
 from sbp2sim.trace import decode, read_trace
 from sbp2sim.trace.replay import replay_trace
-from tests.trace.diff.recordings import READ_AND_WRITE, Lines, record
+from tests.trace.diff.recordings import READ_AND_WRITE, TO_HOST, Lines, record
 
-TO_HOST = {"tcode": "write_block_request", "source": "ffc0"}
 QUEUED = """
 login doorbell=yes
 ready
@@ -29,16 +28,6 @@ reconnect
 read 0
 logout
 """
-
-
-@pytest.fixture
-def trace(tmp_path):
-    return record(tmp_path)
-
-
-@pytest.fixture
-def lines(trace):
-    return Lines(trace)
 
 
 def statuses(trace):

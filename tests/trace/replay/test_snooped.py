@@ -7,9 +7,7 @@ import pytest
 from sbp2sim import InputError
 from sbp2sim.trace.replay import replay_trace
 from tests.commandline import EXAMPLES, cli
-from tests.trace.diff.recordings import READ_AND_WRITE, Lines, record
-
-TO_HOST = {"tcode": "write_block_request", "source": "ffc0"}
+from tests.trace.diff.recordings import READ_AND_WRITE, TO_HOST, Lines, record
 
 
 def snooped(trace):
