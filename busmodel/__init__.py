@@ -2,12 +2,13 @@
 
 from busmodel.bus import Bus, TopologyError
 from busmodel.codes import BROADCAST, CONFIG_ROM, CSR_BASE, Ack, Csr, Lock, RCode, Speed, TCode
+from busmodel.compat import Refusal
 from busmodel.events import BusReset, Event, Plug, Unplug
 from busmodel.link import Link
 from busmodel.memory import Memory
 from busmodel.node import Node
 from busmodel.packet import Packet, crc32
-from busmodel.space import Refusal, Region, Register
+from busmodel.space import RCodeError, Region, Register
 from busmodel.timeline import Stalled, Timeline
 from busmodel.transactions import Failure, TransactionError
 
@@ -28,6 +29,7 @@ __all__ = [
     "Packet",
     "Plug",
     "RCode",
+    "RCodeError",
     "Refusal",
     "Region",
     "Register",

@@ -14,7 +14,7 @@ from busmodel.events import BusReset, Event, Listener, Plug, Unplug
 from busmodel.link import Acked, Link
 from busmodel.packet import Packet, wire_size
 from busmodel.timeline import Signal, Timeline, Timer
-from busmodel.topology import GAP_COUNTS, Cables, SelfId, parents, slowest
+from busmodel.topology import GAP_COUNTS, SelfId, Topology, parents, slowest
 
 BASE_RATE = 98_304  # kbit/s at S100
 # Estimates, in nanoseconds.
@@ -28,7 +28,7 @@ class TopologyError(ValueError):
     """A node cannot be plugged in or out as asked."""
 
 
-class Tamperer(Protocol):
+class PacketInterceptor(Protocol):
     """Gets between the nodes. faults.py has the things that it can do there."""
 
     def withhold(self, sender: Link, packet: Packet) -> bool:
@@ -52,9 +52,9 @@ class Bus:
         #: Used from the next reset on. None lets the bus choose the best for its size.
         self.gap_count: int | None = None
         self.listeners: list[Listener] = []
-        self.tamperer: Tamperer | None = None
+        self.tamperer: PacketInterceptor | None = None
         self._withheld: dict[int, tuple[Link, Packet, Acked]] = {}  # by id() of the packet
-        self._cables: Cables[Link] = Cables()
+        self._cables: Topology[Link] = Topology()
         self._parents: list[int] = []
         self._speeds: list[int] = []
         self._common_speed = 0  # which every path carries

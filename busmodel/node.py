@@ -19,7 +19,7 @@ from busmodel.codes import (
 from busmodel.csr import CoreRegisters
 from busmodel.link import Link
 from busmodel.packet import Packet
-from busmodel.space import AddressSpace, ReadOnly, Refusal
+from busmodel.space import AddressSpace, RCodeError, ReadOnly
 from busmodel.transactions import Requester, Transaction
 
 #: With this many packets unsent a node answers busy, so that no peer can fill its memory.
@@ -42,7 +42,7 @@ class Node(Link):
         self.max_rec = MAX_PAYLOAD[speed]
         self.csr = CoreRegisters(self)
         #: Called when a reset begins or the cable is pulled.
-        self.on_interrupt: Callable[[], object] = lambda: None
+        self.on_reset_start: Callable[[], object] = lambda: None
         self.requester = Requester(self, self.csr)
         self.space = AddressSpace()
         self.space.add(*self.csr.registers())
@@ -130,9 +130,9 @@ class Node(Link):
         region = self.space.find(packet.offset, packet.length)
         try:
             if packet.length > self.max_rec or packet.length > MAX_PAYLOAD[packet.speed]:
-                raise Refusal(RCode.TYPE_ERROR)
+                raise RCodeError(RCode.TYPE_ERROR)
             data, rcode = region.handle(packet), RCode.COMPLETE
-        except Refusal as refusal:
+        except RCodeError as refusal:
             data, rcode = b"", refusal.rcode
         if to_all or (is_write and region.posted and not rcode):
             return Ack.COMPLETE
@@ -141,4 +141,4 @@ class Node(Link):
 
     def interrupted(self) -> None:
         self.requester.abandon()
-        self.on_interrupt()
+        self.on_reset_start()

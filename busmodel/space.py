@@ -8,7 +8,7 @@ from busmodel.codes import READS, WRITES, Lock, RCode
 from busmodel.packet import Packet
 
 
-class Refusal(Exception):
+class RCodeError(Exception):
     """Raised by a region to answer a request with an error rcode."""
 
     def __init__(self, rcode: RCode) -> None:
@@ -28,7 +28,7 @@ class Region(ABC):
 
 class Unmapped(Region):
     def handle(self, request: Packet) -> bytes:
-        raise Refusal(RCode.ADDRESS_ERROR)
+        raise RCodeError(RCode.ADDRESS_ERROR)
 
 
 class Register(Region):
@@ -52,7 +52,7 @@ class Register(Region):
                 return b""
             if self._read and request.tcode in READS:
                 return self._read(request).to_bytes(self.size)
-        raise Refusal(RCode.TYPE_ERROR)
+        raise RCodeError(RCode.TYPE_ERROR)
 
 
 class ReadOnly(Region):
@@ -63,20 +63,20 @@ class ReadOnly(Region):
 
     def handle(self, request: Packet) -> bytes:
         if request.tcode not in READS:
-            raise Refusal(RCode.TYPE_ERROR)
+            raise RCodeError(RCode.TYPE_ERROR)
         start = request.offset - self.address
         if start % 4 or start + request.length > len(self.content):
-            raise Refusal(RCode.ADDRESS_ERROR)
+            raise RCodeError(RCode.ADDRESS_ERROR)
         return self.content[start : start + request.length]
 
 
 def lock_size(request: Packet) -> int:
     """The operand size of a lock request; refuses one that is malformed."""
     if not Lock.MASK_SWAP <= request.extended_tcode <= Lock.WRAP_ADD:
-        raise Refusal(RCode.TYPE_ERROR)
+        raise RCodeError(RCode.TYPE_ERROR)
     operands = 1 if request.extended_tcode in (Lock.FETCH_ADD, Lock.LITTLE_ADD) else 2
     if request.length not in (4 * operands, 8 * operands):
-        raise Refusal(RCode.TYPE_ERROR)
+        raise RCodeError(RCode.TYPE_ERROR)
     return request.length // operands
 
 

@@ -180,7 +180,7 @@ class Timeline:
         self.now = 0
         self.running = False
         #: Carries a coroutine in from another event loop; set by whatever drives the timeline.
-        self.gateway: Callable[[Coroutine[Any, Any, Any]], Awaitable[Any]] | None = None
+        self.bridge: Callable[[Coroutine[Any, Any, Any]], Awaitable[Any]] | None = None
         self._ready: deque[Callable[[], object]] = deque()
         self._last: deque[Callable[[], object]] = deque()
         self._timers: list[tuple[int, int, Timer]] = []
@@ -218,7 +218,7 @@ class Timeline:
         finally:
             timer.cancel()
 
-    async def take_turn(self) -> None:
+    async def checkpoint(self) -> None:
         """Let all else that is ready run first."""
         turn: Future[None] = Future(self)
         self.call_soon(functools.partial(turn.resolve, None))
@@ -334,13 +334,13 @@ def on_timeline(
     """Let a method that is written for the timeline be awaited from trio as well."""
 
     @functools.wraps(method)
-    async def either_side(self: S, /, *args: P.args, **kwargs: P.kwargs) -> T:
+    async def wrapper(self: S, /, *args: P.args, **kwargs: P.kwargs) -> T:
         timeline = self.timeline
         if timeline.running:
             return await method(self, *args, **kwargs)
-        if timeline.gateway is None:
+        if timeline.bridge is None:
             raise RuntimeError("the simulation is not running: await this inside `async with`")
-        result: T = await timeline.gateway(method(self, *args, **kwargs))
+        result: T = await timeline.bridge(method(self, *args, **kwargs))
         return result
 
-    return either_side
+    return wrapper

@@ -40,7 +40,7 @@ class SelfId(Wire):
     more_packets: bool = bits(1, "Extended self-ID packets follow")
 
 
-class Cables(Generic[N]):
+class Topology(Generic[N]):
     """Which port of which node leads where. Always one tree; nodes stay in the order they came."""
 
     def __init__(self) -> None:

@@ -1,24 +1,35 @@
-"""A simulated FireWire disk. docs/python.md describes this interface."""
+"""A simulated FireWire disk. docs/python.md describes this interface.
 
-from sbp2sim.errors import InputError, Sbp2SimError
-from sbp2sim.faults import Fault
-from sbp2sim.initiator import (
-    Command,
-    DriverError,
-    Initiator,
-    Lost,
-    NoStatus,
-    Request,
-    Result,
-    Session,
-    StatusError,
-)
-from sbp2sim.protocol import AgentRegister, AgentState, Status
-from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense, SenseKey, Task
-from sbp2sim.simulation import Simulation, open_simulation, run
-from sbp2sim.sweeps import SweepResult, sweep
-from sbp2sim.target import Target, TargetSettings
+Each name is imported when it is first used, because pytest imports this package, for its plugin,
+wherever sbp2sim is installed.
+"""
+
+from importlib import import_module
+from importlib.util import find_spec
+from typing import TYPE_CHECKING
+
+from sbp2sim import compat
 from sbp2sim.version import __version__
+
+if TYPE_CHECKING:
+    from sbp2sim.errors import InputError, Sbp2SimError
+    from sbp2sim.faults import Fault
+    from sbp2sim.initiator import (
+        Command,
+        DriverError,
+        Initiator,
+        NoStatus,
+        NoStatusReason,
+        Request,
+        Result,
+        Session,
+        StatusError,
+    )
+    from sbp2sim.protocol import AgentRegister, AgentState, Status
+    from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense, SenseKey, Task
+    from sbp2sim.simulation import Simulation, open_simulation, run
+    from sbp2sim.sweeps import SweepResult, sweep
+    from sbp2sim.target import Target, TargetSettings
 
 __all__ = [
     "AgentRegister",
@@ -30,8 +41,8 @@ __all__ = [
     "Initiator",
     "InputError",
     "LogicalUnit",
-    "Lost",
     "NoStatus",
+    "NoStatusReason",
     "Request",
     "Result",
     "Sbp2SimError",
@@ -50,3 +61,25 @@ __all__ = [
     "run",
     "sweep",
 ]
+
+#: The modules in which the names above are looked for, the quickest to import first.
+_HOMES = ("errors", "scsi", "protocol", "initiator", "target", "faults", "simulation", "sweeps")
+
+compat.install()
+__all__ += compat.RENAMED[__name__]
+
+if not TYPE_CHECKING:  # so that a type checker still reports an unknown name
+
+    def __getattr__(name: str) -> object:
+        if name in __all__:
+            present = compat.RENAMED[__name__].get(name, name)
+            modules = (import_module(f"{__name__}.{home}") for home in _HOMES)
+            home = next(module for module in modules if hasattr(module, present))
+            globals()[name] = getattr(home, present)
+            return globals()[name]
+        if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
+            return import_module(f"{__name__}.{name}")
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+
+    def __dir__() -> list[str]:
+        return sorted({*globals(), *__all__})

@@ -51,7 +51,7 @@ class LoginChange(Event):
 
 
 @dataclass(slots=True)
-class Attention(Event):
+class PendingSenseChanged(Event):
     """The conditions that now wait to be reported to a login, oldest first."""
 
     kind: ClassVar[str] = "attention"
@@ -72,7 +72,7 @@ class UnitChange(Event):
 
 
 @dataclass(slots=True)
-class Outside(Event):
+class OperatorAction(Event):
     """The user called the method `action` of a target, or of its unit `lun`."""
 
     kind: ClassVar[str] = "outside"
@@ -84,7 +84,7 @@ class Outside(Event):
 
 @dataclass(slots=True)
 class MediumChange(Event):
-    """Another medium is laid in the tray; an `Outside` insert follows.
+    """Another medium is laid in the tray; an `OperatorAction` insert follows.
 
     `medium` describes it as `TargetAdded.units` does the first. It is empty for the same image.
     """
@@ -171,9 +171,9 @@ ALL: tuple[type[Event], ...] = (
     TargetAdded,
     AgentChange,
     LoginChange,
-    Attention,
+    PendingSenseChanged,
     UnitChange,
-    Outside,
+    OperatorAction,
     MediumChange,
     MediumContent,
     Poke,

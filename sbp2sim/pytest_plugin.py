@@ -70,7 +70,7 @@ class _Recording:
 
     def compare(self) -> None:
         """Hold the trace against the golden one, or replace that."""
-        from sbp2sim.trace.diff import diff_traces
+        from sbp2sim.diff import diff_traces
 
         if self.golden is None:
             return

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from sbp2sim.errors import InputError
-from sbp2sim.values import Kind, quoted, suggestion
+from sbp2sim.values import ValueType, quoted, suggestion
 
 
-def setting(default: object, kind: Kind[Any], meaning: str) -> Any:
+def setting(default: object, kind: ValueType[Any], meaning: str) -> Any:
     """Declare a setting. With a default of None it may be left unset."""
     return dataclasses.field(default=default, metadata={"kind": kind, "meaning": meaning})
 

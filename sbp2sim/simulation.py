@@ -15,17 +15,17 @@ from sbp2sim.events import MediumChange, MediumContent, Note
 from sbp2sim.faults import Fault, quirks
 from sbp2sim.faults.injector import Injector
 from sbp2sim.initiator import Initiator
-from sbp2sim.protocol.units import units_in
+from sbp2sim.protocol.unit_directory import units_in
 from sbp2sim.rbc import RbcUnit, open_medium
-from sbp2sim.saved import SavedState
 from sbp2sim.scsi import LogicalUnit
+from sbp2sim.storage import SavedState
 from sbp2sim.target import Target, TargetSettings
 from sbp2sim.target.rom import VENDOR_ID
 from sbp2sim.target.settings import EUI64, MAX_LUNS, SPEED
-from sbp2sim.trace.file import TraceWriter
+from sbp2sim.trace.format.file import TraceWriter
 
 if TYPE_CHECKING:
-    from sbp2sim.pump import Pump
+    from sbp2sim.trio_bridge import TrioBridge
 
 T = TypeVar("T")
 Args = TypeVarTuple("Args")
@@ -66,7 +66,7 @@ class Simulation:
         self.targets: dict[str, Target] = {}
         self.initiators: dict[str, Initiator] = {}
         self._faults = Injector(self.bus, self.targets)
-        self._pump: Pump | None = None
+        self._bridge: TrioBridge | None = None
         self._cleanup = ExitStack()
         if trace is not None:
             self.subscribe(self._cleanup.enter_context(TraceWriter(trace)).write)
@@ -208,30 +208,32 @@ async def open_simulation(
     """
     import trio  # here, because the command line mostly does without it and starts faster
 
-    from sbp2sim.pump import PacedPump, VirtualPump
+    from sbp2sim.trio_bridge import RealTimeBridge, VirtualClockBridge
 
     # Shielded, so that a cancelled task can still log out in its `finally`.
-    pumping = trio.CancelScope(shield=True)
+    driving = trio.CancelScope(shield=True)
 
-    async def drive(pump: "Pump") -> None:
+    async def drive(bridge: "TrioBridge") -> None:
         try:
-            with pumping:
-                await pump.run()
+            with driving:
+                await bridge.run()
         finally:
             nursery.cancel_scope.cancel()
-            pump.close()
+            bridge.close()
 
     with Simulation(trace) as simulation:
-        simulation._pump = pump = (PacedPump if paced else VirtualPump)(simulation.timeline)
+        simulation._bridge = bridge = (RealTimeBridge if paced else VirtualClockBridge)(
+            simulation.timeline
+        )
         error = None
         try:
             async with trio.open_nursery() as nursery:
-                pump.open()
-                nursery.start_soon(drive, pump)
+                bridge.open()
+                nursery.start_soon(drive, bridge)
                 try:
                     yield simulation
                 finally:
-                    pumping.cancel()
+                    driving.cancel()
         except BaseExceptionGroup as group:
             if len(group.exceptions) > 1:
                 raise

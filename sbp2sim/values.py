@@ -13,7 +13,7 @@ T = TypeVar("T", covariant=True)
 
 
 @dataclass(frozen=True)
-class Kind(Generic[T]):
+class ValueType(Generic[T]):
     """A sort of value. `convert` takes text or a Python value, and raises InputError."""
 
     metavar: str
@@ -37,7 +37,7 @@ def quoted(value: object) -> str:
 _NUMBER = re.compile(r"0x([0-9a-f_]{1,40})|([0-9a-f_]{1,40})h|([0-9_]{1,40})(?:([kmgt])(?:ib)?)?")
 
 
-def integer(low: int, high: int, metavar: str = "N") -> Kind[int]:
+def integer(low: int, high: int, metavar: str = "N") -> ValueType[int]:
     """Decimal, with an optional k, M, G or T (powers of 1024); or hex as 0x2A or 2Ah."""
 
     def convert(value: object) -> int:
@@ -56,7 +56,7 @@ def integer(low: int, high: int, metavar: str = "N") -> Kind[int]:
             raise InputError(f"{quoted(value)} is not between {low} and {high}")
         return number
 
-    return Kind(metavar, convert)
+    return ValueType(metavar, convert)
 
 
 def _hex_digits(word: str) -> str | None:
@@ -64,7 +64,7 @@ def _hex_digits(word: str) -> str | None:
     return match and (match[1] or match[2])
 
 
-def hex_number(width: int, metavar: str = "HEX") -> Kind[int]:
+def hex_number(width: int, metavar: str = "HEX") -> ValueType[int]:
     """A number that is hex even when bare, such as an address or an EUI-64."""
 
     def convert(value: object) -> int:
@@ -78,7 +78,7 @@ def hex_number(width: int, metavar: str = "HEX") -> Kind[int]:
             raise InputError(f"{quoted(value)} does not fit in {width} bits")
         return number
 
-    return Kind(metavar, convert)
+    return ValueType(metavar, convert)
 
 
 def _hex_bytes(value: object) -> bytes:
@@ -126,17 +126,17 @@ def _duration(value: object) -> float:
     return seconds
 
 
-def choice(*words: str) -> Kind[str]:
+def choice(*words: str) -> ValueType[str]:
     def convert(value: object) -> str:
         word = str(value).strip().lower()
         if word not in words:
             raise InputError(f"{quoted(value)} is unknown{suggestion(word, words)}")
         return word
 
-    return Kind("|".join(words), convert)
+    return ValueType("|".join(words), convert)
 
 
-def several(kind: Kind[T]) -> Kind[tuple[T, ...]]:
+def several(kind: ValueType[T]) -> ValueType[tuple[T, ...]]:
     """A list, typed with commas."""
 
     def convert(value: object) -> tuple[T, ...]:
@@ -148,10 +148,10 @@ def several(kind: Kind[T]) -> Kind[tuple[T, ...]]:
             raise InputError(f"{quoted(value)} is not a list")
         return tuple(kind.convert(item) for item in value)
 
-    return Kind(f"{kind.metavar},...", convert)
+    return ValueType(f"{kind.metavar},...", convert)
 
 
-def ascii_text(longest: int) -> Kind[str]:
+def ascii_text(longest: int) -> ValueType[str]:
     def convert(value: object) -> str:
         if not (isinstance(value, str) and value.isascii() and value.isprintable()):
             raise InputError(f"{quoted(value)} is not printable ASCII text")
@@ -159,10 +159,10 @@ def ascii_text(longest: int) -> Kind[str]:
             raise InputError(f"{quoted(value)} is longer than {longest} characters")
         return value
 
-    return Kind("TEXT", convert)
+    return ValueType("TEXT", convert)
 
 
-FLAG = Kind("yes|no", _flag)
-DURATION = Kind("TIME", _duration)  # seconds in Python, as in trio
-HEX_BYTES = Kind("HEX", _hex_bytes)
-TEXT = Kind("TEXT", str)
+FLAG = ValueType("yes|no", _flag)
+DURATION = ValueType("TIME", _duration)  # seconds in Python, as in trio
+HEX_BYTES = ValueType("HEX", _hex_bytes)
+TEXT = ValueType("TEXT", str)

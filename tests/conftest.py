@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
-from tests.trace.diff.recordings import Lines, record
+from tests.diff.recordings import Lines, record
 
 # hypothesis also draws on the constants of whatever modules are loaded. With all of them loaded,
 # its examples do not depend on which tests ran before.

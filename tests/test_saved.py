@@ -10,7 +10,7 @@ from pathlib import Path
 import pytest
 
 from sbp2sim.errors import InputError
-from sbp2sim.saved import SavedState
+from sbp2sim.storage import SavedState
 from tests.rbc.rig import CONFLICT, B, Rig, read10
 
 VERSION_1 = Path(__file__).parent / "rbc" / "saved-v1"
@@ -118,7 +118,7 @@ def test_a_full_disk_leaves_the_old_state(image, file, monkeypatch):
 
 _KILLED_AT_EVERY_CALL = """
 import itertools, os, signal, sys
-from sbp2sim.saved import SavedState
+from sbp2sim.storage import SavedState
 
 for fatal in itertools.count():
     SavedState.beside(sys.argv[1]).put("key", "old")

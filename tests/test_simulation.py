@@ -5,7 +5,7 @@ import trio
 
 import sbp2sim
 from sbp2sim import InputError, LogicalUnit, Simulation, open_simulation
-from sbp2sim.saved import SavedState
+from sbp2sim.storage import SavedState
 
 H = bytes.fromhex
 ENDLESS = H("00000000 00001000 00000000 00000000 60000000").ljust(32, b"\0")

@@ -13,8 +13,8 @@ import trio
 from busmodel import Speed, TopologyError
 from sbp2sim.attach.frames import BadFrame, ClientLink, FrameHeader, check_header
 from sbp2sim.errors import InputError
-from sbp2sim.pump import PacedPump
 from sbp2sim.simulation import PathLike, Simulation
+from sbp2sim.trio_bridge import RealTimeBridge
 
 __all__ = ["serve_socket"]
 
@@ -37,13 +37,13 @@ async def serve_socket(
 
     `log` is told why a client lost its connection.
     """
-    pump = simulation._pump
-    if not isinstance(pump, PacedPump):
+    bridge = simulation._bridge
+    if not isinstance(bridge, RealTimeBridge):
         raise InputError("a socket needs open_simulation(paced=True)")
     numbers = itertools.count(1)
 
     async def serve_client(stream: trio.SocketStream) -> None:
-        await _Connection(simulation, pump, stream, f"client{next(numbers)}").run(log)
+        await _Connection(simulation, bridge, stream, f"client{next(numbers)}").run(log)
 
     with _listening(os.fspath(path)) as listening:
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(listening))
@@ -90,9 +90,9 @@ def _clear_stale(path: str) -> None:
 
 class _Connection:
     def __init__(
-        self, simulation: Simulation, pump: PacedPump, stream: trio.SocketStream, name: str
+        self, simulation: Simulation, bridge: RealTimeBridge, stream: trio.SocketStream, name: str
     ) -> None:
-        self._pump, self._stream, self._bus = pump, stream, simulation.bus
+        self._bridge, self._stream, self._bus = bridge, stream, simulation.bus
         speed = max((t.node.speed for t in simulation.targets.values()), default=Speed.S400)
         self._link = ClientLink(self._bus, name, speed, self._output)
         self._unsent = bytearray()
@@ -103,7 +103,7 @@ class _Connection:
     async def run(self, log: Log) -> None:
         link = self._link
         try:
-            self._pump.inject(lambda: self._bus.plug(link))
+            self._bridge.inject(lambda: self._bus.plug(link))
         except TopologyError as error:
             log(f"{link.name} is turned away: {error}")
             return
@@ -113,7 +113,7 @@ class _Connection:
                 nursery.start_soon(self._read)
         if self._complaint:
             log(f"{link.name} is disconnected: {self._complaint}")
-        self._pump.inject(lambda: self._bus.unplug(link))
+        self._bridge.inject(lambda: self._bus.unplug(link))
 
     def _end(self, complaint: str | None = None) -> None:
         self._complaint = self._complaint or complaint
@@ -169,7 +169,7 @@ class _Connection:
                 return
             body = bytes(pending[FrameHeader.SIZE : end])
             del pending[:end]
-            self._pump.inject(lambda: self._link.take(header, body))  # noqa: B023
+            self._bridge.inject(lambda: self._link.take(header, body))  # noqa: B023
             if not count % 16:
                 await trio.lowlevel.checkpoint()  # a flood must not starve the other clients
             while self._link.backlog >= MAX_BACKLOG:

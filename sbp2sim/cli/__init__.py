@@ -10,9 +10,9 @@ from collections.abc import Sequence
 from typing import NoReturn
 
 from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.text import printable
 from sbp2sim.values import FLAG_WORDS, quoted, suggestion
 from sbp2sim.version import __version__
-from sbp2sim.view.console import printable
 
 __all__ = ["main"]
 

@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import TYPE_CHECKING
 
 from busmodel import Event
+from sbp2sim.check import RULES, Checker, Finding
 from sbp2sim.cli import complain
 from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
-from sbp2sim.trace.check import RULES, Checker, Finding
+from sbp2sim.text import count
 from sbp2sim.view.findings import FindingPrinter, finding_json
-from sbp2sim.view.story import count
 
 if TYPE_CHECKING:
     from sbp2sim.simulation import Simulation

@@ -19,7 +19,7 @@ from sbp2sim.trace import TraceWriter
 from sbp2sim.trace.captures import nosy
 from sbp2sim.trace.captures.events import HIDDEN, Capture
 from sbp2sim.trace.captures.export import NosyWriter
-from sbp2sim.trace.file import holds_trace
+from sbp2sim.trace.format.file import holds_trace
 from sbp2sim.trace.streams import HEAD, open_binary
 
 _NOSY_SUFFIXES = (".nosy", ".bin")

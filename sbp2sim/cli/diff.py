@@ -4,8 +4,8 @@ import argparse
 import json
 
 from sbp2sim.cli import complain
+from sbp2sim.diff import diff_traces
 from sbp2sim.errors import InputError
-from sbp2sim.trace.diff import diff_traces
 from sbp2sim.view.progress import progress_bar
 
 

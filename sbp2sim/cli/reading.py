@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from busmodel import Event
 from sbp2sim.cli import complain
-from sbp2sim.trace.diff.source import Source, Warn
+from sbp2sim.diff.source import Source, Warn
 from sbp2sim.view.progress import progress_bar
 
 

@@ -9,10 +9,9 @@ import sys
 
 from sbp2sim.cli import complain, flags
 from sbp2sim.errors import InputError
-from sbp2sim.trace.replay import replay_trace
-from sbp2sim.view.console import printable
+from sbp2sim.replay import replay_trace
+from sbp2sim.text import count, printable
 from sbp2sim.view.progress import progress_bar
-from sbp2sim.view.story import count
 
 
 def configure(parser: argparse.ArgumentParser) -> None:

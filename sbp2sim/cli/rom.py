@@ -14,8 +14,8 @@ from sbp2sim.cli.flags import add_target_flags, target_rom, target_settings
 from sbp2sim.errors import InputError
 from sbp2sim.protocol.registers import UNIT_SPEC_ID, UNIT_SW_VERSION
 from sbp2sim.trace.captures.roms import FoundRom, find_roms
-from sbp2sim.trace.source import parse_events
-from sbp2sim.trace.streams import display_name, unpacked
+from sbp2sim.trace.reader import parse_events
+from sbp2sim.trace.streams import source_name, unpacked
 from sbp2sim.values import quoted
 from sbp2sim.view.console import open_console
 from sbp2sim.view.rom import rom_json, show_rom
@@ -53,7 +53,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _load(path: str, node: str | None) -> Rom:
-    name, warnings, seen = display_name(path), list[str](), 0
+    name, warnings, seen = source_name(path), list[str](), 0
 
     def counted(events: Iterable[Event]) -> Iterator[Event]:
         nonlocal seen

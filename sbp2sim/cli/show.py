@@ -11,7 +11,7 @@ from busmodel.timeline import nanoseconds
 from sbp2sim.cli import complain
 from sbp2sim.errors import InputError
 from sbp2sim.trace import decode, to_json
-from sbp2sim.trace.source import read_events
+from sbp2sim.trace.reader import read_events
 from sbp2sim.values import DURATION
 from sbp2sim.view.terminal import Terminal
 

@@ -10,8 +10,8 @@ from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.scenario import ExpectationFailed, Runner, load_scenario, words
 from sbp2sim.simulation import Simulation
 from sbp2sim.sweeps import Sweep, SweepFailure
+from sbp2sim.text import printable
 from sbp2sim.values import integer
-from sbp2sim.view.console import printable
 from sbp2sim.view.progress import with_progress
 
 

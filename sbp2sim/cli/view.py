@@ -15,10 +15,10 @@ from sbp2sim.cli import complain, flags
 from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
+from sbp2sim.scenario.definitions import STEPS
 from sbp2sim.scenario.parser import STRUCTURE
-from sbp2sim.scenario.verbs import VERBS
 from sbp2sim.simulation import Simulation
-from sbp2sim.view.console import printable
+from sbp2sim.text import printable
 from sbp2sim.view.page import Page
 
 HEAD = 4096
@@ -137,4 +137,4 @@ def _is_scenario(path: str) -> bool:
         return False
     first = _FIRST_WORD.search(decode_text(head))
     word = first[1].lower().replace("_", "-") if first else ""
-    return word in VERBS or word in STRUCTURE or word == "target"
+    return word in STEPS or word in STRUCTURE or word == "target"

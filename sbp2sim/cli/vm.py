@@ -19,8 +19,9 @@ from sbp2sim.cli.check import LiveCheck, add_check_flag
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, Scenario, load_scenario, parse_scenario
 from sbp2sim.simulation import Simulation, open_simulation
-from sbp2sim.values import DURATION, Kind
-from sbp2sim.view.console import open_console, printable
+from sbp2sim.text import printable
+from sbp2sim.values import DURATION, ValueType
+from sbp2sim.view.console import open_console
 
 T = TypeVar("T")
 
@@ -91,7 +92,7 @@ def run(args: argparse.Namespace) -> int:
     return trio.run(_main, args, scenario, settings)
 
 
-def _value(flag: str, kind: Kind[T], text: str | None, default: T) -> T:
+def _value(flag: str, kind: ValueType[T], text: str | None, default: T) -> T:
     try:
         return default if text is None else kind.convert(text)
     except InputError as error:

@@ -10,7 +10,7 @@ from busmodel import RCode, TCode
 from sbp2sim.errors import InputError
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
-from sbp2sim.values import DURATION, FLAG, HEX_BYTES, Kind, choice, hex_number, integer, quoted
+from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, hex_number, integer, quoted
 
 #: What a request is for. A kind may also be a tcode's name.
 KINDS = {
@@ -118,7 +118,7 @@ def _status_data(value: object) -> str:
 
 _RCODES = choice(*(word(rcode) for rcode in RCode if rcode))
 _COUNT = integer(0, 2**48)
-_NAME = Kind("NAME", lambda node: str(getattr(node, "name", node)))
+_NAME = ValueType("NAME", lambda node: str(getattr(node, "name", node)))
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -130,7 +130,7 @@ class FaultOptions(Settings):
     )
     kind: str | None = setting(
         None,
-        Kind("KIND", choice(*KINDS, *map(word, TCode)).convert),
+        ValueType("KIND", choice(*KINDS, *map(word, TCode)).convert),
         "What the packet is for, or its tcode",
     )
     address: int | None = setting(
@@ -148,7 +148,7 @@ class FaultOptions(Settings):
     )
     skip: int = setting(0, _COUNT, "Matches to let pass first")
     chance: float | None = setting(
-        None, Kind("P", _chance), "How likely each match is struck, such as 5%"
+        None, ValueType("P", _chance), "How likely each match is struck, such as 5%"
     )
     seed: int = setting(0, integer(0, 2**32 - 1), "Decides the chances")
     times: int | None = setting(
@@ -159,8 +159,8 @@ class FaultOptions(Settings):
     time: float | None = setting(None, DURATION, "How long; see the action")
     rcode: str = setting("address-error", _RCODES, "For `rcode`")
     size: int | None = setting(None, integer(0, 32), "For `short-status`")
-    data: str | None = setting(None, Kind("HEX", _status_data), "For `set-status`")
-    sense: str | None = setting(None, Kind("KEY/ASC/ASCQ", _sense), "For `check`")
+    data: str | None = setting(None, ValueType("HEX", _status_data), "For `set-status`")
+    sense: str | None = setting(None, ValueType("KEY/ASC/ASCQ", _sense), "For `check`")
     cure: str = setting("bus-reset", choice(*RESETS), "For `hang`: the least that ends it")
     scope: str = setting(
         "commands",

@@ -5,8 +5,8 @@ from busmodel.timeline import Signal
 from sbp2sim.events import FaultHit
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
+from sbp2sim.target.data_transfer import DataMover
 from sbp2sim.target.hooks import RESETS, Execute
-from sbp2sim.target.mover import DataMover
 
 
 class Hang:

@@ -5,18 +5,18 @@ from collections.abc import Callable, Mapping
 from functools import partial
 
 from busmodel import Ack, Bus, Link, Packet, RCode
-from busmodel import faults as damage
 from busmodel.timeline import MILLISECOND, nanoseconds
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultAdded, FaultHit, FaultsCleared
+from sbp2sim.faults import packets as damage
 from sbp2sim.faults.fault import Fault, word
 from sbp2sim.faults.hang import Hang
-from sbp2sim.faults.selection import UNKNOWN, Context, context_of, picks_command, picks_packet
+from sbp2sim.faults.selection import UNKNOWN, RequestInfo, context_of, picks_command, picks_packet
 from sbp2sim.protocol.status import StatusHeader
 from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense
 from sbp2sim.target import Target
+from sbp2sim.target.data_transfer import DataMover
 from sbp2sim.target.hooks import Execute
-from sbp2sim.target.mover import DataMover
 from sbp2sim.values import quoted, suggestion
 
 BEFORE_SENDING = ("delay", "slow-login", "status-first", "short-status", "set-status")
@@ -25,7 +25,7 @@ STATUS_KINDS = ("status", "login-status", "management-status")
 #: A response that waits for a status goes without it after this, within the split timeout.
 STATUS_PATIENCE = 90 * MILLISECOND
 
-Rewrite = Callable[[Link, Packet, Context], object]
+Rewrite = Callable[[Link, Packet, RequestInfo], object]
 
 
 class Injector:
@@ -36,7 +36,7 @@ class Injector:
         self._hangs: dict[str, Hang] = {}
         self._wrapped: set[str] = set()
         self._deadlines: dict[Fault, int] = {}
-        self._requests: dict[tuple[int, int, int], Context] = {}
+        self._requests: dict[tuple[int, int, int], RequestInfo] = {}
         self._after_status: list[tuple[Link, Packet]] = []
         self._released: list[Packet] = []
 
@@ -103,7 +103,7 @@ class Injector:
             self._requests.clear()
             self._released.clear()
 
-    def _context(self, sender: Link, packet: Packet) -> Context:
+    def _context(self, sender: Link, packet: Packet) -> RequestInfo:
         if packet.is_request:
             return context_of(sender, packet, self._targets.values())
         return self._requests.get((packet.destination, packet.source, packet.tlabel), UNKNOWN)
@@ -114,7 +114,7 @@ class Injector:
         node = self._targets[fault.options.target].node
         return sender is node or packet.destination == node.node_id
 
-    def _struck(self, sender: Link, packet: Packet, about: Context, early: bool) -> list[Fault]:
+    def _struck(self, sender: Link, packet: Packet, about: RequestInfo, early: bool) -> list[Fault]:
         number = self._bus.packets + early
         struck = [
             fault

@@ -13,17 +13,17 @@ from busmodel import Link, Packet
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultHit
 from sbp2sim.faults.injector import Injector
-from sbp2sim.faults.selection import Context, touches
+from sbp2sim.faults.selection import RequestInfo, touches
 from sbp2sim.protocol import SbpStatus, Status
 from sbp2sim.protocol.states import LoginEvent
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
 from sbp2sim.rbc import RbcUnit, describe_cdb
 from sbp2sim.scsi import CheckCondition, LogicalUnit, ScsiStatus, Sense, SenseKey
 from sbp2sim.target import Target
+from sbp2sim.target.data_transfer import DataMover
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.hooks import Execute
-from sbp2sim.target.login import Login
-from sbp2sim.target.mover import DataMover
+from sbp2sim.target.login import LoginDescriptor
 from sbp2sim.values import quoted, suggestion
 
 INQUIRY, MODE_SENSE_6, START_STOP_UNIT, READ_CAPACITY = 0x12, 0x1A, 0x1B, 0x25
@@ -31,7 +31,7 @@ INTERNAL_FAILURE = Sense(SenseKey.HARDWARE_ERROR, 0x44)
 
 
 @dataclass(frozen=True)
-class Device:
+class QuirkContext:
     """A target with one quirk: what that quirk's code works with."""
 
     quirk: str
@@ -48,7 +48,7 @@ class Device:
         await hang.outlast()
 
 
-class _Altered(DataMover):
+class _CapturingTask(DataMover):
     """A command with another CDB, whose data is gathered instead of sent."""
 
     def __init__(self, task: DataMover, cdb: bytes) -> None:
@@ -61,9 +61,11 @@ class _Altered(DataMover):
         self.data += data
 
 
-async def _capacity(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _capacity(
+    device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover
+) -> None:
     if task.cdb[0] == READ_CAPACITY:
-        await proceed(unit, inner := _Altered(task, task.cdb))
+        await proceed(unit, inner := _CapturingTask(task, task.cdb))
         last = min(int.from_bytes(inner.data[:4]) + 1, 0xFFFF_FFFF)
         device.tell("the capacity is reported one block too large")
         return await task.send(last.to_bytes(4) + inner.data[4:])
@@ -72,7 +74,7 @@ async def _capacity(device: Device, proceed: Execute, unit: LogicalUnit, task: D
     return await proceed(unit, task)
 
 
-async def _128k(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _128k(device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
     info = describe_cdb(task.cdb, device.target.settings)
     if info.exact and (info.transfer or 0) > 128 << 10:
         device.tell(f"a transfer of {info.transfer} bytes is over 128 KiB")
@@ -80,30 +82,38 @@ async def _128k(device: Device, proceed: Execute, unit: LogicalUnit, task: DataM
     await proceed(unit, task)
 
 
-async def _no_tables(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _no_tables(
+    device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover
+) -> None:
     if task.orb.page_table_present and task.orb.data_size:
         device.tell("page tables are not understood")
         raise RequestFailed.illegal()
     await proceed(unit, task)
 
 
-async def _inquiry(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _inquiry(
+    device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover
+) -> None:
     if task.cdb[0] == INQUIRY and int.from_bytes(task.cdb[3:5]) != 36:
         device.tell("INQUIRY works only for 36 bytes")
         raise CheckCondition(INTERNAL_FAILURE)
     await proceed(unit, task)
 
 
-async def _headerless(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _headerless(
+    device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover
+) -> None:
     if task.cdb[0] != MODE_SENSE_6:
         return await proceed(unit, task)
     page_6 = bytes([MODE_SENSE_6, 0x08, task.cdb[2] & 0xC0 | 0x06, 0, 0xFF, 0])
-    await proceed(unit, inner := _Altered(task, page_6))
+    await proceed(unit, inner := _CapturingTask(task, page_6))
     device.tell("page 06h is sent, and without its header")
     return await task.send(inner.data[4:][: task.cdb[4]])
 
 
-async def _page_8(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _page_8(
+    device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover
+) -> None:
     if task.cdb[0] == MODE_SENSE_6 and task.cdb[2] & 0x3F == 0x08:
         await device.hang("mode page 08h was asked for", "agent-reset")
     await proceed(unit, task)
@@ -113,14 +123,18 @@ def _is_plain_stop(cdb: bytes) -> bool:
     return cdb[0] == START_STOP_UNIT and not cdb[4] & 0xF3
 
 
-async def _deaf_stop(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _deaf_stop(
+    device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover
+) -> None:
     if _is_plain_stop(task.cdb):
         device.tell("a stop without a power condition is ignored")
     else:
         await proceed(unit, task)
 
 
-async def _fatal_stop(device: Device, proceed: Execute, unit: LogicalUnit, task: DataMover) -> None:
+async def _fatal_stop(
+    device: QuirkContext, proceed: Execute, unit: LogicalUnit, task: DataMover
+) -> None:
     await proceed(unit, task)
     if _is_plain_stop(task.cdb):
         device.tell(
@@ -131,8 +145,8 @@ async def _fatal_stop(device: Device, proceed: Execute, unit: LogicalUnit, task:
         device.target.node.timeline.call_soon(partial(hang.begin, "power-cycle"))
 
 
-def _rejected_sense(device: Device) -> None:
-    def rewrite(sender: Link, packet: Packet, about: Context) -> None:
+def _rejected_sense(device: QuirkContext) -> None:
+    def rewrite(sender: Link, packet: Packet, about: RequestInfo) -> None:
         if sender is device.target.node and packet.is_request and about.kind == "status":
             if len(packet.data) < MIN_STATUS_SIZE:
                 return  # a fault has cut it, and this is its retry
@@ -145,8 +159,8 @@ def _rejected_sense(device: Device) -> None:
     device.injector.rewrite(rewrite)
 
 
-def _lingering(device: Device) -> None:
-    class LingeringLogin(Login):
+def _lingering(device: QuirkContext) -> None:
+    class LingeringLogin(LoginDescriptor):
         expired = False
 
         def fire(self, event: LoginEvent, request: Packet | None = None) -> None:
@@ -161,8 +175,8 @@ def _lingering(device: Device) -> None:
     device.target._logins.login_class = LingeringLogin
 
 
-def _on_commands(behaviour: Callable[..., object]) -> Callable[[Device], None]:
-    def install(device: Device) -> None:
+def _on_commands(behaviour: Callable[..., object]) -> Callable[[QuirkContext], None]:
+    def install(device: QuirkContext) -> None:
         device.injector.hang(device.target)
         device.target._logins.hooks.wrap(partial(behaviour, device))  # type: ignore[arg-type]
 
@@ -174,7 +188,7 @@ class Quirk:
     """One misbehaviour, or a device that has some. `settings` are defaults for the target."""
 
     meaning: str
-    install: Callable[[Device], None] | None = None
+    install: Callable[[QuirkContext], None] | None = None
     includes: tuple[str, ...] = ()
     settings: Mapping[str, object] = field(default_factory=dict)
 
@@ -261,4 +275,4 @@ def settings_for(names: Iterable[str]) -> dict[str, object]:
 def install(target: Target, injector: Injector) -> None:
     for name in _expanded(target.settings.quirks):
         if installer := QUIRKS[name].install:
-            installer(Device(name, target, injector))
+            installer(QuirkContext(name, target, injector))

@@ -14,7 +14,7 @@ from sbp2sim.target import Target
 _AGENT_KINDS = {int(r): r.name.lower().replace("_", "-") for r in AgentRegister}
 
 
-class Context(NamedTuple):
+class RequestInfo(NamedTuple):
     """The request that a packet is, or answers."""
 
     kind: str
@@ -22,10 +22,10 @@ class Context(NamedTuple):
     length: int
 
 
-UNKNOWN = Context("", -1, 0)
+UNKNOWN = RequestInfo("", -1, 0)
 
 
-def context_of(sender: Link, request: Packet, targets: Iterable[Target]) -> Context:
+def context_of(sender: Link, request: Packet, targets: Iterable[Target]) -> RequestInfo:
     kind, offset = "", request.offset
     if isinstance(sender, Node):
         kind = sender.requester.purpose(request)
@@ -37,10 +37,12 @@ def context_of(sender: Link, request: Packet, targets: Iterable[Target]) -> Cont
                 kind = "management-agent"
             elif any(0 <= offset - login.agent_address < AGENT_SIZE for login in target._logins):
                 kind = _AGENT_KINDS.get(offset % AGENT_SIZE, "")
-    return Context(kind, offset, request.length)
+    return RequestInfo(kind, offset, request.length)
 
 
-def picks_packet(fault: Fault, sender: Link, packet: Packet, number: int, about: Context) -> bool:
+def picks_packet(
+    fault: Fault, sender: Link, packet: Packet, number: int, about: RequestInfo
+) -> bool:
     options, kinds = fault.options, ACTIONS[fault.action].kinds
     if options.packet not in (None, number) or options.sender not in (None, sender.name):
         return False

@@ -95,7 +95,7 @@ class Result:
         return self.data
 
 
-class Placed:
+class MappedOrb:
     """A command in the initiator's memory: its ORB, and its buffer and page table if any."""
 
     __slots__ = ("_blocks", "_heap", "_segments", "address", "command")

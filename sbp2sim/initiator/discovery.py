@@ -6,8 +6,8 @@ from busmodel import BROADCAST, CONFIG_ROM, Failure, Node, Speed, TransactionErr
 from busmodel.codes import LOCAL_BUS
 from busmodel.topology import SelfId, path_speed
 from configrom import Rom, RomError, fetch_rom, parse_rom
-from sbp2sim.initiator.errors import Lost, NoStatus
-from sbp2sim.protocol.units import UnitInfo, units_in
+from sbp2sim.initiator.errors import NoStatus, NoStatusReason
+from sbp2sim.protocol.unit_directory import UnitInfo, units_in
 
 ROM_TRIES = 3
 SCAN_TRIES = 100
@@ -51,18 +51,20 @@ class Discovery:
         for _ in range(SCAN_TRIES):
             await self._node.bus.settled()
             if self._node.node_id == BROADCAST:
-                raise NoStatus(Lost.NO_TARGET, f"{self._node.name} is unplugged")
+                raise NoStatus(NoStatusReason.NO_TARGET, f"{self._node.name} is unplugged")
             try:
                 return await self._scan(eui64, first)
             except _Stale:
                 continue
-        raise NoStatus(Lost.BUS_RESET, "the bus is reset too often for a ROM to be read")
+        raise NoStatus(NoStatusReason.BUS_RESET, "the bus is reset too often for a ROM to be read")
 
     async def route(self, eui64: int) -> Route:
         while eui64 not in self._routes:
             await self.units(eui64)
             if eui64 not in self._routes and self._node.node_id != BROADCAST:
-                raise NoStatus(Lost.NO_TARGET, f"no node with EUI-64 {eui64:016x} answers")
+                raise NoStatus(
+                    NoStatusReason.NO_TARGET, f"no node with EUI-64 {eui64:016x} answers"
+                )
         return self._routes[eui64]
 
     async def _scan(self, wanted: int | None, first: bool) -> list[UnitInfo]:

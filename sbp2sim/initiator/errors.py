@@ -19,7 +19,7 @@ class StatusError(DriverError):
         self.status = status
 
 
-class Lost(StrEnum):
+class NoStatusReason(StrEnum):
     """Why a request got no status."""
 
     BUS_RESET = "bus-reset"
@@ -32,16 +32,18 @@ class Lost(StrEnum):
 class NoStatus(DriverError):
     """A request ended without a status block; `reason` says why."""
 
-    def __init__(self, reason: Lost, message: str) -> None:
+    def __init__(self, reason: NoStatusReason, message: str) -> None:
         super().__init__(message)
         self.reason = reason
 
 
 def bus_was_reset() -> NoStatus:
-    return NoStatus(Lost.BUS_RESET, "the bus was reset before the status came")
+    return NoStatus(NoStatusReason.BUS_RESET, "the bus was reset before the status came")
 
 
 def refused(register: str, error: TransactionError, hint: str = "") -> NoStatus:
     if error.failure is Failure.BUS_RESET:
         return bus_was_reset()
-    return NoStatus(Lost.REFUSED, f"access to {register} failed: {error.failure.value}{hint}")
+    return NoStatus(
+        NoStatusReason.REFUSED, f"access to {register} failed: {error.failure.value}{hint}"
+    )

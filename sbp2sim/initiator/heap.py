@@ -9,7 +9,7 @@ from sbp2sim.initiator.errors import DriverError
 SMALL, LARGE, END = 0x4000_0000, 0x5000_0000, 0x1_0000_0000
 SMALLEST = 64
 RESTING = 32
-MOST_RETIRED, MOST_RETIRED_BYTES = 256, 32 << 20
+MAX_RETIRED, MAX_RETIRED_BYTES = 256, 32 << 20
 
 
 class Heap:
@@ -49,8 +49,8 @@ class Heap:
         """Free blocks that a late packet may still land in, but not at once."""
         self._retired.extend(addresses)
         self._retired_size += sum(self._sizes[address] for address in addresses)
-        while len(self._retired) > MOST_RETIRED or (
-            self._retired_size > MOST_RETIRED_BYTES and len(self._retired) > len(addresses)
+        while len(self._retired) > MAX_RETIRED or (
+            self._retired_size > MAX_RETIRED_BYTES and len(self._retired) > len(addresses)
         ):
             self._retired_size -= self._sizes[self._retired[0]]
             self.free(self._retired.popleft())

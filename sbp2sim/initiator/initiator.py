@@ -5,14 +5,14 @@ from typing import Protocol
 from busmodel import Bus, Speed
 from busmodel.timeline import on_timeline
 from sbp2sim.errors import InputError
-from sbp2sim.initiator.errors import Lost, NoStatus
-from sbp2sim.initiator.host import Host, LoginList, password_bytes
+from sbp2sim.initiator.errors import NoStatus, NoStatusReason
+from sbp2sim.initiator.login import PAUSE, TRIES, Login
+from sbp2sim.initiator.node import InitiatorNode, LoginList, password_bytes
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session
-from sbp2sim.initiator.tenure import PAUSE, TRIES, Tenure
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
 from sbp2sim.protocol.registers import AgentRegister
-from sbp2sim.protocol.units import UnitInfo
+from sbp2sim.protocol.unit_directory import UnitInfo
 from sbp2sim.values import quoted
 
 
@@ -30,8 +30,8 @@ class Initiator:
 
     def __init__(self, bus: Bus, name: str, eui64: int, speed: Speed) -> None:
         self.name, self.eui64, self.timeline = name, eui64, bus.timeline
-        self._host = host = Host(bus, name, eui64, speed)
-        self._tenures: list[Tenure] = []
+        self._host = host = InitiatorNode(bus, name, eui64, speed)
+        self._tenures: list[Login] = []
         self._sessions: list[Session] = []
         self.node = host.node
         self.raw = Raw(host, self._raw_write)
@@ -84,7 +84,7 @@ class Initiator:
 
         async def log_in() -> Session:
             unit = await self._unit(target, lun, TRIES if recover else 1)
-            tenure = Tenure(
+            tenure = Login(
                 self._host, self._tenures, unit, orb, secret, doorbell=doorbell, recover=recover
             )
             await tenure.begin()
@@ -112,7 +112,7 @@ class Initiator:
             if left:
                 await self.timeline.sleep(PAUSE)
         which = "" if eui64 is None else f" with EUI-64 {eui64:016x}"
-        raise NoStatus(Lost.NO_TARGET, f"no SBP-2 target{which} answers on the bus")
+        raise NoStatus(NoStatusReason.NO_TARGET, f"no SBP-2 target{which} answers on the bus")
 
     def _bus_reset(self) -> None:
         for tenure in self._tenures:

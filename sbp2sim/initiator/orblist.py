@@ -10,16 +10,16 @@ from busmodel import Failure, TransactionError
 from busmodel.timeline import SECOND, Future, nanoseconds, on_timeline
 from busmodel.transactions import Transaction
 from sbp2sim.errors import InputError
-from sbp2sim.initiator.command import Command, Placed, Result
+from sbp2sim.initiator.command import Command, MappedOrb, Result
 from sbp2sim.initiator.discovery import Route
-from sbp2sim.initiator.errors import Lost, NoStatus, bus_was_reset, refused
-from sbp2sim.initiator.fifos import Mailbox
-from sbp2sim.initiator.host import Host
+from sbp2sim.initiator.errors import NoStatus, NoStatusReason, bus_was_reset, refused
+from sbp2sim.initiator.node import InitiatorNode
+from sbp2sim.initiator.status_fifo import StatusQueue
 from sbp2sim.protocol.orb import NextOrb
 from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
 from sbp2sim.protocol.states import AgentState
 from sbp2sim.protocol.status import Src, Status
-from sbp2sim.protocol.units import UnitInfo
+from sbp2sim.protocol.unit_directory import UnitInfo
 
 COMMAND_TIMEOUT = 30.0
 
@@ -29,7 +29,7 @@ class Request:
 
     __slots__ = ("_list", "_never_ran", "_number", "_outcome", "_placed", "address", "timeline")
 
-    def __init__(self, orbs: "OrbList", placed: Placed, number: int) -> None:
+    def __init__(self, orbs: "OrbList", placed: MappedOrb, number: int) -> None:
         self.timeline = orbs.timeline
         self.address = placed.address
         self._list, self._placed, self._number = orbs, placed, number
@@ -49,7 +49,9 @@ class Request:
             self._outcome, max(min(patience, deadline - timeline.now), 0)
         ):
             if timeline.now >= deadline:
-                self._outcome.fail(NoStatus(Lost.TIMEOUT, f"no status came within {timeout:g} s"))
+                self._outcome.fail(
+                    NoStatus(NoStatusReason.TIMEOUT, f"no status came within {timeout:g} s")
+                )
                 await timeline.wait(self._list.reset_agent(), SECOND)
             else:
                 await self._list.look_for_silent_death()
@@ -58,9 +60,9 @@ class Request:
 
 
 class OrbList:
-    def __init__(self, host: Host, unit: UnitInfo, agent: int, *, doorbell: bool) -> None:
+    def __init__(self, host: InitiatorNode, unit: UnitInfo, agent: int, *, doorbell: bool) -> None:
         self.timeline = host.timeline
-        self.unsolicited = Mailbox(host.timeline, "unsolicited status")
+        self.unsolicited = StatusQueue(host.timeline, "unsolicited status")
         self.wants_unsolicited = False
         #: The agent is dead, or in a state that the driver cannot know.
         self.needs_reset = False
@@ -90,7 +92,9 @@ class OrbList:
         restart = self._tail is None or not (self._doorbell or self._outstanding)
         previous, requests = None if restart else self._tail, []
         for command in commands:
-            placed = Placed(host.heap, command, host.node.node_id, route.speed, self._unit.orb_size)
+            placed = MappedOrb(
+                host.heap, command, host.node.node_id, route.speed, self._unit.orb_size
+            )
             self._count += 1
             request = self._tail = self._outstanding[placed.address] = Request(
                 self, placed, self._count
@@ -134,7 +138,9 @@ class OrbList:
             self._finish(request, status)
         if status.dead:
             self.needs_reset = True
-            lost = NoStatus(Lost.ABORTED, "the fetch agent died before it came to this ORB")
+            lost = NoStatus(
+                NoStatusReason.ABORTED, "the fetch agent died before it came to this ORB"
+            )
             for other in self._outstanding.values():
                 other._never_ran = other._placed.command.notify
                 other._outcome.fail(lost)
@@ -171,7 +177,9 @@ class OrbList:
             await self.write(AgentRegister.AGENT_RESET)
         finally:
             self._resetting = None
-        self.drop(NoStatus(Lost.ABORTED, "the fetch agent was reset before the status came"))
+        self.drop(
+            NoStatus(NoStatusReason.ABORTED, "the fetch agent was reset before the status came")
+        )
         self.enable_unsolicited_again()
 
     async def look_for_silent_death(self) -> None:
@@ -187,7 +195,7 @@ class OrbList:
         self.needs_reset = True
         for request in self._outstanding.values():
             request._never_ran = request._number > known.get(pointer, 0)
-            request._outcome.fail(NoStatus(Lost.ABORTED, "the fetch agent is DEAD"))
+            request._outcome.fail(NoStatus(NoStatusReason.ABORTED, "the fetch agent is DEAD"))
 
     def enable_unsolicited_again(self) -> None:
         if self.wants_unsolicited and not self.needs_reset:
@@ -213,7 +221,9 @@ class OrbList:
 
     def check_own(self) -> None:
         if self.foreign:
-            raise NoStatus(Lost.REFUSED, "this login has ended, and a newer one has its place")
+            raise NoStatus(
+                NoStatusReason.REFUSED, "this login has ended, and a newer one has its place"
+            )
 
     async def _route(self) -> Route:
         route = await self._host.discovery.route(self._unit.eui64)

@@ -8,7 +8,7 @@ from busmodel.timeline import on_timeline
 from busmodel.topology import path_speed
 from sbp2sim.errors import InputError
 from sbp2sim.events import Poke
-from sbp2sim.initiator.host import Host
+from sbp2sim.initiator.node import InitiatorNode
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, Status
 
 
@@ -19,7 +19,7 @@ class Raw:
     a transaction takes the best that the path allows.
     """
 
-    def __init__(self, host: Host, on_write: Callable[[int, int], object]) -> None:
+    def __init__(self, host: InitiatorNode, on_write: Callable[[int, int], object]) -> None:
         self.timeline = host.timeline
         #: A Status_FIFO for hand-built management ORBs.
         self.status_fifo = host.fifos.open(None)

@@ -8,10 +8,10 @@ from typing import Any
 from busmodel.timeline import on_timeline
 from sbp2sim.initiator.command import Command, Result
 from sbp2sim.initiator.disk import BlockCommands
-from sbp2sim.initiator.errors import Lost, NoStatus, StatusError
-from sbp2sim.initiator.host import password_bytes
+from sbp2sim.initiator.errors import NoStatus, NoStatusReason, StatusError
+from sbp2sim.initiator.login import Login
+from sbp2sim.initiator.node import password_bytes
 from sbp2sim.initiator.orblist import COMMAND_TIMEOUT, Request
-from sbp2sim.initiator.tenure import Tenure
 from sbp2sim.protocol.orb import CommandOrb, Function, RequestFormat
 from sbp2sim.protocol.registers import AgentRegister
 from sbp2sim.protocol.states import AgentState
@@ -32,7 +32,7 @@ class Session(BlockCommands):
     Management methods return their good status, and raise StatusError on a bad one.
     """
 
-    def __init__(self, tenure: Tenure) -> None:
+    def __init__(self, tenure: Login) -> None:
         self.timeline = tenure.host.timeline
         self.unit, self.lun = tenure.unit, tenure.lun
         self._tenure = tenure
@@ -97,7 +97,7 @@ class Session(BlockCommands):
             try:
                 result = await request.result(timeout)
             except NoStatus as lost:
-                if not (request._never_ran and lost.reason is Lost.ABORTED):
+                if not (request._never_ran and lost.reason is NoStatusReason.ABORTED):
                     raise
             else:
                 if result.status.resp and self._tenure.recover:
@@ -187,7 +187,7 @@ class Session(BlockCommands):
     async def _clear_tasks(self, function: Function) -> Status:
         status = await self._tenure.manage(function)
         orbs = self._tenure.orbs
-        orbs.drop(NoStatus(Lost.ABORTED, f"the task was dropped by {function.name}"))
+        orbs.drop(NoStatus(NoStatusReason.ABORTED, f"the task was dropped by {function.name}"))
         orbs.needs_reset = True
         return status
 

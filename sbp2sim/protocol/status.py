@@ -5,7 +5,8 @@ from enum import IntEnum
 from typing import Self
 
 from configrom.wire import Wire, bits, code_name, wire
-from sbp2sim.scsi.sense import ScsiStatus, Sense, SenseKey, spoken
+from sbp2sim.scsi.sense import ScsiStatus, Sense, SenseKey
+from sbp2sim.text import display_name
 
 MIN_STATUS_SIZE = 8
 MAX_STATUS_SIZE = 32
@@ -128,10 +129,10 @@ class Status:
             why = code_name(SerialBusError, self.sbp_status & 15).replace("_", " ")
             return f"TRANSPORT FAILURE, {where}: {why}"
         if self.resp:
-            return spoken(Resp, self.resp)
-        parts = [spoken(SbpStatus, self.sbp_status)] if self.sbp_status else []
+            return display_name(Resp, self.resp)
+        parts = [display_name(SbpStatus, self.sbp_status)] if self.sbp_status else []
         if self.status or not parts:
-            parts.append(spoken(ScsiStatus, self.status or 0))
+            parts.append(display_name(ScsiStatus, self.status or 0))
         return ", ".join(parts) + (f" {self.sense}" if self.sense else "")
 
     def pack(self) -> bytes:

@@ -8,11 +8,11 @@ from typing import Any
 
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import codes
-from sbp2sim.rbc.drive import Drive
-from sbp2sim.rbc.saved import SavedState, number
+from sbp2sim.rbc.drive import UnitContext
 from sbp2sim.rbc.settings import MAX_BLOCKS
-from sbp2sim.rbc.volume import OBJECT_BASE, Volume
 from sbp2sim.scsi.sense import CheckCondition
+from sbp2sim.storage.cached_medium import OBJECT_BASE, CachedMedium
+from sbp2sim.storage.saved_state import SavedState, number
 
 ANY_ID = 0xFFFFFFFF
 MAX_OBJECTS = 4096
@@ -49,7 +49,7 @@ def _too_many(entries: dict[int, Entry]) -> bool:
 class ObjectTable:
     """A change is saved before it counts, and blocks are erased before an object gets them."""
 
-    def __init__(self, drive: Drive, volume: Volume, saved: SavedState) -> None:
+    def __init__(self, drive: UnitContext, volume: CachedMedium, saved: SavedState) -> None:
         self.saved = saved
         self.entries: dict[int, Entry] = {}
         self._drive = drive

@@ -65,7 +65,7 @@ def _control(index: int) -> int:
 
 
 @wire(size=6)
-class Plain6(Wire):
+class Cdb6(Wire):
     """TEST UNIT READY, RESERVE(6) and RELEASE(6)."""
 
     opcode: int = _opcode(0x00)
@@ -73,7 +73,7 @@ class Plain6(Wire):
 
 
 @wire(size=10)
-class Plain10(Wire):
+class Cdb10(Wire):
     """READ CAPACITY, SYNCHRONIZE CACHE and READ RBC OBJECT LIST."""
 
     opcode: int = _opcode(0x25)

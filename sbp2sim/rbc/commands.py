@@ -37,21 +37,21 @@ class Command:
 
 FREE, READ, WRITE, POLL = Access
 
-TEST_UNIT_READY = Command("TEST UNIT READY", 0x00, cdb.Plain6, "none", POLL)
+TEST_UNIT_READY = Command("TEST UNIT READY", 0x00, cdb.Cdb6, "none", POLL)
 REQUEST_SENSE = Command("REQUEST SENSE", 0x03, cdb.RequestSense, "in", FREE, "allocation")
 FORMAT_UNIT = Command("FORMAT UNIT", 0x04, cdb.FormatUnit, "none", WRITE)
 INQUIRY = Command("INQUIRY", 0x12, cdb.Inquiry, "in", FREE, "allocation")
 MODE_SELECT_6 = Command("MODE SELECT(6)", 0x15, cdb.ModeSelect6, "out", WRITE, "length")
-RESERVE = Command("RESERVE(6)", 0x16, cdb.Plain6, "none", FREE)
-RELEASE = Command("RELEASE(6)", 0x17, cdb.Plain6, "none", FREE)
+RESERVE = Command("RESERVE(6)", 0x16, cdb.Cdb6, "none", FREE)
+RELEASE = Command("RELEASE(6)", 0x17, cdb.Cdb6, "none", FREE)
 MODE_SENSE_6 = Command("MODE SENSE(6)", 0x1A, cdb.ModeSense6, "in", READ, "allocation")
 START_STOP_UNIT = Command("START STOP UNIT", 0x1B, cdb.StartStopUnit, "none", FREE)
 PREVENT_ALLOW = Command("PREVENT ALLOW MEDIUM REMOVAL", 0x1E, cdb.PreventAllow, "none", FREE)
-READ_CAPACITY = Command("READ CAPACITY", 0x25, cdb.Plain10, "in", FREE, 8)
+READ_CAPACITY = Command("READ CAPACITY", 0x25, cdb.Cdb10, "in", FREE, 8)
 READ_10 = Command("READ(10)", 0x28, cdb.Read10, "in", READ, "blocks")
 WRITE_10 = Command("WRITE(10)", 0x2A, cdb.Write10, "out", WRITE, "blocks")
 VERIFY = Command("VERIFY(10)", 0x2F, cdb.Verify10, "none", READ)
-SYNCHRONIZE_CACHE = Command("SYNCHRONIZE CACHE", 0x35, cdb.Plain10, "none", WRITE)
+SYNCHRONIZE_CACHE = Command("SYNCHRONIZE CACHE", 0x35, cdb.Cdb10, "none", WRITE)
 WRITE_BUFFER = Command("WRITE BUFFER", 0x3B, cdb.WriteBuffer, "out", WRITE, "length")
 GET_EVENT_STATUS = Command(
     "GET EVENT STATUS NOTIFICATION", 0x4A, cdb.GetEventStatus, "in", READ, "allocation"
@@ -69,7 +69,7 @@ MODE_SENSE_10 = Command("MODE SENSE(10)", 0x5A, cdb.ModeSense10, "in", READ, "al
 
 READ_OBJECT = Command("READ OBJECT RELATIVE", 0xC0, cdb.ObjectRelative, "in", READ, "blocks")
 WRITE_OBJECT = Command("WRITE OBJECT RELATIVE", 0xC1, cdb.ObjectRelative, "out", WRITE, "blocks")
-READ_OBJECT_LIST = Command("READ RBC OBJECT LIST", 0xC2, cdb.Plain10, "in", READ, 12)
+READ_OBJECT_LIST = Command("READ RBC OBJECT LIST", 0xC2, cdb.Cdb10, "in", READ, 12)
 CREATE_OBJECT = Command("CREATE RBC OBJECT", 0xC3, cdb.ObjectSize, "in", WRITE, 12)
 CHANGE_OBJECT_SIZE = Command("CHANGE RBC OBJECT SIZE", 0xC4, cdb.ObjectSize, "none", WRITE)
 

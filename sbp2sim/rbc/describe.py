@@ -10,7 +10,7 @@ from sbp2sim.rbc import cdb as formats
 from sbp2sim.rbc import commands
 from sbp2sim.rbc.commands import Direction
 from sbp2sim.rbc.settings import UnitSettings
-from sbp2sim.scsi.sense import spoken
+from sbp2sim.text import count, display_name
 
 
 @dataclass(frozen=True, slots=True)
@@ -110,14 +110,10 @@ def describe_cdb(cdb: bytes, settings: UnitSettings | None = None) -> CdbInfo:
         transfer *= settings.block_size
     words = _SUMMARIES[command.format](fields) if command.format in _SUMMARIES else []
     if size in ("allocation", "length"):
-        words.append(("up to " if size == "allocation" else "") + _count(transfer, "byte"))
+        words.append(("up to " if size == "allocation" else "") + count(transfer, "byte"))
     summary = ", ".join(filter(None, words))
     exact = size != "allocation"
     return CdbInfo(command.name, length, fields, summary, command.direction, transfer, exact)
-
-
-def _count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'' if number == 1 else 's'}"
 
 
 def _flags(fields: Wire, *names: str) -> list[str]:
@@ -125,11 +121,11 @@ def _flags(fields: Wire, *names: str) -> list[str]:
 
 
 def _words(codes: type[IntEnum], value: int) -> str:
-    return spoken(codes, value).lower()
+    return display_name(codes, value).lower()
 
 
 def _range(c: Any) -> list[str]:
-    return [f"lba {c.lba}", _count(c.blocks, "block"), *_flags(c, "fua")]
+    return [f"lba {c.lba}", count(c.blocks, "block"), *_flags(c, "fua")]
 
 
 def _mode_sense(c: Any) -> list[str]:
@@ -155,7 +151,7 @@ _SUMMARIES: dict[type[Wire], Callable[[Any], list[str]]] = {
     formats.Write10: _range,
     formats.Verify10: _range,
     formats.ObjectRelative: lambda c: [f"object {c.object_id:X}h", *_range(c)],
-    formats.ObjectSize: lambda c: [f"object {c.object_id:X}h", _count(c.size, "block")],
+    formats.ObjectSize: lambda c: [f"object {c.object_id:X}h", count(c.size, "block")],
     formats.Inquiry: lambda c: [f"page {c.page:02X}h" if c.evpd else "standard data"],
     formats.ModeSense6: _mode_sense,
     formats.ModeSense10: _mode_sense,

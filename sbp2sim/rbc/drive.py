@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from sbp2sim.rbc import codes
-from sbp2sim.rbc.logins import Logins
-from sbp2sim.rbc.saved import SavedState
+from sbp2sim.rbc.logins import UnitAttentions
 from sbp2sim.rbc.settings import UnitSettings, is_draft
 from sbp2sim.scsi.additional_sense import (
     DRAFT_EVENT,
@@ -17,7 +16,8 @@ from sbp2sim.scsi.additional_sense import (
     EventInformation,
 )
 from sbp2sim.scsi.sense import CheckCondition, Sense, SenseKey
-from sbp2sim.scsi.unit import Alarm, Host, Task
+from sbp2sim.scsi.unit import TargetServices, Task, TimerHandle
+from sbp2sim.storage.saved_state import SavedState
 
 SECOND = 1_000_000_000  # the host counts nanoseconds
 TENTH = SECOND // 10  # the unit of SCSI's timers
@@ -40,8 +40,8 @@ class ModeValues:
     standby_timer: int = 0
 
 
-class Drive:
-    host: Host
+class UnitContext:
+    host: TargetServices
 
     def __init__(self, settings: UnitSettings, saved: SavedState) -> None:
         self.settings = settings
@@ -49,7 +49,7 @@ class Drive:
         self.draft = is_draft(settings)
         self.sbc3 = "sbc3-power" in settings.enable
         self.powered = False
-        self.logins = Logins()
+        self.logins = UnitAttentions()
         self.mode = ModeValues()
         # How things stand unless the trace says otherwise.
         self._reported: dict[str, str | int] = {
@@ -92,13 +92,13 @@ class Drive:
         return self.event(EventClass.DEVICE_BUSY, event, status, min(-(-left // TENTH), 0xFFFF))
 
 
-class Countdown:
+class OneShotTimer:
     """An alarm that is set for at most one time."""
 
-    def __init__(self, drive: Drive, action: Callable[[], object]) -> None:
+    def __init__(self, drive: UnitContext, action: Callable[[], object]) -> None:
         self._drive = drive
         self._action = action
-        self._alarm: Alarm | None = None
+        self._alarm: TimerHandle | None = None
         self._due = 0
         self.running = False
 

@@ -3,14 +3,14 @@
 from dataclasses import dataclass, replace
 
 from sbp2sim.rbc import codes
-from sbp2sim.rbc.bay import Bay
 from sbp2sim.rbc.cdb import FormatUnit
 from sbp2sim.rbc.commands import Access
-from sbp2sim.rbc.drive import SECOND, Countdown, Drive, nanoseconds
+from sbp2sim.rbc.drive import SECOND, OneShotTimer, UnitContext, nanoseconds
 from sbp2sim.rbc.microcode import Microcode
 from sbp2sim.rbc.reservations import Reservations
 from sbp2sim.scsi.sense import CheckCondition, Sense
 from sbp2sim.scsi.unit import Nexus, Task
+from sbp2sim.storage.loader import MediumLoader
 
 
 @dataclass
@@ -30,15 +30,19 @@ class Formatter:
     """The medium is erased at once; the rest of the time is only waited out."""
 
     def __init__(
-        self, drive: Drive, bay: Bay, reservations: Reservations, microcode: Microcode
+        self,
+        drive: UnitContext,
+        bay: MediumLoader,
+        reservations: Reservations,
+        microcode: Microcode,
     ) -> None:
-        self.countdown = Countdown(drive, self._finish)
+        self.countdown = OneShotTimer(drive, self._finish)
         self._drive = drive
         self._bay = bay
         self._reservations = reservations
         self._microcode = microcode
         self._duration = nanoseconds(drive.settings.format_time)
-        self._next_report = Countdown(drive, self._report)
+        self._next_report = OneShotTimer(drive, self._report)
         self._job = _Job(FormatUnit(), Nexus(0), False)
 
     async def format_unit(self, task: Task, cdb: FormatUnit) -> None:

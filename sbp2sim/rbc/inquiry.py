@@ -3,7 +3,7 @@
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.cdb import Inquiry
-from sbp2sim.rbc.drive import Drive, reply
+from sbp2sim.rbc.drive import UnitContext, reply
 from sbp2sim.rbc.microcode import Microcode
 from sbp2sim.scsi.unit import Task
 
@@ -40,8 +40,8 @@ class DesignatorHeader(Wire):
     length: int = bits(8, "Bytes that follow", at=byte(3))
 
 
-class Identity:
-    def __init__(self, drive: Drive, microcode: Microcode) -> None:
+class InquiryCommand:
+    def __init__(self, drive: UnitContext, microcode: Microcode) -> None:
         self._drive = drive
         self._microcode = microcode
         self._vendor = drive.settings.vendor.ljust(8).encode()

@@ -14,7 +14,7 @@ from sbp2sim.scsi.unit import Nexus
 MAX_REMEMBERED = 1024
 
 
-class Logins:
+class UnitAttentions:
     def __init__(self) -> None:
         self._hints: dict[Nexus, list[Sense]] = {}
         # Who knows of the last reset, each with the new medium that came while it was away.

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from configrom.wire import Wire, bits, wire
 from sbp2sim.rbc import codes
-from sbp2sim.rbc.bay import Bay
 from sbp2sim.rbc.cdb import BufferMode, WriteBuffer
-from sbp2sim.rbc.drive import Drive, parameter_list
-from sbp2sim.rbc.power import SLEEP
-from sbp2sim.rbc.saved import number
+from sbp2sim.rbc.drive import UnitContext, parameter_list
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Nexus, Task
+from sbp2sim.storage.loader import MediumLoader
+from sbp2sim.storage.power import SLEEP
+from sbp2sim.storage.saved_state import number
 
 MAGIC = b"RBCM"
 MAX_SIZE = 1 << 24
@@ -36,7 +36,7 @@ class Image(NamedTuple):
 
 
 class Microcode:
-    def __init__(self, drive: Drive, bay: Bay) -> None:
+    def __init__(self, drive: UnitContext, bay: MediumLoader) -> None:
         self._drive = drive
         self._bay = bay
         self._saved = drive.saved.parse("microcode", _restore)

@@ -5,12 +5,12 @@ from typing import Any
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.rbc import codes
-from sbp2sim.rbc.bay import Bay
 from sbp2sim.rbc.cdb import ModeSelect6, ModeSelect10, ModeSense6, ModeSense10, PageControl
-from sbp2sim.rbc.drive import Drive, ModeValues, parameter_list, reply
-from sbp2sim.rbc.saved import number
+from sbp2sim.rbc.drive import ModeValues, UnitContext, parameter_list, reply
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Nexus, Task
+from sbp2sim.storage.loader import MediumLoader
+from sbp2sim.storage.saved_state import number
 
 ALL_PAGES = 0x3F
 _PS = 0x80  # the page can be saved
@@ -82,7 +82,7 @@ _TOP = {field.name: (1 << field.width) - 1 for page in _CHANGEABLE for field in 
 
 
 class ModePages:
-    def __init__(self, drive: Drive, bay: Bay) -> None:
+    def __init__(self, drive: UnitContext, bay: MediumLoader) -> None:
         self._drive = drive
         self._bay = bay
         self._default = ModeValues(wcd=int(not drive.settings.write_cache))

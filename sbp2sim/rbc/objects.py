@@ -4,15 +4,15 @@ from configrom.wire import Wire, bits, wire
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.allocation import ANY_ID, MAX_OBJECTS, Entry, Run
-from sbp2sim.rbc.bay import Bay
-from sbp2sim.rbc.cdb import ObjectRelative, ObjectSize, Plain10
+from sbp2sim.rbc.cdb import Cdb10, ObjectRelative, ObjectSize
 from sbp2sim.rbc.commands import Access
-from sbp2sim.rbc.drive import Drive, check_incoming
+from sbp2sim.rbc.drive import UnitContext, check_incoming
+from sbp2sim.rbc.read_write import ReadWriteCommands, check_range
 from sbp2sim.rbc.reservations import Reservations
-from sbp2sim.rbc.transfer import Transfers, check_range
-from sbp2sim.rbc.volume import OBJECT_BASE
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
+from sbp2sim.storage.cached_medium import OBJECT_BASE
+from sbp2sim.storage.loader import MediumLoader
 
 _LARGEST = (0xFFFFFFFF, 0xFFFFFFFF_FFFFFFFF)
 
@@ -34,7 +34,7 @@ class ObjectListPointer(Wire):
 class ObjectArea:
     """One object's blocks. It is looked up for each piece, since another login may resize it."""
 
-    def __init__(self, bay: Bay, object_id: int, block_size: int) -> None:
+    def __init__(self, bay: MediumLoader, object_id: int, block_size: int) -> None:
         self._table, self._volume = bay.objects, bay.volume
         self._id = object_id
         self._size = block_size
@@ -71,7 +71,11 @@ class ObjectArea:
 
 class Objects:
     def __init__(
-        self, drive: Drive, bay: Bay, transfers: Transfers, reservations: Reservations
+        self,
+        drive: UnitContext,
+        bay: MediumLoader,
+        transfers: ReadWriteCommands,
+        reservations: Reservations,
     ) -> None:
         self._drive = drive
         self._bay = bay
@@ -91,7 +95,7 @@ class Objects:
         area = ObjectArea(self._bay, cdb.object_id, self._size)
         await self._transfers.write(task, area, cdb.lba, cdb.blocks, cdb.fua)
 
-    async def read_list(self, task: Task, cdb: Plain10) -> None:
+    async def read_list(self, task: Task, cdb: Cdb10) -> None:
         await self._bay.reach()
         listing = b"".join(
             ObjectDescription(object_id, entry.blocks).pack()

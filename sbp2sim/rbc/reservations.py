@@ -7,23 +7,23 @@ from typing import Any
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.cdb import (
+    Cdb6,
     InAction,
     OutAction,
     PersistentReserveIn,
     PersistentReserveOut,
-    Plain6,
     ReservationType,
 )
 from sbp2sim.rbc.commands import Access
-from sbp2sim.rbc.drive import Drive, parameter_list, reply
-from sbp2sim.rbc.saved import number
+from sbp2sim.rbc.drive import UnitContext, parameter_list, reply
 from sbp2sim.scsi.sense import CheckCondition, Sense
 from sbp2sim.scsi.unit import Nexus, Task
+from sbp2sim.storage.saved_state import number
 
 MAX_REGISTRATIONS = 64
 
 
-class Standing(IntEnum):
+class ReservationRelation(IntEnum):
     """How an initiator stands to another's reservation: the columns of ISO Table 1."""
 
     RESERVED = 0
@@ -34,18 +34,22 @@ class Standing(IntEnum):
     UNREGISTERED_EXCLUSIVE_ACCESS = 5
 
 
-#: ISO Table 1: whether each kind of command is allowed, by `Standing`.
+#: ISO Table 1: whether each kind of command is allowed, by `ReservationRelation`.
 ALLOWED = {
     Access.FREE: (True, True, True, True, True, True),
     Access.READ: (False, True, False, True, True, False),
     Access.WRITE: (False, False, False, True, False, False),
     Access.POLL: (False, True, True, True, True, True),
 }
-_STANDING_OF_STRANGER: dict[int, Standing] = {
-    ReservationType.WRITE_EXCLUSIVE: Standing.WRITE_EXCLUSIVE,
-    ReservationType.EXCLUSIVE_ACCESS: Standing.EXCLUSIVE_ACCESS,
-    ReservationType.WRITE_EXCLUSIVE_REGISTRANTS_ONLY: Standing.UNREGISTERED_WRITE_EXCLUSIVE,
-    ReservationType.EXCLUSIVE_ACCESS_REGISTRANTS_ONLY: Standing.UNREGISTERED_EXCLUSIVE_ACCESS,
+_STANDING_OF_STRANGER: dict[int, ReservationRelation] = {
+    ReservationType.WRITE_EXCLUSIVE: ReservationRelation.WRITE_EXCLUSIVE,
+    ReservationType.EXCLUSIVE_ACCESS: ReservationRelation.EXCLUSIVE_ACCESS,
+    ReservationType.WRITE_EXCLUSIVE_REGISTRANTS_ONLY: (
+        ReservationRelation.UNREGISTERED_WRITE_EXCLUSIVE
+    ),
+    ReservationType.EXCLUSIVE_ACCESS_REGISTRANTS_ONLY: (
+        ReservationRelation.UNREGISTERED_EXCLUSIVE_ACCESS
+    ),
 }
 _REGISTERING = (OutAction.REGISTER, OutAction.REGISTER_AND_IGNORE_EXISTING_KEY)
 
@@ -183,7 +187,7 @@ _ACTIONS = {
 
 
 class Reservations:
-    def __init__(self, drive: Drive) -> None:
+    def __init__(self, drive: UnitContext) -> None:
         self._drive = drive
         self._reserver: Nexus | None = None
         self._generation = 0
@@ -202,23 +206,23 @@ class Reservations:
     def check(self, nexus: Nexus, access: Access) -> None:
         state = self._state
         if self._reserver is not None and self._reserver is not nexus:
-            standing = Standing.RESERVED
+            standing = ReservationRelation.RESERVED
         elif state.holder is None or state.holder == nexus.initiator:
             return
         elif state.registrants_only and nexus.initiator in state.keys:
-            standing = Standing.REGISTERED
+            standing = ReservationRelation.REGISTERED
         else:
             standing = _STANDING_OF_STRANGER[state.type]
         if not ALLOWED[access][standing]:
             raise codes.conflict()
 
-    async def reserve(self, task: Task, cdb: Plain6) -> None:
+    async def reserve(self, task: Task, cdb: Cdb6) -> None:
         if self._state.keys or self._reserver not in (None, task.nexus):
             raise codes.conflict()
         self._reserver = task.nexus
         self._report()
 
-    async def release(self, task: Task, cdb: Plain6) -> None:
+    async def release(self, task: Task, cdb: Cdb6) -> None:
         if self._state.keys:
             raise codes.conflict()
         self.drop(task.nexus)

@@ -4,10 +4,9 @@ from dataclasses import dataclass
 
 from sbp2sim.errors import InputError
 from sbp2sim.settings import Settings, setting
+from sbp2sim.storage.medium import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.values import DURATION, FLAG, ascii_text, choice, hex_number, integer, several
 
-MAX_BLOCKS = 1 << 32  # what READ(10) can address
-DEFAULT_BLOCKS = 131072
 BLOCK_COUNT = integer(1, MAX_BLOCKS)
 
 

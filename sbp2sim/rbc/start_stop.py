@@ -1,16 +1,16 @@
 """START STOP UNIT and PREVENT ALLOW MEDIUM REMOVAL."""
 
 from sbp2sim.rbc import codes
-from sbp2sim.rbc.bay import Bay
 from sbp2sim.rbc.cdb import PowerCondition, PreventAllow, StartStopUnit
 from sbp2sim.rbc.commands import Access
-from sbp2sim.rbc.drive import Drive
+from sbp2sim.rbc.drive import UnitContext
 from sbp2sim.rbc.microcode import Microcode
-from sbp2sim.rbc.power import STOPPED, TRAITS, Trigger, change_notice
 from sbp2sim.rbc.reservations import Reservations
 from sbp2sim.scsi.additional_sense import PowerEvent
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Nexus, Task
+from sbp2sim.storage.loader import MediumLoader
+from sbp2sim.storage.power import STOPPED, TRAITS, Trigger, change_notice
 
 _DRAFT_CODES: dict[int, Trigger] = {
     PowerCondition.ACTIVE: Trigger.ACTIVE,
@@ -29,7 +29,11 @@ _CONTROL_BITS = (Trigger.STOP, Trigger.START, Trigger.EJECT, Trigger.INSERT)
 
 class StartStop:
     def __init__(
-        self, drive: Drive, bay: Bay, reservations: Reservations, microcode: Microcode
+        self,
+        drive: UnitContext,
+        bay: MediumLoader,
+        reservations: Reservations,
+        microcode: Microcode,
     ) -> None:
         self._drive = drive
         self._bay = bay

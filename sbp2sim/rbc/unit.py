@@ -8,28 +8,28 @@ from typing import Any, NamedTuple, TypeVar
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.rbc import codes, commands
 from sbp2sim.rbc.allocation import ANY_ID
-from sbp2sim.rbc.bay import Bay
 from sbp2sim.rbc.cdb import DraftSynchronizeCache
 from sbp2sim.rbc.commands import Access, Command
-from sbp2sim.rbc.drive import Drive, nanoseconds
+from sbp2sim.rbc.drive import UnitContext, nanoseconds
 from sbp2sim.rbc.formatting import Formatter
-from sbp2sim.rbc.inquiry import Identity
-from sbp2sim.rbc.logins import Logins
-from sbp2sim.rbc.medium import Medium, open_medium
+from sbp2sim.rbc.inquiry import InquiryCommand
+from sbp2sim.rbc.logins import UnitAttentions
 from sbp2sim.rbc.microcode import Microcode
 from sbp2sim.rbc.mode import ModePages
 from sbp2sim.rbc.objects import Objects
-from sbp2sim.rbc.polling import Polling
-from sbp2sim.rbc.power import TRAITS, Trigger
+from sbp2sim.rbc.read_write import ReadWriteCommands
 from sbp2sim.rbc.reservations import Reservations
-from sbp2sim.rbc.saved import SavedState
 from sbp2sim.rbc.settings import BLOCK_COUNT, UnitSettings
 from sbp2sim.rbc.start_stop import StartStop
-from sbp2sim.rbc.transfer import Transfers
+from sbp2sim.rbc.unit_status import StatusCommands
 from sbp2sim.scsi.additional_sense import MediaEvent, PowerEvent
 from sbp2sim.scsi.sense import BadStatus, CheckCondition, ScsiStatus
-from sbp2sim.scsi.unit import Host, LogicalUnit, Nexus, Reset, Task
-from sbp2sim.values import DURATION, FLAG, HEX_BYTES, Kind, integer
+from sbp2sim.scsi.unit import LogicalUnit, Nexus, Reset, TargetServices, Task
+from sbp2sim.storage.loader import MediumLoader
+from sbp2sim.storage.medium import Medium, open_medium
+from sbp2sim.storage.power import TRAITS, Trigger
+from sbp2sim.storage.saved_state import SavedState
+from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, integer
 
 T = TypeVar("T")
 Handler = Callable[[Task, Any], Awaitable[None]]
@@ -56,16 +56,18 @@ class RbcUnit(LogicalUnit):
         self.settings = settings
         self.saved = SavedState() if saved is None else saved
         self.block_size = settings.block_size
-        drive = self._drive = Drive(settings, self.saved)
-        bay = self._bay = Bay(drive, open_medium(None, settings) if medium is None else medium)
+        drive = self._drive = UnitContext(settings, self.saved)
+        bay = self._bay = MediumLoader(
+            drive, open_medium(None, settings) if medium is None else medium
+        )
         self._reservations = Reservations(drive)
         self._microcode = Microcode(drive, bay)
-        self._identity = Identity(drive, self._microcode)
+        self._identity = InquiryCommand(drive, self._microcode)
         self._mode = ModePages(drive, bay)
-        self._transfers = Transfers(drive, bay, self._reservations)
+        self._transfers = ReadWriteCommands(drive, bay, self._reservations)
         self._objects = Objects(drive, bay, self._transfers, self._reservations)
         self._formatter = Formatter(drive, bay, self._reservations, self._microcode)
-        self._polling = Polling(drive, bay, self._formatter)
+        self._polling = StatusCommands(drive, bay, self._formatter)
         self._entries = self._wire_up()
         self._running = False
         self.device_type = self._identity.device_type
@@ -180,7 +182,7 @@ class RbcUnit(LogicalUnit):
         await self._transfers.synchronize_cache(task, cdb)
         self._mode.change(replace(self._drive.mode, wcd=int(cdb.wcd)), task.nexus, save=True)
 
-    def attach(self, host: Host) -> None:
+    def attach(self, host: TargetServices) -> None:
         self.host = self._drive.host = host
         self._running = True
 
@@ -200,7 +202,7 @@ class RbcUnit(LogicalUnit):
 
     def power_off(self) -> None:
         self._drive.powered = False
-        self._drive.logins = Logins()
+        self._drive.logins = UnitAttentions()
         self._bay.volume.lose_power()
         self._formatter.cut()
         self._polling.cut()
@@ -344,7 +346,7 @@ class RbcUnit(LogicalUnit):
         self.host.record_outside(action, **arguments)
 
 
-def _argument(name: str, kind: Kind[T], value: object) -> T:
+def _argument(name: str, kind: ValueType[T], value: object) -> T:
     try:
         return kind.convert(value)
     except InputError as error:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from sbp2sim.errors import InputError
-from sbp2sim.values import HEX_BYTES, Kind, quoted
+from sbp2sim.values import HEX_BYTES, ValueType, quoted
 
 MAX_DATA = 256 << 20
 
@@ -63,5 +63,5 @@ def _pattern(value: object) -> Data:
     return Data(low.content, low.repeats, unknown=unknown)
 
 
-DATA = Kind("DATA", _data)
-PATTERN = Kind("DATA", _pattern)
+DATA = ValueType("DATA", _data)
+PATTERN = ValueType("DATA", _pattern)

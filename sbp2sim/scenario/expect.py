@@ -6,16 +6,18 @@ from typing import Any
 
 from busmodel import Failure
 from sbp2sim.errors import InputError
-from sbp2sim.initiator import Lost
+from sbp2sim.initiator import NoStatusReason
 from sbp2sim.protocol import AgentState
 from sbp2sim.scenario.data import PATTERN, Data
-from sbp2sim.scenario.verbs import STATUS_WORDS, Outcome, Param, word_for
-from sbp2sim.values import FLAG, Kind, choice, hex_number, integer, quoted
+from sbp2sim.scenario.definitions import STATUS_WORDS, Outcome, Param, word_for
+from sbp2sim.values import FLAG, ValueType, choice, hex_number, integer, quoted
 
 SHOWN = 16
 NOT_LOGGED_IN = "not-logged-in"
 WORDS = tuple(
-    dict.fromkeys(("any", "fail", *STATUS_WORDS, *map(word_for, (*Lost, *Failure)), NOT_LOGGED_IN))
+    dict.fromkeys(
+        ("any", "fail", *STATUS_WORDS, *map(word_for, (*NoStatusReason, *Failure)), NOT_LOGGED_IN)
+    )
 )
 
 
@@ -27,7 +29,7 @@ def _sense(value: object) -> str:
     return "/".join(f"{hex_number(8).convert(part):02x}" for part in parts)
 
 
-SENSE = Kind("KEY/ASC/ASCQ", _sense)
+SENSE = ValueType("KEY/ASC/ASCQ", _sense)
 POSITIONAL = (Param("outcome", choice(*WORDS), None), Param("sense", SENSE, None))
 OPTIONS = (
     Param("data", PATTERN, None),
@@ -51,7 +53,7 @@ _IN_HEX = ("information", "orb")
 
 
 @dataclass(frozen=True)
-class Miss:
+class UnmetExpectation:
     field: str
     expected: str
     actual: str
@@ -60,14 +62,14 @@ class Miss:
         return f"{self.field}: expected {self.expected}, actual {self.actual}"
 
 
-def first_miss(wanted: dict[str, Any], outcome: Outcome) -> Miss | None:
+def first_miss(wanted: dict[str, Any], outcome: Outcome) -> UnmetExpectation | None:
     """Compare an outcome with the values of an `expect` line."""
     word = wanted["outcome"]
     actual = f"{outcome.word} ({outcome.text})" if outcome.text else outcome.word
     if word is None and not outcome.ok and not _names_a_failure(wanted):
-        return Miss("outcome", "success", actual)
+        return UnmetExpectation("outcome", "success", actual)
     if word not in (None, "any", outcome.word) and not (word == "fail" and not outcome.ok):
-        return Miss("outcome", word, actual)
+        return UnmetExpectation("outcome", word, actual)
     for name, value in wanted.items():
         if value is None or name in ("outcome", "at"):
             continue
@@ -77,9 +79,11 @@ def first_miss(wanted: dict[str, Any], outcome: Outcome) -> Miss | None:
                 return miss
         elif name == "sense" and found is not None:
             if not found.startswith(value):
-                return Miss(name, value, re.sub(r"^CHECK CONDITION ", "", outcome.text))
+                return UnmetExpectation(name, value, re.sub(r"^CHECK CONDITION ", "", outcome.text))
         elif found != value:
-            return Miss(name.replace("_", "-"), _shown(name, value), _shown(name, found))
+            return UnmetExpectation(
+                name.replace("_", "-"), _shown(name, value), _shown(name, found)
+            )
     return None
 
 
@@ -97,7 +101,7 @@ def _shown(name: str, value: object) -> str:
     return f"{value:08x}" if name in _IN_HEX else str(value)
 
 
-def _data_miss(pattern: Data, at: int | None, data: bytes) -> Miss | None:
+def _data_miss(pattern: Data, at: int | None, data: bytes) -> UnmetExpectation | None:
     start = at or 0
     expected = pattern.filled(max(len(data) - start, len(pattern.content)))
     actual = data if at is None else data[start : start + len(expected)]
@@ -114,8 +118,8 @@ def _data_miss(pattern: Data, at: int | None, data: bytes) -> Miss | None:
             where = f"data differs at byte {start + index}"
             if len(data) > SHOWN or start:
                 where += f"; from byte {start + row}"
-            return Miss(where, shown, actual[row : row + SHOWN].hex())
+            return UnmetExpectation(where, shown, actual[row : row + SHOWN].hex())
     if len(actual) == len(expected):
         return None
     hint = " (add at=0 to compare only the start)" if len(expected) < len(actual) else ""
-    return Miss("data", f"{start + len(expected)} bytes", f"{len(data)}{hint}")
+    return UnmetExpectation("data", f"{start + len(expected)} bytes", f"{len(data)}{hint}")

@@ -11,9 +11,9 @@ from configrom.text import decode_text
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import expect, words
 from sbp2sim.scenario.data import Data
+from sbp2sim.scenario.definitions import FILE, STEPS, Param
 from sbp2sim.scenario.steps import GROUPS
 from sbp2sim.scenario.steps.common import NAME, SPEED
-from sbp2sim.scenario.verbs import FILE, VERBS, Param
 from sbp2sim.target import TargetSettings
 from sbp2sim.values import hex_number, integer, quoted, suggestion
 
@@ -127,7 +127,7 @@ class _Parser:
         inherited = self.open[-1].actor if self.open else DEFAULT_INITIATOR
         step = Step(self.line, text, verb, who or inherited, self._values(verb, found[1:]))
         previous, self._previous = self._previous, None
-        if who or (verb in VERBS and VERBS[verb].by_initiator):
+        if who or (verb in STEPS and STEPS[verb].by_initiator):
             self.scenario.initiators.setdefault(step.actor, self.line)
         if verb in ("target", "initiator"):
             self._declare(step)
@@ -139,7 +139,7 @@ class _Parser:
             self.open.pop()
         else:
             (self.open[-1].body if self.open else self.scenario.steps).append(step)
-            if verb in VERBS:
+            if verb in STEPS:
                 self._previous = step
             elif len(self.open) == MAX_NESTING:
                 raise InputError(f"blocks nest at most {MAX_NESTING} deep")
@@ -151,10 +151,10 @@ class _Parser:
             return self._target_values(found)
         if verb in STRUCTURE:
             usage, positional, options = STRUCTURE[verb]
-        elif known := VERBS.get(verb):
+        elif known := STEPS.get(verb):
             usage, positional, options = known.usage, known.positional, known.options
         else:
-            hint = suggestion(verb, ["target", *STRUCTURE, *VERBS])
+            hint = suggestion(verb, ["target", *STRUCTURE, *STEPS])
             raise InputError(f"unknown step {quoted(verb)}{hint}")
         values = words.bind(found, positional, options, usage)
         for param in (*positional, *options):

@@ -9,10 +9,10 @@ from busmodel.timeline import Future, Process, on_timeline
 from sbp2sim import events
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.initiator import DriverError, NoStatus, StatusError
-from sbp2sim.scenario.actor import Actor, NotLoggedIn
-from sbp2sim.scenario.expect import NOT_LOGGED_IN, Miss, first_miss
+from sbp2sim.scenario.context import NotLoggedIn, StepContext
+from sbp2sim.scenario.definitions import STEPS, Outcome, word_for
+from sbp2sim.scenario.expect import NOT_LOGGED_IN, UnmetExpectation, first_miss
 from sbp2sim.scenario.parser import Scenario, Step
-from sbp2sim.scenario.verbs import VERBS, Outcome, word_for
 from sbp2sim.simulation import PathLike, Simulation
 
 #: Is given each step as it ends, as `run --json` prints it but with bytes for `data`.
@@ -22,7 +22,7 @@ Report = Callable[[dict[str, Any]], object]
 class ExpectationFailed(Sbp2SimError):
     """A step did not end as the scenario says. The command line exits with status 1."""
 
-    def __init__(self, file: str, step: Step, miss: Miss) -> None:
+    def __init__(self, file: str, step: Step, miss: UnmetExpectation) -> None:
         super().__init__(f"{file}:{step.line}: {step.text}\n  {miss}")
         self.file, self.line = file, step.line
         self.field, self.expected, self.actual = miss.field, miss.expected, miss.actual
@@ -46,7 +46,7 @@ class Runner:
     ) -> None:
         self.timeline = simulation.timeline
         self._simulation, self._scenario, self._report = simulation, scenario, report
-        self._cast: dict[str, Actor] = {}
+        self._cast: dict[str, StepContext] = {}
         self._add_targets(dict(settings or {}), image)
         self._add_initiators()
 
@@ -79,9 +79,9 @@ class Runner:
                     self._simulation.add_initiator(**declared.get(name, {"name": name}))
             self._actor(name)
 
-    def _actor(self, name: str) -> Actor:
+    def _actor(self, name: str) -> StepContext:
         if name not in self._cast:
-            self._cast[name] = Actor(self._simulation, name, self._cast)
+            self._cast[name] = StepContext(self._simulation, name, self._cast)
         return self._cast[name]
 
     @contextmanager
@@ -93,7 +93,7 @@ class Runner:
 
     async def _run(self, steps: Sequence[Step]) -> None:
         for step in steps:
-            if step.verb in VERBS:
+            if step.verb in STEPS:
                 await self._step(step)
                 continue
             self._tell(step, Outcome())
@@ -102,7 +102,9 @@ class Runner:
             else:
                 for _ in range(step.values["count"] if step.body else 0):
                     await self._run(step.body)
-                    await self.timeline.take_turn()  # or steps that never wait could not be stopped
+                    await (
+                        self.timeline.checkpoint()
+                    )  # or steps that never wait could not be stopped
 
     async def _together(self, steps: Sequence[Step]) -> None:
         """Each initiator takes its own steps in order; the first failure stops all."""
@@ -129,7 +131,7 @@ class Runner:
                 lane.cancel()
 
     async def _step(self, step: Step) -> None:
-        bus, verb = self._simulation.bus, VERBS[step.verb]
+        bus, verb = self._simulation.bus, STEPS[step.verb]
         await bus.settled()
         if bus.listeners and step.verb != "say":
             bus.emit(events.Step(step.line, step.text))
@@ -142,7 +144,7 @@ class Runner:
         outcome.fields = dict.fromkeys(verb.always) | outcome.fields
         self._tell(step, outcome)
         if not (step.expects or outcome.ok):
-            miss = Miss("outcome", "success", f"{outcome.word} ({outcome.text})")
+            miss = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
             raise ExpectationFailed(self._scenario.name, step, miss)
         for expect in step.expects:
             with self._at(expect.line):
@@ -155,7 +157,7 @@ class Runner:
         if self._report is None:
             return
         record: dict[str, Any] = {"line": step.line, "verb": step.verb}
-        if step.verb in VERBS and VERBS[step.verb].by_initiator:
+        if step.verb in STEPS and STEPS[step.verb].by_initiator:
             record["initiator"] = step.actor
         record |= {"time": self.timeline.now, "outcome": outcome.word, "ok": outcome.ok}
         if not outcome.ok:

@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from sbp2sim.errors import InputError
-from sbp2sim.scenario.verbs import REQUIRED, Param
+from sbp2sim.scenario.definitions import REQUIRED, Param
 from sbp2sim.values import quoted, suggestion
 
 _PIECE = re.compile(r"""[^\s'"\\]++|'[^']*+'|"(?:[^"\\]++|\\.)*+"|\\.""")

@@ -1,18 +1,18 @@
 """What any SCSI logical unit shares with the target: status, sense and the unit interface."""
 
 from sbp2sim.scsi.sense import BadStatus, CheckCondition, ScsiStatus, Sense, SenseKey
-from sbp2sim.scsi.unit import Alarm, Host, LogicalUnit, Nexus, Reset, Task
+from sbp2sim.scsi.unit import LogicalUnit, Nexus, Reset, TargetServices, Task, TimerHandle
 
 __all__ = [
-    "Alarm",
     "BadStatus",
     "CheckCondition",
-    "Host",
     "LogicalUnit",
     "Nexus",
     "Reset",
     "ScsiStatus",
     "Sense",
     "SenseKey",
+    "TargetServices",
     "Task",
+    "TimerHandle",
 ]

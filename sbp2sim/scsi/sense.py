@@ -4,9 +4,10 @@ from dataclasses import dataclass
 from enum import IntEnum
 from typing import Self
 
-from configrom.wire import Wire, bits, byte, code_name, wire
+from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.scsi.additional_sense import additional_sense_name
+from sbp2sim.text import display_name
 
 __all__ = ["BadStatus", "CheckCondition", "FixedSense", "ScsiStatus", "Sense", "SenseKey"]
 
@@ -35,11 +36,6 @@ class SenseKey(IntEnum):
     ABORTED_COMMAND = 0xB
     VOLUME_OVERFLOW = 0xD
     MISCOMPARE = 0xE
-
-
-def spoken(codes: type[IntEnum], value: int) -> str:
-    """A code's name as the SCSI standards print it."""
-    return code_name(codes, value).replace("_", " ")
 
 
 @wire(size=18)
@@ -83,7 +79,7 @@ class Sense:
         return f"{self.key:02x}/{self.asc:02x}/{self.ascq:02x}"
 
     def __str__(self) -> str:
-        text = f"{self.code} {spoken(SenseKey, self.key)}"
+        text = f"{self.code} {display_name(SenseKey, self.key)}"
         if name := additional_sense_name(self.asc, self.ascq, self.information):
             text += f", {name}"
         return f"{text} (deferred)" if self.deferred else text
@@ -134,7 +130,7 @@ class BadStatus(Sbp2SimError):
     """Raised by a logical unit to end a command with a status other than GOOD."""
 
     def __init__(self, status: int, sense: Sense | None = None) -> None:
-        name = spoken(ScsiStatus, status)
+        name = display_name(ScsiStatus, status)
         super().__init__(f"{name}: {sense}" if sense else name)
         self.status = status
         self.sense = sense

@@ -1,7 +1,7 @@
 """What a logical unit is to a target. Subclass `LogicalUnit` to plug in a device of your own.
 
 A unit sees commands, initiators and time, but no bus and no ORB. Its code runs on the
-simulation's timeline: it may await `Task` and `Host` methods, and nothing of trio.
+simulation's timeline: it may await `Task` and `TargetServices` methods, and nothing of trio.
 """
 
 from abc import ABC, abstractmethod
@@ -12,7 +12,7 @@ from typing import Protocol
 
 from sbp2sim.scsi.sense import Sense
 
-__all__ = ["Alarm", "Host", "LogicalUnit", "Nexus", "Reset", "Task"]
+__all__ = ["LogicalUnit", "Nexus", "Reset", "TargetServices", "Task", "TimerHandle"]
 
 MAX_PENDING = 64
 
@@ -85,11 +85,11 @@ class Task(Protocol):
         """Fetch the next `length` bytes. With fewer on offer, the command ends with 05/24/00."""
 
 
-class Alarm(Protocol):
+class TimerHandle(Protocol):
     def cancel(self) -> None: ...
 
 
-class Host(Protocol):
+class TargetServices(Protocol):
     """What the target does for a unit. Times are nanoseconds of bus time."""
 
     @property
@@ -103,7 +103,7 @@ class Host(Protocol):
 
     def sleep(self, delay: int) -> Awaitable[None]: ...
 
-    def call_after(self, delay: int, action: Callable[[], object]) -> Alarm: ...
+    def call_after(self, delay: int, action: Callable[[], object]) -> TimerHandle: ...
 
     def publish(self, nexus: Nexus, data: bytes) -> int:
         """Put `data` in the target's memory for that initiator to read; return its 64-bit address.
@@ -136,7 +136,7 @@ class LogicalUnit(ABC):
     device_type: int = 0x1F
     #: The longest CDB that the unit takes; it decides the ORB size that the ROM advertises.
     cdb_length: int = 12
-    host: Host
+    host: TargetServices
 
     @abstractmethod
     async def execute(self, task: Task) -> None:
@@ -155,7 +155,7 @@ class LogicalUnit(ABC):
         """0 (full power) to 3 (least), for the power registers of the 1997 draft."""
         return 0
 
-    def attach(self, host: Host) -> None:
+    def attach(self, host: TargetServices) -> None:
         """Called once, before `power_on`."""
         self.host = host
 

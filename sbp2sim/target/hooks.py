@@ -4,7 +4,7 @@ from collections.abc import Awaitable, Callable
 from functools import partial
 
 from sbp2sim.scsi import LogicalUnit
-from sbp2sim.target.mover import DataMover
+from sbp2sim.target.data_transfer import DataMover
 
 Execute = Callable[[LogicalUnit, DataMover], Awaitable[None]]
 #: Stands in for executing a command; its first argument does that in the ordinary way.

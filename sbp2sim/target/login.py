@@ -6,39 +6,43 @@ from collections.abc import Iterator, Sequence
 from busmodel.codes import BROADCAST, RCode
 from busmodel.node import Node
 from busmodel.packet import Packet
-from busmodel.space import ReadOnly, Refusal
+from busmodel.space import RCodeError, ReadOnly
 from busmodel.timeline import SECOND, Timer
-from sbp2sim.events import Attention, LoginChange
+from sbp2sim.events import LoginChange, PendingSenseChanged
 from sbp2sim.protocol.orb import ManagementOrb
 from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
 from sbp2sim.protocol.states import LOGIN, AgentEvent, LoginEvent, LoginState
 from sbp2sim.scsi import LogicalUnit, Nexus
 from sbp2sim.target import rom
-from sbp2sim.target.agent import FetchAgent
-from sbp2sim.target.fifo import StatusWriter
+from sbp2sim.target.fetch_agent import FetchAgent
 from sbp2sim.target.hooks import Hooks
 from sbp2sim.target.settings import TargetSettings
+from sbp2sim.target.status_fifo import StatusWriter
 
 
-class Logins:
+class LoginTable:
     """All the logins of one target, oldest first."""
 
     def __init__(
-        self, node: Node, settings: TargetSettings, units: Sequence[LogicalUnit], layout: rom.Layout
+        self,
+        node: Node,
+        settings: TargetSettings,
+        units: Sequence[LogicalUnit],
+        layout: rom.RegisterMap,
     ) -> None:
         self.node, self.settings, self.units, self.layout = node, settings, units, layout
         self.hooks = Hooks()
-        self.login_class: type[Login] = Login
-        self.by_id: dict[int, Login] = {}
+        self.login_class: type[LoginDescriptor] = LoginDescriptor
+        self.by_id: dict[int, LoginDescriptor] = {}
         self.next_id = 0
 
-    def __iter__(self) -> Iterator["Login"]:
+    def __iter__(self) -> Iterator["LoginDescriptor"]:
         return iter(list(self.by_id.values()))
 
-    def to(self, lun: int) -> list["Login"]:
+    def to(self, lun: int) -> list["LoginDescriptor"]:
         return [login for login in self if login.lun == lun]
 
-    def of(self, nexus: Nexus) -> "Login":
+    def of(self, nexus: Nexus) -> "LoginDescriptor":
         return next(login for login in self if login.nexus is nexus)
 
     def free_id_and_slot(self) -> tuple[int, int]:
@@ -50,10 +54,10 @@ class Logins:
         return login_id, next(slot for slot in itertools.count() if slot not in taken)
 
 
-class Login:
+class LoginDescriptor:
     """One initiator's access to one logical unit. It begins with `fire(LoginEvent.LOGIN)`."""
 
-    def __init__(self, logins: Logins, orb: ManagementOrb, eui64: int) -> None:
+    def __init__(self, logins: LoginTable, orb: ManagementOrb, eui64: int) -> None:
         self._logins = logins
         self.node, self.settings, self.hooks = logins.node, logins.settings, logins.hooks
         self.id, self.slot = logins.free_id_and_slot()
@@ -70,7 +74,7 @@ class Login:
         self.nexus = Nexus(eui64, self._conditions_changed)
         self.fifo = StatusWriter(self, orb.status_fifo & POINTER_MASK)
         self.agent = FetchAgent(self)
-        self._window = rom.WINDOW * (self.slot + 1)
+        self._window = rom.TARGET_BUFFER_SIZE * (self.slot + 1)
         self._expiry: Timer | None = None
 
     def fire(self, event: LoginEvent, request: Packet | None = None) -> None:
@@ -98,16 +102,16 @@ class Login:
         self.agent.stop()
         self.fifo.unsolicited_enabled = False
         self.node.space.unmap(self.agent_address, AGENT_SIZE)
-        self.node.space.unmap(self._window, rom.WINDOW)
+        self.node.space.unmap(self._window, rom.TARGET_BUFFER_SIZE)
         if self.node.link_active:  # without power, the unit is told nothing
             self.unit.logout(self.nexus)
         del self._logins.by_id[self.id]
 
     def publish(self, data: bytes) -> int:
         padded = data + bytes(-len(data) % 4)
-        self.node.space.unmap(self._window, rom.WINDOW)
+        self.node.space.unmap(self._window, rom.TARGET_BUFFER_SIZE)
         if padded:
-            self.node.space.map(self._window, len(padded), _Published(self, self._window, padded))
+            self.node.space.map(self._window, len(padded), TargetBuffer(self, self._window, padded))
         return self.node.node_id << 48 | self._window
 
     def _conditions_changed(self) -> None:
@@ -115,18 +119,18 @@ class Login:
             return
         if self.node.bus.listeners:
             pending = [str(sense) for sense in self.nexus.pending]
-            self.node.bus.emit(Attention(self.node.name, self.id, pending))
+            self.node.bus.emit(PendingSenseChanged(self.node.name, self.id, pending))
         self.fifo.offer_unsolicited()
 
 
-class _Published(ReadOnly):
+class TargetBuffer(ReadOnly):
     """Target memory that only one login's initiator may read."""
 
-    def __init__(self, login: Login, address: int, content: bytes) -> None:
+    def __init__(self, login: LoginDescriptor, address: int, content: bytes) -> None:
         super().__init__(address, content)
         self._login = login
 
     def handle(self, request: Packet) -> bytes:
         if request.source != self._login.node_id:
-            raise Refusal(RCode.TYPE_ERROR)
+            raise RCodeError(RCode.TYPE_ERROR)
         return super().handle(request)

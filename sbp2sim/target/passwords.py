@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.protocol.orb import PASSWORD_SIZE
-from sbp2sim.saved import SavedState
 from sbp2sim.scsi import LogicalUnit
+from sbp2sim.storage import SavedState
 
 
 def _padded(password: bytes) -> bytes:

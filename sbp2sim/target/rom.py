@@ -9,14 +9,14 @@ from configrom import BusInfo, Immediate, Item, Key, Subdirectory, Text, build_r
 from configrom.wire import Wire
 from sbp2sim.protocol import registers
 from sbp2sim.protocol.orb import MIN_ORB_SIZE, CommandOrb
-from sbp2sim.protocol.units import units_in
+from sbp2sim.protocol.unit_directory import units_in
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import power
 from sbp2sim.target.settings import TargetSettings
 
 MANAGEMENT_AGENT = 0xFFFF_F001_0000
 #: Each login has this much of the target's memory, for data that the unit publishes.
-WINDOW = 1 << 32
+TARGET_BUFFER_SIZE = 1 << 32
 
 #: A locally administered OUI, so that no real vendor's quirks apply.
 VENDOR_ID = 0x025B20
@@ -29,7 +29,7 @@ def orb_size(units: Sequence[LogicalUnit]) -> int:
 
 
 @dataclass(frozen=True)
-class Layout:
+class RegisterMap:
     """Where a target's registers are, and how much of each ORB it fetches."""
 
     management_agent: int
@@ -40,13 +40,13 @@ class Layout:
         return (self.management_agent | registers.AGENT_SIZE - 1) + 1
 
 
-def layout_for(settings: TargetSettings, units: Sequence[LogicalUnit]) -> Layout:
+def layout_for(settings: TargetSettings, units: Sequence[LogicalUnit]) -> RegisterMap:
     """A ROM of the user's own is obeyed, as far as it can be read."""
     if settings.rom is not None:
         for unit in units_in(parse_rom(bytes.fromhex(settings.rom))):
             if unit.management_agent >= CONFIG_ROM + CONFIG_ROM_SIZE:
-                return Layout(unit.management_agent, min(unit.orb_size, MAX_PAYLOAD[0]))
-    return Layout(MANAGEMENT_AGENT, orb_size(units))
+                return RegisterMap(unit.management_agent, min(unit.orb_size, MAX_PAYLOAD[0]))
+    return RegisterMap(MANAGEMENT_AGENT, orb_size(units))
 
 
 def bus_info(eui64: int, speed: Speed) -> BusInfo:

@@ -10,14 +10,23 @@ from sbp2sim.errors import InputError
 from sbp2sim.protocol.orb import PASSWORD_SIZE
 from sbp2sim.rbc import UnitSettings
 from sbp2sim.settings import setting
-from sbp2sim.values import DURATION, FLAG, Kind, ascii_text, choice, hex_number, integer, several
+from sbp2sim.values import (
+    DURATION,
+    FLAG,
+    ValueType,
+    ascii_text,
+    choice,
+    hex_number,
+    integer,
+    several,
+)
 
 _SPEED_NAME = choice(*(speed.name.lower() for speed in Speed))
-SPEED = Kind(
+SPEED = ValueType(
     "s100...s3200",
     lambda value: _SPEED_NAME.convert(value.name if isinstance(value, Speed) else value),
 )
-EUI64 = Kind("HEX", lambda value: f"{hex_number(64).convert(value):016x}")
+EUI64 = ValueType("HEX", lambda value: f"{hex_number(64).convert(value):016x}")
 
 MAX_LUNS = 32
 MAX_ROM_FILE = 1 << 20
@@ -45,7 +54,7 @@ def _rom(value: object) -> str:
     return (image + bytes(-len(image) % 4)).hex()
 
 
-ROM = Kind("FILE", _rom)
+ROM = ValueType("FILE", _rom)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -68,7 +77,7 @@ class TargetSettings(UnitSettings):
     rom: str | None = setting(None, ROM, "Serve this ROM image or dump unchanged")
     quirks: tuple[str, ...] = setting(
         (),
-        several(Kind("NAME", lambda name: str(name).strip().lower())),
+        several(ValueType("NAME", lambda name: str(name).strip().lower())),
         "Real devices' faults to imitate; 'sbp2sim quirks' lists them",
     )
     password: str = setting(

@@ -6,16 +6,16 @@ from contextlib import ExitStack
 from busmodel import Bus, Node, Speed
 from busmodel.timeline import nanoseconds
 from sbp2sim.errors import InputError
-from sbp2sim.events import Outside, TargetAdded
+from sbp2sim.events import OperatorAction, TargetAdded
 from sbp2sim.protocol.states import LoginEvent
 from sbp2sim.rbc import RbcUnit
-from sbp2sim.saved import SavedState
 from sbp2sim.scsi import LogicalUnit, Reset
+from sbp2sim.storage import SavedState
 from sbp2sim.target import power
-from sbp2sim.target.host import UnitHost
-from sbp2sim.target.login import Logins
-from sbp2sim.target.management import ManagementAgent
+from sbp2sim.target.login import LoginTable
+from sbp2sim.target.management_agent import ManagementAgent
 from sbp2sim.target.passwords import Passwords
+from sbp2sim.target.port import TargetPort
 from sbp2sim.target.rom import layout_for, target_rom
 from sbp2sim.target.settings import TargetSettings
 
@@ -44,16 +44,16 @@ class Target:
         rom = target_rom(settings, self.eui64, units)
         self.node = node = Node(bus, name, rom, Speed[settings.speed.upper()])
         self._saved = saved
-        self._logins = Logins(node, settings, self.units, layout_for(settings, units))
+        self._logins = LoginTable(node, settings, self.units, layout_for(settings, units))
         passwords = Passwords(settings.password, saved[0], self._host_error)
         self._management = ManagementAgent(self._logins, passwords)
         node.space.add(self._management.register)
         if settings.profile == "rbc-1997":
             node.space.add(*power.registers(self.units))
-        node.on_interrupt = self._bus_reset
+        node.on_reset_start = self._bus_reset
         node.csr.on_command_reset = self._command_reset
         for lun, unit in enumerate(units):
-            unit.attach(UnitHost(self._logins, self.eui64, lun, self._host_error))
+            unit.attach(TargetPort(self._logins, self.eui64, lun, self._host_error))
         bus.emit(TargetAdded(name, settings.to_mapping(), self._describe_units(), rom))
         self._start()
         bus.plug(node)
@@ -129,7 +129,7 @@ class Target:
             self.node.bus.reset(self.node, long=True)
 
     def _record(self, action: str) -> None:
-        self.node.bus.emit(Outside(self.name, None, action, {}))
+        self.node.bus.emit(OperatorAction(self.name, None, action, {}))
 
     def _host_error(self, message: str) -> None:
         if message not in self.host_errors[-8:] and len(self.host_errors) < 100:

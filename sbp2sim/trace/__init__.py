@@ -1,9 +1,9 @@
 """Recording, reading and decoding traces. See docs/traces.md."""
 
-from sbp2sim.trace.decoder import Decoder, decode
-from sbp2sim.trace.file import TraceWarning, TraceWriter, read_trace
-from sbp2sim.trace.report import to_json
-from sbp2sim.trace.source import read_events
+from sbp2sim.trace.decoding.decoded_json import to_json
+from sbp2sim.trace.decoding.decoder import Decoder, decode
+from sbp2sim.trace.format.file import TraceWarning, TraceWriter, read_trace
+from sbp2sim.trace.reader import read_events
 
 __all__ = [
     "Decoder",

@@ -22,7 +22,7 @@ MAX_RATIO = 500
 _BUFFER = 1 << 16
 
 
-def display_name(path: str | os.PathLike[str]) -> str:
+def source_name(path: str | os.PathLike[str]) -> str:
     return "standard input" if path == "-" else os.fspath(path)
 
 
@@ -34,7 +34,7 @@ def open_binary(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
         try:
             stream = unpacked(raw)
         except InputError as error:
-            raise InputError(f"{display_name(path)}: {error}") from None
+            raise InputError(f"{source_name(path)}: {error}") from None
         yield stream
 
 

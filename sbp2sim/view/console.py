@@ -1,4 +1,4 @@
-"""The terminal: colour only where it is wanted, and foreign text shown as text."""
+"""The terminal: colour only where it is wanted, and no markup."""
 
 import os
 import sys
@@ -6,13 +6,6 @@ from typing import TYPE_CHECKING, TextIO
 
 if TYPE_CHECKING:
     from rich.console import Console
-
-_CONTROLS = {code: f"\\x{code:02x}" for code in (*range(0x20), *range(0x7F, 0xA0))}
-
-
-def printable(text: str) -> str:
-    """Text from a file or device, with its control characters spelled out."""
-    return text if text.isprintable() else text.translate(_CONTROLS)
 
 
 def wants_colour(stream: TextIO) -> bool:

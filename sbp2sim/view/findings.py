@@ -6,10 +6,11 @@ from collections import Counter
 from collections.abc import Iterable
 from typing import Any, TextIO
 
+from sbp2sim.check import Finding
+from sbp2sim.text import count, printable
 from sbp2sim.trace import to_json
-from sbp2sim.trace.check import Finding
-from sbp2sim.view.console import printable, wants_colour
-from sbp2sim.view.story import count, tell
+from sbp2sim.view.console import wants_colour
+from sbp2sim.view.describe import describe
 
 STYLES = {"error": "bold red", "warning": "bold yellow", "note": "bold cyan"}
 WIDTH = 100
@@ -53,7 +54,7 @@ class FindingPrinter:
         yield f"{title} by {printable(finding.node)}{again} at {finding.time / 1e6:.3f} ms{packet}"
         yield self._entry("what", finding.message)
         if finding.event is not None:
-            line = tell(finding.event)
+            line = describe(finding.event)
             who = f"{line.actor} -> {line.peer}" if line.peer else line.actor
             yield self._entry("event", f"{who} {line.text}")
         if step := finding.step:

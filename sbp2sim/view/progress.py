@@ -5,7 +5,8 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from typing import TypeVar
 
-from sbp2sim.view.console import open_console, printable
+from sbp2sim.text import printable
+from sbp2sim.view.console import open_console
 
 T = TypeVar("T")
 

@@ -11,7 +11,7 @@ from rich.text import Text
 
 from configrom import Block, Directory, Entry, EntryType, Key, Rom
 from configrom.formats import REGISTER_SPACE, ROM_OFFSET, DescriptorHeader
-from sbp2sim.view.console import printable
+from sbp2sim.text import count, printable
 
 _SBP2 = (0x00609E, 0x010483)
 _PROTOCOLS: dict[tuple[int | None, int | None], str] = {
@@ -112,10 +112,6 @@ def _meaning(entry: Entry, directory: Directory, sbp2: bool) -> str:
     return f"{entry.value:06x}: {meaning}" if meaning else f"{entry.value:06x}"
 
 
-def _count(number: int, one: str, many: str = "") -> str:
-    return f"{number} {one if number == 1 else many or one + 's'}"
-
-
 def _characters(data: bytes) -> str:
     data = data.rstrip(b"\0")
     return f'"{data.decode()}"' if data and all(32 <= code < 127 for code in data) else ""
@@ -178,7 +174,7 @@ class _Tree:
 
     def directory(self, directory: Directory, guide: str, sbp2: bool) -> None:
         title = "directory" if directory.kind == "directory" else f"{directory.kind} directory"
-        self.heading(directory, guide, title, _count(directory.length, "entry", "entries"))
+        self.heading(directory, guide, title, count(directory.length, "entry", "entries"))
         repeated = 0
         for entry in directory.entries:
             if entry.offset in self.entries:
@@ -200,12 +196,10 @@ class _Tree:
                 else:
                     self.leaf(entry, entry.target, inner + "  ")
         if repeated:
-            self.line(
-                None, guide + "└─ ", f"and {_count(repeated, 'entry', 'entries')} shown above"
-            )
+            self.line(None, guide + "└─ ", f"and {count(repeated, 'entry', 'entries')} shown above")
 
     def leaf(self, entry: Entry, leaf: Block, guide: str) -> None:
-        self.heading(leaf, guide, "leaf", _count(leaf.length, "quadlet"))
+        self.heading(leaf, guide, "leaf", count(leaf.length, "quadlet"))
         notes = [_characters(leaf.data[at : at + 4]) for at in range(0, len(leaf.data), 4)]
         if entry.key == Key.EUI_64 and len(leaf.data) == 8:
             notes = ["", f"EUI-64 {leaf.data.hex()}"]
@@ -228,7 +222,7 @@ class _Tree:
             if offset < used:
                 self.line(offset, "", (_characters(image[offset : offset + 4]), "dim"))
         if padding := sum(offset >= used for offset in spare):
-            self.line(None, "", f"{_count(padding, 'zero quadlet')} at the end")
+            self.line(None, "", f"{count(padding, 'zero quadlet')} at the end")
         for warning in self.unsaid:
             self.warn("", str(warning))
 
@@ -255,7 +249,7 @@ def _summary(rom: Rom) -> Iterator[tuple[str, str | Text]]:
         yield "Unit", f"{name} ({numbers})" if name else numbers
     damage = [(len(rom.bad_crcs), "wrong CRC")]
     damage.append((len(rom.warnings), "other warning" if rom.bad_crcs else "warning"))
-    if found := ", ".join(_count(number, what) for number, what in damage if number):
+    if found := ", ".join(count(number, what) for number, what in damage if number):
         yield "Damage", Text(found, "bold yellow")
 
 

@@ -7,17 +7,18 @@ from typing import TextIO
 
 from busmodel import BusReset, Event
 from sbp2sim.events import Note, Step, TargetAdded
+from sbp2sim.text import printable
 from sbp2sim.trace import Decoder
-from sbp2sim.view.console import printable, wants_colour
-from sbp2sim.view.story import Tone, tell
+from sbp2sim.view.console import wants_colour
+from sbp2sim.view.describe import LineStyle, describe
 
 STYLES = {
-    Tone.QUIET: "dim",
-    Tone.REQUEST: "cyan",
-    Tone.GOOD: "green",
-    Tone.BAD: "bold red",
-    Tone.STATE: "magenta",
-    Tone.BUS: "yellow",
+    LineStyle.QUIET: "dim",
+    LineStyle.REQUEST: "cyan",
+    LineStyle.GOOD: "green",
+    LineStyle.BAD: "bold red",
+    LineStyle.STATE: "magenta",
+    LineStyle.BUS: "yellow",
 }
 NOTE_WIDTH = 96
 
@@ -52,7 +53,7 @@ class Terminal:
         if isinstance(event, BusReset | TargetAdded):
             names = event.nodes if isinstance(event, BusReset) else [event.node]
             self._name_width = max([self._name_width, *(min(len(name), 16) for name in names)])
-        line = tell(event)
+        line = describe(event)
         if line.minor and not self._verbose:
             return
         text = printable(line.text)

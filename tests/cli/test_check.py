@@ -4,10 +4,10 @@ import json
 
 import pytest
 
+from sbp2sim.check import RULES
 from sbp2sim.cli import main
 from sbp2sim.cli.check import LiveCheck
 from sbp2sim.simulation import Simulation
-from sbp2sim.trace.check import RULES
 
 CLEAN = "login\nready\nread 0\n"
 ERROR = "login\nready\nread 0 max-payload=4096\n"

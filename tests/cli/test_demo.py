@@ -76,4 +76,4 @@ def test_the_demo_imports_only_what_it_needs():
     result = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     loaded = set(result.stderr.split())
     assert "sbp2sim.cli.demo" in loaded
-    assert not loaded & {"trio", "rich", "sbp2sim.view.page", "sbp2sim.trace.check"}
+    assert not loaded & {"trio", "rich", "sbp2sim.view.page", "sbp2sim.check"}

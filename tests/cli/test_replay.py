@@ -5,7 +5,7 @@ import gzip
 import pytest
 
 from tests.commandline import COMMAND, cli, process
-from tests.trace.diff.recordings import Lines
+from tests.diff.recordings import Lines
 
 
 def test_equal(tmp_path, trace):

@@ -9,13 +9,13 @@ from sbp2sim.cli.quirks import describe
 from sbp2sim.faults.fault import ACTIONS, KINDS, FaultOptions
 from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol.states import FETCH_AGENT, LOGIN, AgentState, LoginState
+from sbp2sim.scenario.definitions import STEPS
 from sbp2sim.scenario.steps import GROUPS
 from sbp2sim.scenario.steps.commands import ORB_OPTIONS
 from sbp2sim.scenario.steps.faults import OPTIONS as FAULT_OPTIONS
-from sbp2sim.scenario.verbs import VERBS
 from sbp2sim.view.diagrams import state_mermaid
+from tests.check.manual import rules_table
 from tests.commandline import ROOT
-from tests.trace.check.manual import rules_table
 
 GENERATED = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end generated -->)", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -65,7 +65,7 @@ def steps():
     for title, module in GROUPS.items():
         rows = [
             [f"`{usage(verb)}`", " ".join(inspect.getdoc(verb.handler).split()).removesuffix(".")]
-            for verb in VERBS.values()
+            for verb in STEPS.values()
             if verb.handler.__module__ == module.__name__
         ]
         parts.append(f"### {title}\n\n{table(['Step', 'Does'], rows)}")

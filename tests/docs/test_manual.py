@@ -11,6 +11,7 @@ import sys
 
 import pytest
 
+from sbp2sim.compat import RENAMED
 from tests.commandline import COMMAND, EXAMPLES, ROOT, process
 from tests.docs.generate import PAGES, refreshed
 from tests.tools import need
@@ -90,6 +91,7 @@ def test_the_readme_leads_to_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
+EARLIER = {"Refusal", *(name for names in RENAMED.values() for name in names)}
 PACKAGES = sorted(
     ".".join(path.parent.relative_to(ROOT).parts)
     for top in ("busmodel", "configrom", "sbp2sim")
@@ -101,4 +103,4 @@ PACKAGES = sorted(
 def test_every_public_name_is_in_the_manual(package):
     words = set(re.findall(r"\w+", "".join(page.read_text("utf-8") for page in PAGES)))
     public = getattr(importlib.import_module(package), "__all__", [])
-    assert [name for name in public if name not in words] == []
+    assert [name for name in public if name not in words | EARLIER] == []

@@ -19,13 +19,14 @@ FIXTURE = Path(__file__).parent.parent / "trace" / "fixtures" / "v1.jsonl"
 def exercise(data):
     from busmodel import Packet
     from sbp2sim.errors import InputError
-    from sbp2sim.trace import decode, records, to_json
+    from sbp2sim.trace import decode, to_json
     from sbp2sim.trace.captures import PartialPacket
     from sbp2sim.trace.captures.export import NosyWriter
     from sbp2sim.trace.captures.roms import find_roms
-    from sbp2sim.trace.source import parse_events
+    from sbp2sim.trace.format import jsonl
+    from sbp2sim.trace.reader import parse_events
     from sbp2sim.trace.streams import unpacked
-    from sbp2sim.view.story import tell
+    from sbp2sim.view.describe import describe
 
     events = []
     with contextlib.suppress(InputError):
@@ -34,15 +35,15 @@ def exercise(data):
     nosy = NosyWriter(len)
     for event in events:
         if isinstance(event, PartialPacket):
-            line = records.partial_line(event)
+            line = jsonl.partial_line(event)
         elif isinstance(event, Packet):
-            line = records.packet_line(event)
+            line = jsonl.packet_line(event)
         else:
-            line = json.dumps(records.to_record(event))
-        assert records.from_record(json.loads(line)) == event
+            line = json.dumps(jsonl.to_record(event))
+        assert jsonl.from_record(json.loads(line)) == event
         nosy.write(event)
     for event in decode(events, packets=True):
-        tell(event)
+        describe(event)
         json.dumps(to_json(event), allow_nan=False)
     find_roms(events)
 

@@ -2,9 +2,9 @@ from importlib import resources
 
 import pytest
 
+from sbp2sim.check import Checker
 from sbp2sim.lessons import LESSONS
 from sbp2sim.scenario import ExpectationFailed
-from sbp2sim.trace.check import Checker
 from tests.view.pages import Shown, events_of
 
 every_lesson = pytest.mark.parametrize("lesson", LESSONS, ids=lambda lesson: lesson.name)

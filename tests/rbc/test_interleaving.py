@@ -2,8 +2,8 @@
 
 import pytest
 
-from sbp2sim.saved import SavedState
 from sbp2sim.scsi import Reset
+from sbp2sim.storage import SavedState
 from tests.rbc.rig import (
     CONFLICT,
     GOOD,

@@ -1,8 +1,8 @@
 import pytest
 
 from sbp2sim.errors import InputError
-from sbp2sim.saved import SavedState
 from sbp2sim.scsi import Reset
+from sbp2sim.storage import SavedState
 from tests.rbc.rig import GOOD, A, B, Rig, block, write10
 
 CACHE_OFF = "00000000 060b 01 0200 0000000800 ff 00 00"

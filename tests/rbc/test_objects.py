@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import UnitSettings, allocation, open_medium
-from sbp2sim.saved import SavedState
+from sbp2sim.storage import SavedState
 from tests.rbc.rig import GOOD, SYNCHRONIZE_CACHE, A, B, Rig, block, read10, write10
 
 LIST = "c2 0000000000000000 00"

@@ -6,7 +6,7 @@ import pytest
 
 from sbp2sim.errors import InputError
 from sbp2sim.rbc.allocation import MAX_OBJECTS, MAX_RUNS
-from sbp2sim.saved import SavedState
+from sbp2sim.storage import SavedState
 from tests.commandline import COMMAND, process
 from tests.fuzz.saved_state import exercise, sealed, seeds
 from tests.rbc.rig import Rig

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from sbp2sim import InputError, Simulation
 from sbp2sim.scenario import ExpectationFailed, Runner, load_scenario, parse_scenario
-from sbp2sim.scenario.verbs import VERBS
+from sbp2sim.scenario.definitions import STEPS
 
 
 def play(scenario):
@@ -202,7 +202,7 @@ words = st.sampled_from(
 lines = st.builds(
     lambda who, verb, rest: " ".join([who, verb, *rest]) + "\nexpect any\n",
     st.sampled_from(["", "", "b:"]),
-    st.sampled_from(sorted(VERBS)),
+    st.sampled_from(sorted(STEPS)),
     st.lists(words, max_size=3),
 )
 

@@ -11,8 +11,8 @@ from configrom import BusInfo, Immediate, Subdirectory, build_rom
 from sbp2sim.events import TargetAdded
 from sbp2sim.trace import Decoder, decode, to_json
 from sbp2sim.trace.captures import Capture, PartialPacket
-from sbp2sim.trace.decoded import DataMoved, PacketSeen, Role
-from sbp2sim.view.story import tell
+from sbp2sim.trace.decoding.decoded import DataMoved, PacketSeen, Role
+from sbp2sim.view.describe import describe
 from tests.trace.wire import (
     AGENT,
     AGENT_RESET,
@@ -431,7 +431,7 @@ _PARTS = st.one_of(
 def test_any_traffic_is_told_with_each_packet_once(parts, lost):
     events = [event for index, event in enumerate(flat(parts)) if index not in lost]
     decoded = list(decode(events, packets=True))
-    assert all(tell(event).text and json.dumps(to_json(event)) for event in decoded)
+    assert all(describe(event).text and json.dumps(to_json(event)) for event in decoded)
     seen = [event.packet for event in decoded if isinstance(event, PacketSeen)]
     assert seen == [event for event in events if isinstance(event, Packet)]
 

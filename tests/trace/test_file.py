@@ -11,9 +11,10 @@ from hypothesis import strategies as st
 from busmodel import Ack, BusReset, Packet, TCode
 from sbp2sim.errors import InputError
 from sbp2sim.events import MediumContent, Note
-from sbp2sim.trace import TraceWarning, TraceWriter, decode, read_trace, records
+from sbp2sim.trace import TraceWarning, TraceWriter, decode, read_trace
 from sbp2sim.trace.captures import unknown
-from sbp2sim.view.story import tell
+from sbp2sim.trace.format import jsonl
+from sbp2sim.view.describe import describe
 from tests.fuzz.traces import exercise, seeds
 from tests.trace.wire import parse
 
@@ -70,15 +71,15 @@ def test_gzip_by_name_gives_the_same_bytes_each_time(tmp_path):
     assert gzip.decompress(first) == written(tmp_path / "c", read_trace(V1))
 
 
-@pytest.mark.parametrize("cls", records.STORED.values())
+@pytest.mark.parametrize("cls", jsonl.STORED.values())
 def test_every_kind_has_words_and_a_row_in_the_manual(cls):
-    assert tell.dispatch(cls) is not tell.dispatch(object)
+    assert describe.dispatch(cls) is not describe.dispatch(object)
     (row, *_) = (
         line
         for line in MANUAL.read_text("utf-8").split("\n")
         if line.startswith(f"| `{cls.kind}` |")
     )
-    assert [name for name, *_ in records._FIELDS[cls.kind] if f"`{name}`" not in row] == ["time"]
+    assert [name for name, *_ in jsonl._FIELDS[cls.kind] if f"`{name}`" not in row] == ["time"]
 
 
 @pytest.mark.parametrize(
@@ -157,10 +158,10 @@ def test_bad_input_is_named(text, message):
 
 @given(st.integers(0, len(PACKET) - 2), st.sampled_from(["", *'09afF_ -",é']), st.integers(0, 1))
 def test_the_fast_way_to_read_a_packet_agrees_with_the_general_one(at, new, replaced):
-    assert records.own_packet(PACKET) == records.from_record(json.loads(PACKET))
+    assert jsonl.own_packet(PACKET) == jsonl.from_record(json.loads(PACKET))
     line = PACKET[:at] + new + PACKET[at + replaced :]
-    if packet := records.own_packet(line):
-        assert packet == records.from_record(json.loads(line))
+    if packet := jsonl.own_packet(line):
+        assert packet == jsonl.from_record(json.loads(line))
 
 
 def test_the_writer_replaces_only_a_trace(tmp_path):
@@ -182,7 +183,9 @@ def test_a_short_fuzz(seed, changes):
 
 def test_a_target_from_a_later_release_is_still_decoded():
     events = parse(TEXT.replace('"profile":"rbc"', '"profile":"rbc","warp":9'))
-    assert "status for 00001000 READ(10): GOOD" in [tell(event).text for event in decode(events)]
+    assert "status for 00001000 READ(10): GOOD" in [
+        describe(event).text for event in decode(events)
+    ]
 
 
 CAPPED = """

@@ -4,9 +4,9 @@ import io
 
 from busmodel import Ack, BusReset, Packet, TCode
 from sbp2sim.trace import decode
-from sbp2sim.trace.source import parse_events
+from sbp2sim.trace.reader import parse_events
 from sbp2sim.trace.streams import unpacked
-from sbp2sim.view.story import tell
+from sbp2sim.view.describe import describe
 
 DISK, HOST, THIRD = 0xFFC0, 0xFFC1, 0xFFC2
 MANAGEMENT, AGENT, FIFO = 0xFFFF_F001_0000, 0xFFFF_F001_0020, 0x1_0000_0000
@@ -69,7 +69,7 @@ def flat(parts):
 
 
 def story(events):
-    return [tell(event).text for event in decode(events)]
+    return [describe(event).text for event in decode(events)]
 
 
 def parse(data, warnings=None):

@@ -8,9 +8,9 @@ from hypothesis import strategies as st
 from sbp2sim.cli import main
 from sbp2sim.events import Note
 from sbp2sim.protocol.states import FETCH_AGENT, LOGIN, AgentState
-from sbp2sim.rbc import bay
+from sbp2sim.storage import loader
+from sbp2sim.text import printable
 from sbp2sim.trace import decode
-from sbp2sim.view.console import printable
 from sbp2sim.view.diagrams import sequence_mermaid, sequence_svg, state_mermaid
 from sbp2sim.view.diagrams.mermaid import plain
 from tests.view.pages import MARKUP, PRODUCT, REMARK, VENDOR, events_of
@@ -112,6 +112,6 @@ def test_the_fetch_agent_without_its_loops():
 
 def test_the_other_forms_of_table():
     assert "HELD --> HELD: bus reset\n" in state_mermaid(LOGIN)
-    medium = state_mermaid(bay.TRANSITIONS)
+    medium = state_mermaid(loader.TRANSITIONS)
     assert "LOADED --> LOCKED: PREVENT\n" in medium
     assert "LOCKED --> LOCKED: EJECT<br>BUTTON\n" in medium  # refusals

@@ -14,7 +14,7 @@ from hypothesis import strategies as st
 
 from busmodel import Event, Packet
 from sbp2sim.protocol.states import FETCH_AGENT, AgentEvent, LoginEvent
-from sbp2sim.trace.source import read_events
+from sbp2sim.trace.reader import read_events
 from sbp2sim.view.page import layouts
 from sbp2sim.view.page.agent_picture import agent_picture
 from tests.view.pages import DEMO, MARKUP, Shown, events_of, page_of

@@ -15,7 +15,7 @@ import trio
 
 from busmodel.ohci import Controller
 from sbp2sim.errors import Sbp2SimError
-from sbp2sim.pump import PacedPump
+from sbp2sim.trio_bridge import RealTimeBridge
 
 #: A guest's accesses come in bursts, and a trip through trio costs more than one of them. So
 #: wait this many milliseconds for the next, but give other tasks a turn every SLICE seconds.
@@ -54,8 +54,8 @@ class Adapter(ABC):
     DEVICE: ClassVar[str]
     _socket: socket.socket
 
-    def __init__(self, controller: Controller, pump: PacedPump, cleanup: ExitStack) -> None:
-        self.controller, self._pump, self._cleanup = controller, pump, cleanup
+    def __init__(self, controller: Controller, bridge: RealTimeBridge, cleanup: ExitStack) -> None:
+        self.controller, self._bridge, self._cleanup = controller, bridge, cleanup
         #: The sockets that QEMU is to inherit.
         self.inherited: list[socket.socket] = []
         self._gathering = self._interrupt_due = False
@@ -106,7 +106,7 @@ class Adapter(ABC):
         self.controller.memory.map(address, mmap.mmap(fd, size, offset=offset))
 
     def _read_register(self, offset: int, width: int) -> int:
-        self._pump.inject()
+        self._bridge.inject()
         return self.controller.read(offset & ~3) >> 8 * (offset & 3) & (1 << 8 * width) - 1
 
     def _write_register(self, offset: int, width: int, value: int) -> None:
@@ -117,7 +117,7 @@ class Adapter(ABC):
         """Do `action` and run the bus, with one interrupt at the end for all that came of it."""
         self._gathering = True
         try:
-            self._pump.inject(action)
+            self._bridge.inject(action)
         finally:
             self._gathering = False
         if self._interrupt_due:

@@ -19,12 +19,12 @@ import trio
 from busmodel import TopologyError
 from sbp2sim.attach.qemu import initramfs
 from sbp2sim.attach.qemu.cache import Progress
-from sbp2sim.attach.qemu.events import cause_event
+from sbp2sim.attach.qemu.guest_actions import cause_event
 from sbp2sim.attach.qemu.machine import Machine, Qemu, background, open_machine
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.simulation import PathLike, Simulation
+from sbp2sim.text import printable
 from sbp2sim.values import integer
-from sbp2sim.view.console import printable
 
 MEMORY = integer(128, 1 << 20, "MIB")
 DEFAULT_MEMORY = 256

@@ -19,9 +19,9 @@ from sbp2sim.attach.qemu.adapter import Adapter
 from sbp2sim.attach.qemu.proxy import ProxyAdapter
 from sbp2sim.attach.qemu.vfio_user import VfioUserAdapter
 from sbp2sim.errors import InputError
-from sbp2sim.pump import PacedPump
 from sbp2sim.simulation import PathLike, Simulation
 from sbp2sim.target.rom import VENDOR_ID
+from sbp2sim.trio_bridge import RealTimeBridge
 
 QEMU = "qemu-system-x86_64"
 #: In order of preference.
@@ -102,7 +102,7 @@ async def background() -> AsyncIterator[trio.Nursery]:
     raise error
 
 
-class _Stall:
+class _ClockHold:
     """Whether the bus should wait for the guest, so that a starved guest misses no deadline."""
 
     def __init__(self, controller: Controller) -> None:
@@ -145,8 +145,8 @@ async def open_machine(
     QEMU is handed `inherited`, which are closed here, and shares `files`. It prints to `output`,
     or else has our terminal.
     """
-    pump, bus = simulation._pump, simulation.bus
-    if not isinstance(pump, PacedPump):
+    bridge, bus = simulation._bridge, simulation.bus
+    if not isinstance(bridge, RealTimeBridge):
         raise InputError("a guest needs a bus that keeps time: use open_simulation(paced=True)")
     others = sum(isinstance(link, Controller) for link in bus.links)
     speed = max([Speed.S400, *(target.node.speed for target in simulation.targets.values())])
@@ -154,11 +154,11 @@ async def open_machine(
     # Else Linux makes itself root with a reset just as it probes a disk, and may lose that disk.
     controller.force_root = True
     with ExitStack() as cleanup:
-        adapter = qemu.adapter(controller, pump, cleanup)
+        adapter = qemu.adapter(controller, bridge, cleanup)
         bus.plug(controller)
-        cleanup.callback(_unplug, controller, pump)
-        pump.holds.append(stall := _Stall(controller))
-        cleanup.callback(pump.holds.remove, stall)
+        cleanup.callback(_unplug, controller, bridge)
+        bridge.holds.append(stall := _ClockHold(controller))
+        cleanup.callback(bridge.holds.remove, stall)
         handed = [*inherited, *adapter.inherited]
         command = [qemu.path, *qemu.machine(memory), *adapter.arguments(), *arguments]
         # Last, as a fallback to the user's choice. The proxy cannot take two accesses at once.
@@ -183,8 +183,8 @@ async def open_machine(
             yield Machine(process, pidfd)
 
 
-def _unplug(controller: Controller, pump: PacedPump) -> None:
+def _unplug(controller: Controller, bridge: RealTimeBridge) -> None:
     controller.on_interrupt = lambda: None
     controller.memory.unmap()
     if controller.plugged:
-        pump.inject(lambda: controller.bus.unplug(controller))
+        bridge.inject(lambda: controller.bus.unplug(controller))

@@ -12,7 +12,7 @@ from struct import Struct
 
 from busmodel.ohci import Controller
 from sbp2sim.attach.qemu.adapter import Adapter, AdapterError
-from sbp2sim.pump import PacedPump
+from sbp2sim.trio_bridge import RealTimeBridge
 
 _HEADER = Struct("<i4xQ")  # command, size
 _REPLY = Struct("<i4xQQ")  # a header and a value
@@ -36,8 +36,8 @@ class Message(IntEnum):
 class ProxyAdapter(Adapter):
     DEVICE = "x-pci-proxy-dev"
 
-    def __init__(self, controller: Controller, pump: PacedPump, cleanup: ExitStack) -> None:
-        super().__init__(controller, pump, cleanup)
+    def __init__(self, controller: Controller, bridge: RealTimeBridge, cleanup: ExitStack) -> None:
+        super().__init__(controller, bridge, cleanup)
         self._socket, device = map(cleanup.enter_context, socket.socketpair())
         self._qtest, qtest = map(cleanup.enter_context, socket.socketpair())
         self._qtest.setblocking(False)

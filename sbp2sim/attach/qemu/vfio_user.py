@@ -20,7 +20,7 @@ import trio
 from busmodel.ohci import Controller
 from busmodel.ohci.pci import BAR_SIZE, CONFIG_SIZE
 from sbp2sim.attach.qemu.adapter import MAX_FDS, Adapter
-from sbp2sim.pump import PacedPump
+from sbp2sim.trio_bridge import RealTimeBridge
 
 _HEADER = Struct("<HHIII")  # ID, command, size with the header, flags, errno
 _VERSION = Struct("<HH")
@@ -56,8 +56,8 @@ class Command(IntEnum):
 class VfioUserAdapter(Adapter):
     DEVICE = "vfio-user-pci"
 
-    def __init__(self, controller: Controller, pump: PacedPump, cleanup: ExitStack) -> None:
-        super().__init__(controller, pump, cleanup)
+    def __init__(self, controller: Controller, bridge: RealTimeBridge, cleanup: ExitStack) -> None:
+        super().__init__(controller, bridge, cleanup)
         folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-"))
         self.path = os.path.join(folder, "ohci")
         self._listener = cleanup.enter_context(socket.socket(socket.AF_UNIX))

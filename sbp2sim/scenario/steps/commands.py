@@ -8,11 +8,11 @@ from sbp2sim.initiator import Command, NoStatus, Result, StatusError
 from sbp2sim.initiator.command import PAGE_TABLES
 from sbp2sim.rbc import describe_cdb
 from sbp2sim.rbc.cdb import Read10, Write10
-from sbp2sim.scenario.actor import Actor
+from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
+from sbp2sim.scenario.definitions import Outcome, Param, verb, word_for
 from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
-from sbp2sim.scenario.verbs import Outcome, Param, verb, word_for
-from sbp2sim.values import DURATION, FLAG, HEX_BYTES, Kind, choice, integer, quoted
+from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, integer, quoted
 
 COMMAND_FIELDS = ("resp", "sbp_status", "dead", "status", "sense", "data")
 
@@ -30,13 +30,15 @@ ORB_OPTIONS = (
     Param("speed", SPEED, None),
     Param("max-payload", integer(4, 131072), None),
     Param("notify", FLAG, True),
-    Param("buffer", Kind("NAME:ADDRESS", _place), None),
+    Param("buffer", ValueType("NAME:ADDRESS", _place), None),
 )
 BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, Data()))
 LBA = Param("lba", integer(0, 2**32 - 1))
 
 
-def _command(actor: Actor, cdb: bytes, data_in: int, data_out: Data, **options: Any) -> Command:
+def _command(
+    actor: StepContext, cdb: bytes, data_in: int, data_out: Data, **options: Any
+) -> Command:
     length = 0
     if data_out.repeats:
         info = describe_cdb(cdb, actor.own_target().settings)
@@ -53,7 +55,7 @@ def _command(actor: Actor, cdb: bytes, data_in: int, data_out: Data, **options: 
     return Command(cdb, data_in, out, **options)
 
 
-def _outcome(actor: Actor, result: Result) -> Outcome:
+def _outcome(actor: StepContext, result: Result) -> Outcome:
     data, buffer = result.data, result.command.buffer
     for holder in actor.simulation.initiators.values() if buffer else ():
         if buffer and holder.node.node_id == buffer[0]:
@@ -68,7 +70,7 @@ def _lost(lost: NoStatus, command: Command) -> Outcome:
 
 
 @verb("ready", options=(Param("timeout", DURATION, 120.0),), always=COMMAND_FIELDS[:-1])
-async def ready(actor: Actor, timeout: float) -> Outcome:
+async def ready(actor: StepContext, timeout: float) -> Outcome:
     """Send TEST UNIT READY until unit attentions and spin-up are over."""
     try:
         outcome = Outcome.of_status((await actor.session.ready(timeout)).status, command=True)
@@ -84,7 +86,7 @@ async def ready(actor: Actor, timeout: float) -> Outcome:
     options=(*BUFFER_OPTIONS, *ORB_OPTIONS, TIMEOUT),
     always=COMMAND_FIELDS,
 )
-async def send_cdb(actor: Actor, timeout: float, **values: Any) -> Outcome:
+async def send_cdb(actor: StepContext, timeout: float, **values: Any) -> Outcome:
     """Run one command, with a buffer of `in` bytes or the data `out`. A dead agent is reset
     first. `buffer` puts a direct buffer in another initiator's memory."""
     command = _command(actor, **values)
@@ -101,7 +103,7 @@ async def send_cdb(actor: Actor, timeout: float, **values: Any) -> Outcome:
     options=(Param("blocks", integer(0, 0xFFFF), 1), *ORB_OPTIONS, TIMEOUT),
     always=COMMAND_FIELDS,
 )
-async def read(actor: Actor, lba: int, blocks: int, **values: Any) -> Outcome | None:
+async def read(actor: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
     """`cdb` with a READ(10) and a buffer to match."""
     size = blocks * actor.own_target().settings.block_size
     cdb = Read10(lba=lba, blocks=blocks).pack()
@@ -121,7 +123,7 @@ async def read(actor: Actor, lba: int, blocks: int, **values: Any) -> Outcome | 
     always=COMMAND_FIELDS,
 )
 async def write(
-    actor: Actor, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
+    actor: StepContext, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
 ) -> Outcome | None:
     """`cdb` with a WRITE(10). `blocks` is by default what `out` fills, or one for a pattern."""
     size = actor.own_target().settings.block_size
@@ -141,7 +143,7 @@ async def write(
     Param("cdb", HEX_BYTES, b"", rest=True),
     options=(*BUFFER_OPTIONS, Param("as", NAME, None), Param("dummy", FLAG, False), *ORB_OPTIONS),
 )
-async def queue(actor: Actor, label: str | None, **values: Any) -> None:
+async def queue(actor: StepContext, label: str | None, **values: Any) -> None:
     """Add a command, or a dummy ORB, to the list that `submit` will hand over."""
     if not (values["cdb"] or values["dummy"]):
         raise InputError("give a CDB, or dummy=yes")
@@ -149,7 +151,7 @@ async def queue(actor: Actor, label: str | None, **values: Any) -> None:
 
 
 @verb("submit")
-async def submit(actor: Actor) -> None:
+async def submit(actor: StepContext) -> None:
     """Link the queued ORBs, append them to the list, and write ORB_POINTER or DOORBELL."""
     queued, actor.queued = actor.queued, []
     if not queued:
@@ -159,7 +161,7 @@ async def submit(actor: Actor) -> None:
 
 
 @verb("collect", Param("name", NAME, None), options=(TIMEOUT,), always=COMMAND_FIELDS)
-async def collect(actor: Actor, name: str | None, timeout: float) -> Outcome:
+async def collect(actor: StepContext, name: str | None, timeout: float) -> Outcome:
     """Wait for a submitted command: the one queued `as=NAME`, or else the oldest."""
     for index, (label, command, request) in enumerate(actor.submitted):
         if name in (None, label):
@@ -173,25 +175,25 @@ async def collect(actor: Actor, name: str | None, timeout: float) -> Outcome:
 
 
 @verb("agent-state")
-async def agent_state(actor: Actor) -> Outcome:
+async def agent_state(actor: StepContext) -> Outcome:
     """Read AGENT_STATE; gives `state`."""
     return Outcome(fields={"state": word_for(await actor.session.agent_state())})
 
 
 @verb("agent-reset")
-async def agent_reset(actor: Actor) -> None:
+async def agent_reset(actor: StepContext) -> None:
     """Write AGENT_RESET. Submitted commands end as `aborted`."""
     await actor.session.reset_agent()
 
 
 @verb("enable-unsolicited", options=(Param("again", FLAG, True),))
-async def enable_unsolicited(actor: Actor, again: bool) -> None:
+async def enable_unsolicited(actor: StepContext, again: bool) -> None:
     """Write UNSOLICITED_STATUS_ENABLE, and `again` after each unsolicited status or reset."""
     await actor.session.enable_unsolicited(again=again)
 
 
 @verb("unsolicited", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
-async def unsolicited(actor: Actor, timeout: float) -> Outcome:
+async def unsolicited(actor: StepContext, timeout: float) -> Outcome:
     """Take the oldest unsolicited status, waiting if need be. Any that comes is a success."""
     outcome = Outcome.of_status(await actor.session.unsolicited(timeout), command=True)
     outcome.ok = True

@@ -4,9 +4,9 @@ import re
 
 from busmodel import Speed
 from sbp2sim.errors import InputError
-from sbp2sim.scenario.verbs import Param
+from sbp2sim.scenario.definitions import Param
 from sbp2sim.target import settings
-from sbp2sim.values import DURATION, Kind, hex_number, integer, quoted
+from sbp2sim.values import DURATION, ValueType, hex_number, integer, quoted
 
 
 def _name(value: object) -> str:
@@ -16,9 +16,11 @@ def _name(value: object) -> str:
     return name
 
 
-NAME = Kind("NAME", _name)
+NAME = ValueType("NAME", _name)
 ADDRESS = hex_number(48, "ADDRESS")
-SPEED = Kind(settings.SPEED.metavar, lambda value: Speed[settings.SPEED.convert(value).upper()])
+SPEED = ValueType(
+    settings.SPEED.metavar, lambda value: Speed[settings.SPEED.convert(value).upper()]
+)
 
 TARGET = Param("target", NAME, None)
 LUN = Param("lun", integer(0, 0xFFFF), 0)

@@ -4,8 +4,8 @@ import dataclasses
 from typing import Any
 
 from sbp2sim.faults.fault import ACTIONS, FaultOptions
-from sbp2sim.scenario.actor import Actor
-from sbp2sim.scenario.verbs import Param, verb
+from sbp2sim.scenario.context import StepContext
+from sbp2sim.scenario.definitions import Param, verb
 from sbp2sim.values import choice
 
 OPTIONS = tuple(
@@ -14,7 +14,7 @@ OPTIONS = tuple(
 
 
 @verb("fault", Param("action", choice(*ACTIONS)), options=OPTIONS, by_initiator=False)
-async def fault(actor: Actor, action: str, **options: Any) -> None:
+async def fault(actor: StepContext, action: str, **options: Any) -> None:
     """Set a fault; [faults.md](faults.md) has the actions and options."""
     given = {name: value for name, value in options.items() if value is not None}
     for name in given.keys() & {"sender", "target"}:
@@ -23,6 +23,6 @@ async def fault(actor: Actor, action: str, **options: Any) -> None:
 
 
 @verb("clear-faults", by_initiator=False)
-async def clear_faults(actor: Actor) -> None:
+async def clear_faults(actor: StepContext) -> None:
     """Take all faults away, and end any hang."""
     actor.simulation.clear_faults()

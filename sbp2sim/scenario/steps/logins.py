@@ -2,9 +2,9 @@
 
 from sbp2sim.errors import InputError
 from sbp2sim.protocol import Status
-from sbp2sim.scenario.actor import Actor, NotLoggedIn
+from sbp2sim.scenario.context import NotLoggedIn, StepContext
+from sbp2sim.scenario.definitions import Outcome, Param, verb
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
-from sbp2sim.scenario.verbs import Outcome, Param, verb
 from sbp2sim.values import FLAG, TEXT, integer, quoted
 
 STATUS_FIELDS = ("resp", "sbp_status", "dead")
@@ -15,7 +15,7 @@ def _managed(status: Status, **fields: object) -> Outcome:
 
 
 @verb("discover")
-async def discover(actor: Actor) -> Outcome:
+async def discover(actor: StepContext) -> Outcome:
     """Read every node's ROM; gives `units`. `login` reads what it needs by itself."""
     return Outcome(fields={"units": len(await actor.initiator.discover())})
 
@@ -34,7 +34,7 @@ async def discover(actor: Actor) -> Outcome:
     always=STATUS_FIELDS,
 )
 async def login(
-    actor: Actor,
+    actor: StepContext,
     target: str | None,
     lun: int,
     exclusive: bool,
@@ -61,7 +61,7 @@ async def login(
 
 
 @verb("use", options=(TARGET, LUN))
-async def use(actor: Actor, target: str | None, lun: int) -> None:
+async def use(actor: StepContext, target: str | None, lun: int) -> None:
     """Turn to another of this initiator's logins. Steps otherwise use the latest."""
     wanted = actor.target(target)
     for session in actor.initiator.sessions:
@@ -72,32 +72,32 @@ async def use(actor: Actor, target: str | None, lun: int) -> None:
 
 
 @verb("reconnect", always=STATUS_FIELDS)
-async def reconnect(actor: Actor) -> Outcome:
+async def reconnect(actor: StepContext) -> Outcome:
     """Take the login up again after a bus reset."""
     return _managed(await actor.session.reconnect())
 
 
 @verb("logout", always=STATUS_FIELDS)
-async def logout(actor: Actor) -> Outcome:
+async def logout(actor: StepContext) -> Outcome:
     """End the login."""
     return _managed(await actor.session.logout())
 
 
 @verb("query-logins", options=(TARGET, LUN), always=STATUS_FIELDS)
-async def query_logins(actor: Actor, target: str | None, lun: int) -> Outcome:
+async def query_logins(actor: StepContext, target: str | None, lun: int) -> Outcome:
     """Ask who is logged in; gives `logins` (how many) and the response as `data`."""
     answer = await actor.initiator.query_logins(actor.target(target).eui64, lun=lun)
     return _managed(answer.status, logins=len(answer.logins), data=answer.data)
 
 
 @verb("set-password", Param("password", TEXT), always=STATUS_FIELDS)
-async def set_password(actor: Actor, password: str) -> Outcome:
+async def set_password(actor: StepContext, password: str) -> Outcome:
     """Change the target's current password; `''` empties it."""
     return _managed(await actor.session.set_password(password))
 
 
 @verb("abort-task", Param("name", NAME), always=STATUS_FIELDS)
-async def abort_task(actor: Actor, name: str) -> Outcome:
+async def abort_task(actor: StepContext, name: str) -> Outcome:
     """Abort the submitted command that was queued `as=NAME`; `collect` shows how it ended."""
     for label, _, request in actor.submitted:
         if label == name:
@@ -106,18 +106,18 @@ async def abort_task(actor: Actor, name: str) -> Outcome:
 
 
 @verb("abort-task-set", always=STATUS_FIELDS)
-async def abort_task_set(actor: Actor) -> Outcome:
+async def abort_task_set(actor: StepContext) -> Outcome:
     """Drop this login's commands."""
     return _managed(await actor.session.abort_task_set())
 
 
 @verb("logical-unit-reset", always=STATUS_FIELDS)
-async def logical_unit_reset(actor: Actor) -> Outcome:
+async def logical_unit_reset(actor: StepContext) -> Outcome:
     """Reset the logical unit, dropping every login's commands."""
     return _managed(await actor.session.logical_unit_reset())
 
 
 @verb("target-reset", always=STATUS_FIELDS)
-async def target_reset(actor: Actor) -> Outcome:
+async def target_reset(actor: StepContext) -> Outcome:
     """Reset every logical unit of the target."""
     return _managed(await actor.session.target_reset())

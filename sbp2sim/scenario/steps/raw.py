@@ -6,13 +6,13 @@ from typing import Any
 from busmodel import CONFIG_ROM, Csr, Lock, Speed
 from sbp2sim.errors import InputError
 from sbp2sim.protocol import AgentRegister
-from sbp2sim.scenario.actor import Actor
+from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
+from sbp2sim.scenario.definitions import Outcome, Param, verb, word_for
 from sbp2sim.scenario.steps.commands import COMMAND_FIELDS
 from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
-from sbp2sim.scenario.verbs import Outcome, Param, verb, word_for
 from sbp2sim.target import Target, power, rom
-from sbp2sim.values import HEX_BYTES, Kind, choice, hex_number, integer, quoted, suggestion
+from sbp2sim.values import HEX_BYTES, ValueType, choice, hex_number, integer, quoted, suggestion
 
 FIXED_REGISTERS = {register.name: int(register) for register in Csr} | {
     "CONFIG_ROM": CONFIG_ROM,
@@ -22,22 +22,22 @@ FIXED_REGISTERS = {register.name: int(register) for register in Csr} | {
 
 
 @dataclass(frozen=True)
-class Place:
+class BusAddress:
     offset: int
     in_agent: bool = False
 
 
-MANAGEMENT_AGENT = Place(rom.MANAGEMENT_AGENT)  # unless a ROM of the user's moves it
+MANAGEMENT_AGENT = BusAddress(rom.MANAGEMENT_AGENT)  # unless a ROM of the user's moves it
 
 
-def _place(value: object) -> Place:
+def _place(value: object) -> BusAddress:
     name = str(value).upper().replace("-", "_")
     if name == "MANAGEMENT_AGENT":
         return MANAGEMENT_AGENT
     if name in AgentRegister.__members__:
-        return Place(AgentRegister[name], in_agent=True)
+        return BusAddress(AgentRegister[name], in_agent=True)
     try:
-        return Place(FIXED_REGISTERS.get(name) or ADDRESS.convert(value))
+        return BusAddress(FIXED_REGISTERS.get(name) or ADDRESS.convert(value))
     except InputError:
         names = [
             known.lower()
@@ -47,14 +47,14 @@ def _place(value: object) -> Place:
         raise InputError(f"{quoted(value)} is neither an address nor a register{hint}") from None
 
 
-PLACE = Param("place", Kind("PLACE", _place))
+PLACE = Param("place", ValueType("PLACE", _place))
 MEMORY = Param("address", ADDRESS)
 LENGTH = Param("length", integer(0, MAX_DATA))
 ROUTE = (Param("node", NAME, None), Param("login", NAME, None), Param("speed", SPEED, None))
 
 
 async def _route(
-    actor: Actor, place: Place, node: str | None, login: str | None, speed: Speed | None
+    actor: StepContext, place: BusAddress, node: str | None, login: str | None, speed: Speed | None
 ) -> dict[str, Any]:
     owner = actor.other(login) if login else actor
     offset = place.offset + (owner.session.command_block_agent if place.in_agent else 0)
@@ -76,51 +76,51 @@ def _plain(data: Data, length: int | None, most: int) -> bytes:
 
 
 @verb("poke", MEMORY, Param("data", DATA, rest=True), options=(Param("length", LENGTH.kind, None),))
-async def poke(actor: Actor, address: int, data: Data, length: int | None) -> None:
+async def poke(actor: StepContext, address: int, data: Data, length: int | None) -> None:
     """Put bytes in the initiator's memory; a pattern fills `length`. Below 40000000h the driver
     never interferes."""
     actor.initiator.raw.poke(address, _plain(data, length, MAX_DATA))
 
 
 @verb("peek", MEMORY, LENGTH)
-async def peek(actor: Actor, address: int, length: int) -> Outcome:
+async def peek(actor: StepContext, address: int, length: int) -> Outcome:
     """Look at the initiator's memory; gives `data`."""
     return Outcome(fields={"data": actor.initiator.raw.peek(address, length)})
 
 
 @verb("unmap", MEMORY, LENGTH)
-async def unmap(actor: Actor, address: int, length: int) -> None:
+async def unmap(actor: StepContext, address: int, length: int) -> None:
     """Make the initiator answer requests to this memory with an address error."""
     actor.initiator.raw.unmap(address, length)
 
 
 @verb("status-fifo", MEMORY)
-async def status_fifo(actor: Actor, address: int) -> None:
+async def status_fifo(actor: StepContext, address: int) -> None:
     """Make an address a Status_FIFO, for a hand-built management ORB."""
     actor.initiator.raw.add_status_fifo(address)
 
 
 @verb("status", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
-async def status(actor: Actor, timeout: float) -> Outcome:
+async def status(actor: StepContext, timeout: float) -> Outcome:
     """Take the oldest status block that the driver did not expect, waiting if need be."""
     return Outcome.of_status(await actor.initiator.raw.status(timeout), command=True)
 
 
 @verb("read-quadlet", PLACE, options=ROUTE)
-async def read_quadlet(actor: Actor, **where: Any) -> Outcome:
+async def read_quadlet(actor: StepContext, **where: Any) -> Outcome:
     """A quadlet read; gives `data`."""
     value = await actor.initiator.raw.read_quadlet(**await _route(actor, **where))
     return Outcome(fields={"data": value.to_bytes(4)})
 
 
 @verb("write-quadlet", PLACE, Param("value", hex_number(32), 0), options=ROUTE)
-async def write_quadlet(actor: Actor, value: int, **where: Any) -> None:
+async def write_quadlet(actor: StepContext, value: int, **where: Any) -> None:
     """A quadlet write."""
     await actor.initiator.raw.write_quadlet(value=value, **await _route(actor, **where))
 
 
 @verb("read-block", PLACE, Param("length", integer(0, 0xFFFF)), options=ROUTE)
-async def read_block(actor: Actor, length: int, **where: Any) -> Outcome:
+async def read_block(actor: StepContext, length: int, **where: Any) -> Outcome:
     """A block read; gives `data`."""
     data = await actor.initiator.raw.read(length=length, **await _route(actor, **where))
     return Outcome(fields={"data": data})
@@ -132,7 +132,7 @@ async def read_block(actor: Actor, length: int, **where: Any) -> Outcome:
     Param("data", DATA, rest=True),
     options=(Param("length", integer(0, 0xFFFF), None), *ROUTE),
 )
-async def write_block(actor: Actor, data: Data, length: int | None, **where: Any) -> None:
+async def write_block(actor: StepContext, data: Data, length: int | None, **where: Any) -> None:
     """A block write."""
     content = _plain(data, length, 0xFFFF)
     await actor.initiator.raw.write(data=content, **await _route(actor, **where))
@@ -145,7 +145,7 @@ async def write_block(actor: Actor, data: Data, length: int | None, **where: Any
     Param("operands", HEX_BYTES, rest=True),
     options=ROUTE,
 )
-async def lock(actor: Actor, function: str, operands: bytes, **where: Any) -> Outcome:
+async def lock(actor: StepContext, function: str, operands: bytes, **where: Any) -> Outcome:
     """A lock transaction such as `compare-swap`; gives the old value as `data`."""
     old = await actor.initiator.raw.lock(
         function=Lock[function.upper().replace("-", "_")],

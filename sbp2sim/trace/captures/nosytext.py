@@ -40,8 +40,8 @@ _NUMBER = re.compile(HEX)
 _NAME = re.compile(r"[a-z_][\w.-]{0,31}")
 _RESERVED = re.compile(r"reserved \(0x0([0-9a-f])\)")
 _ROW = re.compile(r"[\s>|]*(?:$|\]|(?:0x)?[0-9a-f]{2,8}h?\b)")
-_MOST_TEXT = 1 << 18
-_MOST_NAMES = 63
+_MAX_TEXT = 1 << 18
+_MAX_NAMES = 63
 
 
 class NosyText(LineReader):
@@ -61,7 +61,7 @@ class NosyText(LineReader):
     def line(self, line: str) -> bool:
         start = _START.match(line)
         if self._open:
-            if not start and self._size < _MOST_TEXT and _ROW.match(line):
+            if not start and self._size < _MAX_TEXT and _ROW.match(line):
                 self._open.append(line.lstrip("> \t|"))
                 self._size += len(line)
                 if "]" in line:
@@ -153,7 +153,7 @@ class NosyText(LineReader):
         if value is not None and value <= 0xFFFF and (len(text) > 3 or not text.isalpha()):
             return value, False
         if text not in self._aliases:
-            if not _NAME.fullmatch(text) or len(self._aliases) == _MOST_NAMES:
+            if not _NAME.fullmatch(text) or len(self._aliases) == _MAX_NAMES:
                 raise Damaged(f"{key}= holds neither a node ID nor a name")
             self._aliases[text] = len(self._aliases)
             self.emit(Alias(self._aliases[text], text.upper()))

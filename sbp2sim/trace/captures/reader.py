@@ -13,7 +13,7 @@ from sbp2sim.trace.captures.events import Gap, PartialPacket
 #: Hex as 0x2A, 2Ah or 2a, in a line that is in lower case.
 HEX = r"(?:0x)?([0-9a-f]{1,16})h?"
 #: Warnings about damage, after which the gaps alone tell of it.
-MOST_WARNINGS = 10
+MAX_WARNINGS = 10
 
 TCODES = {int(tcode): tcode for tcode in TCode}
 QUADLET_DATA = frozenset({TCode.WRITE_QUADLET_REQUEST, TCode.READ_QUADLET_RESPONSE})
@@ -145,9 +145,9 @@ class Reader:
 
     def caution(self, message: str) -> None:
         self._warnings += 1
-        if self._warnings < MOST_WARNINGS:
+        if self._warnings < MAX_WARNINGS:
             self.warn(message)
-        elif self._warnings == MOST_WARNINGS:
+        elif self._warnings == MAX_WARNINGS:
             self.warn(f"{message} (no more such warnings are given)")
 
     def reset(self, generation: int | None = None) -> None:

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from busmodel import BusReset, Event
 from configrom import Rom, RomError, parse_rom
 from sbp2sim.events import TargetAdded
-from sbp2sim.trace.decoded import RomRead, rom_image
-from sbp2sim.trace.decoder import MOST_NODES, decode
+from sbp2sim.trace.decoding.decoded import RomRead, rom_image
+from sbp2sim.trace.decoding.decoder import MAX_NODES, decode
 
 _NEEDED = {0, 8, 12, 16}  # the header and the bus information block, but for the bus name
 
@@ -43,7 +43,7 @@ def find_roms(events: Iterable[Event]) -> list[FoundRom]:
             node, rom, tuple(at for at in range(0, len(image), 4) if at not in quadlets)
         )
         other = best.get(rom.eui64)
-        if found.size >= other.size if other else len(best) < MOST_NODES:
+        if found.size >= other.size if other else len(best) < MAX_NODES:
             best[rom.eui64] = found
     return list(best.values())
 
@@ -51,7 +51,7 @@ def find_roms(events: Iterable[Event]) -> list[FoundRom]:
 def _readings(events: Iterable[Event]) -> Iterator[tuple[str, dict[int, bytes]]]:
     read: dict[str, dict[int, bytes]] = {}
     for event in decode(events):
-        if isinstance(event, BusReset) or len(read) > MOST_NODES:
+        if isinstance(event, BusReset) or len(read) > MAX_NODES:
             yield from read.items()
             read = {}
         if isinstance(event, RomRead):

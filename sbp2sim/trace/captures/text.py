@@ -16,7 +16,7 @@ from sbp2sim.trace.streams import MAX_IDLE_LINES, is_cut
 READERS: tuple[type[LineReader], ...] = (NosyText, FireBug, Tracepoints, OhciLog)
 #: In characters. A tracepoint with 4096 bytes of data has about 12,000.
 MAX_LINE = 1 << 18
-_MOST_BEFORE_A_PACKET = 100
+_MAX_BEFORE_A_PACKET = 100
 
 
 def read_text(
@@ -43,7 +43,7 @@ def read_text(
             if reader and reader.out:
                 if not opened:
                     if not any(isinstance(event, Packet) for event in reader.out) and (
-                        len(reader.out) < _MOST_BEFORE_A_PACKET
+                        len(reader.out) < _MAX_BEFORE_A_PACKET
                     ):
                         continue
                     opened = True

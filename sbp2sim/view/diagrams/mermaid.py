@@ -2,7 +2,7 @@
 
 import re
 
-from sbp2sim.view.console import printable
+from sbp2sim.text import printable
 
 # A colon is safe only before a space, and not where it could end Mermaid's "wrap:" or "style...:".
 _SPECIAL = re.compile(r"[^\w ,.()/=+'!?:-]|:(?! )|(?<=wrap):|(?<!\w)_|_(?!\w)|__", re.IGNORECASE)

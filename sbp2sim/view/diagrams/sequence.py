@@ -8,19 +8,19 @@ from html import escape
 
 from busmodel import Event
 from sbp2sim.events import Step
-from sbp2sim.trace import decoded
-from sbp2sim.view.console import printable
+from sbp2sim.text import printable
+from sbp2sim.trace.decoding import decoded
+from sbp2sim.view.describe import Line, LineStyle, describe
 from sbp2sim.view.diagrams.mermaid import plain
-from sbp2sim.view.story import Line, Tone, tell
 
 COLUMNS = 72
 _COLOURS = {
-    Tone.QUIET: "#667085",
-    Tone.REQUEST: "#0b63c5",
-    Tone.GOOD: "#137a3d",
-    Tone.BAD: "#c5221f",
-    Tone.STATE: "#7a3dbf",
-    Tone.BUS: "#935f00",
+    LineStyle.QUIET: "#667085",
+    LineStyle.REQUEST: "#0b63c5",
+    LineStyle.GOOD: "#137a3d",
+    LineStyle.BAD: "#c5221f",
+    LineStyle.STATE: "#7a3dbf",
+    LineStyle.BUS: "#935f00",
 }
 _INK = "#1b2430"
 # The font is monospaced, so that text can be measured without it.
@@ -41,7 +41,7 @@ def _entries(events: Iterable[Event], minor: bool) -> tuple[list[str], list[_Ent
     nodes: dict[str, bool] = {}
     entries = []
     for event in events:
-        line = tell(event)
+        line = describe(event)
         if isinstance(event, Step) or (line.minor and not minor):
             continue
         across = not (line.peer or hasattr(event, "node"))
@@ -49,7 +49,7 @@ def _entries(events: Iterable[Event], minor: bool) -> tuple[list[str], list[_Ent
             nodes |= {name: nodes.get(name, False) for name in (line.actor, line.peer) if name}
             # A target goes on the right. Only a target reads ORBs or has a state to tell of.
             fetches = isinstance(event, decoded.CommandFetched | decoded.ManagementFetched)
-            nodes[line.actor] |= fetches or line.tone is Tone.STATE
+            nodes[line.actor] |= fetches or line.tone is LineStyle.STATE
         words = f"{line.actor} {line.text}".lstrip() if across else line.text
         text = textwrap.wrap(printable(words), COLUMNS) or [""]
         response = isinstance(event, decoded.PacketSeen) and not event.packet.is_request
@@ -110,7 +110,9 @@ def sequence_svg(events: Iterable[Event], *, minor: bool = False) -> str:
         else:
             x = max(min(lanes[line.actor] - width / 2, right + 20 - width), left - 20)
             shapes.append(_box(x - 8, y, width + 16, height + 8, "#fff", colour))
-        shapes.append(_text(_GAP, y + _LINE, f"{entry.time / 1e6:.3f} ms", _COLOURS[Tone.QUIET]))
+        shapes.append(
+            _text(_GAP, y + _LINE, f"{entry.time / 1e6:.3f} ms", _COLOURS[LineStyle.QUIET])
+        )
         shapes += [_text(x, y + _LINE * n, text, colour) for n, text in enumerate(entry.text, 1)]
         y += height + 8 + _GAP
     heads = []

@@ -25,18 +25,18 @@ from sbp2sim.protocol import (
 )
 from sbp2sim.protocol.status import CommandStatus, StatusHeader
 from sbp2sim.rbc.inquiry import StandardData
-from sbp2sim.rbc.transfer import CapacityData
+from sbp2sim.rbc.read_write import CapacityData
 from sbp2sim.scsi.sense import FixedSense
-from sbp2sim.trace import decoded
+from sbp2sim.text import count
 from sbp2sim.trace.captures import unknown
+from sbp2sim.trace.decoding import decoded
 from sbp2sim.view.page.rows import Part
 from sbp2sim.view.rom import rom_json, show_rom
-from sbp2sim.view.story import count
 
 #: Payloads are kept whole until they add up to this many bytes, and after that only their start.
 PAYLOAD_BUDGET = 2 << 20
 PAYLOAD_START = 64
-MOST_ELEMENTS = 64
+MAX_ELEMENTS = 64
 
 
 @wire(size=8)
@@ -166,7 +166,7 @@ class Layouts:
             case decoded.LoginStored():
                 return [part("Login response", payload, LoginResponse)]
             case decoded.LoginsListed():
-                entries = [LoginEntry] * min(len(event.logins), MOST_ELEMENTS)
+                entries = [LoginEntry] * min(len(event.logins), MAX_ELEMENTS)
                 return [part("Query logins response", payload, QueryLoginsHeader, *entries)]
             case decoded.CommandFetched():
                 orb = part("ORB", payload, CommandOrb, rest="command_block")
@@ -175,7 +175,7 @@ class Layouts:
             case decoded.LinkRead():
                 return [part("next_ORB", payload, NextOrb, rest="rest of the ORB")]
             case decoded.PageTableFetched() if event.segments:
-                shown = event.segments[:MOST_ELEMENTS]
+                shown = event.segments[:MAX_ELEMENTS]
                 rest = PageTableElement.SIZE * (len(event.segments) - len(shown))
                 note = _more(rest, "in the packets of this step")
                 elements = [PageTableElement] * len(shown)

@@ -10,15 +10,16 @@ from importlib import resources
 from typing import Any
 
 from busmodel import CONFIG_ROM, BusReset, Event
-from sbp2sim.trace import Decoder, decoded
-from sbp2sim.trace.check import Checker, Finding
-from sbp2sim.trace.decoded import Role
-from sbp2sim.view.console import printable
+from sbp2sim.check import Checker, Finding
+from sbp2sim.text import printable
+from sbp2sim.trace import Decoder
+from sbp2sim.trace.decoding import decoded
+from sbp2sim.trace.decoding.decoded import Role
 from sbp2sim.view.page.agent_picture import agent_picture, agent_rules
+from sbp2sim.view.page.explanations import REFUSED, why, why_packet
 from sbp2sim.view.page.layouts import Layouts
-from sbp2sim.view.page.rows import Outline, Row, problem_line
-from sbp2sim.view.page.why import REFUSED, why, why_packet
-from sbp2sim.view.page.world import MANAGEMENT, World
+from sbp2sim.view.page.panel_state import MANAGEMENT, PanelState
+from sbp2sim.view.page.rows import Row, RowBuilder, problem_line
 
 #: In the order that they are joined; each may use those before it.
 SCRIPTS = ("trace.js", "sequence.js", "bytes.js", "panels.js", "main.js")
@@ -32,8 +33,8 @@ class Page:
     def __init__(self, title: str) -> None:
         self._title = printable(title)
         self._decoder, self._checker = Decoder(packets=True), Checker()
-        self._outline, self._layouts = Outline(), Layouts()
-        self._world = World(self._outline)
+        self._outline, self._layouts = RowBuilder(), Layouts()
+        self._world = PanelState(self._outline)
         self._findings: list[Finding] = []
         self._nodes: dict[str, None] = {}
         self._payload = b""

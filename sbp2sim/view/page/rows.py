@@ -12,10 +12,10 @@ from busmodel import BusReset, Event
 from busmodel.codes import READS
 from sbp2sim import events
 from sbp2sim.protocol.states import AgentEvent
-from sbp2sim.trace import decoded
-from sbp2sim.trace.decoded import Role
-from sbp2sim.view.console import printable
-from sbp2sim.view.story import Line, Tone, tell
+from sbp2sim.text import printable
+from sbp2sim.trace.decoding import decoded
+from sbp2sim.trace.decoding.decoded import Role
+from sbp2sim.view.describe import Line, LineStyle, describe
 
 #: How a row is drawn: as one of three arrows, on its node's lane, or across all lanes.
 Shape = Literal["write", "read", "response", "mark", "band", "note", "line", "command", "finding"]
@@ -33,7 +33,7 @@ _FETCHES = (
     decoded.LinkRead,
     decoded.PageTableFetched,
 )
-_STATES = (events.AgentChange, events.LoginChange, events.Attention, events.UnitChange)
+_STATES = (events.AgentChange, events.LoginChange, events.PendingSenseChanged, events.UnitChange)
 _TOPICS: dict[type[Event], str] = {
     events.Note: "narration",
     events.Step: "scenario lines",
@@ -64,7 +64,7 @@ class Row:
                 self.order, self.time = row.order - 1, row.time
 
 
-class Track:
+class TimeSeries:
     """A value that changes from row to row. The page looks up the one at its cursor."""
 
     def __init__(self) -> None:
@@ -89,7 +89,7 @@ class _Transaction:
     rows: list[Row]
 
 
-class Outline:
+class RowBuilder:
     """Makes a row of each event from the decoder, and folds packets into their events."""
 
     def __init__(self) -> None:
@@ -112,7 +112,7 @@ class Outline:
         """The packet's row and, for a response, that of its request."""
         p, request = seen.packet, None
         shape: Shape = "response" if not p.is_request else "read" if p.tcode in READS else "write"
-        row = self.new(seen.time, shape, tell(seen), "stray packets")
+        row = self.new(seen.time, shape, describe(seen), "stray packets")
         row.packet = seen.number
         self.packets.append(row)
         if shape == "response" and (found := self._open.get((p.destination, p.source, p.tlabel))):
@@ -130,7 +130,7 @@ class Outline:
         return row, request
 
     def add(self, event: Event) -> Row:
-        line = tell(event)
+        line = describe(event)
         row = self.new(event.time, _shape(event, line), line, _TOPICS.get(type(event), "other"))
         self.claimed, self.earlier = [], None
         if isinstance(event, BusReset):
@@ -191,5 +191,5 @@ def _shape(event: Event, line: Line) -> Shape:
 
 
 def problem_line(node: str, text: str, severity: str) -> Line:
-    tone = Tone.BAD if severity == "error" else Tone.BUS
+    tone = LineStyle.BAD if severity == "error" else LineStyle.BUS
     return Line(node, None, printable(text), tone)

@@ -28,7 +28,7 @@ INT_EVENT_SET, INT_EVENT_CLEAR, INT_MASK_SET = 0x80, 0x84, 0x88
 async def serving(kind):
     async with open_simulation(paced=True) as simulation:
         with ExitStack() as cleanup:
-            adapter = kind(Controller(simulation.bus, "host", 1), simulation._pump, cleanup)
+            adapter = kind(Controller(simulation.bus, "host", 1), simulation._bridge, cleanup)
             ram = cleanup.enter_context(open(os.memfd_create("ram"), "wb", buffering=0))
             ram.write(bytes(4096) + b"second page".ljust(4096))
             async with background() as nursery:
@@ -124,8 +124,8 @@ async def test_a_proxy_protocol_that_has_changed_is_reported(message, size):
 async def test_bus_time_leaves_out_stalls_of_a_peer_and_of_this_process():
     async with open_simulation(paced=True) as simulation:
         time.sleep(0.3)
-        simulation._pump.inject()
+        simulation._bridge.inject()
         assert 0 < (before := simulation.now) < 0.2
-        simulation._pump.holds.append(lambda: True)
+        simulation._bridge.holds.append(lambda: True)
         await trio.sleep(0.05)
         assert simulation.now == before

@@ -10,7 +10,7 @@ from busmodel import Ack, BusReset, Packet, RCode, Speed, TCode
 from sbp2sim.errors import InputError
 from sbp2sim.trace.captures import Alias, Gap, unknown
 from sbp2sim.trace.captures.linux import WINDOW
-from sbp2sim.trace.source import parse_events
+from sbp2sim.trace.reader import parse_events
 from sbp2sim.trace.streams import unpacked
 from tests.trace.captures.texts import FIREBUG, NOSY, NOSY_2007, NOSY_LOG, OHCI, TEXTS, TRACEPOINTS
 from tests.trace.wire import parse, story

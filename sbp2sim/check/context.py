@@ -1,0 +1,170 @@
+"""What the rules know of the bus at the present event."""
+
+import re
+from dataclasses import dataclass
+
+from busmodel import BusReset, Event, Packet, Speed
+from busmodel.codes import LOCAL_BUS, MAX_NODES, RESPONSE_TO
+from busmodel.timeline import MILLISECOND, SECOND
+from busmodel.topology import Port, SelfId, path_speed
+from sbp2sim.check.findings import Log, StreamPosition
+from sbp2sim.events import FaultAdded, FaultHit, Step
+from sbp2sim.trace.decoding.decoded import PacketSeen
+
+#: Nanoseconds of gap and arbitration that a waiting packet can take, and for a byte at S100.
+LONGEST_GAP, BYTE_TIME = 20_000, 82
+#: Time for a packet that was held back to get through, and for what it sets off.
+AFTER_A_DELAY = 10 * MILLISECOND
+_ACTOR, _DEFAULT_ACTOR = re.compile(r"\s*([^\s:]+)\s*:"), "host"
+_DELAYS = ("delay", "slow-login")
+
+#: The requester, responder and tlabel of a transaction.
+Label = tuple[int, int, int]
+
+
+@dataclass(frozen=True, slots=True)
+class SimulatedTarget:
+    """A target whose own events are in the stream. `block_size` is None unless it is a disk.
+
+    One that `retries` after a busy ack does so without being told to.
+    """
+
+    block_size: int | None
+    retries: bool
+
+
+class CheckContext:
+    #: The latest packet, as decoded and as it is.
+    seen: PacketSeen
+    packet: Packet
+
+    def __init__(self, log: Log) -> None:
+        self.log = log
+        self.now = 0
+        self.packets = 0
+        self.step: Step | None = None
+        #: Packets may be missing without notice, and a node's name lasts only until a reset.
+        self.capture = False
+        self.simulated: dict[str, SimulatedTarget] = {}
+        #: When a packet last found the bus idle. All since may have been queued in one go.
+        self.idle_at = 0
+        self._last_packet = 0
+        self._longest_delay = 0
+        self._reordered_until = -1
+        self._forging = False
+        self._forged: set[Label] = set()
+        #: A finding that waits to hear whether its packet was forged.
+        self.refusal: tuple[Label, str, str, StreamPosition, str] | None = None
+        self._self_ids: tuple[int, ...] = ()
+        self._speeds: dict[tuple[int, int], Speed | None] = {}
+
+    def saw(self, seen: PacketSeen) -> None:
+        self.seen, self.packets = seen, seen.number
+        self.packet = packet = seen.packet
+        longest = LONGEST_GAP + (packet.length * BYTE_TIME >> packet.speed)
+        if seen.time - self._last_packet > longest:
+            self.idle_at = seen.time
+        self._last_packet = seen.time
+        if self._forged and packet.is_request:
+            self._forged.discard(self.label)
+
+    @property
+    def label(self) -> Label:
+        """What the latest packet shares with its request or response."""
+        packet = self.packet
+        if packet.tcode in RESPONSE_TO:
+            return packet.source, packet.destination, packet.tlabel
+        return packet.destination, packet.source, packet.tlabel
+
+    @property
+    def reordered(self) -> bool:
+        """A fault is holding a packet back, so packets may not come in the order sent."""
+        return self.now <= self._reordered_until
+
+    def fault_added(self, event: FaultAdded) -> None:
+        self._forging |= event.action == "rcode"
+        delay = event.options.get("time")
+        if event.action in _DELAYS and isinstance(delay, int | float) and 0 < delay < 1e9:
+            self._longest_delay = max(self._longest_delay, int(delay * SECOND))
+
+    def fault_hit(self, event: FaultHit) -> None:
+        if event.action in _DELAYS:
+            self._reordered_until = self.now + self._longest_delay + AFTER_A_DELAY
+        elif event.action == "rcode" and self.packets:
+            self._forged.add(self.label)
+
+    def report_refusal(self, rule: str, node: str, event: Event, message: str) -> None:
+        """Blame an error response, unless a fault forged it. That is told after the packet."""
+        self.refusal = self.label, rule, node, self.here(event), message
+        if not self._forging:
+            self.settle()
+
+    def settle(self) -> None:
+        if self.refusal is not None:
+            (label, rule, node, at, message), self.refusal = self.refusal, None
+            if label not in self._forged:
+                self.log.add(rule, node, at, message)
+
+    def orders(self, initiator: str, since: int) -> list[str]:
+        """The words of the step under way, if this initiator began it at `since` or later.
+
+        Packets do not show when a driver decided on a write; a scenario's steps do.
+        """
+        if self.step is None or self.step.time < since:
+            return []
+        text = self.step.text.lower()
+        named = _ACTOR.match(text)
+        actor, rest = (named[1], text[named.end() :]) if named else (_DEFAULT_ACTOR, text)
+        return rest.split() if actor == initiator else []
+
+    def here(self, event: Event) -> StreamPosition:
+        """The place of an event that the latest packet gave rise to."""
+        return StreamPosition(event, self.packets, self.step)
+
+    def between_packets(self, event: Event) -> StreamPosition:
+        return StreamPosition(event, None, self.step)
+
+    def report(self, rule: str, node: str, event: Event, message: str) -> None:
+        self.log.add(rule, node, self.here(event), message)
+
+    def reset(self, event: BusReset | None) -> None:
+        """Take the topology from a reset, or forget it."""
+        self._speeds.clear()
+        self._self_ids = event.self_ids if event and _whole_tree(event.self_ids) else ()
+
+    def on_bus(self, node_id: int) -> bool:
+        """False only if there certainly is no such node."""
+        return 0 <= node_id - LOCAL_BUS < (len(self._self_ids) or MAX_NODES)
+
+    def top_speed(self, one: int, other: int) -> Speed | None:
+        """The best speed between two nodes, if the self-IDs tell."""
+        if not (self._self_ids and self.on_bus(one) and self.on_bus(other)):
+            return None
+        if (one, other) not in self._speeds:
+            self._speeds[one, other] = path_speed(self._self_ids, one, other)
+        return self._speeds[one, other]
+
+
+def _whole_tree(self_ids: tuple[int, ...]) -> bool:
+    """Whether these are the self-IDs of one bus, with none lost and no ports beyond three."""
+    orphans = 0
+    for phy_id, value in enumerate(self_ids):
+        node = SelfId.unpack(value.to_bytes(4))
+        ports = node.p0, node.p1, node.p2
+        orphans -= ports.count(Port.CHILD)
+        is_root = phy_id == len(self_ids) - 1
+        if orphans < 0 or node.phy_id != phy_id or node.more_packets:
+            return False
+        if (Port.PARENT in ports) == is_root:
+            return False
+        orphans += 1
+    return orphans == 1
+
+
+def duration(nanoseconds: int) -> str:
+    scale, unit = (SECOND, "s") if nanoseconds >= SECOND else (MILLISECOND, "ms")
+    return f"{nanoseconds / scale:.3f}".rstrip("0").rstrip(".") + f" {unit}"
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"

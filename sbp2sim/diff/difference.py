@@ -1,0 +1,165 @@
+"""A difference, and its report."""
+
+import dataclasses
+import os
+from dataclasses import dataclass
+from typing import Any
+
+from busmodel import BusReset, Event
+from configrom.text import open_text
+from sbp2sim.diff.entries import Entry
+from sbp2sim.diff.fields import Mismatch
+from sbp2sim.protocol.status import MIN_STATUS_SIZE, Status
+from sbp2sim.text import printable
+from sbp2sim.trace.decoding.decoded import Role
+from sbp2sim.trace.streams import open_binary
+from sbp2sim.view.describe import describe
+
+CONTEXT = 8
+_SUBJECTS = {
+    Role.ROM: "a read of the ROM",
+    Role.REGISTER: "a register access",
+    Role.MANAGEMENT_ORB: "the ORB",
+    Role.PASSWORD: "the password",
+    Role.RESPONSE: "the response",
+    Role.ORB: "the ORB",
+    Role.NEXT_ORB: "next_ORB",
+    Role.PAGE_TABLE: "the page table",
+    Role.DATA: "the data",
+    Role.STATUS: "the status block",
+    Role.OTHER: "a packet",
+}
+
+
+@dataclass(frozen=True, slots=True)
+class Location:
+    """Where one side stands. `packet` counts from 1, as `show -v` does; `time` is in ns.
+
+    What is not known is None, and so is all but `name` where the trace has ended.
+    """
+
+    name: str
+    line: int | None = None
+    packet: int | None = None
+    time: int | None = None
+    event: str | None = None
+
+    def __str__(self) -> str:
+        where = f"{self.name}:{self.line}" if self.line else self.name
+        if self.event is None or self.time is None:
+            return f"{where}: nothing"
+        return f"{where}, at {self.time / 1e6:.3f} ms: {self.event}"
+
+
+@dataclass(frozen=True, slots=True)
+class Difference:
+    """`field` of `subject` is `expected` at `a` and `actual` at `b`. `str` gives the report.
+
+    `command` and `orb` name the request concerned. `offset` is that of a differing byte: in the
+    command's data if it is data, and otherwise in the packet. `before` tells what led up to it.
+    """
+
+    subject: str
+    field: str
+    expected: str
+    actual: str
+    a: Location
+    b: Location
+    command: str | None = None
+    orb: int | None = None
+    offset: int | None = None
+    before: tuple[str, ...] = ()
+
+    def __str__(self) -> str:
+        lines = [
+            f"first difference, in {self.subject}: {self.field}",
+            f"  expected  {self.expected}",
+            f"  actual    {self.actual}",
+            f"- {self.a}",
+            f"+ {self.b}",
+        ]
+        if self.before:
+            lines += ["before it:", *(f"  {line}" for line in self.before)]
+        return "\n".join(map(printable, lines))
+
+    @property
+    def summary(self) -> str:
+        """The difference in one line."""
+        where = f"line {self.a.line}: " if self.a.line else ""
+        values = f"expected {self.expected}, actual {self.actual}"
+        return printable(f"{where}{self.subject}: {self.field}: {values}")
+
+    def to_json(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+
+def told(event: Event) -> str:
+    line = describe(event)
+    who = f"{line.actor} -> {line.peer}" if line.peer else line.actor
+    return f"{who} {line.text}".strip()
+
+
+def subject_of(entry: Entry) -> str:
+    seen = entry.seen
+    if seen is None:
+        reset = isinstance(entry.event, BusReset)
+        return "a bus reset" if reset else f"the {entry.event.kind} event"
+    subject = entry.register or _SUBJECTS[seen.role]
+    if seen.orb is None or seen.role is Role.REGISTER:
+        return subject
+    if seen.role in (Role.ORB, Role.MANAGEMENT_ORB) and not seen.packet.data:
+        return f"the fetch of ORB {seen.orb:08x}"
+    name = f"{entry.command.name}, " if entry.command else ""
+    return f"{subject} of {name}ORB {seen.orb:08x}".removeprefix("the ORB of ")
+
+
+def other_event(a: Entry | None, b: Entry | None) -> Mismatch:
+    """The two sides go on with different things."""
+    x, y = ("nothing more" if entry is None else doing(entry, subject=True) for entry in (a, b))
+    return Mismatch("what comes next", x, y)
+
+
+def doing(entry: Entry, *, subject: bool = False) -> str:
+    if entry.seen is None:
+        return subject_of(entry)
+    kind = entry.seen.packet.tcode.name.lower().replace("_", " ")
+    return f"a {kind} from {entry.seen.actor}" + (f" ({subject_of(entry)})" if subject else "")
+
+
+def place_of(name: str, entry: Entry | None, line: int | None = None) -> Location:
+    if entry is None:
+        return Location(name)
+    seen, text = entry.seen, told(entry.seen or entry.event)
+    if seen and seen.role is Role.STATUS and len(seen.packet.data) >= MIN_STATUS_SIZE:
+        text += f" ({Status.unpack(seen.packet.data)})"
+    return Location(name, line, seen.number if seen else None, entry.event.time, text)
+
+
+def report(
+    mismatch: Mismatch, about: Entry, places: tuple[Location, Location], before: list[Event]
+) -> Difference:
+    shown = [event for event in before if not describe(event).minor][-CONTEXT:]
+    served = about.seen is not None and about.seen.role is not Role.REGISTER
+    return Difference(
+        subject_of(about),
+        mismatch.field,
+        mismatch.expected,
+        mismatch.actual,
+        *places,
+        command=about.command.name if served and about.command else None,
+        orb=about.seen.orb if about.seen else None,
+        offset=mismatch.offset,
+        before=tuple(f"{event.time / 1e6:10.3f} ms  {told(event)}" for event in shown),
+    )
+
+
+def line_of(path: str | os.PathLike[str], count: int) -> int | None:
+    """The number of a file's `count`th line that is not blank, if the file can be read again."""
+    if not os.path.isfile(path) or path == "-":
+        return count
+    with open_binary(path) as stream:
+        for number, line in enumerate(open_text(stream), 1):
+            count -= not line.isspace()
+            if not count:
+                return number
+    return None

@@ -1,0 +1,255 @@
+"""Getting a login, keeping it across bus resets, and getting it back."""
+
+import dataclasses
+from collections.abc import Awaitable, Callable
+from typing import TypeVar
+
+from busmodel import BROADCAST, Csr, TransactionError
+from busmodel.timeline import MILLISECOND, SECOND, Future
+from sbp2sim.initiator.errors import DriverError, NoStatus, NoStatusReason, StatusError
+from sbp2sim.initiator.node import RETRY_LIMIT, InitiatorNode
+from sbp2sim.initiator.orblist import OrbList
+from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
+from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.status import SbpStatus, Status
+from sbp2sim.protocol.unit_directory import UnitInfo
+
+TRIES = 8
+PAUSE = 200 * MILLISECOND
+
+T = TypeVar("T")
+
+
+def is_passing(error: DriverError) -> bool:
+    """The request fell to the bus, so it is worth sending again."""
+    return not isinstance(error, StatusError) or bool(error.status.resp)
+
+
+class Login:
+    """One login of a host to a logical unit. With `recover`, a new one may take its place."""
+
+    response: LoginResponse
+    status: Status
+    fifo: int
+    orbs: OrbList
+
+    def __init__(
+        self,
+        host: InitiatorNode,
+        others: list["Login"],
+        unit: UnitInfo,
+        orb: ManagementOrb,
+        password: bytes,
+        *,
+        doorbell: bool,
+        recover: bool,
+    ) -> None:
+        self.host, self.unit, self.lun = host, unit, orb.id
+        self.password, self.recover = password, recover
+        self.logged_in = self.connected = False
+        self._others, self._orb, self._doorbell = others, orb, doorbell
+        self._held = False  # a bus reset has come since the last login or reconnect
+        self._needed = False  # a request waits, so a lost login is worth a new one
+        self._regaining: Future[None] | None = None
+
+    async def begin(self) -> None:
+        self._others.append(self)
+        try:
+            await self._log_in()
+        finally:
+            if not self.logged_in:
+                self._others.remove(self)
+
+    async def manage(
+        self, function: Function, argument: int = 0, password: bytes | None = None
+    ) -> Status:
+        self.orbs.check_own()
+        orb = ManagementOrb(argument, function=function, id=self.response.login_id)
+        return (await self.host.manage(self.unit, orb, password))[0]
+
+    async def insist(self, request: Callable[[], Awaitable[T]]) -> T:
+        """Make a request. With `recover`, be connected first, and make it again if it is lost."""
+        for tries in range(TRIES if self.recover else 1):
+            try:
+                if self.recover and self.logged_in:
+                    if tries > 1:
+                        await self.host.timeline.sleep(PAUSE)
+                    if not self.connected:
+                        self._needed = True
+                        await self._regained()
+                return await request()
+            except DriverError as error:
+                if (
+                    not (self.recover and self.logged_in and is_passing(error))
+                    or tries == TRIES - 1
+                ):
+                    raise
+                if tries and isinstance(error, NoStatus) and error.reason is NoStatusReason.REFUSED:
+                    self.connected = False  # the target may no longer know this login
+        raise AssertionError("the last try returns or raises")
+
+    async def reconnect(self) -> Status:
+        status = await self.manage(Function.RECONNECT)
+        if self._held:  # so its agent is in RESET, whatever was tried meanwhile
+            self.orbs.drop(
+                NoStatus(NoStatusReason.BUS_RESET, "the login was awaiting its reconnect")
+            )
+        self.orbs.hint = ""
+        self._connect()
+        return status
+
+    async def log_out(self) -> Status:
+        async def attempt() -> Status:
+            try:
+                return await self.manage(Function.LOGOUT)
+            except StatusError as error:
+                if self.recover and error.status.sbp_status == SbpStatus.LOGIN_ID_NOT_RECOGNIZED:
+                    return Status(error.status.orb)  # an earlier try did it, unheard
+                raise
+
+        status = await self.insist(attempt)
+        self._end(" (this login has logged out)")
+        return status
+
+    def bus_reset(self) -> None:
+        self.connected, self._held = False, True
+        if self.logged_in:
+            self.orbs.bus_reset()
+            if self.recover:
+                self._regained()
+
+    def _connect(self) -> None:
+        self.connected = self.host.discovery.known_route(self.unit.eui64) is not None
+        self._held = not self.connected
+        if self.connected:
+            self.orbs.enable_unsolicited_again()
+
+    def _regained(self) -> Future[None]:
+        """Get the login back, once for all who need it."""
+        if self._regaining is None:
+            self._regaining = self.host.apart(self._regain())
+        return self._regaining
+
+    async def _regain(self) -> None:
+        try:
+            for tries in range(TRIES):
+                try:
+                    if self.logged_in and not self.connected:
+                        await self._reconnect_or_log_in()
+                except NoStatus as lost:
+                    if lost.reason is not NoStatusReason.BUS_RESET or tries == TRIES - 1:
+                        raise
+            if self.logged_in and not self.connected:
+                raise NoStatus(NoStatusReason.BUS_RESET, "the bus is reset too often to reconnect")
+        finally:
+            self._regaining, self._needed = None, False
+
+    async def _reconnect_or_log_in(self) -> None:
+        if not self.orbs.foreign:
+            try:
+                await self.reconnect()
+                return
+            except StatusError as error:
+                if is_passing(error):
+                    raise
+        if not (self._needed or self.orbs.wants_unsolicited):
+            raise NoStatus(NoStatusReason.REFUSED, "the login has ended")
+        await self._log_in()
+
+    async def _log_in(self) -> None:
+        unheard = self.logged_in  # a try may have succeeded without our learning of it
+        for tries in range(TRIES if self.recover else 1):
+            try:
+                await self._log_in_once()
+                return
+            except DriverError as error:
+                if not self.recover or tries == TRIES - 1:
+                    raise
+                if not (is_passing(error) or (unheard and await self._end_unheard_login())):
+                    raise
+            unheard = True
+            await self.host.timeline.sleep(PAUSE)
+
+    async def _log_in_once(self) -> None:
+        host = self.host
+        fifo = host.fifos.open(self._take_status)
+        try:
+            orb = dataclasses.replace(self._orb, status_fifo=fifo)
+            self.status, raw = await host.manage(self.unit, orb, self.password)
+        except DriverError:
+            host.fifos.close(fifo)
+            raise
+        response = LoginResponse.unpack(raw)
+        self.response = response = dataclasses.replace(
+            response,
+            command_block_agent=response.command_block_agent & POINTER_MASK,
+            reconnect_hold=response.reconnect_hold if response.length >= response.SIZE else 0,
+        )
+        orbs = OrbList(host, self.unit, response.command_block_agent, doorbell=self._doorbell)
+        if self.logged_in:
+            self.orbs.drop(NoStatus(NoStatusReason.ABORTED, "the target had ended the login"))
+            orbs.unsolicited, orbs.wants_unsolicited = (
+                self.orbs.unsolicited,
+                self.orbs.wants_unsolicited,
+            )
+            host.fifos.close(self.fifo)
+        self.orbs, self.fifo, self.logged_in = orbs, fifo, True
+        self._displace_others()
+        self._connect()
+        if self.connected:
+            route = await host.discovery.route(self.unit.eui64)
+            try:
+                await host.node.write_quadlet(
+                    route.node_id, Csr.BUSY_TIMEOUT, RETRY_LIMIT, route.speed
+                )
+            except TransactionError:
+                return  # the login stands, though the target may not retry when we are busy
+
+    def _rivals(self) -> list["Login"]:
+        """This host's other logins to the target, past ones too."""
+        return [
+            other
+            for other in self._others
+            if other is not self and other.unit.eui64 == self.unit.eui64 and hasattr(other, "orbs")
+        ]
+
+    def _displace_others(self) -> None:
+        """A target uses IDs and registers again. An old login must not reach this one by them."""
+        mine = self.response
+        for other in self._rivals():
+            theirs = other.response
+            if (
+                theirs.login_id == mine.login_id
+                or theirs.command_block_agent == mine.command_block_agent
+            ):
+                other.orbs.foreign, other.connected = True, False
+            if other.lun == self.lun and other.logged_in:
+                other._end(" (a newer login has taken this one's place)")
+            if other.orbs.foreign and not other.logged_in:
+                self._others.remove(other)
+
+    async def _end_unheard_login(self) -> bool:
+        """Clear away a login of ours that the target has and we do not. False if there is none."""
+        if any(other.logged_in and other.lun == self.lun for other in self._rivals()):
+            return False
+        listed = await self.host.query_logins(self.unit, self.lun)
+        own = [entry for entry in listed.logins if entry.eui64 == self.host.eui64]
+        for entry in own:
+            if entry.node_id == BROADCAST:  # held: the field counts the seconds that it has left
+                await self.host.timeline.sleep((entry.login_id + 1) * SECOND)
+            else:
+                logout = ManagementOrb(function=Function.LOGOUT, id=entry.login_id)
+                await self.host.manage(self.unit, logout)
+        return bool(own)
+
+    def _take_status(self, status: Status) -> bool:
+        if self.host.take_management_status(status):
+            return True
+        return self.logged_in and self.orbs.take_status(status)
+
+    def _end(self, hint: str) -> None:
+        if self.logged_in:
+            self.host.fifos.close(self.fifo)
+        self.connected = self.logged_in = False
+        self.orbs.drop(NoStatus(NoStatusReason.ABORTED, "the login ended before the status came"))
+        self.orbs.hint = hint

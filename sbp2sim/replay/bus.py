@@ -1,0 +1,112 @@
+"""A bus without arbitration, for playing a recording: its owner says who sends and when.
+
+Packets wait in their links until `carry` takes them, and a reset lasts until `identify`.
+"""
+
+from collections.abc import Sequence
+
+from busmodel.bus import Bus
+from busmodel.codes import BROADCAST, LOCAL_BUS, Ack
+from busmodel.events import BusReset
+from busmodel.link import Acked, Link
+from busmodel.packet import Packet
+from busmodel.timeline import Timeline
+from busmodel.topology import parents, slowest
+
+
+class RecordedNode(Link):
+    """Holds the place of a recorded node. It takes anything, and sends nothing by itself."""
+
+    def send(self, packet: Packet, acked: Acked) -> None:
+        pass
+
+    def receive(self, packet: Packet) -> Ack:
+        return Ack.COMPLETE
+
+
+class ReplayBus(Bus):
+    def __init__(self, timeline: Timeline | None = None) -> None:
+        super().__init__(timeline)
+        #: While this is set, a link that comes to have something to send pauses the timeline.
+        self.watching = False
+        #: Whether listeners are told of packets.
+        self.telling = True
+        self._by_id: dict[int, Link] = {}
+        #: The link that has a node ID, or None.
+        self.link_at = self._by_id.get
+        self._busy = True  # so that no transfer skips its packets
+        self._ack = Ack.MISSING
+
+    def reset(self, by: Link | None = None, *, long: bool = False) -> None:
+        self._by_id.clear()
+        super().reset(by, long=long)
+
+    def path_speed(self, one: Link, other: Link) -> int:
+        return slowest(
+            self._parents, self._speeds, one.node_id - LOCAL_BUS, other.node_id - LOCAL_BUS
+        )
+
+    def first(self, link: Link) -> Packet | None:
+        """What `link` would send next."""
+        return link._outbox[0][0] if link._outbox else None
+
+    def set_aside(self, link: Link) -> None:
+        """Take all that `link` has waiting out of its queue. It can be carried in any order."""
+        while link._outbox:
+            packet, acked = link._outbox.popleft()
+            self._withheld[id(packet)] = link, packet, acked
+
+    def aside(self, link: Link) -> list[Packet]:
+        return [packet for owner, packet, _ in self._withheld.values() if owner is link]
+
+    def carry(self, sender: Link, packet: Packet, ack: int) -> None:
+        """Deliver a puppet's packet, or one that is first or aside. A puppet answers `ack`."""
+        acked = None
+        if sender._outbox and sender._outbox[0][0] is packet:
+            acked = sender._outbox.popleft()[1]
+        elif id(packet) in self._withheld:
+            acked = self._withheld.pop(id(packet))[2]
+        self._ack = ack  # type: ignore[assignment]
+        self.packets += 1
+        if self.telling or self.tamperer:
+            self._deliver_observed(sender, packet)
+        else:
+            packet.ack, packet.time = self._deliver(sender, packet), self.timeline.now
+        if acked is not None:
+            acked(packet, packet.ack)
+
+    def identify(self, reset: BusReset, links: Sequence[Link]) -> None:
+        """Reset the bus unless that is under way, with the outcome `reset`.
+
+        Without self-IDs the last node is the parent of all. Raises IndexError for self-IDs
+        that are no tree.
+        """
+        self.reset()
+        self._reset_due = None
+        root = len(links) - 1
+        self._parents = parents(reset.self_ids) if reset.self_ids else [root] * len(links)
+        if len(self._parents) != len(links) or any(
+            parent == phy_id for phy_id, parent in enumerate(self._parents[:root])
+        ):
+            raise IndexError
+        for phy_id, link in enumerate(links):
+            link.node_id = LOCAL_BUS | phy_id
+            self._by_id[link.node_id] = link
+        self.links, self._speeds = list(links), [link.speed for link in links]
+        self.generation, self.last_reset = reset.generation, reset
+        self.emit(reset)
+        for link in links:
+            link.identified(reset)
+
+    def _identify(self) -> None:
+        pass
+
+    def _request(self, link: Link) -> None:
+        if self.watching:
+            self.timeline.pause()
+
+    def _deliver(self, sender: Link, packet: Packet) -> Ack:
+        receiver = self.link_at(packet.destination)
+        if type(receiver) is RecordedNode or (receiver is None and packet.destination != BROADCAST):
+            return self._ack
+        return super()._deliver(sender, packet)

@@ -1,0 +1,412 @@
+"""Plays a recording, step by step, on a bus that does as it is told.
+
+The recording decides who sends and when, so nothing about arbitration has to be worked out
+again. When it is a target's turn, the packet that the target has waiting is carried in the place
+of the recorded one, and the two are compared.
+
+A target that is not the recorded one may be late, which delays all that follows. It may send
+things in another order, which are then looked for further on and answered from there. What the
+recording has nowhere is a difference, and so is what never comes.
+"""
+
+import dataclasses
+from operator import attrgetter
+
+from busmodel import CONFIG_ROM, Ack, BusReset, Event, Link, Node, Packet, Plug, TCode, Unplug
+from busmodel.codes import BROADCAST, CONFIG_ROM_SIZE, READS, RESPONSE_TO, WRITES
+from busmodel.timeline import MILLISECOND, SECOND
+from sbp2sim.diff.entries import HEARD, Entry
+from sbp2sim.diff.fields import packet_mismatch
+from sbp2sim.errors import InputError
+from sbp2sim.events import FaultHit, LoginChange, OperatorAction
+from sbp2sim.faults.injector import STATUS_KINDS
+from sbp2sim.protocol import NextOrb
+from sbp2sim.replay.cursor import DELAYS, EDITS, INNER, REACH, RecordingCursor, Step
+from sbp2sim.replay.remapping import AddressRemapper
+from sbp2sim.replay.simulation import ReplaySimulation
+from sbp2sim.trace.captures import unknown
+
+#: Longer than any packet or reset takes. In a pause of this length the bus was surely idle.
+PAUSE = 10 * MILLISECOND
+#: How long a target may keep the recording waiting for one packet.
+PATIENCE = 3600 * SECOND
+MAX_FINDINGS = 10
+
+_STATUSES = ("status", "unsolicited")
+_FIELDS = attrgetter(*(field.name for field in dataclasses.fields(Packet) if not field.kw_only))
+
+
+@dataclasses.dataclass(frozen=True, slots=True)
+class Finding:
+    """The recorded event `index` was `expected`, and the new run's packet `number` is `actual`.
+
+    `actual` is None for a packet that never came. `expected` is None for one that the recording
+    lacks, and `index` is then where the recording stood.
+    """
+
+    index: int
+    expected: Packet | None
+    actual: Packet | None
+    number: int
+
+
+class BadEvent(InputError):
+    def __init__(self, index: int, error: InputError) -> None:
+        super().__init__(str(error))
+        self.index = index
+
+
+class Replayer:
+    """With `other`, the targets are not meant to be the recorded ones. `snooped` is a capture."""
+
+    def __init__(
+        self, stage: ReplaySimulation, script: RecordingCursor, *, other: bool, snooped: bool
+    ) -> None:
+        self.findings: list[Finding] = []
+        #: The first difference in a ROM, if `other`. It is bound to come first, and says least.
+        self.rom: Finding | None = None
+        self.packets = 0
+        self._stage, self._script, self._bus = stage, script, stage.bus
+        self._timeline = stage.timeline
+        self._other, self._snooped = other or snooped, snooped
+        self._nodes: list[Node] = []
+        self._understudies: dict[Link, AddressRemapper] = {}
+        #: How far the new run is behind the recording.
+        self._lag = 0
+        self._instant = self._inner = 0
+        self._edited: dict[int, Packet] = {}
+        #: The step, destination and time of the last status that came before its turn.
+        self._overtaken = (-1, BROADCAST, 0)
+        self._last_topic: object = None
+        stage.subscribe(self._count_inner)
+
+    def play(self, *, to_the_end: bool) -> None:
+        link_at = self._bus.link_at
+        for step in self._script:
+            event = step.event
+            if not isinstance(event, Packet):
+                self._intervene(step)
+                continue
+            sender = link_at(event.source)
+            if type(sender) is Node:
+                self._expect(step, event, sender)
+            elif sender is not None:
+                self._wait_until(event.time)
+                if not step.done:
+                    self._play(step, event, sender)
+            if self.findings and not to_the_end:
+                return
+
+    # Time
+
+    def _wait_until(self, recorded: int, early: int = 0) -> None:
+        """Run the targets up to a recorded time, or `early` nanoseconds before it."""
+        timeline, due = self._timeline, recorded + self._lag
+        if due - timeline.now > PAUSE:
+            for _ in range(REACH):
+                if not (self._send_unasked() or self._run_until_sent(due - PAUSE)):
+                    break
+        if due < timeline.now:
+            self._lag, due = timeline.now - recorded, timeline.now
+        if due - early >= timeline.now:
+            timeline.run(due - early)
+
+    def _run_until_sent(self, limit: int, *, idle: bool = True) -> bool:
+        if limit < self._timeline.now:
+            return False
+        self._bus.watching = True
+        try:
+            return not self._timeline.run(limit, idle=idle)
+        finally:
+            self._bus.watching = False
+
+    def _count_inner(self, event: Event) -> None:
+        if type(event) in INNER:
+            if event.time != self._instant:
+                self._instant, self._inner = event.time, 0
+            self._inner += 1
+
+    def _intervene(self, step: Step) -> None:
+        """Resets and the like fall between two callbacks of an instant, and it matters which.
+
+        So the targets run only until they have told of as many changes as they had then.
+        """
+        event, timeline, bus = step.event, self._timeline, self._bus
+        hit = event if isinstance(event, FaultHit) and event.action in DELAYS + EDITS else None
+        was = timeline.now
+        self._wait_until(event.time, early=hit is None)  # a hit needs its packet to be there
+        timeline.now = now = event.time + self._lag
+        # A fault that counts status blocks also counted those that were held back or cut off.
+        for node in self._nodes if hit or (now > was and _resets(event)) else ():
+            packet = bus.first(node)
+            struck = hit is None or hit.sender == node.name
+            if packet and struck and _purpose(node, packet) in _STATUSES:
+                self._edit(node, packet)
+            if hit and hit.action in DELAYS:
+                bus.set_aside(node)
+        while (self._inner if self._instant == now else 0) < step.inner:
+            if timeline.run(now, 1):
+                break
+        try:
+            self._stage.perform(event)
+        except InputError as error:
+            index = step.index
+            if isinstance(event, Plug) and event.node not in self._stage.targets:
+                index = self._script.targets.get(event.node, index)
+            raise BadEvent(index, error) from None
+        if len(self._nodes) < len(self._stage.targets):
+            name, target = list(self._stage.targets.items())[-1]
+            self._nodes.append(target.node)
+            self._understudies[target.node] = AddressRemapper(
+                target, self._stage.recorded[name].rom
+            )
+
+    # The recorded nodes' packets
+
+    def _play(self, step: Step, recorded: Packet, sender: Link) -> None:
+        step.done = True
+        bus, ack = self._bus, recorded.ack
+        receiver = bus.link_at(recorded.destination)
+        packet = _copy(recorded) if self._other else recorded
+        if type(receiver) is Node:
+            if step.request is not None:
+                if (request := step.request.actual) is None:
+                    return  # it answers what the new target never asked
+                packet.tlabel = request.tlabel
+                if self._other:
+                    self._fit_response(packet, step.request, request, receiver, sender)
+            elif self._other:
+                packet.offset = self._understudies[receiver].address(packet.offset)
+            if self._other and ack in HEARD:
+                packet.speed = min(packet.speed, bus.path_speed(sender, receiver))
+            if self._snooped and ack not in HEARD:
+                self.packets += 1
+                bus.emit(packet)  # an accident of the real bus, or a busy device
+                return
+        self._carry(sender, packet, ack, step.number)
+        if packet.ack != ack and not (self._snooped and packet.ack in HEARD and ack in HEARD):
+            self._found(step, dataclasses.replace(packet, ack=ack), packet)
+
+    def _fit_response(
+        self, packet: Packet, asked: Step, request: Packet, node: Node, holder: Link
+    ) -> None:
+        if packet.rcode or request.tcode not in READS:
+            return
+        understudy, purpose = self._understudies[node], _purpose(node, request)
+        if purpose == "management-orb":
+            packet.data = understudy.management_orb(packet.data)
+        elif purpose != "data":
+            understudy.remember(holder, request.offset, packet.data)
+        if isinstance(asked.event, Packet) and asked.event.length != request.length:
+            known = packet.data[: request.length]
+            if len(known) < request.length:
+                known += understudy.recall(holder, request, self._script.upcoming())[len(known) :]
+            packet.data, packet.length = known, request.length
+
+    def _carry(self, sender: Link, packet: Packet, ack: int, number: int) -> None:
+        self.packets += 1
+        self._bus.packets = number - 1  # a fault that picks by number keeps its packet
+        self._bus.carry(sender, packet, ack)
+
+    # The targets' packets
+
+    def _expect(self, step: Step, recorded: Packet, node: Node) -> None:
+        self._wait_until(recorded.time)
+        bus = self._bus
+        first = bus.first(node)
+        if first and not (step.done or bus._withheld) and _alike(recorded, first):
+            self._match(step, recorded, node, first)  # the common case
+            return
+        for _ in range(REACH):
+            if step.done:
+                return
+            first = bus.first(node)
+            packet = first if first and _same_thing(recorded, first, node) else None
+            if bus._withheld:
+                alike = [p for p in (*bus.aside(node), packet) if p and _alike(recorded, p)]
+                packet = min(alike, key=lambda p: p.tlabel != recorded.tlabel, default=None)
+            if packet is not None:
+                self._lag = max(self._lag, self._timeline.now - recorded.time)
+                self._match(step, recorded, node, packet)
+                return
+            if first is not None:
+                self._send_out_of_turn(node, first)
+            elif not self._hope(step, recorded, node):
+                break
+        if not step.done and not self._may_be_missing(recorded):
+            self._found(step, recorded, None)
+
+    def _hope(self, step: Step, recorded: Packet, node: Node) -> bool:
+        """Do something that may yet bring the packet about; False if there is nothing."""
+        timeline = self._timeline
+        if timeline.next_time == timeline.now:
+            timeline.run(timeline.now)
+            return True
+        if recorded.tcode not in RESPONSE_TO:
+            return False  # a target answers at once
+        if not node.requester.idle:
+            for later in self._script.upcoming():
+                if later.request and later.request.actual and self._play_now(later):
+                    return True
+        if self._send_unasked():
+            return True
+        index, destination, time = self._overtaken
+        limit = recorded.time + self._lag + PATIENCE
+        if _is_link_read(recorded):
+            return False
+        if step.index < index and recorded.destination == destination:
+            limit = time + PAUSE  # its command may be over
+        return self._run_until_sent(limit, idle=False)
+
+    def _may_be_missing(self, recorded: Packet) -> bool:
+        return self._other and (_is_link_read(recorded) or recorded.ack not in HEARD)
+
+    def _match(self, step: Step, recorded: Packet, node: Node, packet: Packet) -> None:
+        step.done, step.actual = True, packet
+        ack, purpose = recorded.ack, _purpose(node, packet) if self._other else ""
+        if self._bus.tamperer is not None:
+            self._bus.packets = step.number - 1
+            self._edit(node, packet)
+            del self._edited[id(packet)]
+        if self._snooped and "ack" in unknown(recorded) and step.response is None:
+            ack = Ack.COMPLETE
+        self._carry(node, packet, ack, step.number)
+        if (
+            packet.data == recorded.data
+            and packet.length == recorded.length
+            and packet.offset == recorded.offset
+            and packet.ack == ack
+            and packet.rcode == recorded.rcode
+            and packet.speed == recorded.speed
+            and packet.tcode is recorded.tcode
+            and packet.extended_tcode == recorded.extended_tcode
+            and purpose != "management-response"
+        ):
+            return
+        if self._other:
+            recorded = dataclasses.replace(recorded, speed=packet.speed)  # it follows the path
+        if purpose == "management-response":
+            recorded = self._understudies[node].response(recorded, packet)
+        elif purpose == "orb":
+            recorded = dataclasses.replace(recorded, length=packet.length)  # as its ROM says
+        if packet_mismatch(Entry(recorded, 0), Entry(packet, 0), exact=True):
+            self._found(step, recorded, packet, purpose)
+
+    def _edit(self, node: Node, packet: Packet) -> None:
+        """Let faults and quirks change a packet, once."""
+        if self._bus.tamperer is not None and id(packet) not in self._edited:
+            if len(self._edited) > REACH:
+                self._edited.clear()
+            self._edited[id(packet)] = packet
+            self._bus.tamperer.withhold(node, packet)
+
+    def _send_unasked(self) -> bool:
+        for node in self._nodes:
+            if packet := self._bus.first(node):
+                self._send_out_of_turn(node, packet)
+                return True
+        return False
+
+    def _send_out_of_turn(self, node: Node, packet: Packet) -> None:
+        self._take_time(packet)
+        purpose = _purpose(node, packet)
+        for step in self._script.upcoming():
+            recorded = step.event
+            assert isinstance(recorded, Packet)
+            alike = recorded.source == packet.source and _alike(recorded, packet)
+            if alike and _is_link_read(recorded) == _is_link_read(packet):
+                if purpose in STATUS_KINDS:
+                    self._overtaken = step.index, packet.destination, self._timeline.now
+                self._match(step, recorded, node, packet)
+                if step.response is not None:
+                    self._play_now(step.response)
+                return
+            rings = recorded.source == packet.destination and recorded.tcode in WRITES
+            if rings and purpose == "next-orb":
+                break  # a later read found what was linked for a later doorbell
+        self._send_extra(node, packet, purpose)
+
+    def _send_extra(self, node: Node, packet: Packet, purpose: str) -> None:
+        bus = self._bus
+        holder = bus.link_at(packet.destination)
+        reads = packet.tcode in READS
+        self._edit(node, packet)
+        self._edited.pop(id(packet), None)
+        ack = Ack.MISSING if holder is None else Ack.PENDING if reads else Ack.COMPLETE
+        self._carry(node, packet, ack, 0)
+        # A real device may have acknowledged a write as complete, and sent no response.
+        unified = self._snooped and packet.tcode is TCode.WRITE_RESPONSE and not packet.rcode
+        if not (unified or (self._other and purpose == "next-orb")):
+            self._found(self._script.steps[0], None, packet, purpose)
+        if reads and packet.ack == Ack.PENDING and holder and not isinstance(holder, Node):
+            understudy = self._understudies[node]
+            response = packet.response(understudy.recall(holder, packet, self._script.upcoming()))
+            self._take_time(response)
+            self._carry(holder, response, Ack.COMPLETE, 0)
+
+    def _play_now(self, step: Step) -> bool:
+        recorded = step.event
+        assert isinstance(recorded, Packet)
+        sender = self._bus.link_at(recorded.source)
+        if step.done or sender is None or isinstance(sender, Node):
+            return False
+        self._take_time(recorded)
+        self._play(step, recorded, sender)
+        return True
+
+    def _take_time(self, packet: Packet) -> None:
+        duration = self._bus.duration(packet.tcode, packet.length, packet.speed)
+        self._timeline.run(self._timeline.now + duration)
+
+    def _found(
+        self, step: Step, expected: Packet | None, actual: Packet | None, purpose: str = ""
+    ) -> None:
+        finding = Finding(step.index, expected, actual and _copy(actual), self.packets)
+        request = step.request.event if step.request and expected else None
+        if self._other and isinstance(request, Packet) and _in_rom(request.offset):
+            self.rom = self.rom or finding
+            return
+        # One finding stands for a run of data packets, or of packets that never came.
+        topic = "missing" if actual is None else purpose if purpose == "data" else None
+        if (topic is None or topic != self._last_topic) and len(self.findings) < MAX_FINDINGS:
+            self.findings.append(finding)
+        self._last_topic = topic
+
+
+def _resets(event: Event) -> bool:
+    on_target = isinstance(event, OperatorAction) and event.lun is None
+    return on_target or isinstance(event, BusReset | LoginChange | Plug | Unplug)
+
+
+def _alike(recorded: Packet, packet: Packet) -> bool:
+    """Whether a target's packet is meant as the recorded one."""
+    if recorded.destination != packet.destination:
+        return False
+    if packet.tcode in RESPONSE_TO:
+        return recorded.tcode is packet.tcode and recorded.offset == packet.offset
+    return recorded.tcode not in RESPONSE_TO and recorded.tlabel == packet.tlabel
+
+
+def _same_thing(recorded: Packet, packet: Packet, node: Node) -> bool:
+    """A status block names its ORB, so it is known even at another address."""
+    if _purpose(node, packet) in STATUS_KINDS and packet.data == recorded.data:
+        return packet.destination == recorded.destination
+    return _alike(recorded, packet)
+
+
+def _purpose(node: Node, packet: Packet) -> str:
+    return node.requester.purpose(packet) if packet.tcode in RESPONSE_TO else ""
+
+
+def _is_link_read(packet: Packet) -> bool:
+    """How often a target reads next_ORB again depends on when the doorbell finds it."""
+    return packet.tcode is TCode.READ_BLOCK_REQUEST and packet.length == NextOrb.SIZE
+
+
+def _in_rom(offset: int) -> bool:
+    return 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE
+
+
+def _copy(p: Packet) -> Packet:
+    """A packet of the new run, which knows all of its fields."""
+    return Packet(*_FIELDS(p), time=p.time)

@@ -1,0 +1,180 @@
+"""A replay from start to end."""
+
+import shutil
+import sys
+import tempfile
+from collections.abc import Generator, Iterator
+from contextlib import ExitStack, closing
+from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from pathlib import Path
+
+from busmodel import Event
+from sbp2sim.diff import Difference
+from sbp2sim.diff.entries import Entry
+from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
+from sbp2sim.errors import InputError
+from sbp2sim.rbc import RbcUnit
+from sbp2sim.replay.cursor import AHEAD, REACH, RecordingCursor
+from sbp2sim.replay.from_capture import CaptureScan, MediumRecovery
+from sbp2sim.replay.media import ReplayMedium
+from sbp2sim.replay.replayer import BadEvent, Replayer
+from sbp2sim.replay.report import explain
+from sbp2sim.replay.simulation import ReplaySimulation, Units
+from sbp2sim.target import TargetSettings
+from sbp2sim.trace.captures import Capture
+from sbp2sim.trace.streams import source_name
+
+MAX_NOTES = 10
+#: The least data that a packet is expected to hold, when reading ahead for a captured READ.
+SMALL_PAYLOAD = 128
+#: With any of these, the size that a captured disk reports is not taken over.
+_SIZE_SETTINGS = {"blocks", "block_size", "quirks"}
+
+
+@dataclass(frozen=True, slots=True)
+class Replay:
+    """How a replay went. `notes` say what was not, or could not be, as in the recording."""
+
+    packets: int
+    differences: tuple[Difference, ...]
+    notes: tuple[str, ...]
+
+    @property
+    def equal(self) -> bool:
+        return not self.differences
+
+    @property
+    def difference(self) -> Difference | None:
+        return self.differences[0] if self.differences else None
+
+
+def replay_trace(
+    path: PathLike,
+    *,
+    units: Units | None = None,
+    trace: PathLike | None = None,
+    warn: Warn = warn_in_python,
+    progress: Progress | None = None,
+    **settings: object,
+) -> Replay:
+    """Play a trace or capture against fresh targets, and compare their side.
+
+    `settings` replace the recorded ones in every target. `units` are fresh logical units of your
+    own: a sequence, or one for each target's name. `trace` names a file to record the new run in.
+    """
+    TargetSettings.from_mapping(settings)
+    name = source_name(path)
+    if trace not in (None, "-") and path != "-" and _same_file(path, trace):
+        raise InputError(f"{name}: the new trace would replace the one that is played")
+    with ExitStack() as stack:
+        if path == "-" or not Path(path).is_file():
+            path = _kept(path, stack)
+        recording = _Recording(path, name, measure=not settings.keys() & _SIZE_SETTINGS)
+        notes: dict[str, None] = {}
+
+        def note(text: str) -> None:
+            if len(notes) < MAX_NOTES:
+                notes[text] = None
+
+        events = stack.enter_context(closing(recording.events(warn, progress)))
+        with ReplaySimulation(trace, settings, units, note) as stage:
+            player = _play(stage, recording, events, bool(settings), trace is not None)
+        findings = player.findings
+        if player.rom and findings:
+            note("the ROM differs too")
+        elif player.rom:
+            note("all but the ROM is as recorded")
+            findings = [player.rom]
+        if findings and recording.survey:
+            note("a capture shows no settings, outside events or faults, and may lose long pauses")
+        differences = []
+        if findings:
+            again = stack.enter_context(closing(recording.events()))
+            differences = explain(findings, again, recording.source)
+        return Replay(player.packets, tuple(differences), tuple(notes))
+
+
+class _Recording:
+    """A file that can be read again and again, always as a trace."""
+
+    def __init__(self, path: PathLike, name: str, *, measure: bool) -> None:
+        self._path, self.name = path, name
+        self.survey: CaptureScan | None = None
+        self.source = Source(path, _ignore, name=name)
+        with closing(iter(self.source)) as events:
+            first = next(events, None)
+            if isinstance(first, Capture):
+                try:
+                    self.survey = CaptureScan(self.source, measure=measure)
+                except InputError as error:
+                    message = str(error)
+                    located = message.startswith(name)
+                    raise InputError(message if located else f"{name}: {message}") from None
+
+    def events(
+        self, warn: Warn | None = None, progress: Progress | None = None
+    ) -> Generator[Event, None, None]:
+        with closing(iter(Source(self._path, warn or _ignore, progress, self.name))) as events:
+            yield from self.survey.as_trace(events) if self.survey else events
+
+    def locate(self, index: int) -> str:
+        with closing(self.events()) as events:
+            event = next(islice(events, index, None))
+        line = self.source.place(Entry(event, index)).line
+        return f"{self.name}:{line}" if line else self.name
+
+
+def _play(
+    stage: ReplaySimulation,
+    recording: _Recording,
+    events: Iterator[Event],
+    other: bool,
+    recorded: bool,
+) -> Replayer:
+    learner = MediumRecovery() if recording.survey else None
+    script = RecordingCursor(learner.watch(events) if learner else events, stage.learn)
+    if learner:
+        stage.on_unit = partial(_learn_from_capture, learner, script)
+    player = Replayer(stage, script, other=other, snooped=learner is not None)
+    try:
+        player.play(to_the_end=other or recorded)
+    except BadEvent as error:
+        raise InputError(f"{recording.locate(error.index)}: {error}") from None
+    if not stage.targets:
+        raise InputError(f"{recording.name}: the trace has no target to replay against")
+    return player
+
+
+def _learn_from_capture(learner: MediumRecovery, script: RecordingCursor, unit: RbcUnit) -> None:
+    medium = unit.medium
+    if not isinstance(medium, ReplayMedium):
+        return
+
+    def supply(offset: int, length: int) -> None:
+        script.load(min(AHEAD + length // SMALL_PAYLOAD, 4 * REACH))
+        if script.steps:
+            learner.supply(medium, unit.block_size, offset, script.steps[0].index)
+
+    medium.on_first_read = supply
+
+
+def _kept(path: PathLike, stack: ExitStack) -> Path:
+    """A copy of what comes through a pipe, since a report takes a second reading."""
+    copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-")), "input")
+    pipe = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))  # noqa: SIM115
+    with copy.open("wb") as file:
+        shutil.copyfileobj(pipe, file)
+    return copy
+
+
+def _same_file(one: PathLike, other: PathLike | None) -> bool:
+    try:
+        return other is not None and Path(one).samefile(other)
+    except OSError:
+        return False
+
+
+def _ignore(message: str) -> None:
+    pass

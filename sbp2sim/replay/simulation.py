@@ -1,0 +1,264 @@
+"""The new targets, built from a recording, and all that was done to them from outside."""
+
+import dataclasses
+from collections import Counter
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from busmodel import BusReset, Event, Link, Plug, Speed, TopologyError, Unplug
+from busmodel.topology import SelfId
+from sbp2sim import events
+from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.faults import quirks
+from sbp2sim.rbc import RbcUnit, UnitSettings
+from sbp2sim.rbc.settings import DEFAULT_BLOCKS, MAX_BLOCKS
+from sbp2sim.replay.bus import RecordedNode, ReplayBus
+from sbp2sim.replay.cursor import DELAYS, EDITS, SUDDEN
+from sbp2sim.replay.media import Media, ReplayMedium, ReplayState
+from sbp2sim.scsi import LogicalUnit
+from sbp2sim.simulation import PathLike, Simulation
+from sbp2sim.target import Target, TargetSettings
+from sbp2sim.values import quoted
+
+Units = Sequence[LogicalUnit] | Mapping[str, Sequence[LogicalUnit]]
+
+_TARGET_ACTIONS = {"power_off": Target.power_off, "power_on": Target.power_on}
+_UNIT_ACTIONS = (
+    "press_eject",
+    "insert",
+    "set_write_protect",
+    "mark_bad",
+    "trip_smart",
+    "go_busy",
+    "write_back",
+    "register_foreign_object",
+)
+_NO_STATE = {"version": 1, "values": {}}
+
+
+class ReplaySimulation(Simulation):
+    """`overrides` replace recorded settings. `note` hears what could not be done as recorded."""
+
+    _bus_class = ReplayBus
+    bus: ReplayBus
+
+    def __init__(
+        self,
+        trace: PathLike | None,
+        overrides: Mapping[str, object],
+        units: Units | None,
+        note: Callable[[str], object],
+    ) -> None:
+        super().__init__(trace)
+        self.media = Media()
+        # Targets close first, for they flush to the media.
+        self._cleanup.callback(self.media.close)
+        #: The targets as they were recorded.
+        self.recorded: dict[str, events.TargetAdded] = {}
+        self.on_unit: Callable[[RbcUnit], object] = lambda unit: None
+        self._overrides = {name.replace("-", "_"): value for name, value in overrides.items()}
+        self._units, self._note = units, note
+        self._recording = self.bus.telling = trace is not None
+        self._puppets: dict[str, RecordedNode] = {}
+        self._changes: dict[tuple[str, int], events.MediumChange] = {}
+        self._numbers: Counter[tuple[str, int]] = Counter()
+
+    def learn(self, event: Event) -> bool:
+        """Take in an event whose time does not matter; False for any other."""
+        if isinstance(event, events.MediumContent):
+            medium = self.media.get(event.node, event.lun, event.medium, event.objects)
+            medium.preload(event.offset, event.data)
+        elif isinstance(event, events.TargetAdded):
+            self.recorded[event.node] = event
+        else:
+            if isinstance(event, events.UnitChange) and event.topic == "host_error":
+                self._note(f"a file failed during the recording, and does not now: {event.value}")
+            return False
+        return True
+
+    def perform(self, event: Event) -> None:
+        """Do again what a recorded event tells. Raises InputError if it makes no sense."""
+        try:
+            match event:
+                case BusReset():
+                    self._identify(event)
+                case events.LoginChange():
+                    self.bus.reset()
+                case Plug():
+                    self._plug(event)
+                case Unplug():
+                    self.bus.unplug(self._link(event.node))
+                case events.OperatorAction():
+                    self._outside(event)
+                case events.MediumChange():
+                    self._changes[event.node, event.lun] = event
+                    self._numbers[event.node, event.lun] += bool(event.medium)
+                case events.FaultAdded() if event.action not in SUDDEN + DELAYS:
+                    self._faults.add(event.action, event.options)
+                case events.FaultsCleared():
+                    self.clear_faults()
+                case events.FaultHit() if event.action in EDITS:
+                    pass
+                case _:
+                    self.bus.emit(dataclasses.replace(event))
+        except TopologyError as error:
+            raise InputError(str(error)) from None
+
+    def _link(self, name: str) -> Link:
+        if name in self.targets:
+            return self.targets[name].node
+        if name not in self._puppets:
+            self._puppets[name] = RecordedNode(self.bus, name, Speed.S3200)
+        return self._puppets[name]
+
+    def _plug(self, event: Plug) -> None:
+        if event.node in self.recorded and event.node not in self.targets:
+            self._build(self.recorded[event.node])
+            return
+        link = self._link(event.node)
+        if isinstance(link, RecordedNode):
+            if not 0 <= event.speed <= Speed.S3200:
+                raise InputError(f"{event.speed} is not a speed code")
+            link.speed = Speed(event.speed)
+        self.bus.plug(link, self._link(event.to) if event.to else None)
+
+    def _identify(self, reset: BusReset) -> None:
+        links, self_ids = [self._link(name) for name in reset.nodes], list(reset.self_ids)
+        for phy_id, (link, value) in enumerate(zip(links, reset.self_ids, strict=False)):
+            self_id = SelfId.unpack(value.to_bytes(4))
+            if isinstance(link, RecordedNode):
+                link.link_active = self_id.link_active
+            elif "speed" in self._overrides:
+                changed = dataclasses.replace(self_id, sp=min(link.speed, Speed.S800))
+                self_ids[phy_id] = int.from_bytes(changed.pack())
+        try:
+            if len(set(links)) < len(links):
+                raise IndexError
+            self.bus.identify(dataclasses.replace(reset, self_ids=tuple(self_ids)), links)
+        except IndexError:
+            raise InputError("the reset's nodes and self-IDs are not those of a bus") from None
+
+    def _settings(self, recorded: events.TargetAdded) -> dict[str, object]:
+        given, overrides = dict(recorded.settings), self._overrides
+        if given.get("rom") is not None:
+            given["rom"] = recorded.rom.hex()  # never the name of a file
+        if "quirks" in overrides:
+            old = TargetSettings.from_mapping(given).quirks
+            for name, value in quirks.settings_for(old).items():
+                if given.get(name) == value:
+                    del given[name]
+            given |= quirks.settings_for(TargetSettings.from_mapping(overrides).quirks)
+        if "rom" in overrides:
+            given.pop("luns", None)
+        return given | overrides
+
+    def _build(self, recorded: events.TargetAdded) -> None:
+        name, given = recorded.node, self._settings(recorded)
+        units = self._given_units(recorded)
+        if units is None:
+            chosen = self._settle(given, len(recorded.units))
+            described = [*recorded.units, *[{}] * chosen.luns][: chosen.luns]
+            units = [self._unit(recorded, lun, chosen, unit) for lun, unit in enumerate(described)]
+        target = self.add_target(name, image=None, units=units, **given)
+        for lun, unit in enumerate(target.units):
+            if isinstance(unit, RbcUnit):
+                if not self._recording:
+                    unit._bay.recorder = None
+                self.on_unit(unit)
+                self._stock(name, lun, unit)
+
+    def _given_units(self, recorded: events.TargetAdded) -> Sequence[LogicalUnit] | None:
+        classes = [unit.get("class") for unit in recorded.units]
+        custom = next((name for name in classes if name != RbcUnit.__name__), None)
+        if isinstance(self._units, Mapping):
+            units = self._units.get(recorded.node)
+        elif len(self.recorded) == 1 or custom:
+            units, self._units = self._units, None
+        else:
+            units = None
+        if units is None and custom:
+            raise InputError(
+                f"{quoted(recorded.node)} has a logical unit of the class {quoted(custom)}, which"
+                " only your program can make; call sbp2sim.replay.replay_trace with units="
+            )
+        return units
+
+    def _unit(
+        self, recorded: events.TargetAdded, lun: int, chosen: TargetSettings, unit: dict[str, Any]
+    ) -> RbcUnit:
+        settings: UnitSettings = chosen
+        was = unit.get("settings", recorded.settings)
+        if not isinstance(was, dict):
+            raise InputError(f"LUN {lun} of {quoted(recorded.node)} has bad settings")
+        if "settings" in unit:
+            names = {field.name for field in dataclasses.fields(UnitSettings)}
+            changed = {name: value for name, value in self._overrides.items() if name in names}
+            settings = UnitSettings.from_mapping(was | changed)
+        medium, saved = self._medium(recorded.node, lun, 0, unit)
+        blocks = _count(unit.get("blocks", DEFAULT_BLOCKS))
+        if settings.blocks is None:
+            medium.size = blocks * _count(was.get("block_size", settings.block_size))
+        else:
+            medium.size = settings.blocks * settings.block_size
+        return RbcUnit(settings, medium, saved)
+
+    def _medium(
+        self, node: str, lun: int, number: int, described: dict[str, Any]
+    ) -> tuple[ReplayMedium, ReplayState]:
+        medium = self.media.get(node, lun, number, False)
+        medium.read_only = bool(described.get("read_only"))
+        saved = ReplayState.from_snapshot(described.get("saved", _NO_STATE))
+        saved.space = self.media.get(node, lun, number, True)
+        return medium, saved
+
+    def _stock(self, node: str, lun: int, unit: RbcUnit) -> None:
+        """Have `insert` take the recorded medium, whatever file it names."""
+
+        def shelf(image: object, blocks: int | None) -> tuple[ReplayMedium, ReplayState] | None:
+            if (change := self._changes.pop((node, lun), None)) is None:
+                raise InputError("the trace does not describe the medium that is inserted")
+            size = _count(change.blocks) * unit.block_size
+            if not change.medium:
+                unit.medium.size = size
+                return None
+            medium, saved = self._medium(node, lun, self._numbers[node, lun], change.medium)
+            medium.size = size
+            return medium, saved
+
+        unit._bay.shelf = shelf
+
+    def _outside(self, event: events.OperatorAction) -> None:
+        target, action = self.targets.get(event.node), event.action
+        if target is None:
+            raise InputError(f"there is no target named {quoted(event.node)}")
+        try:
+            if event.lun is None and action in _TARGET_ACTIONS:
+                _TARGET_ACTIONS[action](target)
+                return
+            if event.lun is None or not 0 <= event.lun < len(target.units):
+                raise InputError(f"{quoted(action)} is for a LUN that the target lacks")
+            unit = target.units[event.lun]
+            ours = hasattr(RbcUnit, action) and action not in _UNIT_ACTIONS
+            if ours or action.startswith("_") or not callable(getattr(unit, action, None)):
+                raise InputError(f"the unit has no action {quoted(action)}")
+            self._call(getattr(unit, action), event)
+        except InputError as error:
+            if not self._overrides:
+                raise
+            self._note(f"{action.replace('_', ' ')} is left out: {error}")
+
+    def _call(self, method: Callable[..., object], event: events.OperatorAction) -> None:
+        try:
+            method(**event.arguments)
+        except TypeError:
+            raise InputError(f"{quoted(event.action)} does not take these arguments") from None
+        except InputError:
+            raise
+        except Sbp2SimError:
+            pass  # it failed like this after it was recorded, too
+
+
+def _count(value: object) -> int:
+    if type(value) is not int or not 1 <= value <= MAX_BLOCKS:
+        raise InputError(f"a medium cannot have {quoted(value)} as a size")
+    return value

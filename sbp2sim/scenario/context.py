@@ -1,0 +1,58 @@
+"""What a step's handler works with: the simulation, and one initiator's place in the scenario."""
+
+from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.initiator import Command, Initiator, Request, Session
+from sbp2sim.simulation import Simulation
+from sbp2sim.target import Target
+from sbp2sim.values import quoted, suggestion
+
+
+class NotLoggedIn(Sbp2SimError):
+    """The step needs a login, and none has succeeded."""
+
+
+class StepContext:
+    def __init__(self, simulation: Simulation, name: str, cast: dict[str, "StepContext"]) -> None:
+        self.simulation, self.name, self._cast = simulation, name, cast
+        self.current: Session | None = None
+        #: Commands of `queue` that await `submit`, and those submitted that await `collect`.
+        self.queued: list[tuple[str | None, Command]] = []
+        self.submitted: list[tuple[str | None, Command, Request]] = []
+
+    @property
+    def initiator(self) -> Initiator:
+        return self.simulation.initiators[self.name]
+
+    @property
+    def session(self) -> Session:
+        if self.current is None:
+            raise NotLoggedIn(f"{self.name} has not logged in")
+        return self.current
+
+    def other(self, name: str) -> "StepContext":
+        self.node(name)
+        if name not in self._cast:
+            raise InputError(f"{quoted(name)} is not an initiator of this scenario")
+        return self._cast[name]
+
+    def node(self, name: str) -> Initiator | Target:
+        nodes: dict[str, Initiator | Target] = {**self.simulation.targets}
+        nodes |= self.simulation.initiators
+        if name not in nodes:
+            raise InputError(f"there is no node named {quoted(name)}{suggestion(name, nodes)}")
+        return nodes[name]
+
+    def target(self, name: str | None = None) -> Target:
+        """The target of that name, or else the first."""
+        targets = self.simulation.targets
+        if name is None:
+            return next(iter(targets.values()))
+        if name not in targets:
+            raise InputError(f"there is no target named {quoted(name)}{suggestion(name, targets)}")
+        return targets[name]
+
+    def own_target(self) -> Target:
+        """The target of the current login, or else the first."""
+        eui64 = self.current.unit.eui64 if self.current else None
+        targets = self.simulation.targets.values()
+        return next((target for target in targets if target.eui64 == eui64), self.target())

@@ -1,0 +1,224 @@
+"""A medium as the drive sees it: in blocks, behind the write cache, with its defects."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from sbp2sim.errors import Sbp2SimError
+from sbp2sim.rbc import codes
+from sbp2sim.rbc.drive import OneShotTimer, UnitContext, nanoseconds
+from sbp2sim.scsi.sense import CheckCondition
+from sbp2sim.storage.cache import Extent, WriteCache
+from sbp2sim.storage.medium import Medium
+
+#: The blocks of objects are numbered from here, beyond any LBA, so that one cache serves both.
+OBJECT_BASE = 1 << 40
+
+
+class CachedMedium:
+    def __init__(self, drive: UnitContext, medium: Medium, capacity: int, protected: bool) -> None:
+        self.medium = medium
+        self.object_space: Medium | None = None
+        self.capacity = capacity
+        self.protected = protected or medium.read_only
+        self.corrupt = False  #: a format began and did not finish
+        self.bad: list[tuple[int, int]] = []  #: disjoint (start, end), in order
+        self._drive = drive
+        self._size = drive.settings.block_size
+        self._room = drive.settings.cache_size // self._size
+        self._cache = WriteCache(self._size)
+        self._timer = OneShotTimer(drive, self.write_back)
+
+    @property
+    def blocks(self) -> int:
+        """How many blocks an initiator can address."""
+        limit = self._drive.mode.blocks
+        return limit if 0 < limit < self.capacity and self._drive.draft else self.capacity
+
+    @property
+    def dirty(self) -> bool:
+        return bool(self._cache.extents)
+
+    def mark_bad(self, start: int, end: int) -> None:
+        touching = [run for run in self.bad if run[0] <= end and start <= run[1]]
+        if touching:
+            start, end = min(start, touching[0][0]), max(end, touching[-1][1])
+        self.bad = sorted({*self.bad} - {*touching} | {(start, end)})
+
+    def read(self, lba: int, count: int) -> bytes:
+        """The newest data of some blocks; fewer if a bad one follows, and an error if it leads."""
+        end = lba + count
+        if self.bad and (end := self._readable_until(lba, end)) == lba:
+            raise CheckCondition(replace(codes.READ_ERROR, information=lba))
+        if not self._cache.extents:
+            return self._read_medium(lba, end)
+        parts = []
+        for extent in self._cache.overlapping(lba, end):
+            if lba < extent.start:
+                parts.append(self._read_medium(lba, extent.start))
+            parts.append(self._cache.cut(extent, lba, end))
+            lba = extent.end
+        if lba < end:
+            parts.append(self._read_medium(lba, end))
+        return b"".join(parts)
+
+    def write(self, lba: int, data: bytes, owner: int, through: bool) -> None:
+        count = len(data) // self._size
+        if through or count > self._room:
+            self._write_through(lba, lba + count, data)
+            return
+        if self._cache.blocks + count > self._room:
+            self._evict(keep=min(self._room // 2, self._room - count))
+        self._cache.put(lba, bytes(data), owner)
+        self._changed()
+        if (delay := self._drive.settings.write_back) is not None and not self._timer.running:
+            self._timer.start(nanoseconds(delay))
+
+    def verify(self, lba: int, count: int, asker: int) -> None:
+        """Check that blocks are on the medium and can be read from it."""
+        self.flush(asker, lba, lba + count)
+        for start, _ in self._bad_within(lba, lba + count):
+            raise CheckCondition(replace(codes.READ_ERROR, information=start))
+
+    def flush(self, asker: int | None, start: int = 0, end: int = 2 * OBJECT_BASE) -> None:
+        """Write cached data out. A loss fails `asker`'s command, and is deferred for its owner."""
+        extents = self._cache.overlapping(start, end)
+        if (lost := self._write_out(extents, asker)) is not None and asker is not None:
+            raise CheckCondition(replace(codes.WRITE_ERROR, information=lost))
+
+    def write_back(self) -> None:
+        """Flush of the drive's own accord, when there is no command to fail."""
+        try:
+            self.flush(None)
+        except CheckCondition:
+            for owner in dict.fromkeys(extent.owner for extent in self._cache.extents):
+                self._drive.logins.defer(owner, codes.WRITE_ERROR)
+
+    def erase(self, start: int, end: int) -> None:
+        """Make blocks read as zeros."""
+        medium, offset = self._locate(start)
+        try:
+            medium.erase(offset, offset + (end - start) * self._size)
+        except OSError as error:
+            raise self._drive.host_error(
+                f"erase {_name(medium)}", error, codes.WRITE_ERROR
+            ) from None
+        self.forget(start, end)
+
+    def forget(self, start: int = 0, end: int = 2 * OBJECT_BASE) -> None:
+        """Drop cached data unwritten."""
+        self._cache.drop(start, end)
+        self._changed()
+
+    def lose_power(self) -> None:
+        if lost := self._cache.blocks:
+            self._drive.host.report("lost", f"{lost} cached block{'s' * (lost > 1)}")
+        self.forget()
+
+    def close(self) -> None:
+        """Write out the cache and release the medium. If interrupted, it can be called again."""
+        self._timer.stop()
+        failure = None
+        for extent in self._cache.extents:
+            try:
+                self._store(extent)
+            except OSError as error:
+                name = _name(self._locate(extent.start)[0])
+                failure = f"cannot flush the write cache to {name}: {error.strerror or error}"
+        self._cache.clear()
+        try:
+            self.medium.close()
+        except OSError as error:
+            failure = f"cannot close {_name(self.medium)}: {error.strerror or error}"
+        if failure:
+            raise Sbp2SimError(failure)
+
+    def _locate(self, lba: int) -> tuple[Medium, int]:
+        if lba >= OBJECT_BASE and self.object_space is not None:
+            return self.object_space, (lba - OBJECT_BASE) * self._size
+        return self.medium, lba * self._size
+
+    def _bad_within(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        runs = ((max(low, start), min(high, end)) for low, high in self.bad)
+        return (run for run in runs if run[0] < run[1])
+
+    def _readable_until(self, lba: int, end: int) -> int:
+        for start, stop in self._bad_within(lba, end):
+            for extent in self._cache.overlapping(start, stop):
+                if extent.start <= start:  # the cache hides the defect
+                    start = extent.end
+            if start < stop:
+                return start
+        return end
+
+    def _read_medium(self, start: int, end: int) -> bytes:
+        medium, offset = self._locate(start)
+        try:
+            return medium.read(offset, (end - start) * self._size)
+        except OSError as error:
+            raise self._drive.host_error(f"read {_name(medium)}", error, codes.READ_ERROR) from None
+
+    def _write_through(self, start: int, end: int, data: bytes) -> None:
+        good_end = next((bad for bad, _ in self._bad_within(start, end)), end) if self.bad else end
+        medium, offset = self._locate(start)
+        try:
+            medium.write(offset, data[: (good_end - start) * self._size])
+        except OSError as error:
+            raise self._write_failure(start, error) from None
+        if self._cache.extents and start < good_end:
+            self.forget(start, good_end)
+        if good_end < end:
+            raise CheckCondition(replace(codes.WRITE_ERROR, information=good_end))
+
+    def _store(self, extent: Extent) -> int | None:
+        """Write all of an extent that can be written; return the first block that cannot."""
+        bad = list(self._bad_within(extent.start, extent.end)) if self.bad else []
+        start = extent.start
+        for end, resume in [*bad, (extent.end, extent.end)]:
+            if start < end:
+                medium, offset = self._locate(start)
+                medium.write(offset, self._cache.cut(extent, start, end))
+            start = resume
+        return bad[0][0] if bad else None
+
+    def _write_out(self, extents: list[Extent], asker: int | None) -> int | None:
+        """Move extents to the medium; return the first block lost. A host error loses none."""
+        first_lost = None
+        try:
+            for extent in extents:
+                try:
+                    lost = self._store(extent)
+                except OSError as error:
+                    raise self._write_failure(extent.start, error) from None
+                self._cache.drop(extent.start, extent.end)
+                if lost is None:
+                    continue
+                if first_lost is None:
+                    first_lost = lost
+                if extent.owner != asker or lost != first_lost:
+                    sense = replace(codes.WRITE_ERROR, information=lost)
+                    self._drive.logins.defer(extent.owner, sense)
+        finally:
+            self._changed()
+        return first_lost
+
+    def _evict(self, keep: int) -> None:
+        extents, excess = [], self._cache.blocks - keep
+        for extent in self._cache.oldest_first():
+            if excess <= 0:
+                break
+            extents.append(extent)
+            excess -= extent.end - extent.start
+        self._write_out(extents, None)
+
+    def _write_failure(self, lba: int, error: OSError) -> CheckCondition:
+        name = _name(self._locate(lba)[0])
+        return self._drive.host_error(f"write {name}", error, codes.WRITE_ERROR)
+
+    def _changed(self) -> None:
+        self._drive.report("cache", self._cache.blocks)
+        if not self._cache.extents:
+            self._timer.stop()
+
+
+def _name(medium: Medium) -> str:
+    return str(medium.path or "the medium")

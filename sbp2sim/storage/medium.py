@@ -1,0 +1,265 @@
+"""Where the blocks are kept: in memory or in a raw image file."""
+
+import errno
+import os
+import stat
+from abc import ABC, abstractmethod
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sbp2sim.errors import InputError
+from sbp2sim.locks import take_lock
+
+if TYPE_CHECKING:
+    from sbp2sim.rbc.settings import UnitSettings
+
+MAX_BLOCKS = 1 << 32  # what READ(10) can address
+DEFAULT_BLOCKS = 131072
+
+PIECE = 1 << 20  # how much is moved at a time
+_PAGE = 4096
+_BLANK = bytes(_PAGE)
+MAX_RANGES = 1 << 15
+
+
+class Medium(ABC):
+    """A run of bytes. Callers stay within `size`; a failure is an OSError."""
+
+    size: int
+    read_only: bool = False
+    path: Path | None = None
+
+    @abstractmethod
+    def read(self, offset: int, length: int) -> bytes: ...
+
+    @abstractmethod
+    def write(self, offset: int, data: bytes) -> None: ...
+
+    def used(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        """(offset, length) of pieces that cover every non-zero byte from `start` to `end`."""
+        return _pieces(start, end)
+
+    def erase(self, start: int, end: int) -> None:
+        """Make a range read as zeros, without filling its holes."""
+        for offset, length in self.used(start, end):
+            self.write(offset, bytes(length))
+
+    def close(self) -> None:  # noqa: B027
+        """Release what the medium holds of the host."""
+
+
+def _pieces(start: int, end: int) -> Iterator[tuple[int, int]]:
+    return ((offset, min(PIECE, end - offset)) for offset in range(start, end, PIECE))
+
+
+class MemoryMedium(Medium):
+    """A medium in memory. Only pages that hold something other than zeros take room."""
+
+    def __init__(self, size_in_bytes: int) -> None:
+        self.size = size_in_bytes
+        self._pages: dict[int, bytes] = {}
+
+    def read(self, offset: int, length: int) -> bytes:
+        first, skip = divmod(offset, _PAGE)
+        page = self._pages.get
+        if skip + length <= _PAGE:
+            return page(first, _BLANK)[skip : skip + length]
+        last, rest = divmod(offset + length - 1, _PAGE)
+        parts = [page(number, _BLANK) for number in range(first, last + 1)]
+        parts[0], parts[-1] = parts[0][skip:], parts[-1][: rest + 1]
+        return b"".join(parts)
+
+    def write(self, offset: int, data: bytes) -> None:
+        pages, data = self._pages, bytes(data)
+        number, skip = divmod(offset, _PAGE)
+        for start in range(-skip, len(data), _PAGE):
+            page = data[start if start > 0 else 0 : start + _PAGE]
+            if len(page) < _PAGE:
+                old, before = pages.get(number, _BLANK), max(-start, 0)
+                page = old[:before] + page + old[before + len(page) :]
+            if page == _BLANK:
+                pages.pop(number, None)
+            else:
+                pages[number] = page
+            number += 1
+
+    def used(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        span = range(start // _PAGE, -(-end // _PAGE))
+        candidates = span if len(span) < len(self._pages) else sorted(self._pages)
+        for number in filter(self._pages.__contains__, candidates):
+            yield from _pieces(max(start, number * _PAGE), min(end, (number + 1) * _PAGE))
+
+
+class ImageMedium(Medium):
+    """An existing raw image, locked against other writers. Its length never changes.
+
+    A file that has no write permission bits, or cannot be opened for writing, is read-only.
+    """
+
+    path: Path
+
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        try:
+            mode = self.path.stat().st_mode
+            if not stat.S_ISREG(mode):
+                raise InputError(f"{path}: an image must be a regular file")
+            self.read_only = not (mode & 0o222 and os.access(path, os.W_OK))
+            self._file = self.path.open("rb" if self.read_only else "r+b", buffering=0)
+        except OSError as error:
+            raise InputError(f"{path}: cannot open the image: {error.strerror}") from None
+        if not self.read_only and not take_lock(self._file.fileno()):
+            self._file.close()
+            raise InputError(f"{path}: the image is in use: something else has it open for writing")
+        self.size = self._file.seek(0, os.SEEK_END)
+
+    @classmethod
+    def create(cls, path: str | os.PathLike[str], size: int) -> "ImageMedium":
+        """Make a new sparse image."""
+        try:
+            with open(path, "xb") as file:
+                try:
+                    file.truncate(size)
+                except OSError:
+                    os.unlink(path)
+                    raise
+        except OSError as error:
+            raise InputError(f"{path}: cannot create the image: {error.strerror}") from None
+        return cls(path)
+
+    def read(self, offset: int, length: int) -> bytes:
+        self._file.seek(offset)
+        data = self._file.read(length)
+        while len(data) < length:
+            if not (more := self._file.read(length - len(data))):
+                raise OSError(errno.EIO, "the file has become shorter")
+            data += more
+        return data
+
+    def write(self, offset: int, data: bytes) -> None:
+        self._file.seek(offset)
+        done = self._file.write(data)
+        while done < len(data):
+            done += self._file.write(data[done:])
+
+    def used(self, start: int, end: int) -> Iterator[tuple[int, int]]:
+        while start < end:
+            try:
+                start = self._file.seek(start, os.SEEK_DATA)
+                hole = min(end, self._file.seek(start, os.SEEK_HOLE))
+            except (AttributeError, OSError) as error:
+                if getattr(error, "errno", None) == errno.ENXIO:  # only a hole is left
+                    return
+                hole = end  # this system does not tell where holes are
+            yield from _pieces(start, hole)
+            start = max(start, hole)
+
+    def close(self) -> None:
+        self._file.close()
+
+
+class IntervalSet:
+    """Which bytes have been dealt with. Beyond MAX_RANGES, those of long ago are forgotten."""
+
+    def __init__(self) -> None:
+        # Each holds start, end, start, end... in order.
+        self._new: list[int] = []
+        self._old: list[int] = []
+
+    def add(self, start: int, end: int) -> None:
+        if len(self._new) > 2 * MAX_RANGES:
+            self._old, self._new = self._new, []
+        low, high = bisect_left(self._new, start), bisect_right(self._new, end)
+        self._new[low:high] = [start] * (1 - low % 2) + [end] * (1 - high % 2)
+
+    def gaps(self, start: int, end: int) -> list[tuple[int, int]]:
+        """The parts of a range, as (start, end), that have not been added."""
+        return [part for gap in _gaps(self._new, start, end) for part in _gaps(self._old, *gap)]
+
+
+def _gaps(edges: list[int], start: int, end: int) -> Iterator[tuple[int, int]]:
+    low, high = bisect_right(edges, start), bisect_left(edges, end)
+    inside = [start] * (1 - low % 2) + edges[low:high] + [end] * (1 - high % 2)
+    return zip(inside[::2], inside[1::2], strict=False)
+
+
+class RecordingMedium(Medium):
+    """Stands before a medium, and tells what is read of the content that it came with.
+
+    `tell` gets an offset and bytes, once. Runs of zeros and what was written here are left out.
+    """
+
+    MAX_TOLD = 1 << 16
+
+    def __init__(self, medium: Medium, tell: Callable[[int, bytes], object]) -> None:
+        self.size, self.read_only, self.path = medium.size, medium.read_only, medium.path
+        self._medium, self._tell = medium, tell
+        self._known = IntervalSet()
+
+    def read(self, offset: int, length: int) -> bytes:
+        data = self._medium.read(offset, length)
+        for start, end in self._known.gaps(offset, offset + length):
+            self._tell_all_but_zeros(start, bytes(data[start - offset : end - offset]))
+        self._known.add(offset, offset + length)
+        return data
+
+    def write(self, offset: int, data: bytes) -> None:
+        self._medium.write(offset, data)
+        self._known.add(offset, offset + len(data))
+
+    def erase(self, start: int, end: int) -> None:
+        self._medium.erase(start, end)
+        self._known.add(start, end)
+
+    def _tell_all_but_zeros(self, offset: int, data: bytes) -> None:
+        begun = None
+        for at in range(0, len(data) + _PAGE, _PAGE):
+            blank = _BLANK.startswith(data[at : at + _PAGE])
+            if begun is not None and (blank or at - begun == self.MAX_TOLD):
+                self._tell(offset + begun, data[begun:at].rstrip(b"\0"))
+                begun = None
+            if begun is None and not blank:
+                begun = at
+
+
+def capacity(medium: Medium, blocks: int | None, block_size: int) -> int:
+    """How many blocks of `medium` a unit uses, if `blocks` are asked for."""
+    name, whole = medium.path or "the medium", medium.size // block_size
+    if blocks is not None and blocks > whole:
+        raise InputError(
+            f"{name}: it holds {whole} blocks of {block_size} bytes, not {blocks}, and is never "
+            "grown; ask for fewer blocks or leave the number out"
+        )
+    if whole == 0:
+        raise InputError(f"{name}: its {medium.size} bytes are less than a block of {block_size}")
+    if blocks is None and whole > MAX_BLOCKS:
+        raise InputError(
+            f"{name}: READ(10) reaches only {MAX_BLOCKS} of its {whole} blocks; "
+            "set a larger block size or a number of blocks"
+        )
+    return blocks or whole
+
+
+def open_medium(image: str | os.PathLike[str] | None, settings: "UnitSettings") -> Medium:
+    """The medium for a unit: memory, an existing image, or a new one if `blocks` is set."""
+    return open_sized(image, settings.blocks, settings.block_size)
+
+
+def open_sized(image: str | os.PathLike[str] | None, blocks: int | None, block_size: int) -> Medium:
+    if image is None:
+        return MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
+    if "\0" in os.fspath(image):
+        raise InputError("an image's name cannot hold a NUL character")
+    if not os.path.lexists(image):
+        if blocks is None:
+            raise InputError(f"{image}: no such image; give a number of blocks to create it")
+        return ImageMedium.create(image, blocks * block_size)
+    medium = ImageMedium(image)
+    try:
+        capacity(medium, blocks, block_size)
+    except InputError:
+        medium.close()
+        raise
+    return medium

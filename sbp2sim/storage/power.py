@@ -1,0 +1,202 @@
+"""Power conditions, spin-up, and the idle and standby timers."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from enum import Enum, auto
+
+from sbp2sim.rbc import codes
+from sbp2sim.rbc.cdb import PowerCondition
+from sbp2sim.rbc.drive import TENTH, OneShotTimer, UnitContext, nanoseconds
+from sbp2sim.scsi.additional_sense import BusyStatus, EventClass, PowerEvent, PowerStatus
+from sbp2sim.scsi.sense import Sense, SenseKey
+
+
+class PowerState(Enum):
+    """The unit chose the AUTO states itself, so it leaves them when a command needs the medium."""
+
+    ACTIVE = auto()
+    IDLE = auto()
+    STANDBY = auto()
+    SLEEP = auto()
+    STOPPED = auto()
+    AUTO_IDLE = auto()
+    AUTO_STANDBY = auto()
+
+
+class Trigger(Enum):
+    ACTIVE = auto()  # these five are power condition codes
+    IDLE = auto()
+    STANDBY = auto()
+    SLEEP = auto()
+    DEVICE_CONTROL = auto()
+    START = auto()
+    STOP = auto()
+    IDLE_TIMER = auto()
+    STANDBY_TIMER = auto()
+    ACCESS = auto()
+    EJECT = auto()
+    INSERT = auto()
+    RESET = auto()
+
+
+ACTIVE, IDLE, STANDBY, SLEEP, STOPPED, AUTO_IDLE, AUTO_STANDBY = PowerState
+
+
+def _from_any(state: PowerState, but: PowerState | None = None) -> dict[PowerState, PowerState]:
+    return {before: state for before in PowerState if before is not but}
+
+
+#: For each trigger, the state that follows each state. One that is not listed stays.
+TRANSITIONS: dict[Trigger, dict[PowerState, PowerState]] = {
+    Trigger.ACTIVE: _from_any(ACTIVE),
+    Trigger.IDLE: _from_any(IDLE),
+    Trigger.STANDBY: _from_any(STANDBY),
+    Trigger.SLEEP: _from_any(SLEEP),
+    Trigger.DEVICE_CONTROL: {
+        IDLE: AUTO_IDLE,
+        STANDBY: AUTO_STANDBY,
+        SLEEP: AUTO_STANDBY,
+        STOPPED: AUTO_STANDBY,
+    },
+    Trigger.START: _from_any(ACTIVE),
+    Trigger.STOP: _from_any(STOPPED),
+    Trigger.IDLE_TIMER: _from_any(AUTO_IDLE),
+    Trigger.STANDBY_TIMER: _from_any(AUTO_STANDBY),
+    Trigger.ACCESS: {AUTO_IDLE: ACTIVE, AUTO_STANDBY: ACTIVE},
+    Trigger.EJECT: _from_any(STOPPED, but=SLEEP),
+    Trigger.INSERT: _from_any(ACTIVE, but=SLEEP),
+    Trigger.RESET: _from_any(ACTIVE, but=STOPPED),
+}
+#: The triggers that take the timers away from the unit. All others but ACCESS hand them back.
+_COMMANDED = (Trigger.ACTIVE, Trigger.IDLE, Trigger.STANDBY, Trigger.SLEEP, Trigger.STOP)
+
+
+@dataclass(frozen=True)
+class PowerStateInfo:
+    level: int  #: for the draft's power registers
+    turning: bool
+    status: PowerStatus  #: in a power event, which has no value for Sleep or stopped
+    refusal: Sense | None  #: of a command that needs the medium
+    ascq: int = 0  #: under 5Eh in REQUEST SENSE
+
+
+TRAITS = {
+    ACTIVE: PowerStateInfo(0, True, PowerStatus.ACTIVE, None),
+    IDLE: PowerStateInfo(1, True, PowerStatus.IDLE, codes.LOW_POWER, 0x03),
+    STANDBY: PowerStateInfo(2, False, PowerStatus.STANDBY, codes.LOW_POWER, 0x04),
+    SLEEP: PowerStateInfo(3, False, PowerStatus.STANDBY, codes.LOW_POWER),
+    STOPPED: PowerStateInfo(2, False, PowerStatus.STANDBY, codes.START_NEEDED),
+    AUTO_IDLE: PowerStateInfo(1, True, PowerStatus.IDLE, None, 0x01),
+    AUTO_STANDBY: PowerStateInfo(2, False, PowerStatus.STANDBY, None, 0x02),
+}
+
+
+def change_notice(condition: int) -> Sense:
+    """POWER STATE CHANGE TO the condition with that code."""
+    return Sense(SenseKey.UNIT_ATTENTION, 0x5E, 0x40 + condition)
+
+
+class Power:
+    def __init__(self, drive: UnitContext, write_back: Callable[[], object]) -> None:
+        self.state = STOPPED
+        self.modifier = 0
+        self.device_control = True
+        self.spin_up = OneShotTimer(drive, self._settle)
+        #: Why the medium is out of reach now; None if a command may have it or wait for it.
+        self.refusal: Sense | None = None
+        self.awake = False
+        self._drive = drive
+        self._write_back = write_back
+        self._waking = False  # a spin-up that commands wait for, since none asked for it
+        self._users = 0
+        self._when_settled: dict[str, Callable[[], object]] = {}
+        self._idle = OneShotTimer(drive, lambda: self._time_out(Trigger.IDLE_TIMER))
+        self._standby = OneShotTimer(drive, lambda: self._time_out(Trigger.STANDBY_TIMER))
+
+    def after(self, trigger: Trigger) -> PowerState:
+        return TRANSITIONS[trigger].get(self.state, self.state)
+
+    def apply(self, trigger: Trigger, modifier: int = 0) -> None:
+        was_turning = TRAITS[self.state].turning
+        self.state, self.modifier = self.after(trigger), modifier
+        if trigger is not Trigger.ACCESS:
+            self.device_control = trigger not in _COMMANDED
+        if not TRAITS[self.state].turning:
+            self.spin_up.stop()
+        elif not was_turning and (delay := nanoseconds(self._drive.settings.spin_up)):
+            self.spin_up.start(delay)
+            self._waking = trigger is Trigger.ACCESS
+        self._settle()
+
+    def when_settled(self, topic: str, action: Callable[[], object]) -> None:
+        """Call `action` as soon as no spin-up is under way, in place of the topic's last one."""
+        if self.spin_up.running:
+            self._when_settled[topic] = action
+        else:
+            action()
+
+    def wake(self) -> None:
+        """Leave an AUTO state for a command that needs the medium."""
+        if self.after(Trigger.ACCESS) is not self.state:
+            self.apply(Trigger.ACCESS)
+            self._drive.logins.hint_all(change_notice(PowerCondition.ACTIVE))
+            if self.spin_up.running:
+                busy = self._drive.busy_event(BusyStatus.WAKING_UP, self.spin_up.left)
+                self._drive.logins.hint_all(busy)
+
+    def hold(self) -> None:
+        """Keep the timers from running until `release`."""
+        self._users += 1
+        if self._drive.sbc3:
+            self.restart_timers()
+
+    def release(self) -> None:
+        self._users -= 1
+        if self._drive.sbc3:
+            self.restart_timers()
+
+    def restart_timers(self) -> None:
+        self._idle.stop()
+        self._standby.stop()
+        drive = self._drive
+        unused = not (self._users or self.spin_up.running)
+        if not (drive.sbc3 and drive.powered and self.device_control and unused):
+            return
+        if drive.mode.idle and self.state is ACTIVE:
+            self._idle.start(drive.mode.idle_timer * TENTH)
+        if drive.mode.standby and self.state in (ACTIVE, AUTO_IDLE):
+            self._standby.start(drive.mode.standby_timer * TENTH)
+
+    def event(self, what: PowerEvent) -> Sense:
+        return self._drive.event(EventClass.POWER_MANAGEMENT, what, TRAITS[self.state].status)
+
+    def cut(self) -> None:
+        for countdown in (self.spin_up, self._idle, self._standby):
+            countdown.stop()
+        self._when_settled.clear()
+        self.state, self.modifier = STOPPED, 0
+        self.refusal, self.awake = codes.START_NEEDED, False
+        self._drive.report("power", "OFF")
+
+    def _time_out(self, trigger: Trigger) -> None:
+        if trigger is Trigger.STANDBY_TIMER:
+            self._idle.stop()
+            self._write_back()
+        self.state = self.after(trigger)  # the standby timer runs on through Idle
+        self._publish()
+        self._drive.logins.hint_all(change_notice(TRAITS[self.state].status))
+
+    def _settle(self) -> None:
+        self._publish()
+        self.restart_timers()
+        while self._when_settled and not self.spin_up.running:
+            self._when_settled.pop(next(iter(self._when_settled)))()
+
+    def _publish(self) -> None:
+        spinning_up = self.spin_up.running
+        self.awake = self.state is ACTIVE and not spinning_up
+        self.refusal = TRAITS[self.state].refusal
+        if spinning_up and not (self.refusal or self._waking):
+            self.refusal = codes.BECOMING_READY
+        name = self.state.name + ("", ", heads parked", ", heads parked, slow")[self.modifier]
+        self._drive.report("power", "SPINNING_UP" if spinning_up else name)

@@ -1,0 +1,224 @@
+"""The management agent: it fetches one management ORB at a time and carries it out."""
+
+from collections.abc import Awaitable, Callable
+
+from busmodel.codes import ADDRESS_LIMIT, CONFIG_ROM, MAX_PAYLOAD, RCode
+from busmodel.packet import Packet
+from busmodel.space import RCodeError, Register
+from busmodel.timeline import SECOND, Process
+from busmodel.transactions import Transaction, TransactionError
+from busmodel.transfer import Transfer
+from sbp2sim.errors import Sbp2SimError
+from sbp2sim.protocol.orb import (
+    PASSWORD_SIZE,
+    Function,
+    LoginEntry,
+    LoginResponse,
+    ManagementOrb,
+    QueryLoginsHeader,
+    RequestFormat,
+)
+from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.states import AgentEvent, LoginEvent, LoginState
+from sbp2sim.protocol.status import FailedObject, SbpStatus, Status
+from sbp2sim.scsi import Reset
+from sbp2sim.target.failure import RequestFailed
+from sbp2sim.target.login import LoginDescriptor, LoginTable
+from sbp2sim.target.passwords import Passwords
+
+EUI64_HI, EUI64_LO = CONFIG_ROM + 0x0C, CONFIG_ROM + 0x10
+SHORTEST_LOGIN_RESPONSE = 12
+
+
+class ManagementAgent:
+    """Each function gets the ORB and the write to MANAGEMENT_AGENT, which tells who asks."""
+
+    def __init__(self, logins: LoginTable, passwords: Passwords) -> None:
+        self._logins, self._passwords = logins, passwords
+        self._node = logins.node
+        self._pointer = 0
+        self._serving: Process[None] | None = None
+        #: Logins whose initiator may not know of them yet, with the write that tells it.
+        self._unconfirmed: dict[LoginDescriptor, Transaction] = {}
+        self._functions: dict[
+            int, Callable[[ManagementOrb, Packet], Awaitable[LoginDescriptor | None]]
+        ] = {
+            Function.LOGIN: self._login,
+            Function.QUERY_LOGINS: self._query_logins,
+            Function.RECONNECT: self._reconnect,
+            Function.SET_PASSWORD: self._set_password,
+            Function.LOGOUT: self._logout,
+            Function.ABORT_TASK: self._abort_task,
+            Function.ABORT_TASK_SET: self._abort_task_set,
+            Function.LOGICAL_UNIT_RESET: self._reset_units,
+            Function.TARGET_RESET: self._reset_units,
+        }
+        self.register = Register(
+            logins.layout.management_agent,
+            8,
+            read=lambda _: self._pointer,
+            write=self._pointer_written,
+        )
+
+    def reset(self) -> None:
+        """Abandon the request in hand, without status."""
+        if self._serving is not None:
+            self._serving.cancel()
+        self._serving, self._pointer = None, 0
+        for login in list(self._unconfirmed):
+            self._confirm(login)
+
+    def _pointer_written(self, request: Packet, value: int) -> None:
+        if self._serving is not None:
+            raise RCodeError(RCode.CONFLICT_ERROR)
+        self._pointer = value & POINTER_MASK
+        self._serving = self._node.timeline.spawn(self._serve(self._pointer, request))
+
+    async def _serve(self, address: int, request: Packet) -> None:
+        node = self._node
+        try:
+            asked = node.read(request.source, address, ManagementOrb.SIZE, request.speed)
+            raw = await asked.about("management-orb")
+        except TransactionError:
+            self._serving = None
+            return  # the status_FIFO is in the ORB, so there is nowhere to report this
+        orb = ManagementOrb.unpack(raw)
+        status, login = Status(address), None
+        try:
+            if orb.rq_fmt == RequestFormat.DUMMY:
+                raise RequestFailed(SbpStatus.DUMMY_ORB_COMPLETED)
+            if orb.rq_fmt != RequestFormat.NORMAL or orb.function not in self._functions:
+                raise RequestFailed(SbpStatus.REQUEST_TYPE_NOT_SUPPORTED)
+            login = await self._functions[orb.function](orb, request)
+        except RequestFailed as failed:
+            status = Status(address, resp=failed.resp, sbp_status=failed.sbp_status)
+        except TransactionError as error:
+            lost = RequestFailed.transport(FailedObject.UNSPECIFIED, error.failure)
+            status = Status(address, resp=lost.resp, sbp_status=lost.sbp_status)
+        self._serving = None
+        fifo = orb.status_fifo & POINTER_MASK
+        written = node.write(request.source, fifo, status.pack(), request.speed)
+        written.about("login-status" if orb.function == Function.LOGIN else "management-status")
+        if login is not None:
+            self._unconfirmed[login] = written
+            written.then(lambda: self._confirm(login))
+
+    def _confirm(self, login: LoginDescriptor) -> None:
+        """A login that its initiator never heard of would lock that initiator out."""
+        written = self._unconfirmed.pop(login, None)
+        if written and not written.delivered and login.state is LoginState.CONNECTED:
+            login.fire(LoginEvent.UNCONFIRMED)
+
+    async def _login(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
+        self._check_lun(orb)
+        if orb.response_length < SHORTEST_LOGIN_RESPONSE:
+            raise RequestFailed.illegal()
+        eui64 = await self._read_eui64(request)
+        password = await self._read_password(orb, request)
+        others = self._logins.to(orb.id)
+        if not self._passwords.admit(password, self._logins.units[orb.id]) or any(
+            other.eui64 == eui64 or other.exclusive or orb.exclusive for other in others
+        ):
+            raise RequestFailed(SbpStatus.ACCESS_DENIED)
+        if len(others) >= self._logins.settings.max_logins:
+            raise RequestFailed(SbpStatus.RESOURCES_UNAVAILABLE)
+        login = self._logins.login_class(self._logins, orb, eui64)
+        length = min(orb.response_length & ~3, LoginResponse.SIZE)
+        if length < LoginResponse.SIZE:
+            login.hold_seconds = 1  # which is what a response without reconnect_hold says
+        response = LoginResponse(
+            length, login.id, self._node.node_id, login.agent_address, login.hold_seconds - 1
+        )
+        await self._respond(orb, request, response.pack()[:length])
+        login.fire(LoginEvent.LOGIN, request)
+        return login
+
+    async def _query_logins(self, orb: ManagementOrb, request: Packet) -> None:
+        self._check_lun(orb)
+        entries = b""
+        for login in self._logins.to(orb.id):
+            seconds = (login.expires - self._node.timeline.now - 1) // SECOND
+            detail = max(seconds, 0) if login.state is LoginState.HELD else login.id
+            entries += LoginEntry(login.node_id, detail, login.eui64).pack()
+        length = QueryLoginsHeader.SIZE + len(entries)
+        header = QueryLoginsHeader(length, self._logins.settings.max_logins)
+        await self._respond(orb, request, (header.pack() + entries)[: orb.response_length & ~3])
+
+    async def _reconnect(self, orb: ManagementOrb, request: Packet) -> None:
+        (await self._by_eui64(orb, request)).fire(LoginEvent.RECONNECT, request)
+
+    async def _set_password(self, orb: ManagementOrb, request: Packet) -> None:
+        self._owned(orb, request)
+        password = await self._read_password(orb, request)
+        try:
+            self._passwords.change(password)
+        except (OSError, Sbp2SimError):
+            raise RequestFailed(SbpStatus.UNSPECIFIED_ERROR) from None
+
+    async def _logout(self, orb: ManagementOrb, request: Packet) -> None:
+        # A held login has no node ID, yet drivers log out when their RECONNECT has failed.
+        held = self._find(orb).state is LoginState.HELD
+        login = await self._by_eui64(orb, request) if held else self._owned(orb, request)
+        login.fire(LoginEvent.LOGOUT)
+
+    async def _abort_task(self, orb: ManagementOrb, request: Packet) -> None:
+        self._owned(orb, request).agent.tasks.abort(orb.argument & POINTER_MASK)
+
+    async def _abort_task_set(self, orb: ManagementOrb, request: Packet) -> None:
+        self._owned(orb, request).agent.fire(AgentEvent.ABORT)
+
+    async def _reset_units(self, orb: ManagementOrb, request: Packet) -> None:
+        asker, units = self._owned(orb, request), self._logins.units
+        whole = orb.function == Function.TARGET_RESET
+        for lun in range(len(units)) if whole else [asker.lun]:
+            logins = self._logins.to(lun)
+            for login in logins:
+                if login.state is LoginState.CONNECTED:  # a held one must come back in RESET
+                    login.agent.fire(AgentEvent.ABORT)
+            own = next((login.nexus for login in logins if login.eui64 == asker.eui64), None)
+            units[lun].reset(Reset.TARGET if whole else Reset.LOGICAL_UNIT, own)
+        self._logins.hooks.was_reset("target-reset" if whole else "logical-unit-reset")
+
+    def _check_lun(self, orb: ManagementOrb) -> None:
+        if orb.id >= len(self._logins.units):
+            raise RequestFailed(SbpStatus.LOGICAL_UNIT_NOT_SUPPORTED)
+
+    def _find(self, orb: ManagementOrb) -> LoginDescriptor:
+        if orb.id not in self._logins.by_id:
+            raise RequestFailed(SbpStatus.LOGIN_ID_NOT_RECOGNIZED)
+        return self._logins.by_id[orb.id]
+
+    def _owned(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
+        login = self._find(orb)
+        if login.node_id != request.source:
+            raise RequestFailed(SbpStatus.ACCESS_DENIED)
+        return login
+
+    async def _by_eui64(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
+        eui64 = await self._read_eui64(request)
+        login = self._find(orb)  # only now: it may have expired during the reads
+        taken = login.state is LoginState.CONNECTED and login.node_id != request.source
+        if login.eui64 != eui64 or taken:
+            raise RequestFailed(SbpStatus.ACCESS_DENIED)
+        return login
+
+    async def _read_eui64(self, request: Packet) -> int:
+        high = await self._node.read_quadlet(request.source, EUI64_HI, request.speed)
+        low = await self._node.read_quadlet(request.source, EUI64_LO, request.speed)
+        return int.from_bytes(high + low)
+
+    async def _read_password(self, orb: ManagementOrb, request: Packet) -> bytes:
+        if not orb.password_length:
+            return orb.argument.to_bytes(8)
+        if orb.password_length > PASSWORD_SIZE:
+            raise RequestFailed(SbpStatus.ACCESS_DENIED)
+        address = orb.argument & POINTER_MASK
+        return await self._node.read(request.source, address, orb.password_length, request.speed)
+
+    async def _respond(self, orb: ManagementOrb, request: Packet, response: bytes) -> None:
+        address = orb.response & POINTER_MASK
+        if address + len(response) > ADDRESS_LIMIT:
+            raise RequestFailed.illegal()
+        transfer = Transfer(self._node, request.source, request.speed, MAX_PAYLOAD[0])
+        transfer.purpose = "management-response"
+        await transfer.write([(address, len(response))], response)

@@ -1,0 +1,46 @@
+"""What the target does for each of its logical units."""
+
+from collections.abc import Awaitable, Callable
+
+from busmodel.timeline import Timer
+from sbp2sim.events import OperatorAction, UnitChange
+from sbp2sim.protocol.states import AgentEvent, LoginState
+from sbp2sim.scsi import Nexus
+from sbp2sim.target.login import LoginTable
+
+
+class TargetPort:
+    """The `Host` of scsi/unit.py."""
+
+    def __init__(
+        self, logins: LoginTable, eui64: int, lun: int, on_error: Callable[[str], object]
+    ) -> None:
+        self.eui64, self.lun = eui64, lun
+        self._logins, self._node, self._on_error = logins, logins.node, on_error
+
+    @property
+    def now(self) -> int:
+        return self._node.timeline.now
+
+    def sleep(self, delay: int) -> Awaitable[None]:
+        return self._node.timeline.sleep(delay)
+
+    def call_after(self, delay: int, action: Callable[[], object]) -> Timer:
+        return self._node.timeline.call_after(delay, action)
+
+    def publish(self, nexus: Nexus, data: bytes) -> int:
+        return self._logins.of(nexus).publish(data)
+
+    def abort_tasks(self, nexus: Nexus) -> None:
+        login = self._logins.of(nexus)
+        if login.state is LoginState.CONNECTED:
+            login.agent.fire(AgentEvent.ABORT)
+
+    def report(self, topic: str, value: str | int) -> None:
+        if topic == "host_error":
+            self._on_error(str(value))
+        if self._node.bus.listeners:
+            self._node.bus.emit(UnitChange(self._node.name, self.lun, topic, value))
+
+    def record_outside(self, action: str, **arguments: str | int | bool | None) -> None:
+        self._node.bus.emit(OperatorAction(self._node.name, self.lun, action, arguments))

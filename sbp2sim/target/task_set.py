@@ -1,0 +1,134 @@
+"""The task set of one login, and the execution engine that works through it."""
+
+import random
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from busmodel.timeline import Process, Signal, nanoseconds
+from busmodel.transactions import TransactionError
+from sbp2sim.protocol.orb import CommandOrb, RequestFormat
+from sbp2sim.protocol.status import Resp, SbpStatus, Src, Status
+from sbp2sim.scsi import BadStatus, Sense
+from sbp2sim.target.data_transfer import DataMover
+from sbp2sim.target.failure import RequestFailed
+
+if TYPE_CHECKING:
+    from sbp2sim.target.login import LoginDescriptor
+
+
+@dataclass(slots=True, eq=False)
+class FetchedOrb:
+    address: int
+    orb: CommandOrb
+    cdb: bytes
+    last: bool  # next_ORB was null when last read
+    failure: RequestFailed | None = None  # the fetch itself failed
+    aborted: bool = False
+
+    def status(
+        self,
+        sbp_status: int = 0,
+        resp: int = Resp.REQUEST_COMPLETE,
+        dead: bool = False,
+        scsi_status: int | None = None,
+        sense: Sense | None = None,
+    ) -> Status:
+        src = Src.NEXT_ORB_NULL if self.last else Src.NEXT_ORB_SET
+        return Status(self.address, src, resp, sbp_status, dead, scsi_status, sense)
+
+
+class TaskSet:
+    """Fetched ORBs, at most `queue_depth`. They run one at a time."""
+
+    def __init__(self, login: "LoginDescriptor", on_error: Callable[[], object]) -> None:
+        self._login = login
+        self._settings = settings = login.settings
+        self._on_error = on_error
+        self._timeline = login.node.timeline
+        self._command_time = nanoseconds(settings.command_time)
+        self._random = None if settings.ordered else random.Random(settings.seed << 16 | login.id)
+        self._queue: list[FetchedOrb] = []
+        self._current: FetchedOrb | None = None
+        self._freed = Signal(self._timeline)
+        self._engine: Process[None] | None = None
+
+    async def room(self) -> None:
+        while len(self._queue) >= self._settings.queue_depth:
+            await self._freed.wait()
+
+    def add(self, task: FetchedOrb) -> None:
+        self._queue.append(task)
+        if self._engine is None:
+            self._engine = self._timeline.spawn(self._work())
+
+    def clear(self) -> None:
+        self._queue.clear()
+        self._stop()
+
+    def abort(self, address: int) -> None:
+        """ABORT TASK. An ORB that is not here, or is already being answered, is left alone."""
+        for task in self._queue:
+            if task.address == address and not task.aborted:
+                task.aborted = True
+                if task is self._current:
+                    self._stop()
+                    self._engine = self._timeline.spawn(self._work())
+                return
+
+    def _stop(self) -> None:
+        engine, self._engine, self._current = self._engine, None, None
+        if engine is not None:
+            engine.cancel()
+
+    async def _work(self) -> None:
+        fifo = self._login.fifo
+        while self._queue:
+            await self._timeline.sleep(self._command_time)
+            self._current = task = self._choose()
+            status = await self._execute(task)
+            if self._current is not task:
+                return  # the command itself had its task set aborted
+            self._current = None
+            if status.dead:
+                # Dead first: the initiator may answer the status with AGENT_RESET at once.
+                self._on_error()
+                fifo.write(status)
+                return
+            self._queue.remove(task)
+            if task.orb.notify or not status.good:
+                try:
+                    await fifo.write(status)
+                except TransactionError:
+                    self._on_error()
+                    return
+            self._freed.notify()
+        self._engine = None
+
+    def _choose(self) -> FetchedOrb:
+        if self._random is None:
+            return self._queue[0]
+        sound = [task for task in self._queue if task.failure is None] or self._queue
+        # random() is the one method whose sequence Python promises to keep.
+        return sound[int(self._random.random() * len(sound))]
+
+    async def _execute(self, task: FetchedOrb) -> Status:
+        """Run one ORB. Whatever comes of it turns into a status block here, and only here."""
+        login = self._login
+        try:
+            if task.failure is not None:
+                raise task.failure
+            if task.orb.rq_fmt == RequestFormat.DUMMY:
+                return task.status(SbpStatus.DUMMY_ORB_COMPLETED)
+            if task.aborted:
+                return task.status(SbpStatus.REQUEST_ABORTED)
+            if task.orb.rq_fmt != RequestFormat.NORMAL:
+                raise RequestFailed(SbpStatus.REQUEST_TYPE_NOT_SUPPORTED)
+            mover = DataMover(login.node, login.nexus, task.orb, task.cdb)
+            await login.hooks.execute(login.unit, mover)
+        except RequestFailed as failed:
+            return task.status(failed.sbp_status, failed.resp, dead=True)
+        except BadStatus as bad:
+            dead = self._settings.dead_on_check
+            return task.status(dead=dead, scsi_status=bad.status, sense=bad.sense)
+        return task.status()

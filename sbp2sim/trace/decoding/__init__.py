@@ -1,0 +1,1 @@
+"""The decoder, which derives logins, ORBs, data and status from packets alone."""

@@ -1,0 +1,1 @@
+"""The trace file format: events as JSON Lines."""

@@ -1,0 +1,361 @@
+"""Each event in a line of plain words. Every view of a trace takes its wording from here."""
+
+from dataclasses import dataclass
+from enum import StrEnum
+from functools import lru_cache, singledispatch
+
+from busmodel import Ack, BusReset, Event, Lock, Plug, RCode, Speed, TCode, Unplug
+from busmodel.codes import LOCAL_BUS
+from configrom import RomError, parse_rom
+from configrom.wire import code_name
+from sbp2sim import events
+from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
+from sbp2sim.protocol.registers import OFFSET_MASK
+from sbp2sim.text import count
+from sbp2sim.trace.captures.events import HIDDEN, Alias, Capture, Gap, unknown
+from sbp2sim.trace.decoding import decoded
+
+SHOWN_BYTES = 16
+SHOWN_SEGMENTS = 3
+_TCODES = {tcode: tcode.name.lower() for tcode in TCode}
+_TRIGGERS = ("DOORBELL", "AGENT_RESET", "UNSOLICITED_STATUS_ENABLE")
+_name = lru_cache(maxsize=256)(code_name)
+
+
+class LineStyle(StrEnum):
+    """What sort of line it is, for a view to choose its colour by."""
+
+    PLAIN = "plain"
+    QUIET = "quiet"
+    REQUEST = "request"
+    GOOD = "good"
+    BAD = "bad"
+    STATE = "state"
+    BUS = "bus"
+
+
+@dataclass(slots=True, unsafe_hash=True)  # not frozen, which would make each line slow to build
+class Line:
+    """`text` is a phrase whose subject is `actor`. It may hold text from a file or a device."""
+
+    actor: str
+    peer: str | None
+    text: str
+    tone: LineStyle = LineStyle.PLAIN
+    #: Left out unless the reader asks for everything.
+    minor: bool = False
+
+
+def some_bytes(data: bytes, total: int | None = None) -> str:
+    more = (len(data) if total is None else total) > min(len(data), SHOWN_BYTES)
+    return data[:SHOWN_BYTES].hex(" ", -4) + (" ..." if more else "")
+
+
+def _given(options: dict[str, object]) -> list[str]:
+    return [f"{name}={value!s:.40}" for name, value in options.items() if value is not None]
+
+
+def _at(address: int) -> str:
+    return "(address not captured)" if address == decoded.UNKNOWN_ADDRESS else f"{address:08x}"
+
+
+def _said(event: decoded.Decoded, text: str, tone: LineStyle = LineStyle.PLAIN) -> Line:
+    return Line(event.actor, event.peer, f"{text} [inferred]" if event.inferred else text, tone)
+
+
+@singledispatch
+def describe(event: Event) -> Line:
+    """The line for an event that came out of the decoder."""
+    return Line("", None, event.kind, LineStyle.QUIET, minor=True)
+
+
+@describe.register
+def _(event: BusReset) -> Line:
+    ids = (f"{LOCAL_BUS | phy_id:04x}" for phy_id in range(len(event.nodes)))
+    pairs = zip(event.nodes, ids, strict=True)
+    nodes = ", ".join(name if name == node_id else f"{name} {node_id}" for name, node_id in pairs)
+    text = f"resets, generation {event.generation}"
+    return Line("bus", None, f"{text}: {nodes} (root)" if nodes else text, LineStyle.BUS)
+
+
+@describe.register
+def _(event: Plug) -> Line:
+    text = f"is plugged in at {code_name(Speed, event.speed)}"
+    return Line(event.node, None, text, LineStyle.BUS, minor=not event.time)
+
+
+@describe.register
+def _(event: Unplug) -> Line:
+    return Line(event.node, None, "is unplugged", LineStyle.BUS)
+
+
+@describe.register
+def _(event: events.TargetAdded) -> Line:
+    size = event.settings.get("block_size")
+    units = "; ".join(
+        f"LUN {lun}: "
+        + (
+            f"{unit['blocks']} blocks of {size} bytes"
+            if "blocks" in unit
+            else f"{unit.get('class')}"
+        )
+        for lun, unit in enumerate(event.units)
+    )
+    return Line(event.node, None, f"is a target, profile {event.settings.get('profile')}; {units}")
+
+
+@describe.register
+def _(event: events.AgentChange) -> Line:
+    same = event.old == event.new
+    change = f"stays {event.new}" if same else f"{event.old} -> {event.new}"
+    text = f"fetch agent {event.login_id}: {change} ({event.cause})"
+    return Line(
+        event.node, None, text, LineStyle.BAD if event.new == "DEAD" else LineStyle.STATE, same
+    )
+
+
+@describe.register
+def _(event: events.LoginChange) -> Line:
+    what = {"NONE": "has ended", "HELD": "is held for a reconnect"}.get(event.new, "is connected")
+    text = f"login {event.login_id} to LUN {event.lun} {what} ({event.cause})"
+    return Line(event.node, None, text, LineStyle.STATE)
+
+
+@describe.register
+def _(event: events.PendingSenseChanged) -> Line:
+    text = f"login {event.login_id} has yet to hear of {'; '.join(event.pending) or 'nothing'}"
+    return Line(event.node, None, text, LineStyle.STATE, minor=True)
+
+
+@describe.register
+def _(event: events.UnitChange) -> Line:
+    value = event.value
+    if event.topic == "cache" and isinstance(value, int):
+        value = f"{count(value, 'block')} not yet on the medium" if value else "clean"
+    text = f"LUN {event.lun} {event.topic.replace('_', ' ')}: {value}"
+    tone = LineStyle.BAD if event.topic == "host_error" else LineStyle.STATE
+    return Line(event.node, None, text, tone, minor=not event.time)
+
+
+@describe.register
+def _(event: events.OperatorAction) -> Line:
+    text = " ".join(["from outside:", event.action.replace("_", " "), *_given(event.arguments)])
+    return Line(event.node, None, text, LineStyle.BUS)
+
+
+@describe.register
+def _(event: events.Poke) -> Line:
+    text = f"stores {count(len(event.data), 'byte')} at {event.address:08x}"
+    return Line(event.node, None, f"{text}: {some_bytes(event.data)}", LineStyle.QUIET, minor=True)
+
+
+@describe.register
+def _(event: events.MediumChange) -> Line:
+    text = f"LUN {event.lun} has another medium in its tray, of {count(event.blocks, 'block')}"
+    return Line(event.node, None, text, LineStyle.BUS)
+
+
+@describe.register
+def _(event: events.MediumContent) -> Line:
+    place = f"byte {event.offset} of {'the objects' if event.objects else 'the medium'}"
+    text = f"LUN {event.lun} finds {count(len(event.data), 'byte')} at {place}"
+    return Line(event.node, None, f"{text}: {some_bytes(event.data)}", LineStyle.QUIET, minor=True)
+
+
+@describe.register
+def _(event: events.FaultAdded) -> Line:
+    return Line(
+        "fault", None, " ".join(["is set:", event.action, *_given(event.options)]), LineStyle.BUS
+    )
+
+
+@describe.register
+def _(event: events.FaultsCleared) -> Line:
+    return Line("fault", None, "all are cleared", LineStyle.BUS)
+
+
+@describe.register
+def _(event: events.FaultHit) -> Line:
+    where = "" if event.packet is None else f" at packet #{event.packet}"
+    return Line("fault", None, f"{event.action}{where}: {event.text}", LineStyle.BAD)
+
+
+@describe.register
+def _(event: events.Note) -> Line:
+    return Line("", None, event.text)
+
+
+@describe.register
+def _(event: events.Step) -> Line:
+    return Line("", None, f"line {event.line}: {event.text}")
+
+
+@describe.register
+def _(event: Capture) -> Line:
+    hidden = "; ".join(HIDDEN.get(name, name) for name in event.hidden)
+    text = f"is captured as {event.format}" + (f", which does not show: {hidden}" if hidden else "")
+    return Line("bus", None, text, LineStyle.BUS)
+
+
+@describe.register
+def _(event: Gap) -> Line:
+    missing = f"lacks {count(event.packets, 'packet')} here: " if event.packets else "gap: "
+    return Line("log", None, missing + event.reason, LineStyle.BUS)
+
+
+@describe.register
+def _(event: Alias) -> Line:
+    return Line("log", None, f"calls a node {event.name}, and does not give its ID", LineStyle.BUS)
+
+
+@describe.register
+def _(event: decoded.PacketSeen) -> Line:
+    p, hidden = event.packet, unknown(event.packet)
+    parts = [f"#{event.number} {_TCODES[p.tcode]}", f"tl {p.tlabel}"]
+    if "speed" not in hidden:
+        parts.append(_name(Speed, p.speed))
+    if p.is_request:
+        parts.append(f"at {p.offset:012x}")
+    else:
+        parts.append("rcode unknown" if "rcode" in hidden else _name(RCode, p.rcode).lower())
+    if p.tcode is TCode.LOCK_REQUEST and "extended_tcode" not in hidden:
+        parts.append(_name(Lock, p.extended_tcode).lower())
+    if p.length > 4 or p.tcode is TCode.READ_BLOCK_REQUEST:
+        parts.append(count(p.length, "byte"))
+    if "ack" in hidden:
+        parts.append("ack unknown")
+    else:
+        parts.append(f"ack_{_name(Ack, p.ack).lower()}" if p.ack else "no ack")
+    text = ", ".join(parts) + (f": {some_bytes(p.data, p.length)}" if p.data else "")
+    return Line(event.actor, event.peer, text, LineStyle.QUIET)
+
+
+@describe.register
+def _(event: decoded.RomRead) -> Line:
+    image, text = (
+        decoded.rom_image(event.quadlets),
+        f"reads {count(len(event.quadlets), 'quadlet')} of the ROM",
+    )
+    if {12, 16} <= event.quadlets.keys():
+        text = f"reads the EUI-64: {image[12:20].hex()}"
+    if len(event.quadlets) > 5 and {0, 12, 16} <= event.quadlets.keys():
+        try:
+            rom = parse_rom(image)
+        except RomError:
+            return _said(event, text)
+        name = " ".join(filter(None, (rom.vendor_name, rom.model_name)))
+        text = f"reads the ROM: {name}{', ' if name else ''}EUI-64 {rom.eui64:016x}"
+    return _said(event, text)
+
+
+@describe.register
+def _(event: decoded.Access) -> Line:
+    value, place = int.from_bytes(event.data[:8]), event.register or f"{event.address:012x}"
+    text = f"{event.operation}s {place}"
+    if event.length and not event.data:
+        if event.register not in _TRIGGERS:
+            text += f" ({count(event.length, 'byte')}, not captured)"
+    elif event.register == decoded.STATUS_FIFO:
+        text += (
+            f": {count(event.length, 'byte')}, which is no status block: {some_bytes(event.data)}"
+        )
+        return _said(event, text, LineStyle.BAD)
+    elif event.register in ("ORB_POINTER", "MANAGEMENT_AGENT") and len(event.data) == 8:
+        text += f" = {value & OFFSET_MASK:08x}"
+    elif event.register == "AGENT_STATE" and event.operation == "read":
+        text += f" = {AgentState(value & 3).name}"
+    elif event.register not in _TRIGGERS:
+        text += f" = {some_bytes(event.data, event.length) or 'nothing'}"
+        if event.length > SHOWN_BYTES:
+            text += f" ({event.length} bytes)"
+    return _said(event, text, LineStyle.REQUEST)
+
+
+@describe.register
+def _(event: decoded.Failed) -> Line:
+    role = "" if event.role is decoded.Role.OTHER else f" ({event.role.replace('-', ' ')})"
+    place = event.register or f"{event.address:012x}{role}"
+    return _said(event, f"fails to {event.operation} {place}: {event.error}", LineStyle.BAD)
+
+
+@describe.register
+def _(event: decoded.ManagementFetched) -> Line:
+    orb = event.orb
+    parts = [f"{'lun' if orb.function <= Function.QUERY_LOGINS else 'login'} {orb.id}"]
+    if orb.function == Function.LOGIN:
+        parts += ["exclusive" if orb.exclusive else "shared", f"hold {1 << orb.reconnect} s"]
+        parts += ["with a password"] if orb.argument or orb.password_length else []
+    elif orb.function == Function.ABORT_TASK:
+        parts.append(f"ORB {orb.argument & OFFSET_MASK:08x}")
+    text = f"fetches ORB {event.address:08x}: {event.name} {', '.join(parts)}"
+    return _said(event, text)
+
+
+@describe.register
+def _(event: decoded.LoginStored) -> Line:
+    r = event.response
+    text = f"responds: login {r.login_id}, fetch agent at {r.command_block_agent:012x}"
+    return _said(event, f"{text}, hold {r.reconnect_hold + 1} s")
+
+
+@describe.register
+def _(event: decoded.LoginsListed) -> Line:
+    who = "".join(f", {entry.eui64:016x}" for entry in event.logins)
+    text = f"responds: {len(event.logins)} of {count(event.max_logins, 'login')} in use{who}"
+    return _said(event, text)
+
+
+@describe.register
+def _(event: decoded.CommandFetched) -> Line:
+    orb, info = event.orb, event.info
+    what = f"{info.name} {info.summary}".strip()
+    if info.fields is None and event.cdb:
+        what += f" [{event.cdb.hex(' ')}]"
+    if orb.rq_fmt not in (RequestFormat.NORMAL, RequestFormat.DUMMY):
+        what += f", rq_fmt {orb.rq_fmt}"
+    if not orb.notify:
+        what += ", no notify"
+    link = "end of list" if orb.null else f"next {orb.next_orb:08x}"
+    if event.late:
+        link = "too late, its tasks were dropped"
+    return _said(event, f"fetches ORB {_at(event.address)}: {what}; {link}")
+
+
+@describe.register
+def _(event: decoded.LinkRead) -> Line:
+    link = "still null" if event.link.null else f"{event.link.next_orb:08x}"
+    return _said(event, f"reads next_ORB of {_at(event.address)} again: {link}")
+
+
+@describe.register
+def _(event: decoded.PageTableFetched) -> Line:
+    segments = event.segments
+    shown = ", ".join(f"{length} at {base:08x}" for base, length in segments[:SHOWN_SEGMENTS])
+    more = ", ..." if len(segments) > SHOWN_SEGMENTS else ""
+    if event.missing:
+        more += f" ({event.missing} not captured)"
+    size = count(len(segments) + event.missing, "segment")
+    text = f"fetches a page table of {size}: {shown}{more}"
+    return _said(event, text)
+
+
+@describe.register
+def _(event: decoded.DataMoved) -> Line:
+    verb = "sends" if event.direction == "in" else "takes"
+    amount = count(event.length, "byte")
+    if event.packets > 1:
+        amount += f" in {event.packets} packets"
+    if event.missing:
+        amount += f" ({event.missing} not captured)"
+    return _said(event, f"{verb} {amount}: {some_bytes(event.head, event.length)}")
+
+
+@describe.register
+def _(event: decoded.StatusStored) -> Line:
+    status = event.status
+    if status.src == Src.UNSOLICITED:
+        return _said(event, f"unsolicited status: {status.sense or status}", LineStyle.BUS)
+    outcome = "done" if event.management and status.good else str(status)
+    subject = " ".join(filter(None, (f"{status.orb:08x}", event.request)))
+    text = f"status for {subject}: {outcome}{'; agent dead' if status.dead else ''}"
+    return _said(event, text, LineStyle.GOOD if status.good else LineStyle.BAD)

@@ -1,8 +1,0 @@
-"""The generated part of docs/check.md."""
-
-from sbp2sim.trace.check import RULES
-
-
-def rules_table() -> str:
-    rows = [f"| `{r.name}` | {r.severity} | {r.what} | {r.advice} |" for r in RULES]
-    return "\n".join(["| Rule | Severity | What happened | Advice |", "|---|---|---|---|", *rows])
