@@ -48,6 +48,17 @@ def _with_yes(argv: list[str], switches: Sequence[str]) -> list[str]:
     ]
 
 
+def _parse_command(parser: argparse.ArgumentParser, argv: list[str]) -> argparse.Namespace:
+    """Parse a subcommand's words. One with a default for `program` gets those after `--` there."""
+    given = argparse.Namespace()
+    if parser.get_default("program") is not None and "--" in argv:
+        end = argv.index("--")
+        argv, given.program = argv[:end], argv[end + 1 :]
+    return parser.parse_intermixed_args(
+        _with_yes(argv, parser.get_default("switches") or ()), given
+    )
+
+
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _Parser(prog="sbp2sim", description="A simulated FireWire disk.", allow_abbrev=False)
     parser.add_argument("--version", action="version", version=f"sbp2sim {__version__}")
@@ -57,9 +68,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         parser = _Parser(prog=f"sbp2sim {name}", description=module.__doc__, allow_abbrev=False)
         module.configure(parser)
         parser.set_defaults(run=module.run)
-        return parser.parse_intermixed_args(
-            _with_yes(argv[1:], parser.get_default("switches") or ())
-        )
+        return _parse_command(parser, argv[1:])
     if argv and not argv[0].startswith("-"):
         raise InputError(f"unknown command {quoted(argv[0])}{suggestion(argv[0], COMMANDS)}")
     commands = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
