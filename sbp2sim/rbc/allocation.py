@@ -9,9 +9,9 @@ from typing import Any
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import codes
 from sbp2sim.rbc.drive import UnitContext
-from sbp2sim.rbc.settings import MAX_BLOCKS
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.storage.cached_medium import OBJECT_BASE, CachedMedium
+from sbp2sim.storage.medium import MAX_BLOCKS
 from sbp2sim.storage.saved_state import SavedState, number
 
 ANY_ID = 0xFFFFFFFF

@@ -11,12 +11,12 @@ from sbp2sim import events
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.faults import quirks
 from sbp2sim.rbc import RbcUnit, UnitSettings
-from sbp2sim.rbc.settings import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.replay.bus import RecordedNode, ReplayBus
 from sbp2sim.replay.cursor import DELAYS, EDITS, SUDDEN
 from sbp2sim.replay.media import Media, ReplayMedium, ReplayState
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.simulation import PathLike, Simulation
+from sbp2sim.storage.medium import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.target import Target, TargetSettings
 from sbp2sim.values import quoted
 
