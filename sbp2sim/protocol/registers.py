@@ -3,6 +3,7 @@
 from enum import IntEnum
 
 from configrom.wire import Wire, bits, wire
+from sbp2sim.protocol.roles import RegisterName
 
 UNIT_SPEC_ID = 0x00609E
 UNIT_SW_VERSION = 0x010483
@@ -23,6 +24,10 @@ class AgentRegister(IntEnum):
     ORB_POINTER = 0x08
     DOORBELL = 0x10
     UNSOLICITED_STATUS_ENABLE = 0x14
+
+
+#: The name of the register at each offset of a fetch agent.
+AGENT_REGISTERS = {int(register): RegisterName[register.name] for register in AgentRegister}
 
 
 @wire(size=3)

@@ -9,6 +9,7 @@ from busmodel.transfer import Segment, Transfer
 from sbp2sim.protocol.orb import CommandOrb, Direction
 from sbp2sim.protocol.pagetable import PageTableElement, page_table_fault, unpack_page_table
 from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import FailedObject, SbpStatus
 from sbp2sim.scsi import CheckCondition, Nexus, Sense, SenseKey
 from sbp2sim.target.failure import RequestFailed
@@ -70,10 +71,12 @@ class DataMover:
             raise RequestFailed.illegal()
         payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
         limits = self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes
-        self._transfer = Transfer(*limits, "data")
+        self._transfer = Transfer(*limits, Role.DATA)
         if orb.page_table_present:
             try:
-                segments = unpack_page_table(await Transfer(*limits, "page-table").read(segments))
+                segments = unpack_page_table(
+                    await Transfer(*limits, Role.PAGE_TABLE).read(segments)
+                )
             except TransactionError as error:
                 raise RequestFailed.transport(what, error.failure) from None
             if page_table_fault(segments, orb.page_bytes):

@@ -18,6 +18,7 @@ from busmodel.transactions import TransactionError
 from sbp2sim.events import AgentChange
 from sbp2sim.protocol.orb import CommandOrb, NextOrb
 from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import FETCH_AGENT, AgentAction, AgentEvent, AgentState
 from sbp2sim.protocol.status import FailedObject
 from sbp2sim.target.failure import RequestFailed
@@ -43,7 +44,7 @@ class FetchAgent:
         try:
             while True:
                 await tasks.room()
-                raw = await self._read_orb(login.orb_size, "orb")
+                raw = await self._read_orb(login.orb_size, Role.ORB)
                 orb = CommandOrb.unpack(raw)
                 task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], last=orb.null)
                 tasks.add(task)
@@ -52,7 +53,7 @@ class FetchAgent:
                     self.fire(AgentEvent.END_OF_LIST)
                     while not self.doorbell:
                         await self._rung.wait()
-                    link = NextOrb.unpack(await self._read_orb(NextOrb.SIZE, "next-orb"))
+                    link = NextOrb.unpack(await self._read_orb(NextOrb.SIZE, Role.NEXT_ORB))
                 task.last = False
                 self.orb_pointer = link.next_orb & POINTER_MASK
                 self.fire(AgentEvent.NEXT_ORB)
@@ -61,11 +62,11 @@ class FetchAgent:
             failure = RequestFailed.transport(FailedObject.ORB, error.failure)
             tasks.add(FetchedOrb(self.orb_pointer, CommandOrb(), b"", last=True, failure=failure))
 
-    async def _read_orb(self, length: int, purpose: str) -> bytes:
+    async def _read_orb(self, length: int, role: Role) -> bytes:
         self.doorbell = False
         login = self._login
         asked = login.node.read(login.node_id, self.orb_pointer, length, login.speed)
-        return await asked.about(purpose)
+        return await asked.about(role)
 
     def fire(self, event: AgentEvent, pointer: int = 0) -> None:
         """Take one step of the state table."""

@@ -19,6 +19,7 @@ from sbp2sim.protocol.orb import (
     RequestFormat,
 )
 from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import AgentEvent, LoginEvent, LoginState
 from sbp2sim.protocol.status import FailedObject, SbpStatus, Status
 from sbp2sim.scsi import Reset
@@ -78,7 +79,7 @@ class ManagementAgent:
         node = self._node
         try:
             asked = node.read(request.source, address, ManagementOrb.SIZE, request.speed)
-            raw = await asked.about("management-orb")
+            raw = await asked.about(Role.MANAGEMENT_ORB)
         except TransactionError:
             self._serving = None
             return  # the status_FIFO is in the ORB, so there is nowhere to report this
@@ -98,7 +99,9 @@ class ManagementAgent:
         self._serving = None
         fifo = orb.status_fifo & POINTER_MASK
         written = node.write(request.source, fifo, status.pack(), request.speed)
-        written.about("login-status" if orb.function == Function.LOGIN else "management-status")
+        written.about(
+            Role.LOGIN_STATUS if orb.function == Function.LOGIN else Role.MANAGEMENT_STATUS
+        )
         if login is not None:
             self._unconfirmed[login] = written
             written.then(lambda: self._confirm(login))
@@ -220,5 +223,5 @@ class ManagementAgent:
         if address + len(response) > ADDRESS_LIMIT:
             raise RequestFailed.illegal()
         transfer = Transfer(self._node, request.source, request.speed, MAX_PAYLOAD[0])
-        transfer.purpose = "management-response"
+        transfer.purpose = Role.RESPONSE
         await transfer.write([(address, len(response))], response)

@@ -4,6 +4,7 @@ import dataclasses
 from typing import TYPE_CHECKING
 
 from busmodel.transactions import Transaction
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import AgentState
 from sbp2sim.protocol.status import Src, Status
 from sbp2sim.scsi import ScsiStatus, Sense, SenseKey
@@ -27,7 +28,7 @@ class StatusWriter:
         written = login.node.write(login.node_id, self._address, status.pack(), login.speed)
         if sense := _told_only_once(status):
             written.then(lambda: None if written.delivered else login.nexus.restore(sense))
-        return written.about("unsolicited" if status.src == Src.UNSOLICITED else "status")
+        return written.about(Role.UNSOLICITED if status.src == Src.UNSOLICITED else Role.STATUS)
 
     def enable_unsolicited(self) -> None:
         self.unsolicited_enabled = True
