@@ -1,0 +1,1 @@
+"""Testing a driver against a catalogue of devices and faults."""
