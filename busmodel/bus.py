@@ -29,13 +29,13 @@ class TopologyError(ValueError):
 
 
 class PacketInterceptor(Protocol):
-    """Gets between the nodes. faults.py has the things that it can do there."""
+    """A hook between the nodes, which may delay, change or lose any packet."""
 
     def withhold(self, sender: Link, packet: Packet) -> bool:
-        """The packet is next to be sent. True keeps it back until `Bus.release`."""
+        """The packet is next to be sent. True holds it back until `Bus.release`."""
 
     def deliver(self, sender: Link, packet: Packet, proceed: Callable[[], Ack]) -> Ack:
-        """The packet has been sent; `proceed` hands it to its receiver."""
+        """The packet has been sent; `proceed` gives it to its receiver. Returns the ack."""
 
 
 class Bus:
@@ -52,14 +52,15 @@ class Bus:
         #: Used from the next reset on. None lets the bus choose the best for its size.
         self.gap_count: int | None = None
         self.listeners: list[Listener] = []
-        self.tamperer: PacketInterceptor | None = None
+        #: Sees every packet while it is set.
+        self.interceptor: PacketInterceptor | None = None
         self._withheld: dict[int, tuple[Link, Packet, Acked]] = {}  # by id() of the packet
-        self._cables: Topology[Link] = Topology()
+        self._topology: Topology[Link] = Topology()
         self._parents: list[int] = []
         self._speeds: list[int] = []
         self._common_speed = 0  # which every path carries
         self._gap = _subaction_gap(GAP_COUNTS[0])
-        self._held: list[Event] | None = None
+        self._postponed: list[Event] | None = None
         self._reset_due: tuple[Link | None, bool] | None = None
         self._identified = Signal(self.timeline)
         self._busy = False
@@ -83,8 +84,8 @@ class Bus:
 
     def emit(self, event: Event) -> None:
         event.time = self.timeline.now
-        if self._held is not None:
-            self._held.append(event)
+        if self._postponed is not None:
+            self._postponed.append(event)
             return
         for listener in self.listeners:
             listener(event)
@@ -92,29 +93,29 @@ class Bus:
     @property
     def size(self) -> int:
         """How many nodes are plugged in."""
-        return len(self._cables.ports)
+        return len(self._topology.ports)
 
     @property
     def names(self) -> list[str]:
-        """Those of the nodes that are plugged in."""
-        return [link.name for link in self._cables.ports]
+        """The names of the nodes that are plugged in."""
+        return [link.name for link in self._topology.ports]
 
     def has(self, link: Link) -> bool:
-        return link in self._cables.ports
+        return link in self._topology.ports
 
     def plug(self, link: Link, to: Link | None = None) -> None:
         """Cable `link` to `to`, or else to the fastest node with a free port; reset the bus."""
-        nodes = list(self._cables.ports)
+        nodes = list(self._topology.ports)
         if any(node.name == link.name for node in nodes):
             raise TopologyError(f"a node named {link.name!r} is already on the bus")
         if len(nodes) == MAX_NODES:
             raise TopologyError(f"a bus holds at most {MAX_NODES} nodes")
-        free = self._cables.free(nodes)
+        free = self._topology.free(nodes)
         if to is None:
             to = max(free, key=lambda node: node.speed, default=None)
         elif to not in free:
             raise TopologyError(f"{to.name!r} is not on the bus or has no free port")
-        self._cables.add(link, to)
+        self._topology.add(link, to)
         self.emit(Plug(link.name, link.speed, to.name if to else None))
         self.reset(link, long=True)
 
@@ -124,7 +125,7 @@ class Bus:
             raise TopologyError(f"{link.name!r} is not on the bus")
         self.emit(Unplug(link.name))
         self.reset(long=True)
-        self._cables.remove(link)
+        self._topology.remove(link)
 
     def reset(self, by: Link | None = None, *, long: bool = False) -> None:
         """Reset the bus. Traffic stops at once; resets of one instant count as one."""
@@ -143,13 +144,13 @@ class Bus:
         for _, packet, acked in withheld.values():
             acked(packet, None)
         for link in links:
-            while link._outbox:
-                packet, acked = link._outbox.popleft()
+            while link.outbox:
+                packet, acked = link.outbox.popleft()
                 acked(packet, None)
-            link.interrupted()
+            link.reset_started()
 
     def release(self, packet: Packet) -> bool:
-        """Queue a withheld packet again; False if a reset has done away with it."""
+        """Queue a withheld packet again; False if a reset has discarded it."""
         if id(packet) not in self._withheld:
             return False
         sender, _, acked = self._withheld.pop(id(packet))
@@ -165,12 +166,12 @@ class Bus:
         assert self._reset_due is not None
         (by, long), self._reset_due = self._reset_due, None
         self._identified.notify()
-        cables = self._cables
-        if not cables.ports:
+        topology = self._topology
+        if not topology.ports:
             return
-        forced = [link for link in cables.ports if link.force_root]
-        order = cables.identify(forced[-1] if forced else cables.elect_root())
-        gap_count = cables.gap_count() if self.gap_count is None else self.gap_count
+        forced = [link for link in topology.ports if link.force_root]
+        order = topology.identify(forced[-1] if forced else topology.elect_root())
+        gap_count = topology.gap_count() if self.gap_count is None else self.gap_count
         self_ids = []
         for phy_id, (link, (p0, p1, p2)) in enumerate(order):
             link.node_id = LOCAL_BUS | phy_id
@@ -200,7 +201,7 @@ class Bus:
         self.emit(reset)
         for link in links:
             if self._reset_due is None:
-                link.identified(reset)
+                link.self_id_complete(reset)
 
     def duration(self, tcode: TCode, length: int, speed: int) -> int:
         """Nanoseconds that a subaction with `length` bytes of data holds the bus."""
@@ -208,7 +209,7 @@ class Bus:
         return self._gap + SUBACTION_OVERHEAD + on_wire
 
     def reach(self, sender: Link, destination: int, speed: int) -> Link | None:
-        """The node that would hear a packet, if any: a slower PHY on the way swallows it."""
+        """The node that would receive a packet, if any. A slower PHY on the way blocks it."""
         phy_id = destination - LOCAL_BUS
         if not 0 <= phy_id < len(self.links):
             return None
@@ -223,10 +224,11 @@ class Bus:
     @property
     def unobserved(self) -> bool:
         """The bus is idle, and nothing would notice if packets were skipped."""
-        return not (self._busy or self.listeners or self.tamperer)
+        return not (self._busy or self.listeners or self.interceptor)
 
-    def _request(self, link: Link) -> None:
-        has_won = link._won_interval == self._interval
+    def request_turn(self, link: Link) -> None:
+        """Enter `link` for arbitration. `Link.send` does this when its outbox was empty."""
+        has_won = link.won_interval == self._interval
         heappush(self._deferred if has_won else self._waiting, LOCAL_BUS - link.node_id)
         if not self._busy:
             self._busy = True
@@ -244,12 +246,12 @@ class Bus:
             self._waiting, self._deferred = self._deferred, self._waiting
             self._interval += 1
         self._sender = sender = self.links[-heappop(self._waiting)]
-        sender._won_interval = self._interval
-        packet = sender._outbox[0][0]
-        if self.tamperer and self.tamperer.withhold(sender, packet):
-            self._withheld[id(packet)] = (sender, *sender._outbox.popleft())
-            if sender._outbox:
-                self._request(sender)
+        sender.won_interval = self._interval
+        packet = sender.outbox[0][0]
+        if self.interceptor and self.interceptor.withhold(sender, packet):
+            self._withheld[id(packet)] = (sender, *sender.outbox.popleft())
+            if sender.outbox:
+                self.request_turn(sender)
             self._next_turn()
             return
         duration = self.duration(packet.tcode, packet.length, packet.speed)
@@ -260,11 +262,11 @@ class Bus:
 
     def _finish(self) -> None:
         sender = self._sender
-        packet, acked = sender._outbox.popleft()
-        if sender._outbox:
-            self._request(sender)
+        packet, acked = sender.outbox.popleft()
+        if sender.outbox:
+            self.request_turn(sender)
         self.packets += 1
-        if self.listeners or self.tamperer:
+        if self.listeners or self.interceptor:
             self._deliver_observed(sender, packet)
         else:
             packet.ack = self._deliver(sender, packet)
@@ -273,18 +275,18 @@ class Bus:
             self._next_turn()
 
     def _deliver_observed(self, sender: Link, packet: Packet) -> None:
-        # The packet is told with its ack, yet before whatever it causes in the receiver.
-        held: list[Event] = [packet]
-        self._held = held
+        # Listeners get the packet once its ack is known, but before the events that it causes.
+        events: list[Event] = [packet]
+        self._postponed = events
         try:
-            if self.tamperer is None:
+            if self.interceptor is None:
                 packet.ack = self._deliver(sender, packet)
             else:
                 proceed = partial(self._deliver, sender, packet)
-                packet.ack = self.tamperer.deliver(sender, packet, proceed)
+                packet.ack = self.interceptor.deliver(sender, packet, proceed)
         finally:
-            self._held = None
-        for event in held:
+            self._postponed = None
+        for event in events:
             self.emit(event)
 
     def _deliver(self, sender: Link, packet: Packet) -> Ack:

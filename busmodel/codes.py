@@ -29,6 +29,8 @@ class Csr(IntEnum):
 
 
 class Speed(IntEnum):
+    """Speed codes."""
+
     S100 = 0
     S200 = 1
     S400 = 2
@@ -42,6 +44,8 @@ MAX_PAYLOAD = (512, 1024, 2048, 4096, 4096, 4096)
 
 
 class TCode(IntEnum):
+    """Transaction codes: the kinds of asynchronous packet."""
+
     WRITE_QUADLET_REQUEST = 0x0
     WRITE_BLOCK_REQUEST = 0x1
     WRITE_RESPONSE = 0x2
@@ -65,6 +69,8 @@ READS = frozenset({TCode.READ_QUADLET_REQUEST, TCode.READ_BLOCK_REQUEST})
 
 
 class RCode(IntEnum):
+    """Response codes."""
+
     COMPLETE = 0
     CONFLICT_ERROR = 4
     DATA_ERROR = 5
@@ -92,6 +98,8 @@ RETRY_ACKS = frozenset({Ack.BUSY_X, Ack.BUSY_A, Ack.BUSY_B, Ack.TARDY})
 
 
 class Retry(IntEnum):
+    """Retry codes, the rt field of a packet."""
+
     RETRY_1 = 0
     RETRY_X = 1
     RETRY_A = 2

@@ -25,7 +25,7 @@ def cycle_time(now: int) -> int:
 
 
 class CoreRegisters:
-    """The values behind a node's registers. `on_command_reset` hears of RESET_START."""
+    """The values behind a node's registers. A write to RESET_START calls `on_command_reset`."""
 
     def __init__(self, link: Link) -> None:
         self._link = link
@@ -38,7 +38,7 @@ class CoreRegisters:
         self.state = LOST
         self.split_seconds, self.split_cycles = divmod(split_timeout // CYCLE, CYCLES_PER_SECOND)
         self.retry_limit = retry_limit
-        self.scratch = 0
+        self.maint_utility = 0
 
     @property
     def split_timeout(self) -> int:
@@ -59,7 +59,7 @@ class CoreRegisters:
             Register(Csr.BUS_TIME, read=lambda _: link.timeline.now // SECOND % 2**32),
             # Single-phase retry only, so the dual-phase limits read as zero.
             self._stored(Csr.BUSY_TIMEOUT, "retry_limit", 4),
-            self._stored(Csr.MAINT_UTILITY, "scratch", 32),
+            self._stored(Csr.MAINT_UTILITY, "maint_utility", 32),
         ]
 
     def _stored(self, address: int, name: str, width: int, shift: int = 0) -> Register:

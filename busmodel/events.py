@@ -1,4 +1,4 @@
-"""The one stream that tells what happened. Packets are events too; see packet.py."""
+"""The events that the listeners of a bus get. Packets are events too; see packet.py."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field

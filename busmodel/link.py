@@ -12,7 +12,7 @@ from busmodel.packet import Packet
 if TYPE_CHECKING:
     from busmodel.bus import Bus
 
-#: Told once what became of a packet: its ack, or None if a reset kept it off the bus.
+#: Called once for each packet that is sent, with its ack, or None if a reset kept it off the bus.
 Acked = Callable[[Packet, int | None], object]
 
 
@@ -29,8 +29,11 @@ class Link(ABC):
         self.link_active = True
         self.contender = False
         self.force_root = False
-        self._outbox: deque[tuple[Packet, Acked]] = deque()
-        self._won_interval = -1
+        #: The packets that wait for the bus, which takes them from the left.
+        self.outbox: deque[tuple[Packet, Acked]] = deque()
+        self._outbox = self.outbox
+        #: The fairness interval in which the bus last let this node send.
+        self.won_interval = -1
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name!r} {self.node_id:04x}>"
@@ -45,16 +48,16 @@ class Link(ABC):
             self.timeline.call_soon(lambda: acked(packet, None))
             return
         packet.source = self.node_id
-        self._outbox.append((packet, acked))
-        if len(self._outbox) == 1:
-            self.bus._request(self)
+        self.outbox.append((packet, acked))
+        if len(self.outbox) == 1:
+            self.bus.request_turn(self)
 
     @abstractmethod
     def receive(self, packet: Packet) -> Ack:
         """Take a packet that is addressed to this node, or to all, and acknowledge it."""
 
-    def interrupted(self) -> None:  # noqa: B027
-        """A reset has begun, or the cable is out: every transaction under way is lost."""
+    def reset_started(self) -> None:  # noqa: B027
+        """A hook: a reset has begun, or the cable is out. Every transaction under way is lost."""
 
-    def identified(self, reset: BusReset) -> None:  # noqa: B027
-        """A reset is over, and `node_id` is valid again."""
+    def self_id_complete(self, reset: BusReset) -> None:  # noqa: B027
+        """A hook: a reset is over, and `node_id` is valid again."""

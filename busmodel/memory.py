@@ -2,7 +2,7 @@
 
 from busmodel.codes import READS, WRITES
 from busmodel.packet import Packet
-from busmodel.space import Region, lock_size, locked
+from busmodel.space import Region, apply_lock, lock_size
 
 PAGE = 4096
 _ZEROS = bytes(PAGE)
@@ -55,5 +55,5 @@ class Memory(Region):
         if request.tcode in READS:
             return self.read(request.offset, request.length)
         old = self.read(request.offset, lock_size(request))
-        self.write(request.offset, locked(request.extended_tcode, old, request.data))
+        self.write(request.offset, apply_lock(request.extended_tcode, old, request.data))
         return old

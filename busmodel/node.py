@@ -125,20 +125,20 @@ class Node(Link):
         is_write, to_all = packet.tcode in WRITES, packet.destination == BROADCAST
         if to_all and not is_write:
             return Ack.MISSING
-        if len(self._outbox) >= OUTBOX_LIMIT:
+        if len(self.outbox) >= OUTBOX_LIMIT:
             return Ack.BUSY_X
         region = self.space.find(packet.offset, packet.length)
         try:
             if packet.length > self.max_rec or packet.length > MAX_PAYLOAD[packet.speed]:
                 raise RCodeError(RCode.TYPE_ERROR)
             data, rcode = region.handle(packet), RCode.COMPLETE
-        except RCodeError as refusal:
-            data, rcode = b"", refusal.rcode
+        except RCodeError as error:
+            data, rcode = b"", error.rcode
         if to_all or (is_write and region.posted and not rcode):
             return Ack.COMPLETE
         self.requester.send(packet.response(data, rcode))
         return Ack.PENDING
 
-    def interrupted(self) -> None:
+    def reset_started(self) -> None:
         self.requester.abandon()
         self.on_reset_start()

@@ -16,17 +16,19 @@ class RCodeError(Exception):
 
 
 class Region(ABC):
-    """A stretch of addresses."""
+    """A range of addresses that answers requests."""
 
     #: Whether a good write ends with ack_complete, rather than with a response.
     posted = False
 
     @abstractmethod
     def handle(self, request: Packet) -> bytes:
-        """Carry out a request and return the response's data, or raise Refusal."""
+        """Carry out a request and return the response's data, or raise RCodeError."""
 
 
 class Unmapped(Region):
+    """Addresses at which there is nothing."""
+
     def handle(self, request: Packet) -> bytes:
         raise RCodeError(RCode.ADDRESS_ERROR)
 
@@ -80,11 +82,11 @@ def lock_size(request: Packet) -> int:
     return request.length // operands
 
 
-def locked(function: int, old_value: bytes, operands: bytes) -> bytes:
+def apply_lock(function: int, old_value: bytes, operands: bytes) -> bytes:
     """The value that a lock transaction leaves behind."""
     size = len(old_value)
     if function == Lock.LITTLE_ADD:
-        return locked(Lock.FETCH_ADD, old_value[::-1], operands[::-1])[::-1]
+        return apply_lock(Lock.FETCH_ADD, old_value[::-1], operands[::-1])[::-1]
     old, arg, data = map(int.from_bytes, (old_value, operands[:size], operands[-size:]))
     new = {
         Lock.MASK_SWAP: data | old & ~arg,

@@ -54,18 +54,19 @@ class Timer:
         """Withdraw the call; harmless once it has happened."""
         if self.action is not None:
             self.action = None
-            self._timeline._sweep()
+            self._timeline.compact_timers()
 
 
 class Future(Generic[T]):
     """A result that is not there yet. The first outcome counts; later ones are ignored."""
 
-    __slots__ = ("_callbacks", "_timeline", "_value", "abandoned", "done", "error")
+    __slots__ = ("_timeline", "_value", "abandoned", "callbacks", "done", "error")
     _value: T
 
     def __init__(self, timeline: "Timeline") -> None:
         self._timeline = timeline
-        self._callbacks: list[Callable[[], object]] = []
+        #: What is called once there is an outcome; `then` adds to it.
+        self.callbacks: list[Callable[[], object]] = []
         self.done = False
         #: A coroutine was cancelled while it waited for this.
         self.abandoned = False
@@ -75,8 +76,8 @@ class Future(Generic[T]):
         if not self.done:
             self.done = True
             self._value = value
-            self._timeline._ready.extend(self._callbacks)
-            self._callbacks.clear()
+            self._timeline.ready.extend(self.callbacks)
+            self.callbacks.clear()
 
     def fail(self, error: BaseException) -> None:
         if not self.done:
@@ -90,7 +91,7 @@ class Future(Generic[T]):
 
     def then(self, action: Callable[[], object]) -> None:
         """Call `action` from the timeline once there is an outcome."""
-        (self._timeline._ready if self.done else self._callbacks).append(action)
+        (self._timeline.ready if self.done else self.callbacks).append(action)
 
     def __await__(self) -> Generator["Future[T]", None, T]:
         if not self.done:
@@ -110,17 +111,17 @@ class Process(Future[T]):
         self._coroutine = coroutine
         self._waiting_on: Future[Any] | None = None
         self._stepping = self._cancelled = False
-        timeline._processes[self] = None
-        timeline._ready.append(self._step)
+        timeline.processes[self] = None
+        timeline.ready.append(self._step)
 
     def cancel(self) -> None:
         """End the coroutine at its `await`, running its `finally` blocks. It gets no outcome."""
         if self.done or self._cancelled:
             return
         self._cancelled = True
-        del self._timeline._processes[self]
+        del self._timeline.processes[self]
         if self._waiting_on is not None and not self._waiting_on.done:
-            self._waiting_on._callbacks.remove(self._step)
+            self._waiting_on.callbacks.remove(self._step)
             self._waiting_on.abandoned = True
         if not self._stepping:
             self._coroutine.close()
@@ -136,11 +137,11 @@ class Process(Future[T]):
                     TypeError("code on the timeline cannot await trio; use the bus's own sleep")
                 )
         except StopIteration as stop:
-            self._timeline._processes.pop(self, None)
+            self._timeline.processes.pop(self, None)
             self.resolve(stop.value)
         except Exception as error:
-            self._timeline._processes.pop(self, None)
-            if not self._callbacks:
+            self._timeline.processes.pop(self, None)
+            if not self.callbacks:
                 raise
             self.fail(error)
         else:
@@ -148,13 +149,13 @@ class Process(Future[T]):
                 self._coroutine.close()
             else:
                 self._waiting_on = awaited
-                awaited._callbacks.append(self._step)
+                awaited.callbacks.append(self._step)
         finally:
             self._stepping = False
 
 
 class Signal:
-    """Wakes whoever waits for a condition, to look at it again."""
+    """A condition variable: `notify` wakes all who wait, to test their condition again."""
 
     __slots__ = ("_next", "_timeline")
 
@@ -181,17 +182,19 @@ class Timeline:
         self.running = False
         #: Carries a coroutine in from another event loop; set by whatever drives the timeline.
         self.bridge: Callable[[Coroutine[Any, Any, Any]], Awaitable[Any]] | None = None
-        self._ready: deque[Callable[[], object]] = deque()
+        #: The calls that are due now; `call_soon` adds to it.
+        self.ready: deque[Callable[[], object]] = deque()
         self._last: deque[Callable[[], object]] = deque()
         self._timers: list[tuple[int, int, Timer]] = []
-        self._processes: dict[Process[Any], None] = {}
+        #: The coroutines that have not ended, oldest first.
+        self.processes: dict[Process[Any], None] = {}
         self._scheduled = 0
         self._withdrawn = 0
         self._until = 0
         self._paused = False
 
     def call_soon(self, action: Callable[[], object]) -> None:
-        self._ready.append(action)
+        self.ready.append(action)
 
     def call_last(self, action: Callable[[], object]) -> None:
         """Call `action` when all else that is due at this instant has happened."""
@@ -236,13 +239,13 @@ class Timeline:
             finally:
                 timer.cancel()
                 if not future.done:
-                    future._callbacks.remove(wake)
+                    future.callbacks.remove(wake)
         return future.done
 
     def skip(self, delay: int) -> bool:
         """Move the clock on at once, if nothing else could happen meanwhile."""
         then = self.now + delay
-        if self._ready or self._last or self._paused or then > self._until or not self.running:
+        if self.ready or self._last or self._paused or then > self._until or not self.running:
             return False
         if self._timers and self._timers[0][0] <= then:
             return False
@@ -252,7 +255,7 @@ class Timeline:
     @property
     def next_time(self) -> int | None:
         """When the next thing happens, or None if nothing will."""
-        if self._ready or self._last:
+        if self.ready or self._last:
             return self.now
         while self._timers and self._timers[0][2].action is None:
             heappop(self._timers)
@@ -269,7 +272,7 @@ class Timeline:
         """
         if self.running:
             raise RuntimeError("the timeline is already running")
-        ready, last, timers = self._ready, self._last, self._timers
+        ready, last, timers = self.ready, self._last, self._timers
         self.running, self._paused, self._until = True, False, until
         try:
             while budget and not self._paused:
@@ -305,14 +308,14 @@ class Timeline:
 
     def close(self) -> None:
         """End every coroutine and forget all that was scheduled."""
-        while self._processes:
-            next(iter(self._processes)).cancel()
-        self._ready.clear()
+        while self.processes:
+            next(iter(self.processes)).cancel()
+        self.ready.clear()
         self._last.clear()
         self._timers.clear()
 
-    def _sweep(self) -> None:
-        # Nearly every timeout is withdrawn long before it is due; don't let them pile up.
+    def compact_timers(self) -> None:
+        """Count a cancelled timer, and now and then remove them all: most are never due."""
         self._withdrawn += 1
         if self._withdrawn > 64 and 2 * self._withdrawn > len(self._timers):
             self._timers[:] = [entry for entry in self._timers if entry[2].action is not None]
@@ -321,6 +324,8 @@ class Timeline:
 
 
 class HasTimeline(Protocol):
+    """An object whose methods `on_timeline` can wrap."""
+
     @property
     def timeline(self) -> Timeline: ...
 

@@ -16,6 +16,8 @@ N = TypeVar("N")
 
 
 class Port(IntEnum):
+    """The state of a port, as a self-ID packet gives it."""
+
     ABSENT = 0
     UNCONNECTED = 1
     PARENT = 2
@@ -41,7 +43,7 @@ class SelfId(Wire):
 
 
 class Topology(Generic[N]):
-    """Which port of which node leads where. Always one tree; nodes stay in the order they came."""
+    """The cables between the nodes' ports: always one tree, its nodes in the order they came."""
 
     def __init__(self) -> None:
         self.ports: dict[N, list[N | None]] = {}

@@ -47,17 +47,19 @@ class TransactionError(Exception):
 
 
 class Transaction(Future[bytes]):
-    """Await it for the response's data, or a TransactionError."""
+    """A request that is under way. Await it for the response's data, or a TransactionError."""
 
-    __slots__ = ("deadline", "purpose", "request")
+    __slots__ = ("deadline", "request", "tag")
     request: Packet
     deadline: int | None
-    purpose: str
+    tag: object
 
-    def about(self, purpose: str) -> "Transaction":
-        """Say what the request is for, so that a fault can pick it. This is not on the wire."""
-        self.purpose = purpose
+    def tagged(self, tag: object) -> "Transaction":
+        """Attach a value of the caller's own, such as what the request is for. It is not sent."""
+        self.tag = tag
         return self
+
+    about = tagged
 
     @property
     def delivered(self) -> bool:
@@ -69,7 +71,7 @@ class Transaction(Future[bytes]):
 
 
 class Requester:
-    """Sends one node's requests and matches the responses to them."""
+    """One node's transaction layer: it sends requests and matches the responses to them."""
 
     def __init__(self, link: Link, csr: CoreRegisters) -> None:
         self._link = link
@@ -85,7 +87,7 @@ class Requester:
 
     def start(self, request: Packet, generation: int | None = None) -> Transaction:
         transaction = Transaction(self._timeline)
-        transaction.request, transaction.deadline, transaction.purpose = request, None, ""
+        transaction.request, transaction.deadline, transaction.tag = request, None, None
         link = self._link
         if link.node_id == BROADCAST or generation not in (None, link.bus.generation):
             transaction.fail(TransactionError(Failure.BUS_RESET, request))
@@ -101,9 +103,10 @@ class Requester:
     def idle(self) -> bool:
         return not self._labels
 
-    def purpose(self, request: Packet) -> str:
+    def tag(self, request: Packet) -> object:
+        """The tag of a request that is under way, or None."""
         transaction = self._labels.get((request.destination, request.tlabel))
-        return transaction.purpose if transaction else ""
+        return transaction.tag if transaction else None
 
     def skip_labels(self, count: int) -> None:
         self._next_label = (self._next_label + count) % LABELS

@@ -23,12 +23,17 @@ class Transfer:
     speed: int
     payload: int
     page: int = 0
-    purpose: str = ""
+    tag: object = None
     _costs: dict[tuple[int, int, bool], tuple[int, int]] = field(default_factory=dict)
+
+    def _set_tag(self, tag: object) -> None:
+        self.tag = tag
+
+    purpose = property(fset=_set_tag)
 
     async def write(self, segments: Iterable[Segment], data: bytes) -> None:
         """Scatter `data`, which is as long as the segments together."""
-        done, peer = 0, self._quiet_peer()
+        done, peer = 0, self._fast_path_peer()
         for offset, length in segments:
             if peer and (memory := self._skip_packets(peer, offset, length, reading=False)):
                 memory.write(offset, data[done : done + length])
@@ -36,21 +41,21 @@ class Transfer:
                 continue
             for address, size in self._pieces(offset, length):
                 piece = data[done : done + size]
-                await self.node.write(self.peer, address, piece, self.speed).about(self.purpose)
+                await self.node.write(self.peer, address, piece, self.speed).tagged(self.tag)
                 done += size
-            peer = self._quiet_peer()
+            peer = self._fast_path_peer()
 
     async def read(self, segments: Iterable[Segment]) -> bytes:
         """Gather the segments."""
-        parts, peer = [], self._quiet_peer()
+        parts, peer = [], self._fast_path_peer()
         for offset, length in segments:
             if peer and (memory := self._skip_packets(peer, offset, length, reading=True)):
                 parts.append(memory.read(offset, length))
                 continue
             for address, size in self._pieces(offset, length):
                 asked = self.node.read(self.peer, address, size, self.speed)
-                parts.append(await asked.about(self.purpose))
-            peer = self._quiet_peer()
+                parts.append(await asked.tagged(self.tag))
+            peer = self._fast_path_peer()
         return b"".join(parts)
 
     def _pieces(self, offset: int, length: int) -> Iterator[Segment]:
@@ -62,7 +67,7 @@ class Transfer:
             yield offset, size
             offset += size
 
-    def _quiet_peer(self) -> Node | None:
+    def _fast_path_peer(self) -> Node | None:
         node = self.node
         if not (node.bus.unobserved and node.requester.idle and node.plugged):
             return None

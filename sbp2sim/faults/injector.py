@@ -48,7 +48,7 @@ class Injector:
         self._bus.emit(FaultAdded(fault.action, fault.given))
         self._faults.append(fault)
         if not fault.on_commands:
-            self._bus.tamperer = self
+            self._bus.interceptor = self
         if target and fault.action == "hang":
             self.hang(target)
             if fault.given.keys() <= {"target", "cure", "scope"} and fault.strikes():
@@ -73,7 +73,7 @@ class Injector:
     def rewrite(self, rewrite: Rewrite) -> None:
         """Let a quirk change packets before they are sent."""
         self._rewrites.append(rewrite)
-        self._bus.tamperer = self
+        self._bus.interceptor = self
 
     def hang(self, target: Target) -> Hang:
         if target.name not in self._hangs:
@@ -99,7 +99,7 @@ class Injector:
         self._faults = [fault for fault in self._faults if not fault.spent]
         waiting = any(not fault.on_commands for fault in self._faults)
         if not (waiting or self._rewrites or self._after_status):
-            self._bus.tamperer = None
+            self._bus.interceptor = None
             self._requests.clear()
             self._released.clear()
 
@@ -156,7 +156,7 @@ class Injector:
 
     def _release(self, packet: Packet) -> None:
         self._after_status = [entry for entry in self._after_status if entry[1] is not packet]
-        if self._bus.release(packet) and self._bus.tamperer:
+        if self._bus.release(packet) and self._bus.interceptor:
             self._released = [*self._released[-255:], packet]
 
     def deliver(self, sender: Link, packet: Packet, proceed: damage.Proceed) -> Ack:

@@ -28,7 +28,7 @@ UNKNOWN = RequestInfo("", -1, 0)
 def context_of(sender: Link, request: Packet, targets: Iterable[Target]) -> RequestInfo:
     kind, offset = "", request.offset
     if isinstance(sender, Node):
-        kind = sender.requester.purpose(request)
+        kind = str(sender.requester.tag(request) or "")
     if not kind and 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE:
         kind = "rom"
     for target in () if kind else targets:

@@ -48,12 +48,12 @@ class ReplayBus(Bus):
 
     def first(self, link: Link) -> Packet | None:
         """What `link` would send next."""
-        return link._outbox[0][0] if link._outbox else None
+        return link.outbox[0][0] if link.outbox else None
 
     def set_aside(self, link: Link) -> None:
         """Take all that `link` has waiting out of its queue. It can be carried in any order."""
-        while link._outbox:
-            packet, acked = link._outbox.popleft()
+        while link.outbox:
+            packet, acked = link.outbox.popleft()
             self._withheld[id(packet)] = link, packet, acked
 
     def aside(self, link: Link) -> list[Packet]:
@@ -62,13 +62,13 @@ class ReplayBus(Bus):
     def carry(self, sender: Link, packet: Packet, ack: int) -> None:
         """Deliver a puppet's packet, or one that is first or aside. A puppet answers `ack`."""
         acked = None
-        if sender._outbox and sender._outbox[0][0] is packet:
-            acked = sender._outbox.popleft()[1]
+        if sender.outbox and sender.outbox[0][0] is packet:
+            acked = sender.outbox.popleft()[1]
         elif id(packet) in self._withheld:
             acked = self._withheld.pop(id(packet))[2]
         self._ack = ack  # type: ignore[assignment]
         self.packets += 1
-        if self.telling or self.tamperer:
+        if self.telling or self.interceptor:
             self._deliver_observed(sender, packet)
         else:
             packet.ack, packet.time = self._deliver(sender, packet), self.timeline.now
@@ -96,12 +96,12 @@ class ReplayBus(Bus):
         self.generation, self.last_reset = reset.generation, reset
         self.emit(reset)
         for link in links:
-            link.identified(reset)
+            link.self_id_complete(reset)
 
     def _identify(self) -> None:
         pass
 
-    def _request(self, link: Link) -> None:
+    def request_turn(self, link: Link) -> None:
         if self.watching:
             self.timeline.pause()
 

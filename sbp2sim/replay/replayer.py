@@ -264,7 +264,7 @@ class Replayer:
     def _match(self, step: Step, recorded: Packet, node: Node, packet: Packet) -> None:
         step.done, step.actual = True, packet
         ack, purpose = recorded.ack, _purpose(node, packet) if self._other else ""
-        if self._bus.tamperer is not None:
+        if self._bus.interceptor is not None:
             self._bus.packets = step.number - 1
             self._edit(node, packet)
             del self._edited[id(packet)]
@@ -294,11 +294,11 @@ class Replayer:
 
     def _edit(self, node: Node, packet: Packet) -> None:
         """Let faults and quirks change a packet, once."""
-        if self._bus.tamperer is not None and id(packet) not in self._edited:
+        if self._bus.interceptor is not None and id(packet) not in self._edited:
             if len(self._edited) > REACH:
                 self._edited.clear()
             self._edited[id(packet)] = packet
-            self._bus.tamperer.withhold(node, packet)
+            self._bus.interceptor.withhold(node, packet)
 
     def _send_unasked(self) -> bool:
         for node in self._nodes:
@@ -395,7 +395,7 @@ def _same_thing(recorded: Packet, packet: Packet, node: Node) -> bool:
 
 
 def _purpose(node: Node, packet: Packet) -> str:
-    return node.requester.purpose(packet) if packet.tcode in RESPONSE_TO else ""
+    return str(node.requester.tag(packet) or "") if packet.tcode in RESPONSE_TO else ""
 
 
 def _is_link_read(packet: Packet) -> bool:

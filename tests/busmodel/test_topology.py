@@ -84,10 +84,10 @@ def test_any_plugging_leaves_one_tree_that_the_self_ids_describe(moves):
         if move < 0 and len(nodes) > 1:
             bus.unplug(nodes.pop(move % len(nodes)))
         else:
-            free = bus._cables.free(nodes)
+            free = bus._topology.free(nodes)
             nodes.append(add_node(bus, f"x{index}", to=free[move % len(free)]))
     bus.timeline.run()
     assert sorted(bus.last_reset.nodes) == sorted(node.name for node in nodes)
     for phy_id, parent in enumerate(parents(bus.last_reset.self_ids)[:-1]):
         assert parent > phy_id
-        assert bus.links[parent] in bus._cables.neighbours(bus.links[phy_id])
+        assert bus.links[parent] in bus._topology.neighbours(bus.links[phy_id])

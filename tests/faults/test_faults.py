@@ -115,7 +115,7 @@ async def test_by_number_sender_and_skip(sbp2_bus, events):
     assert next(event.packet for event in events if event.kind == "fault") == number
     assert [packet.ack for packet in struck(events)] == [Ack.BUSY_X] * 2
     assert struck(events)[1].offset == 0x5000_0000  # the third of four
-    assert sbp2_bus.bus.tamperer is None
+    assert sbp2_bus.bus.interceptor is None
 
 
 def test_a_seed_fixes_the_chances():
