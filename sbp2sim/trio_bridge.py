@@ -6,6 +6,8 @@ trio's next deadline is reached, and then moves trio's clock by as much as the b
 
 trio runs ready tasks in random order. So the inbox is sorted, by the order in which the tasks
 were started, and the same program always gives the same packets.
+
+When the caller is the only task that can run, the timeline runs at once, inside its call.
 """
 
 import math
@@ -22,7 +24,9 @@ from busmodel.timeline import FOREVER, MILLISECOND, SECOND, Process, Timeline, n
 
 #: Timeline calls between looks at trio, so that an endless ORB list starves nothing.
 BUDGET = 5_000
-IDLE_POLL = 0.002
+#: Calls that a task may make without a turn of trio's loop, in which I/O and threads are served.
+INLINE_CALLS = 32
+BRIDGE_TASK = "sbp2sim bridge"
 #: A paced bus does at once what is due this soon; only longer waits take wall time.
 LOOKAHEAD = MILLISECOND
 PACED_POLL = 0.01
@@ -33,11 +37,10 @@ Rank = tuple[str | int, ...]
 
 
 class _TaskOrder(trio.abc.Instrument):
-    """Ranks each task by who started it, and as which of its children; and stops the bus's time
-    whenever a task can run."""
+    """The order of trio's tasks: each is ranked by who started it, and as which of its children."""
 
-    def __init__(self, timeline: Timeline) -> None:
-        self._timeline = timeline
+    def __init__(self, scheduled: Callable[[Task], None]) -> None:
+        self._scheduled = scheduled
         self._ranks: dict[Task, Rank] = {}
         self._children: dict[Task, int] = {}
 
@@ -53,8 +56,7 @@ class _TaskOrder(trio.abc.Instrument):
         self._ranks[task] = (*self.rank(parent), number)
 
     def task_scheduled(self, task: Task) -> None:
-        if self._timeline.running:  # by the end of a call, or by a listener that sets an Event
-            self._timeline.pause()
+        self._scheduled(task)
 
     def task_exited(self, task: Task) -> None:
         self._ranks.pop(task, None)
@@ -63,29 +65,32 @@ class _TaskOrder(trio.abc.Instrument):
 
 @dataclass(slots=True, eq=False)
 class _Call:
+    """A coroutine that a trio task awaits on the timeline."""
+
     task: Task
     coroutine: Coroutine[Any, Any, Any]
     process: Process[Any] | None = None
+    asleep: bool = False
 
 
 class TrioBridge:
-    """Carries coroutines from trio tasks onto a timeline. Subclasses decide how time passes."""
+    """The way from trio's tasks onto a timeline. Subclasses decide how time passes."""
 
     def __init__(self, timeline: Timeline) -> None:
         self.timeline = timeline
-        self._lineage = _TaskOrder(timeline)
+        self._order = _TaskOrder(self._scheduled)
         self._waiting: dict[_Call, None] = {}
         self._inbox: list[tuple[Rank, _Call]] = []
 
     def open(self) -> None:
         self.timeline.bridge = self._call
-        trio.lowlevel.add_instrument(self._lineage)
+        trio.lowlevel.add_instrument(self._order)
 
     def close(self) -> None:
         """Stop taking calls; whoever still waits is told that the simulation has ended."""
         if self.timeline.bridge is not None:
             self.timeline.bridge = None
-            trio.lowlevel.remove_instrument(self._lineage)
+            trio.lowlevel.remove_instrument(self._order)
             for call in list(self._waiting):
                 self._wake(call)
             self._start_calls()
@@ -93,12 +98,17 @@ class TrioBridge:
     async def run(self) -> None:
         raise NotImplementedError
 
-    def _called(self) -> None:
-        """The inbox has something new."""
+    def _called(self, task: Task) -> None:
+        """`task` has put a call in the inbox."""
 
+    def _scheduled(self, task: Task) -> None:
+        if self.timeline.running:  # by the end of a call, or by a listener that sets an Event
+            self.timeline.pause()
+
+    @trio.lowlevel.enable_ki_protection
     async def _call(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
         call = _Call(trio.lowlevel.current_task(), coroutine)
-        entry = self._lineage.rank(call.task), call
+        entry = self._order.rank(call.task), call
 
         def abort(raise_cancel: object) -> Abort:
             del self._waiting[call]
@@ -108,8 +118,10 @@ class TrioBridge:
 
         self._waiting[call] = None
         self._inbox.append(entry)
-        self._called()
-        await trio.lowlevel.wait_task_rescheduled(abort)
+        self._called(call.task)
+        if call in self._waiting:
+            call.asleep = True
+            await trio.lowlevel.wait_task_rescheduled(abort)
         if call.process is None or not call.process.done:
             raise trio.ClosedResourceError("the simulation has ended")
         return call.process.result()
@@ -129,7 +141,10 @@ class TrioBridge:
     def _wake(self, call: _Call) -> None:
         if call in self._waiting:
             del self._waiting[call]
-            trio.lowlevel.reschedule(call.task)
+            if call.asleep:
+                trio.lowlevel.reschedule(call.task)
+            else:
+                self.timeline.pause()
 
 
 def _waits_on_the_world(statistics: trio.lowlevel.RunStatistics) -> bool:
@@ -141,11 +156,15 @@ def _waits_on_the_world(statistics: trio.lowlevel.RunStatistics) -> bool:
     return bool(readers + monitors > 1 or writers or threads)
 
 
-_PUMPS: RunVar[list["VirtualClockBridge"]] = RunVar("sbp2sim pumps")
+def _waits_for_all_to_block(task: Task) -> bool:
+    return any(f.f_code.co_name == "wait_all_tasks_blocked" for f, _ in task.iter_await_frames())
+
+
+_BRIDGES: RunVar[list["VirtualClockBridge"]] = RunVar("sbp2sim bridges")
 
 
 class VirtualClockBridge(TrioBridge):
-    """Time passes only while a task waits, for the bus or for a deadline, and costs nothing.
+    """A bridge on which time passes only while a task waits, and costs no wall time.
 
     On a MockClock, trio's time is bus time. On any other clock the two are unrelated.
     Several simulations in one trio run share the clock, and so advance together.
@@ -156,10 +175,17 @@ class VirtualClockBridge(TrioBridge):
         clock = trio.lowlevel.current_clock()
         self._clock = clock if isinstance(clock, MockClock) and not clock.rate else None
         self._epoch = trio.current_time() - self.timeline.now / SECOND
-        self._peers = _PUMPS.get([]) if self._clock else []
+        self._peers = _BRIDGES.get([]) if self._clock else []
         self._peers.append(self)
         if self._clock:
-            _PUMPS.set(self._peers)
+            _BRIDGES.set(self._peers)
+        #: The tasks that have been scheduled since all were last seen blocked.
+        self._active: set[Task] = set()
+        #: These may be in `wait_all_tasks_blocked`.
+        self._may_await_quiet: set[Task] = set()
+        self._activity = trio.lowlevel.ParkingLot()
+        self._inline_calls = 0
+        self._error: BaseException | None = None
 
     def close(self) -> None:
         super().close()
@@ -168,24 +194,61 @@ class VirtualClockBridge(TrioBridge):
 
     @trio.lowlevel.enable_ki_protection
     async def run(self) -> None:
-        cushion = 0.0
+        trio.lowlevel.current_task().name = BRIDGE_TASK
         while True:
-            await wait_all_tasks_blocked(cushion)
+            await wait_all_tasks_blocked()
+            if self._error is not None:
+                raise self._error
             statistics = trio.lowlevel.current_statistics()
             if statistics.tasks_runnable:
                 continue  # another bridge, or a task that also waited for quiet, goes first
-            deadline = statistics.seconds_to_next_deadline if self._clock else math.inf
-            cushion = 0.0 if self._advance(deadline, statistics) else IDLE_POLL
+            self._may_await_quiet |= self._active
+            self._active.clear()
+            self._inline_calls = INLINE_CALLS
+            if len(self._may_await_quiet) > 64:
+                self._quiet_awaited()  # lets go of the tasks that have ended
+            if not self._advance(statistics) and not self._active:
+                await self._activity.park()
 
-    def _advance(self, to_deadline: float, statistics: trio.lowlevel.RunStatistics) -> bool:
+    def _scheduled(self, task: Task) -> None:
+        super()._scheduled(task)
+        if task.name != BRIDGE_TASK:
+            self._active.add(task)
+            if self._activity:
+                self._activity.unpark()
+
+    def _called(self, task: Task) -> None:
+        """If no other task can run, there is no order to keep, and the bus need not wait."""
+        if not self._inline_calls or self._active != {task} or len(self._peers) > 1:
+            return
+        statistics = trio.lowlevel.current_statistics()
+        cancelled = trio.current_effective_deadline() == -math.inf
+        if not cancelled and statistics.seconds_to_next_deadline > 0:
+            self._inline_calls -= 1
+            try:
+                self._advance(statistics)
+            except BaseException as error:  # not the caller's: it must end the simulation
+                self._error, self._inline_calls = error, 0
+
+    def _quiet_awaited(self) -> bool:
+        self._may_await_quiet = set(filter(_waits_for_all_to_block, self._may_await_quiet))
+        return bool(self._may_await_quiet)
+
+    def _advance(self, statistics: trio.lowlevel.RunStatistics) -> bool:
         """Run the bus for a while; False if it has nothing to do."""
+        to_deadline = statistics.seconds_to_next_deadline if self._clock else math.inf
+        called = False
         for bridge in self._peers:
             if bridge._inbox:
                 bridge._start_calls()
-        asked = to_deadline < math.inf or any(bridge._waiting for bridge in self._peers)
-        # Unasked, a task may still wait for a listener; but wall time must not move the bus.
-        if not asked and (self._clock is None or _waits_on_the_world(statistics)):
-            return False
+            called = called or bool(bridge._waiting)
+        if not called:
+            # Unasked, a task may still wait for a listener; but wall time must not move the bus.
+            if to_deadline == math.inf and (self._clock is None or _waits_on_the_world(statistics)):
+                return False
+            # As on trio's own MockClock, such a task wakes before the clock jumps to a deadline.
+            if to_deadline < math.inf and self._quiet_awaited():
+                return False
         now = trio.current_time()
         first, limit = self, now + to_deadline
         if len(self._peers) > 1:
@@ -212,7 +275,7 @@ class VirtualClockBridge(TrioBridge):
 
 
 class RealTimeBridge(TrioBridge):
-    """For a bus with an outside peer: traffic runs flat out, but waiting takes wall time."""
+    """A bridge for an outside peer: traffic runs flat out, but waiting takes wall time."""
 
     def open(self) -> None:
         super().open()
@@ -221,7 +284,7 @@ class RealTimeBridge(TrioBridge):
         #: While one of these is true, a peer is behind, and the bus's clock waits for it.
         self.holds: list[Callable[[], bool]] = []
 
-    def _called(self) -> None:
+    def _called(self, task: Task) -> None:
         self._nap.cancel()
 
     @trio.lowlevel.enable_ki_protection
