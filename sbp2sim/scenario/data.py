@@ -1,8 +1,9 @@
 """Bytes in a scenario: hex, hex that repeats (`a5...`), or a file (`@NAME`)."""
 
+import os
 import re
 from dataclasses import dataclass
-from pathlib import Path
+from pathlib import Path, PureWindowsPath
 
 from sbp2sim.errors import InputError
 from sbp2sim.values import HEX_BYTES, ValueType, quoted
@@ -10,9 +11,19 @@ from sbp2sim.values import HEX_BYTES, ValueType, quoted
 MAX_DATA = 256 << 20
 
 
+def file_path(folder: Path, name: str) -> Path:
+    """The file that a scenario in `folder` names. The scenario may come from Windows."""
+    path = folder / name
+    if os.name == "nt" or "\\" not in name or os.path.exists(path):
+        return path
+    if PureWindowsPath(name).anchor:
+        raise InputError(f"{name} is a Windows path; name the file relative to the scenario")
+    return folder / PureWindowsPath(name).as_posix()
+
+
 @dataclass(frozen=True)
 class Data:
-    """`unknown` lists the places of `??`, which only `expect` allows."""
+    """Bytes that a step gives. `unknown` lists the places of `??`, which only `expect` allows."""
 
     content: bytes = b""
     repeats: bool = False
@@ -29,7 +40,7 @@ class Data:
     def loaded(self, folder: Path) -> "Data":
         if self.file is None:
             return self
-        path = folder / self.file
+        path = file_path(folder, self.file)
         try:
             with path.open("rb") as stream:
                 content = stream.read(MAX_DATA + 1)

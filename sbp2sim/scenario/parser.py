@@ -10,7 +10,7 @@ from typing import Any
 from configrom.text import decode_text
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import expect, words
-from sbp2sim.scenario.data import Data
+from sbp2sim.scenario.data import Data, file_path
 from sbp2sim.scenario.definitions import FILE, STEPS, Param
 from sbp2sim.scenario.steps import GROUPS
 from sbp2sim.scenario.steps.common import NAME, SPEED
@@ -162,7 +162,7 @@ class _Parser:
             if isinstance(value, Data) and value.file is not None and param.kind is not FILE:
                 values[param.identifier] = self._load(value)
             elif param.kind is FILE and value is not None:
-                values[param.identifier] = path = str(self._folder / value)
+                values[param.identifier] = path = str(file_path(self._folder, value))
                 self.scenario.files.append(path)
         if values.get("data_in") and values["data_out"].content:
             raise InputError("an ORB has one buffer: give in= or out=, not both")
@@ -175,7 +175,7 @@ class _Parser:
         settings = {name.replace("-", "_"): value for name, value in words.named(found).items()}
         name = NAME.convert(settings.pop("name")) if "name" in settings else None
         if "rom" in settings:
-            settings["rom"] = str(self._folder / settings["rom"].removeprefix("@"))
+            settings["rom"] = str(file_path(self._folder, settings["rom"].removeprefix("@")))
             self.scenario.files.append(settings["rom"])
         TargetSettings.from_mapping(settings)
         return {"name": name, "settings": settings}

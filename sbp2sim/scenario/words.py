@@ -9,15 +9,26 @@ from sbp2sim.errors import InputError
 from sbp2sim.scenario.definitions import REQUIRED, Param
 from sbp2sim.values import quoted, suggestion
 
-_PIECE = re.compile(r"""[^\s'"\\]++|'[^']*+'|"(?:[^"\\]++|\\.)*+"|\\.""")
-_WORD = re.compile(rf"\s*+((?:{_PIECE.pattern})++)")
+#: Typographic quotes, as a word processor or a web page leaves them. They count as quotes only at
+#: the start of a value, so that an apostrophe in a name stays what it is.
+_DOUBLE, _SINGLE = "\u201c\u201d\u201e", "\u2018\u2019\u201a"
+_CURLY = _DOUBLE + _SINGLE
+_PIECE = re.compile(
+    rf"""[^\s'"\\{_CURLY}]++ | '[^']*+' | "(?:[^"\\]++|\\.)*+" | \\.
+    | (?<=[^\s=@])[{_CURLY}] | [{_DOUBLE}][^{_DOUBLE}]*+[{_DOUBLE}]
+    | [{_SINGLE}].*?[{_SINGLE}](?!\w)""",
+    re.VERBOSE,
+)
+_WORD = re.compile(rf"\s*+((?:{_PIECE.pattern})++)", re.VERBOSE)
+#: Nobody needs to escape these, so a backslash before one is part of a Windows path.
+_PATH_SEPARATOR = re.compile(r"\\[\w.]")
 _OPTION = re.compile(r"([A-Za-z][\w-]*+)=")
 _PROSE = re.compile(r"""(\s*+(?:[\w.-]++\s*+:\s*+)?say)\s++([^'"#].*)""", re.IGNORECASE)
 _END = re.compile(r"\s*+(#|$)")
 
 
 class Word(NamedTuple):
-    """`name` is set for NAME=VALUE, unless quotes hide the equals sign."""
+    """A word of a line. `name` is set for NAME=VALUE, unless quotes hide the equals sign."""
 
     source: str
     name: str | None
@@ -47,7 +58,9 @@ def split_step(line: str) -> list[Word]:
 
 
 def _unquoted(piece: str) -> str:
-    if piece[0] not in "'\"\\":
+    if piece[0] in _CURLY:
+        return piece[1:-1] if len(piece) > 1 else piece
+    if piece[0] not in "'\"\\" or _PATH_SEPARATOR.match(piece):
         return piece
     return shlex.split(piece)[0] if "\\" in piece else piece[1:-1]
 

@@ -7,6 +7,7 @@ from hypothesis import strategies as st
 from sbp2sim import InputError, Simulation
 from sbp2sim.scenario import ExpectationFailed, Runner, load_scenario, parse_scenario
 from sbp2sim.scenario.definitions import STEPS
+from sbp2sim.scenario.words import split
 
 
 def play(scenario):
@@ -145,6 +146,39 @@ def test_quotes_and_comments():
     scenario = parse_scenario(r"""say 'c # d' a#b "e \" f" g\ h 'x=y' # gone""")
     assert scenario.steps[0].values["text"] == 'c # d a#b e " f g h x=y'
     assert parse_scenario("say it's FUA=1 # gone").steps[0].values["text"] == "it's FUA=1"
+
+
+@pytest.mark.parametrize(
+    ("typed", "value"),
+    [
+        ("\u201ca b\u201d", "a b"),
+        ("\u201ea b\u201c", "a b"),
+        ("\u2018a b\u2019", "a b"),
+        ("\u2018\u2019", ""),
+        ("\u2018it\u2019s\u2019", "it\u2019s"),
+        ("@\u201cmy file\u201d", "@my file"),
+        ("Bob\u2019s", "Bob\u2019s"),
+        ("'\u201ca\u201d'", "\u201ca\u201d"),
+        (r"@C:\data\x.bin", r"@C:\data\x.bin"),
+        (r'"..\..\my data\1.bin"', r"..\..\my data\1.bin"),
+        (r"..\..\_x", r"..\..\_x"),
+        (r"a\ b\#\\", "a b#\\"),
+    ],
+)
+def test_typographic_quotes_and_windows_paths(typed, value):
+    assert [word.value for word in split(f"{typed} out={typed}")] == [value, value]
+
+
+def test_a_path_from_windows_is_followed_or_refused(tmp_path):
+    (tmp_path / "data").mkdir()
+    (tmp_path / "data/x.bin").write_bytes(b"abcd")
+    scenario = parse_scenario(r"poke 0 @data\x.bin", folder=tmp_path)
+    assert scenario.steps[0].values["data"].content == b"abcd"
+    for line in r"poke 0 @C:\data\x.bin", r"insert image=C:\data\x.bin blocks=8":
+        with pytest.raises(InputError, match=r"C:\\data\\x\.bin is a Windows path"):
+            parse_scenario(line)
+    with pytest.raises(InputError, match="quote is not closed"):
+        parse_scenario("login password=\u201cabc")
 
 
 def test_together_overlaps_the_initiators_and_repeat_repeats():
