@@ -2,13 +2,13 @@
 
 import argparse
 import importlib
-import io
-import os
 import signal
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NoReturn
 
+from sbp2sim.cli import stdio
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.text import printable
 from sbp2sim.values import FLAG_WORDS, quoted, suggestion
@@ -81,22 +81,26 @@ def _parse(argv: list[str]) -> argparse.Namespace:
 
 def complain(message: object) -> None:
     """Write a diagnostic to standard error."""
-    sys.stdout.flush()
+    with suppress(OSError):  # a failure of standard output is reported as the command ends
+        sys.stdout.flush()
     lines = f"sbp2sim: {message}".split("\n")
-    print(*map(printable, lines), sep="\n", file=sys.stderr)
+    with suppress(OSError):
+        print(*map(printable, lines), sep="\n", file=sys.stderr)
 
 
 def _report(error: BaseException) -> int:
     while isinstance(error, BaseExceptionGroup):  # from a trio nursery
         error = error.exceptions[0]
+    stdio.flush_or_discard()
     match error:
         case KeyboardInterrupt():
             number: int = getattr(error, "number", signal.SIGINT)
             return 128 + number
         case BrokenPipeError():
-            # Python flushes standard output again as it exits.
-            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
             return 141
+        case MemoryError():
+            complain("out of memory; a large disk needs less of it in a file (--image)")
+            return 2
         case OSError(filename=name, strerror=cause):
             complain(f"{name}: {cause}" if name else cause or error)
             return 2
@@ -108,12 +112,11 @@ def _report(error: BaseException) -> int:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")
+    stdio.prepare()
     try:
         args = _parse(list(sys.argv[1:] if argv is None else argv))
         status: int = args.run(args)
         sys.stdout.flush()
-    except (Sbp2SimError, OSError, KeyboardInterrupt, BaseExceptionGroup) as error:
+    except (Sbp2SimError, OSError, MemoryError, KeyboardInterrupt, BaseExceptionGroup) as error:
         return _report(error)
     return status

@@ -1,4 +1,4 @@
-"""Ctrl-C and `kill` for commands that run a simulation without trio."""
+"""The signals that end a command in good order: Ctrl-C, `kill` and a closed terminal."""
 
 import signal
 import threading
@@ -8,15 +8,26 @@ from contextlib import contextmanager
 from busmodel import Timeline
 
 
+def ending_signals() -> list[signal.Signals]:
+    """The signals to catch. An ignored SIGHUP stays ignored, for the sake of `nohup`."""
+    numbers = [signal.SIGINT, signal.SIGTERM]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:
+        numbers.append(signal.SIGHUP)
+    return numbers
+
+
 class Stopped(KeyboardInterrupt):
+    """The signal `number` has ended the command."""
+
     def __init__(self, number: int) -> None:
+        super().__init__(number)
         self.number = number
 
 
 @contextmanager
 def stopping_in_good_order(timeline: Timeline) -> Iterator[None]:
     """Hold a signal back until the timeline is between two calls, so that no cache is left half
-    updated for the final flush. A second signal does not wait."""
+    updated for the final flush. A second Ctrl-C or `kill` does not wait."""
     caught: list[int] = []
 
     def stop() -> None:
@@ -24,12 +35,13 @@ def stopping_in_good_order(timeline: Timeline) -> Iterator[None]:
 
     def handle(number: int, frame: object) -> None:
         caught.append(number)
-        if len(caught) > 1:
+        if len(caught) == 1:
+            timeline.call_soon(stop)
+        elif number in (signal.SIGINT, signal.SIGTERM):  # a closed terminal sends SIGHUP twice
             stop()
-        timeline.call_soon(stop)
 
     main = threading.current_thread() is threading.main_thread()
-    numbers = (signal.SIGINT, signal.SIGTERM) if main else ()
+    numbers = ending_signals() if main else []
     before = {number: signal.signal(number, handle) for number in numbers}
     try:
         yield

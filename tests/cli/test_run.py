@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sbp2sim import Simulation
+from sbp2sim.cli.signals import ending_signals
 from tests.commandline import COMMAND, EXAMPLES, cli, process
 
 
@@ -184,8 +185,8 @@ def wait_for_trace(path):
         time.sleep(0.01)
 
 
-@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM])
-def test_ctrl_c_ends_an_endless_list_flushes_and_prints_no_traceback(scenario, tmp_path, stop):
+@pytest.mark.parametrize("stop", [signal.SIGINT, signal.SIGTERM, signal.SIGHUP])
+def test_a_signal_ends_an_endless_list_flushes_and_prints_no_traceback(scenario, tmp_path, stop):
     image, trace = tmp_path / "disk", tmp_path / "trace"
     arguments = ["run", "-q", scenario(ENDLESS), "--image", image, "--blocks=8", "--trace", trace]
     with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE) as running:
@@ -206,6 +207,44 @@ def test_a_closed_pipe_prints_no_traceback(scenario):
         running.stdout.readline()
         running.stdout.close()
         assert (running.stderr.read(), running.wait()) == (b"", 141)
+
+
+def test_nohup_keeps_its_meaning():
+    before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
+    try:
+        assert ending_signals() == [signal.SIGINT, signal.SIGTERM]
+    finally:
+        signal.signal(signal.SIGHUP, before)
+
+
+@pytest.mark.parametrize(
+    ("words", "status", "message"),
+    [
+        ("run - <&-", 2, "standard input is closed"),
+        ("show - <&-", 2, "standard input is closed"),
+        ("run login >&-", 2, "standard output is closed"),
+        ("run login >/dev/full", 2, "No space left"),
+        ("run -q login <&- >&- 2>&-", 0, ""),
+        ("run missing 2>&-", 2, ""),
+    ],
+)
+def test_a_closed_standard_stream_prints_no_traceback(tmp_path, words, status, message):
+    (tmp_path / "login").write_text("login")
+    ran = process("sh", "-c", f'exec "$@" {words}', "sh", *COMMAND, cwd=tmp_path)
+    assert (ran.status, len(ran.err.splitlines())) == (status, bool(message)), ran.err
+    assert message in ran.err
+
+
+def test_running_out_of_memory_is_a_message(scenario, monkeypatch):
+    monkeypatch.setattr("sbp2sim.cli.run.play", lambda *_: bytes(1 << 62))
+    ran = cli("run", scenario("login"))
+    assert (ran.status, ran.err.startswith("sbp2sim: out of memory")) == (2, True)
+
+
+def test_direction_changing_characters_do_not_reach_the_terminal(scenario):
+    ran = cli("run", scenario("say a\u202eb\u2066c\nlogin\u202e"))
+    assert (ran.status, ran.err.isascii()) == (2, True)
+    assert "a\\u202eb\\u2066c" in cli("run", scenario("say a\u202eb\u2066c")).out
 
 
 def test_a_full_disk_under_the_trace_is_a_clear_error(scenario):
