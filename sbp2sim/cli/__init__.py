@@ -19,23 +19,30 @@ __all__ = ["main"]
 # A subcommand's module is imported only when it runs, to keep start-up short.
 COMMANDS = {
     "demo": "walk through the SBP-2 storage model, explained as it runs",
+    "lesson": "list or run the lessons on the storage model",
     "run": "run scenarios",
-    "rom": "decode a configuration ROM; with no file, the target's own",
-    "show": "decode a trace or capture",
-    "check": "report the initiator's protocol mistakes",
+    "test": "test a driver against a catalogue of devices and faults",
+    "sweep": "repeat a scenario or a driver's run with a fault at each packet in turn",
+    "serve": "let a driver in any language join the bus through a socket",
+    "header": "print the C library for drivers that use the socket",
+    "vm": "boot Linux in QEMU with the disk attached",
+    "quirks": "list the real devices' faults that a target can imitate",
+    "show": "describe what happens in a trace or capture",
+    "check": "report the initiator's protocol mistakes in a trace or capture",
+    "explain": "say what went wrong, from a kernel log, a capture or a trace",
+    "view": "turn a trace or scenario into an interactive page",
     "replay": "play a trace's initiator against a fresh target, and compare",
     "diff": "show the first meaningful difference between two traces",
-    "convert": "convert between trace formats",
-    "sweep": "repeat a scenario with a fault at every packet in turn",
-    "quirks": "list the real devices' faults that a target can imitate",
-    "view": "turn a trace or scenario into an interactive page",
-    "lesson": "list or run the lessons on the storage model",
-    "serve": "let outside programs join the bus through a socket",
-    "vm": "boot Linux in QEMU with the disk attached",
+    "convert": "convert a trace or capture to another format",
+    "wireshark": "install or print the SBP-2 dissector for Wireshark",
+    "decode": "print the fields of one ORB, status block, CDB, packet or self-ID",
+    "rom": "decode a configuration ROM; with no file, the target's own",
 }
 
 
 class _Parser(argparse.ArgumentParser):
+    """An argument parser that raises InputError instead of exiting."""
+
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message} (see '{self.prog} --help')")
 

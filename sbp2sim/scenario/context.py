@@ -12,8 +12,12 @@ class NotLoggedIn(Sbp2SimError):
 
 
 class StepContext:
-    def __init__(self, simulation: Simulation, name: str, cast: dict[str, "StepContext"]) -> None:
-        self.simulation, self.name, self._cast = simulation, name, cast
+    """One initiator's state in a scenario: its current login, and its queued commands."""
+
+    def __init__(
+        self, simulation: Simulation, name: str, contexts: dict[str, "StepContext"]
+    ) -> None:
+        self.simulation, self.name, self._contexts = simulation, name, contexts
         self.current: Session | None = None
         #: Commands of `queue` that await `submit`, and those submitted that await `collect`.
         self.queued: list[tuple[str | None, Command]] = []
@@ -31,9 +35,9 @@ class StepContext:
 
     def other(self, name: str) -> "StepContext":
         self.node(name)
-        if name not in self._cast:
+        if name not in self._contexts:
             raise InputError(f"{quoted(name)} is not an initiator of this scenario")
-        return self._cast[name]
+        return self._contexts[name]
 
     def node(self, name: str) -> Initiator | Target:
         nodes: dict[str, Initiator | Target] = {**self.simulation.targets}

@@ -80,7 +80,7 @@ Handler = Callable[..., Awaitable[Outcome | None]]
 
 @dataclass(frozen=True)
 class StepDefinition:
-    """The handler's docstring is the step's entry in the manual."""
+    """A kind of step. Its handler's docstring is the step's entry in the manual."""
 
     name: str
     handler: Handler
@@ -113,7 +113,7 @@ def verb(
     by_initiator: bool = True,
     always: tuple[str, ...] = (),
 ) -> Callable[[Handler], Handler]:
-    """Declare a step. Its handler is given the `Actor`, then each value by keyword."""
+    """Declare a step. Its handler is given the `StepContext`, then each value by keyword."""
 
     def declare(handler: Handler) -> Handler:
         STEPS[name] = StepDefinition(name, handler, positional, options, by_initiator, always)

@@ -1,4 +1,4 @@
-"""The `expect` line: what it can ask for, and how a miss is put into words."""
+"""The `expect` line: what it can ask for, and how an unmet one is put into words."""
 
 import re
 from dataclasses import dataclass
@@ -54,6 +54,8 @@ _IN_HEX = ("information", "orb")
 
 @dataclass(frozen=True)
 class UnmetExpectation:
+    """A field of a step's outcome that is not what the scenario expects."""
+
     field: str
     expected: str
     actual: str
@@ -62,7 +64,7 @@ class UnmetExpectation:
         return f"{self.field}: expected {self.expected}, actual {self.actual}"
 
 
-def first_miss(wanted: dict[str, Any], outcome: Outcome) -> UnmetExpectation | None:
+def first_unmet(wanted: dict[str, Any], outcome: Outcome) -> UnmetExpectation | None:
     """Compare an outcome with the values of an `expect` line."""
     word = wanted["outcome"]
     actual = f"{outcome.word} ({outcome.text})" if outcome.text else outcome.word
@@ -75,8 +77,8 @@ def first_miss(wanted: dict[str, Any], outcome: Outcome) -> UnmetExpectation | N
             continue
         found = outcome.fields.get(name)
         if name == "data" and isinstance(found, bytes):
-            if miss := _data_miss(value, wanted["at"], found):
-                return miss
+            if unmet := _unmet_data(value, wanted["at"], found):
+                return unmet
         elif name == "sense" and found is not None:
             if not found.startswith(value):
                 return UnmetExpectation(name, value, re.sub(r"^CHECK CONDITION ", "", outcome.text))
@@ -101,7 +103,7 @@ def _shown(name: str, value: object) -> str:
     return f"{value:08x}" if name in _IN_HEX else str(value)
 
 
-def _data_miss(pattern: Data, at: int | None, data: bytes) -> UnmetExpectation | None:
+def _unmet_data(pattern: Data, at: int | None, data: bytes) -> UnmetExpectation | None:
     start = at or 0
     expected = pattern.filled(max(len(data) - start, len(pattern.content)))
     actual = data if at is None else data[start : start + len(expected)]

@@ -17,7 +17,7 @@ from sbp2sim.scenario.steps.common import NAME, SPEED
 from sbp2sim.target import TargetSettings
 from sbp2sim.values import hex_number, integer, quoted, suggestion
 
-assert GROUPS  # importing them has filled VERBS
+assert GROUPS  # importing them has filled STEPS
 
 DEFAULT_INITIATOR = "host"
 MAX_SIZE = 64 << 20
@@ -41,12 +41,12 @@ STRUCTURE: dict[str, tuple[str, tuple[Param, ...], tuple[Param, ...]]] = {
 
 @dataclass
 class Step:
-    """A line. `repeat` and `together` have a `body`; any other may have `expects`."""
+    """A parsed line. `repeat` and `together` have a `body`; any other may have `expects`."""
 
     line: int
     text: str
     verb: str
-    actor: str
+    initiator: str
     values: dict[str, Any]
     expects: list["Step"] = field(default_factory=list)
     body: list["Step"] = field(default_factory=list)
@@ -109,6 +109,8 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
 
 
 class _Parser:
+    """The state of parsing one scenario, line by line."""
+
     def __init__(self, scenario: Scenario, folder: Path) -> None:
         self.scenario, self._folder = scenario, folder
         self.line = 1
@@ -122,13 +124,13 @@ class _Parser:
             raise InputError("this is not a text file")
         if len(text) > SHOWN_TEXT:
             text = text[: SHOWN_TEXT - 6] + " [...]"
-        who, found = _actor(found)
+        who, found = _initiator_prefix(found)
         verb = found[0].source.lower().replace("_", "-")
-        inherited = self.open[-1].actor if self.open else DEFAULT_INITIATOR
+        inherited = self.open[-1].initiator if self.open else DEFAULT_INITIATOR
         step = Step(self.line, text, verb, who or inherited, self._values(verb, found[1:]))
         previous, self._previous = self._previous, None
         if who or (verb in STEPS and STEPS[verb].by_initiator):
-            self.scenario.initiators.setdefault(step.actor, self.line)
+            self.scenario.initiators.setdefault(step.initiator, self.line)
         if verb in ("target", "initiator"):
             self._declare(step)
         elif verb == "expect":
@@ -199,19 +201,19 @@ class _Parser:
     def _expect(self, step: Step, previous: Step | None, who: str | None) -> None:
         if previous is None:
             raise InputError("'expect' belongs right after the step that it judges")
-        if who not in (None, previous.actor):
-            raise InputError(f"the step before this 'expect' is by {previous.actor}, not {who}")
+        if who not in (None, previous.initiator):
+            raise InputError(f"the step before this 'expect' is by {previous.initiator}, not {who}")
         values = step.values
         if all(value is None for value in values.values()):
             raise InputError("say what to expect, such as 'good', 'check 05/21/00' or 'any'")
         if values["at"] is not None and not (values["data"] and values["data"].content):
             raise InputError("at= says where data= starts, so it needs data=")
-        step.actor = previous.actor
+        step.initiator = previous.initiator
         previous.expects.append(step)
         self._previous = previous
 
 
-def _actor(found: list[words.Word]) -> tuple[str | None, list[words.Word]]:
+def _initiator_prefix(found: list[words.Word]) -> tuple[str | None, list[words.Word]]:
     """Take a leading "NAME:", with or without spaces around the colon."""
     first, *rest = found
     if rest and rest[0].source == ":":

@@ -11,28 +11,29 @@ from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.initiator import DriverError, NoStatus, StatusError
 from sbp2sim.scenario.context import NotLoggedIn, StepContext
 from sbp2sim.scenario.definitions import STEPS, Outcome, word_for
-from sbp2sim.scenario.expect import NOT_LOGGED_IN, UnmetExpectation, first_miss
+from sbp2sim.scenario.expect import NOT_LOGGED_IN, UnmetExpectation, first_unmet
 from sbp2sim.scenario.parser import Scenario, Step
 from sbp2sim.simulation import PathLike, Simulation
 
-#: Is given each step as it ends, as `run --json` prints it but with bytes for `data`.
+#: A function that is given each step as it ends, as `run --json` prints it but with bytes for `data`.
 Report = Callable[[dict[str, Any]], object]
 
 
 class ExpectationFailed(Sbp2SimError):
     """A step did not end as the scenario says. The command line exits with status 1."""
 
-    def __init__(self, file: str, step: Step, miss: UnmetExpectation) -> None:
-        super().__init__(f"{file}:{step.line}: {step.text}\n  {miss}")
+    def __init__(self, file: str, step: Step, unmet: UnmetExpectation) -> None:
+        super().__init__(f"{file}:{step.line}: {step.text}\n  {unmet}")
         self.file, self.line = file, step.line
-        self.field, self.expected, self.actual = miss.field, miss.expected, miss.actual
+        self.field, self.expected, self.actual = unmet.field, unmet.expected, unmet.actual
 
 
 class Runner:
-    """Plugs in a scenario's nodes; `run` then takes its steps.
+    """One run of a scenario. Making it plugs in the scenario's nodes, and `run` takes the steps.
 
-    `settings` and `image` are for the first target, and go before those of its `target` line.
-    A simulation that already has a target keeps it, in the place of the default one.
+    `settings` and `image` are for the first target, and override those of its `target` line.
+    If the simulation already has a target, no default target is added. `report` is called with
+    each step's result. Runners that are given the same `contexts` dictionary share their logins.
     """
 
     def __init__(
@@ -43,18 +44,20 @@ class Runner:
         settings: Mapping[str, object] | None = None,
         image: PathLike | Sequence[PathLike] | None = None,
         report: Report | None = None,
+        contexts: dict[str, StepContext] | None = None,
     ) -> None:
         self.timeline = simulation.timeline
         self._simulation, self._scenario, self._report = simulation, scenario, report
-        self._cast: dict[str, StepContext] = {}
+        self._contexts = {} if contexts is None else contexts
         self._add_targets(dict(settings or {}), image)
         self._add_initiators()
 
     @on_timeline
     async def run(self) -> None:
-        """Raises ExpectationFailed at the first miss, or InputError for a step that cannot be."""
+        """Take the steps. Raises ExpectationFailed at the first that does not end as expected, and
+        InputError for one that cannot be carried out."""
         for step in self._scenario.declarations:
-            self._tell(step, Outcome())
+            self._report_step(step, Outcome())
         await self._run(self._scenario.steps)
 
     def _add_targets(self, first: dict[str, Any], image: Any) -> None:
@@ -77,12 +80,12 @@ class Runner:
             if name not in self._simulation.initiators:
                 with self._at(line):
                     self._simulation.add_initiator(**declared.get(name, {"name": name}))
-            self._actor(name)
+            self._context(name)
 
-    def _actor(self, name: str) -> StepContext:
-        if name not in self._cast:
-            self._cast[name] = StepContext(self._simulation, name, self._cast)
-        return self._cast[name]
+    def _context(self, name: str) -> StepContext:
+        if name not in self._contexts:
+            self._contexts[name] = StepContext(self._simulation, name, self._contexts)
+        return self._contexts[name]
 
     @contextmanager
     def _at(self, line: int) -> Iterator[None]:
@@ -96,39 +99,38 @@ class Runner:
             if step.verb in STEPS:
                 await self._step(step)
                 continue
-            self._tell(step, Outcome())
+            self._report_step(step, Outcome())
             if step.verb == "together":
                 await self._together(step.body)
             else:
                 for _ in range(step.values["count"] if step.body else 0):
                     await self._run(step.body)
-                    await (
-                        self.timeline.checkpoint()
-                    )  # or steps that never wait could not be stopped
+                    # Otherwise a loop of steps that never wait could not be stopped.
+                    await self.timeline.checkpoint()
 
     async def _together(self, steps: Sequence[Step]) -> None:
         """Each initiator takes its own steps in order; the first failure stops all."""
-        lanes: dict[str, list[Step]] = {}
+        by_initiator: dict[str, list[Step]] = {}
         for step in steps:
-            lanes.setdefault(step.actor, []).append(step)
+            by_initiator.setdefault(step.initiator, []).append(step)
         over: Future[None] = Future(self.timeline)
         running: list[Process[None]] = []
 
-        def lane_ended() -> None:
-            if error := next((lane.error for lane in running if lane.error), None):
+        def one_ended() -> None:
+            if error := next((process.error for process in running if process.error), None):
                 over.fail(error)
-            elif all(lane.done for lane in running):
+            elif all(process.done for process in running):
                 over.resolve(None)
 
-        for lane_steps in lanes.values():
-            running.append(self.timeline.spawn(self._run(lane_steps)))
-            running[-1].then(lane_ended)
+        for own_steps in by_initiator.values():
+            running.append(self.timeline.spawn(self._run(own_steps)))
+            running[-1].then(one_ended)
         try:
             if running:
                 await over
         finally:
-            for lane in running:
-                lane.cancel()
+            for process in running:
+                process.cancel()
 
     async def _step(self, step: Step) -> None:
         bus, verb = self._simulation.bus, STEPS[step.verb]
@@ -137,28 +139,30 @@ class Runner:
             bus.emit(events.Step(step.line, step.text))
         with self._at(step.line):
             try:
-                outcome = await verb.handler(self._actor(step.actor), **step.values) or Outcome()
+                outcome = (
+                    await verb.handler(self._context(step.initiator), **step.values) or Outcome()
+                )
             except (DriverError, TransactionError, NotLoggedIn) as error:
                 outcome = _failure(error)
         await bus.settled()
         outcome.fields = dict.fromkeys(verb.always) | outcome.fields
-        self._tell(step, outcome)
+        self._report_step(step, outcome)
         if not (step.expects or outcome.ok):
-            miss = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
-            raise ExpectationFailed(self._scenario.name, step, miss)
+            unmet = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
+            raise ExpectationFailed(self._scenario.name, step, unmet)
         for expect in step.expects:
             with self._at(expect.line):
-                missed = first_miss(expect.values, outcome)
-            self._tell(expect, Outcome("fail", False, str(missed)) if missed else Outcome())
-            if missed:
-                raise ExpectationFailed(self._scenario.name, expect, missed)
+                unmet = first_unmet(expect.values, outcome)
+            self._report_step(expect, Outcome("fail", False, str(unmet)) if unmet else Outcome())
+            if unmet:
+                raise ExpectationFailed(self._scenario.name, expect, unmet)
 
-    def _tell(self, step: Step, outcome: Outcome) -> None:
+    def _report_step(self, step: Step, outcome: Outcome) -> None:
         if self._report is None:
             return
         record: dict[str, Any] = {"line": step.line, "verb": step.verb}
         if step.verb in STEPS and STEPS[step.verb].by_initiator:
-            record["initiator"] = step.actor
+            record["initiator"] = step.initiator
         record |= {"time": self.timeline.now, "outcome": outcome.word, "ok": outcome.ok}
         if not outcome.ok:
             record["message"] = outcome.text
