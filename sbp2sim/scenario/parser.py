@@ -1,7 +1,6 @@
 """From the text of a scenario to its steps. All that can be checked is checked before any runs."""
 
 import os
-import sys
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -15,6 +14,7 @@ from sbp2sim.scenario.definitions import FILE, STEPS, Param
 from sbp2sim.scenario.steps import GROUPS
 from sbp2sim.scenario.steps.common import NAME, SPEED
 from sbp2sim.target import TargetSettings
+from sbp2sim.trace.streams import is_cut, open_binary, source_name
 from sbp2sim.values import hex_number, integer, quoted, suggestion
 
 assert GROUPS  # importing them has filled STEPS
@@ -66,13 +66,12 @@ class Scenario:
 
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Read and parse a file, or standard input for "-". Raises InputError."""
-    name = "standard input" if path == "-" else os.fspath(path)
+    name = source_name(path)
     try:
-        if path == "-":
-            data = sys.stdin.buffer.read(MAX_SIZE + 1)
-        else:
-            with open(path, "rb") as stream:
-                data = stream.read(MAX_SIZE + 1)
+        with open_binary(path) as stream:
+            data = stream.read(MAX_SIZE + 1)
+            if is_cut(stream):
+                raise InputError(f"{name}: the compressed file is cut short")
     except OSError as error:
         raise InputError(f"{name}: {error.strerror}") from None
     if len(data) > MAX_SIZE:

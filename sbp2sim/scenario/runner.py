@@ -15,7 +15,7 @@ from sbp2sim.scenario.expect import NOT_LOGGED_IN, UnmetExpectation, first_unmet
 from sbp2sim.scenario.parser import Scenario, Step
 from sbp2sim.simulation import PathLike, Simulation
 
-#: A function that is given each step as it ends, as `run --json` prints it but with bytes for `data`.
+#: A function that gets each step's result, as `run --json` prints it but with bytes for `data`.
 Report = Callable[[dict[str, Any]], object]
 
 

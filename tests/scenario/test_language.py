@@ -1,3 +1,4 @@
+import gzip
 import re
 
 import pytest
@@ -179,6 +180,14 @@ def test_a_path_from_windows_is_followed_or_refused(tmp_path):
             parse_scenario(line)
     with pytest.raises(InputError, match="quote is not closed"):
         parse_scenario("login password=\u201cabc")
+
+
+def test_a_compressed_scenario_is_read_whole_or_not_at_all(tmp_path):
+    (path := tmp_path / "s.sbp2.gz").write_bytes(packed := gzip.compress(b"login\nlogout\n"))
+    assert [step.verb for step in load_scenario(path).steps] == ["login", "logout"]
+    path.write_bytes(packed[:-10])
+    with pytest.raises(InputError, match="cut short"):
+        load_scenario(path)
 
 
 def test_together_overlaps_the_initiators_and_repeat_repeats():
