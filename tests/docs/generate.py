@@ -16,16 +16,10 @@ from sbp2sim.scenario.steps.faults import OPTIONS as FAULT_OPTIONS
 from sbp2sim.view.diagrams import state_mermaid
 from tests.check.manual import rules_table
 from tests.commandline import ROOT
+from tests.docs.reference import api, command_line, table
 
 GENERATED = re.compile(r"(<!-- generated: ([\w-]+) -->\n).*?(<!-- end generated -->)", re.DOTALL)
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def table(heads, rows):
-    lines = [heads, ["---"] * len(heads), *rows]
-    return "".join(
-        f"| {' | '.join(c.replace('|', chr(92) + '|') for c in row)} |\n" for row in lines
-    )
 
 
 def typed(value, metavar):
@@ -78,6 +72,9 @@ def mermaid(states, start):
 
 
 PARTS = {
+    "api": lambda: api("sbp2sim"),
+    "api-bus": lambda: api("busmodel", "configrom"),
+    "command-line": command_line,
     "settings": lambda: settings_table(TargetSettings, "Setting"),
     "steps": steps,
     "fault-actions": lambda: table(

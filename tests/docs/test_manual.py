@@ -3,7 +3,7 @@
 A page's blocks run in order in one folder. `<!-- not run: WHY -->` before a block exempts it.
 """
 
-import importlib
+import ast
 import os
 import re
 import shutil
@@ -11,9 +11,10 @@ import sys
 
 import pytest
 
-from sbp2sim.compat import RENAMED
 from tests.commandline import COMMAND, EXAMPLES, ROOT, process
+from tests.compat.surface import public_modules
 from tests.docs.generate import PAGES, refreshed
+from tests.docs.reference import EARLIER_NAMES, definition
 from tests.tools import need
 
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n)?```(\w*)\n((?s:.*?))```")
@@ -91,16 +92,8 @@ def test_the_readme_leads_to_every_page():
     assert [page.name for page in PAGES[1:] if f"(docs/{page.name})" not in readme] == []
 
 
-EARLIER = {"Refusal", *(name for names in RENAMED.values() for name in names)}
-PACKAGES = sorted(
-    ".".join(path.parent.relative_to(ROOT).parts)
-    for top in ("busmodel", "configrom", "sbp2sim")
-    for path in (ROOT / top).rglob("__init__.py")
-)
-
-
-@pytest.mark.parametrize("package", PACKAGES)
-def test_every_public_name_is_in_the_manual(package):
-    words = set(re.findall(r"\w+", "".join(page.read_text("utf-8") for page in PAGES)))
-    public = getattr(importlib.import_module(package), "__all__", [])
-    assert [name for name in public if name not in words | EARLIER] == []
+@pytest.mark.parametrize("module", list(public_modules()), ids=lambda module: module.__name__)
+def test_every_public_class_and_function_has_a_docstring(module):
+    names = [name for name in module.__all__ if name not in EARLIER_NAMES]
+    nodes = [definition(module.__name__, name)[1] for name in names]
+    assert [n.name for n in nodes if hasattr(n, "body") and not ast.get_docstring(n)] == []
