@@ -148,8 +148,8 @@ class Runner:
         outcome.fields = dict.fromkeys(verb.always) | outcome.fields
         self._report_step(step, outcome)
         if not (step.expects or outcome.ok):
-            unmet = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
-            raise ExpectationFailed(self._scenario.name, step, unmet)
+            failed = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
+            raise ExpectationFailed(self._scenario.name, step, failed)
         for expect in step.expects:
             with self._at(expect.line):
                 unmet = first_unmet(expect.values, outcome)

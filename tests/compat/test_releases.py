@@ -13,6 +13,8 @@ from tests.compat.surface import entries, flags
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
 }
+#: Only the driver makes these: their constructors take objects that were never public.
+MADE_BY_US = {"sbp2sim:Request", "sbp2sim:Session"}
 each_release = pytest.mark.parametrize("release", RELEASES.values(), ids=RELEASES)
 
 
@@ -62,7 +64,7 @@ def test_every_member_and_signature_is_kept(release):
             present |= entries(path, getattr(importlib.import_module(module), name))
         if path not in present:
             wrong.append(f"{path} is gone")
-        elif isinstance(old, list) and present[path] is not None:
+        elif isinstance(old, list) and present[path] is not None and path not in MADE_BY_US:
             wrong += [f"{path}: {how}" for how in breaks(old, present[path])]
         elif isinstance(old, str) and present[path] != old:
             wrong.append(f"{path} has another value")
