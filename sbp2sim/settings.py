@@ -9,9 +9,16 @@ from sbp2sim.errors import InputError
 from sbp2sim.values import ValueType, quoted, suggestion
 
 
-def setting(default: object, kind: ValueType[Any], meaning: str) -> Any:
-    """Declare a setting. With a default of None it may be left unset."""
-    return dataclasses.field(default=default, metadata={"kind": kind, "meaning": meaning})
+def setting(
+    default: object, kind: ValueType[Any], meaning: str, *, omit_default: bool = False
+) -> Any:
+    """Declare a setting. With a default of None it may be left unset.
+
+    Give every new setting `omit_default`. Traces then hold it only when it differs from its
+    default, so those that users have stored still compare equal.
+    """
+    metadata = {"kind": kind, "meaning": meaning, "omit_default": omit_default}
+    return dataclasses.field(default=default, metadata=metadata)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -38,5 +45,9 @@ class Settings:
         return cls(**{name.replace("-", "_"): value for name, value in values.items()})
 
     def to_mapping(self) -> dict[str, Any]:
-        """Every setting as JSON holds it; `from_mapping` reads it back."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        """The settings as a trace holds them; `from_mapping` reads them back."""
+        return {
+            field.name: getattr(self, field.name)
+            for field in dataclasses.fields(self)
+            if not (field.metadata["omit_default"] and getattr(self, field.name) == field.default)
+        }

@@ -60,12 +60,14 @@ class Simulation:
 
     _bus_class = Bus
 
-    def __init__(self, trace: PathLike | None = None) -> None:
-        self.bus = self._bus_class()
+    def __init__(self, trace: PathLike | None = None, *, bus: Bus | None = None) -> None:
+        self.bus = bus or self._bus_class()
         self.timeline = self.bus.timeline
         self.targets: dict[str, Target] = {}
         self.initiators: dict[str, Initiator] = {}
-        self._faults = Injector(self.bus, self.targets)
+        self.faults = self._faults = Injector(self.bus, self.targets)
+        #: What runs the bus under trio. It is None unless `open_simulation` made the simulation.
+        self.bridge: TrioBridge | None = None
         self._bridge: TrioBridge | None = None
         self._cleanup = ExitStack()
         if trace is not None:
@@ -80,6 +82,10 @@ class Simulation:
     def close(self) -> None:
         with self._cleanup:
             self.timeline.close()
+
+    def on_close(self, callback: Callable[[], object]) -> None:
+        """Have `close` call `callback`, after it has closed the targets that are added later."""
+        self._cleanup.callback(callback)
 
     @property
     def now(self) -> float:
@@ -111,7 +117,7 @@ class Simulation:
         images = [image] if isinstance(image, str | os.PathLike) else list(image or ())
         if units is not None and (images or not units):
             raise InputError("give a target either images or at least one unit, not both")
-        chosen = self._settle(settings, len(units or images))
+        chosen = self.resolve_settings(settings, len(units or images))
         if len(images) > chosen.luns or (units and len(units) != chosen.luns):
             raise InputError(f"luns is {chosen.luns}, but {len(units or images)} are given")
         with ExitStack() as undo:
@@ -129,11 +135,11 @@ class Simulation:
         for lun, unit in enumerate(made):
             if isinstance(unit, RbcUnit):
                 unit._bay.recorder = _MediumRecorder(self.bus, name, lun)
-        quirks.install(target, self._faults)
+        quirks.install(target, self.faults)
         self._cleanup.callback(target.close)
         return target
 
-    def _settle(self, given: dict[str, object], units: int) -> TargetSettings:
+    def resolve_settings(self, given: dict[str, object], units: int) -> TargetSettings:
         """Fill in what follows from the quirks, the ROM and the target's place on the bus."""
         first = TargetSettings.from_mapping(given)
         implied: dict[str, object] = {"luns": units or 1}
@@ -147,6 +153,8 @@ class Simulation:
         chosen = TargetSettings.from_mapping(implied | given)
         self._check_eui64(int(chosen.eui64 or "", 16))
         return chosen
+
+    _settle = resolve_settings
 
     def add_initiator(
         self, name: str | None = None, *, eui64: int | None = None, speed: Speed | str = Speed.S400
@@ -162,11 +170,11 @@ class Simulation:
 
     def add_fault(self, action: str, **options: object) -> Fault:
         """Make something go wrong; docs/faults.md has the actions and options."""
-        return self._faults.add(action, options)
+        return self.faults.add(action, options)
 
     def clear_faults(self) -> None:
         """Take all faults away, and end any hang. Quirks stay."""
-        self._faults.clear()
+        self.faults.clear()
 
     @on_timeline
     async def sleep(self, seconds: float) -> None:
@@ -202,18 +210,43 @@ class Simulation:
 async def open_simulation(
     trace: PathLike | None = None, *, paced: bool = False
 ) -> AsyncIterator[Simulation]:
-    """A simulation that trio tasks can await. `trace` names a file to record it in.
+    """Open a simulation that trio tasks can await, and close it at the end of the block.
 
-    A `paced` bus keeps to the wall clock while it is idle, for the sake of an outside peer.
+    `trace` names a file to record the run in. A `paced` bus follows the wall clock while it is
+    idle, which a program at the socket or a virtual machine may need.
     """
+    _require_trio()  # before the trace file is replaced
+    with Simulation(trace) as simulation:
+        async with driven_by_trio(simulation, paced=paced):
+            yield simulation
+
+
+def _require_trio() -> None:
     import trio  # here, because the command line mostly does without it and starts faster
+
+    try:
+        trio.lowlevel.current_task()
+    except RuntimeError:
+        raise RuntimeError(
+            "open_simulation() needs trio: start your function with sbp2sim.run(). Under asyncio,"
+            " as in Jupyter, write `with Simulation() as sim:` and `sim.complete(coroutine)`"
+            " in place of `await coroutine`"
+        ) from None
+
+
+@asynccontextmanager
+async def driven_by_trio(simulation: Simulation, *, paced: bool = False) -> AsyncIterator[None]:
+    """Let trio tasks await an existing simulation during the block. It stays open afterwards."""
+    import trio
 
     from sbp2sim.trio_bridge import RealTimeBridge, VirtualClockBridge
 
+    bridge = (RealTimeBridge if paced else VirtualClockBridge)(simulation.timeline)
+    simulation.bridge = simulation._bridge = bridge
     # Shielded, so that a cancelled task can still log out in its `finally`.
     driving = trio.CancelScope(shield=True)
 
-    async def drive(bridge: "TrioBridge") -> None:
+    async def drive() -> None:
         try:
             with driving:
                 await bridge.run()
@@ -221,25 +254,21 @@ async def open_simulation(
             nursery.cancel_scope.cancel()
             bridge.close()
 
-    with Simulation(trace) as simulation:
-        simulation._bridge = bridge = (RealTimeBridge if paced else VirtualClockBridge)(
-            simulation.timeline
-        )
-        error = None
-        try:
-            async with trio.open_nursery() as nursery:
-                bridge.open()
-                nursery.start_soon(drive, bridge)
-                try:
-                    yield simulation
-                finally:
-                    driving.cancel()
-        except BaseExceptionGroup as group:
-            if len(group.exceptions) > 1:
-                raise
-            error = group.exceptions[0]  # the nursery is ours; the user should not see it
-        if error is not None:
-            raise error
+    error = None
+    try:
+        async with trio.open_nursery() as nursery:
+            bridge.open()
+            nursery.start_soon(drive)
+            try:
+                yield
+            finally:
+                driving.cancel()
+    except BaseExceptionGroup as group:
+        if len(group.exceptions) > 1:
+            raise
+        error = group.exceptions[0]  # the nursery is ours; the user should not see it
+    if error is not None:
+        raise error
 
 
 def run(function: Callable[[*Args], Awaitable[T]], *args: *Args) -> T:

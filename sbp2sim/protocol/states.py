@@ -16,6 +16,8 @@ class AgentState(IntEnum):
 
 
 class AgentEvent(StrEnum):
+    """What can happen to a fetch agent. Traces store the values."""
+
     BUS_RESET = "bus reset"
     AGENT_RESET = "AGENT_RESET write"
     ORB_POINTER = "ORB_POINTER write"
@@ -27,10 +29,12 @@ class AgentEvent(StrEnum):
 
 
 class AgentAction(Enum):
+    """What a fetch agent does about an event."""
+
     NOTHING = "nothing"
     REFUSE = "answer with a conflict error"
     START = "store the pointer and fetch from there"
-    RING = "note the doorbell; next_ORB is read again at the end of the list"
+    SET_DOORBELL = "note the doorbell; next_ORB is read again at the end of the list"
     DROP = "drop all tasks"
     CLEAR = "drop all tasks and clear the registers"
 
@@ -42,12 +46,12 @@ def _fetch_agent() -> dict[tuple[AgentState, AgentEvent], tuple[AgentAction, Age
         (reset, on.ORB_POINTER): (do.START, active),
         (reset, on.DOORBELL): (do.NOTHING, reset),
         (active, on.ORB_POINTER): (do.REFUSE, active),
-        (active, on.DOORBELL): (do.RING, active),
+        (active, on.DOORBELL): (do.SET_DOORBELL, active),
         (active, on.NEXT_ORB): (do.NOTHING, active),
         (active, on.END_OF_LIST): (do.NOTHING, suspended),
         (active, on.ERROR): (do.DROP, dead),
         (suspended, on.ORB_POINTER): (do.START, active),
-        (suspended, on.DOORBELL): (do.RING, suspended),
+        (suspended, on.DOORBELL): (do.SET_DOORBELL, suspended),
         (suspended, on.NEXT_ORB): (do.NOTHING, active),
         (suspended, on.END_OF_LIST): (do.NOTHING, suspended),
         (suspended, on.ERROR): (do.DROP, dead),
@@ -64,31 +68,37 @@ FETCH_AGENT = _fetch_agent()
 
 
 class LoginState(StrEnum):
+    """The state of a login. Traces store the values."""
+
     NONE = "NONE"
     CONNECTED = "CONNECTED"
-    HELD = "HELD"  # awaiting RECONNECT
+    AWAITING_RECONNECT = "HELD"
+    HELD = AWAITING_RECONNECT
 
 
 class LoginEvent(StrEnum):
+    """What can happen to a login. Traces store the values."""
+
     LOGIN = "LOGIN"
     BUS_RESET = "bus reset"
     RECONNECT = "RECONNECT"
     EXPIRY = "reconnect_hold ran out"
     LOGOUT = "LOGOUT"
     RESET = "RESET_START or power loss"
-    UNCONFIRMED = "its status never arrived"
+    STATUS_UNDELIVERED = "its status never arrived"
+    UNCONFIRMED = STATUS_UNDELIVERED
 
 
 LOGIN = {
     (LoginState.NONE, LoginEvent.LOGIN): LoginState.CONNECTED,
-    (LoginState.CONNECTED, LoginEvent.BUS_RESET): LoginState.HELD,
+    (LoginState.CONNECTED, LoginEvent.BUS_RESET): LoginState.AWAITING_RECONNECT,
     (LoginState.CONNECTED, LoginEvent.RECONNECT): LoginState.CONNECTED,
     (LoginState.CONNECTED, LoginEvent.LOGOUT): LoginState.NONE,
     (LoginState.CONNECTED, LoginEvent.RESET): LoginState.NONE,
-    (LoginState.CONNECTED, LoginEvent.UNCONFIRMED): LoginState.NONE,
-    (LoginState.HELD, LoginEvent.BUS_RESET): LoginState.HELD,
-    (LoginState.HELD, LoginEvent.RECONNECT): LoginState.CONNECTED,
-    (LoginState.HELD, LoginEvent.EXPIRY): LoginState.NONE,
-    (LoginState.HELD, LoginEvent.LOGOUT): LoginState.NONE,
-    (LoginState.HELD, LoginEvent.RESET): LoginState.NONE,
+    (LoginState.CONNECTED, LoginEvent.STATUS_UNDELIVERED): LoginState.NONE,
+    (LoginState.AWAITING_RECONNECT, LoginEvent.BUS_RESET): LoginState.AWAITING_RECONNECT,
+    (LoginState.AWAITING_RECONNECT, LoginEvent.RECONNECT): LoginState.CONNECTED,
+    (LoginState.AWAITING_RECONNECT, LoginEvent.EXPIRY): LoginState.NONE,
+    (LoginState.AWAITING_RECONNECT, LoginEvent.LOGOUT): LoginState.NONE,
+    (LoginState.AWAITING_RECONNECT, LoginEvent.RESET): LoginState.NONE,
 }

@@ -3,7 +3,6 @@
 from collections import deque
 
 from busmodel.codes import ADDRESS_LIMIT, BROADCAST, MAX_PAYLOAD
-from busmodel.node import Node
 from busmodel.transactions import Failure, TransactionError
 from busmodel.transfer import Segment, Transfer
 from sbp2sim.protocol.orb import CommandOrb, Direction
@@ -12,7 +11,9 @@ from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import FailedObject, SbpStatus
 from sbp2sim.scsi import CheckCondition, Nexus, Sense, SenseKey
+from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
+from sbp2sim.target.hooks import RequestTag
 
 #: For a CDB that asks for a transfer that its ORB does not allow.
 BUFFER_MISMATCH = Sense(SenseKey.ILLEGAL_REQUEST, 0x24)
@@ -21,11 +22,11 @@ BUFFER_MISMATCH = Sense(SenseKey.ILLEGAL_REQUEST, 0x24)
 class DataMover:
     """The `Task` that a logical unit is given. The page table is read when first needed."""
 
-    def __init__(self, node: Node, nexus: Nexus, orb: CommandOrb, cdb: bytes) -> None:
-        if orb.data_size and orb.spd > node.speed:
+    def __init__(self, connection: Connection, nexus: Nexus, orb: CommandOrb, cdb: bytes) -> None:
+        if orb.data_size and orb.spd > connection.node.speed:
             raise RequestFailed(SbpStatus.SPEED_NOT_SUPPORTED)
         self.nexus, self.cdb = nexus, cdb
-        self._node, self.orb = node, orb
+        self._node, self.lun, self.orb = connection.node, connection.lun, orb
         self._segments: deque[Segment] | None = None
         self._size = self._left = 0
         self._transfer: Transfer
@@ -71,12 +72,11 @@ class DataMover:
             raise RequestFailed.illegal()
         payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
         limits = self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes
-        self._transfer = Transfer(*limits, Role.DATA)
+        self._transfer = Transfer(*limits, tag=RequestTag(Role.DATA, self.lun))
         if orb.page_table_present:
             try:
-                segments = unpack_page_table(
-                    await Transfer(*limits, Role.PAGE_TABLE).read(segments)
-                )
+                table = Transfer(*limits, tag=RequestTag(Role.PAGE_TABLE, self.lun))
+                segments = unpack_page_table(await table.read(segments))
             except TransactionError as error:
                 raise RequestFailed.transport(what, error.failure) from None
             if page_table_fault(segments, orb.page_bytes):

@@ -2,13 +2,13 @@
 
 `FETCH_AGENT` in protocol/states.py says what each register write and each link does.
 
-A doorbell must never be lost, though the ring may come while a null next_ORB is already on its
-way here. So every ring sets a flag, the flag is cleared just before each read of an ORB, and
-it is looked at when the list has ended.
+A DOORBELL write must never be lost, though it may come while a null next_ORB is already on its
+way here. So every such write sets a flag, the flag is cleared just before each read of an ORB,
+and it is tested when the list has ended.
 """
 
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from functools import partial
 
 from busmodel.codes import RCode
 from busmodel.packet import Packet
@@ -21,30 +21,40 @@ from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import FETCH_AGENT, AgentAction, AgentEvent, AgentState
 from sbp2sim.protocol.status import FailedObject
+from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
+from sbp2sim.target.hooks import Hooks, RequestTag
+from sbp2sim.target.registers import TargetRegister
+from sbp2sim.target.status_fifo import StatusWriter
 from sbp2sim.target.task_set import FetchedOrb, TaskSet
-
-if TYPE_CHECKING:
-    from sbp2sim.target.login import LoginDescriptor
 
 
 class FetchAgent:
-    def __init__(self, login: "LoginDescriptor") -> None:
+    """The command block agent of one login: its registers, and the process that fetches ORBs."""
+
+    def __init__(
+        self,
+        connection: Connection,
+        orb_size: int,
+        tasks: TaskSet,
+        fifo: StatusWriter,
+        hooks: Hooks,
+    ) -> None:
         self.state = AgentState.RESET
         self.orb_pointer = 0
         self.doorbell = False
-        self.tasks = TaskSet(login, on_error=lambda: self.fire(AgentEvent.ERROR))
-        self._login = login
-        self._rung = Signal(login.node.timeline)
+        self._connection, self._orb_size = connection, orb_size
+        self._tasks, self._fifo, self._hooks = tasks, fifo, hooks
+        self._doorbell_signal = Signal(connection.node.timeline)
         self._fetcher: Process[None] | None = None
 
     async def _fetch(self) -> None:
         """Follow the list from ORB_POINTER, through every suspension, until stopped."""
-        login, tasks = self._login, self.tasks
+        tasks = self._tasks
         try:
             while True:
-                await tasks.room()
-                raw = await self._read_orb(login.orb_size, Role.ORB)
+                await tasks.wait_for_slot()
+                raw = await self._read_orb(self._orb_size, Role.ORB)
                 orb = CommandOrb.unpack(raw)
                 task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], last=orb.null)
                 tasks.add(task)
@@ -52,7 +62,7 @@ class FetchAgent:
                 while link.null:
                     self.fire(AgentEvent.END_OF_LIST)
                     while not self.doorbell:
-                        await self._rung.wait()
+                        await self._doorbell_signal.wait()
                     link = NextOrb.unpack(await self._read_orb(NextOrb.SIZE, Role.NEXT_ORB))
                 task.last = False
                 self.orb_pointer = link.next_orb & POINTER_MASK
@@ -64,79 +74,73 @@ class FetchAgent:
 
     async def _read_orb(self, length: int, role: Role) -> bytes:
         self.doorbell = False
-        login = self._login
-        asked = login.node.read(login.node_id, self.orb_pointer, length, login.speed)
-        return await asked.about(role)
+        return await self._connection.read(self.orb_pointer, length, role)
 
     def fire(self, event: AgentEvent, pointer: int = 0) -> None:
         """Take one step of the state table."""
         old = self.state
         action, self.state = FETCH_AGENT[old, event]
-        node = self._login.node
+        node = self._connection.node
         match action:
             case AgentAction.START:
                 self._stop_fetching()
                 self.orb_pointer = pointer & POINTER_MASK
                 self._fetcher = node.timeline.spawn(self._fetch())
-            case AgentAction.RING:
+            case AgentAction.SET_DOORBELL:
                 self.doorbell = True
-                self._rung.notify()
+                self._doorbell_signal.notify()
             case AgentAction.DROP:
                 self.stop()
             case AgentAction.CLEAR:
                 self.stop()
                 self.orb_pointer, self.doorbell = 0, False
-                self._login.fifo.unsolicited_enabled = False
+                self._fifo.unsolicited_enabled = False
         if node.bus.listeners:
-            names = old.name, self.state.name, event.value
-            node.bus.emit(AgentChange(node.name, self._login.id, *names, self.orb_pointer))
+            change = self._connection.login_id, old.name, self.state.name, event.value
+            node.bus.emit(AgentChange(node.name, *change, self.orb_pointer))
         if action is AgentAction.REFUSE:
             raise RCodeError(RCode.CONFLICT_ERROR)
 
     def stop(self) -> None:
         """Drop all tasks, without status."""
         self._stop_fetching()
-        self.tasks.clear()
+        self._tasks.clear()
 
     def _stop_fetching(self) -> None:
         if self._fetcher is not None:
             self._fetcher.cancel()
 
-    def registers(self, base: int) -> list[Register]:
-        def reads(value: Callable[[], int]) -> Callable[[Packet], int]:
-            def read(request: Packet) -> int:
-                self._check_source(request)
-                return value()
-
-            return read
-
-        def fires(event: AgentEvent) -> Callable[[Packet, int], None]:
-            def write(request: Packet, value: int) -> None:
-                self._check_source(request)
-                self.fire(event, value)
-                if event is AgentEvent.AGENT_RESET:
-                    self._login.hooks.was_reset("agent-reset")
-
-            return write
-
-        return [
-            Register(base + AgentRegister.AGENT_STATE, read=reads(lambda: self.state)),
-            Register(base + AgentRegister.AGENT_RESET, write=fires(AgentEvent.AGENT_RESET)),
+    def map_registers(self, base: int) -> None:
+        """Put the agent's registers into the node's address space."""
+        at, fire, on = AgentRegister, self.fire, AgentEvent
+        for register in (
+            Register(base + at.AGENT_STATE, read=lambda _: self.state),
+            Register(base + at.AGENT_RESET, write=self._reset),
             Register(
-                base + AgentRegister.ORB_POINTER,
+                base + at.ORB_POINTER,
                 8,
-                read=reads(lambda: self.orb_pointer),
-                write=fires(AgentEvent.ORB_POINTER),
+                read=lambda _: self.orb_pointer,
+                write=lambda _, pointer: fire(on.ORB_POINTER, pointer),
             ),
-            Register(base + AgentRegister.DOORBELL, write=fires(AgentEvent.DOORBELL)),
-            Register(base + AgentRegister.UNSOLICITED_STATUS_ENABLE, write=self._enable),
-        ]
+            Register(base + at.DOORBELL, write=lambda *_: fire(on.DOORBELL)),
+            Register(base + at.UNSOLICITED_STATUS_ENABLE, write=self._enable_unsolicited),
+        ):
+            role = Role[at(register.address - base).name]
+            self._map(register.address, register.size, role, register.handle)
 
-    def _enable(self, request: Packet, value: int) -> None:
-        self._check_source(request)
+    def _map(self, address: int, size: int, role: Role, handle: Callable[[Packet], bytes]) -> None:
+        tag, serve = RequestTag(role, self._connection.lun), partial(self._serve, handle)
+        region = TargetRegister(address, tag, serve, self._hooks, lambda: self.state)
+        self._connection.node.space.map(address, size, region)
+
+    def _serve(self, handle: Callable[[Packet], bytes], request: Packet) -> bytes:
+        self._connection.check_source(request)
+        return handle(request)
+
+    def _reset(self, request: Packet, value: int) -> None:
+        self.fire(AgentEvent.AGENT_RESET)
+        self._hooks.notify_reset("agent-reset", self._connection.lun)
+
+    def _enable_unsolicited(self, request: Packet, value: int) -> None:
         if self.state is not AgentState.DEAD:
-            self._login.fifo.enable_unsolicited()
-
-    def _check_source(self, request: Packet) -> None:
-        if request.source != self._login.node_id:
-            raise RCodeError(RCode.TYPE_ERROR)
+            self._fifo.enable_unsolicited()

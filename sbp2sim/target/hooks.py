@@ -2,26 +2,75 @@
 
 from collections.abc import Awaitable, Callable
 from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
 
-from sbp2sim.scsi import LogicalUnit
-from sbp2sim.target.data_transfer import DataMover
+from busmodel.packet import Packet
+from sbp2sim.protocol.orb import CommandOrb, ManagementOrb
+from sbp2sim.protocol.roles import Role
+from sbp2sim.protocol.states import AgentState, LoginEvent
+from sbp2sim.scsi import LogicalUnit, Task
 
-Execute = Callable[[LogicalUnit, DataMover], Awaitable[None]]
-#: Stands in for executing a command; its first argument does that in the ordinary way.
-Wrapper = Callable[[Execute, LogicalUnit, DataMover], Awaitable[None]]
+if TYPE_CHECKING:
+    from sbp2sim.target.login import LoginDescriptor
 
-#: From the mildest to the most thorough.
+#: The kinds of reset, from the mildest to the most thorough.
 RESETS = ("agent-reset", "logical-unit-reset", "target-reset", "bus-reset", "power-cycle")
 
 
+class RequestTag(NamedTuple):
+    """What a request is for, and the logical unit that it concerns if that is known."""
+
+    role: Role
+    lun: int | None = None
+
+    def __str__(self) -> str:
+        return self.role
+
+
+class OrbTask(Task, Protocol):
+    """A command as a hook sees it: the unit's `Task`, with its ORB and its logical unit."""
+
+    @property
+    def orb(self) -> CommandOrb: ...
+
+    @property
+    def lun(self) -> int: ...
+
+
+Execute = Callable[[LogicalUnit, OrbTask], Awaitable[None]]
+#: Runs in place of a command. Its first argument runs the command in the ordinary way.
+Wrapper = Callable[[Execute, LogicalUnit, Any], Awaitable[None]]
+#: Gets a request, its register, and the state of the register's fetch agent if it has one.
+RegisterHook = Callable[[Packet, RequestTag, AgentState | None], bytes | None]
+#: Gets a management ORB, and the logical unit that it concerns if that is known.
+ManagementHook = Callable[[ManagementOrb, int | None], ManagementOrb | None]
+
+
 class Hooks:
+    """The hooks of one target. A `lun` in them is an index into `Target.units`."""
+
     def __init__(self) -> None:
+        #: Runs a command. Use `wrap` to change it.
         self.execute: Execute = lambda unit, task: unit.execute(task)
+        #: Called before an access to an SBP-2 register. A hook returns None to let the access
+        #: proceed. Otherwise it returns the response's data, or raises RCodeError.
+        self.before_register: list[RegisterHook] = []
+        #: Called before a management function runs. A hook may return another ORB to run, or
+        #: raise RequestFailed to answer with that status instead.
+        self.before_management: list[ManagementHook] = []
+        #: Asked before a login changes state. It returns False to skip the change. For LOGIN,
+        #: RECONNECT and LOGOUT it may raise RequestFailed.
+        self.allow_login_event: Callable[[LoginDescriptor, LoginEvent], bool] = lambda *_: True
+        #: Called after a reset with one of RESETS, and the LUN if only one was concerned.
+        self.after_reset: list[Callable[[str, int | None], object]] = []
         self.on_reset: list[Callable[[str], object]] = []
 
     def wrap(self, wrapper: Wrapper) -> None:
+        """Run every command through `wrapper`, outside the wrappers that are already there."""
         self.execute = partial(wrapper, self.execute)
 
-    def was_reset(self, how: str) -> None:
-        for observer in self.on_reset:
-            observer(how)
+    def notify_reset(self, how: str, lun: int | None = None) -> None:
+        for observer in self.after_reset:
+            observer(how, lun)
+        for old in self.on_reset:
+            old(how)

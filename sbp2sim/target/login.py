@@ -1,23 +1,26 @@
 """Logins: who may use a logical unit, and how that outlasts a bus reset."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Awaitable, Iterator, Sequence
 
-from busmodel.codes import BROADCAST, RCode
+from busmodel.codes import BROADCAST
 from busmodel.node import Node
 from busmodel.packet import Packet
-from busmodel.space import RCodeError, ReadOnly
+from busmodel.space import ReadOnly
 from busmodel.timeline import SECOND, Timer
 from sbp2sim.events import LoginChange, PendingSenseChanged
 from sbp2sim.protocol.orb import ManagementOrb
 from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
-from sbp2sim.protocol.states import LOGIN, AgentEvent, LoginEvent, LoginState
+from sbp2sim.protocol.states import LOGIN, AgentEvent, AgentState, LoginEvent, LoginState
 from sbp2sim.scsi import LogicalUnit, Nexus
 from sbp2sim.target import rom
+from sbp2sim.target.connection import Connection
+from sbp2sim.target.data_transfer import DataMover
 from sbp2sim.target.fetch_agent import FetchAgent
 from sbp2sim.target.hooks import Hooks
 from sbp2sim.target.settings import TargetSettings
 from sbp2sim.target.status_fifo import StatusWriter
+from sbp2sim.target.task_set import FetchedOrb, TaskSet
 
 
 class LoginTable:
@@ -55,42 +58,53 @@ class LoginTable:
 
 
 class LoginDescriptor:
-    """One initiator's access to one logical unit. It begins with `fire(LoginEvent.LOGIN)`."""
+    """One initiator's access to one logical unit, with its fetch agent, task set and Status_FIFO.
+
+    It joins the table at `fire(LoginEvent.LOGIN)`.
+    """
 
     def __init__(self, logins: LoginTable, orb: ManagementOrb, eui64: int) -> None:
-        self._logins = logins
-        self.node, self.settings, self.hooks = logins.node, logins.settings, logins.hooks
+        self._logins, self.node, settings = logins, logins.node, logins.settings
         self.id, self.slot = logins.free_id_and_slot()
         self.lun, self.unit = orb.id, logins.units[orb.id]
         self.eui64, self.exclusive = eui64, orb.exclusive
-        self.hold_seconds = min(1 << orb.reconnect, self.settings.max_reconnect)
+        self.hold_seconds = min(1 << orb.reconnect, settings.max_reconnect)
         self.agent_address = logins.layout.first_agent + AGENT_SIZE * self.slot
-        self.orb_size = logins.layout.orb_size
         self.state = LoginState.NONE
-        #: The initiator's; BROADCAST, which no packet comes from, while the login is held.
-        self.node_id = BROADCAST
-        self.speed = 0
         self.expires = 0
         self.nexus = Nexus(eui64, self._conditions_changed)
-        self.fifo = StatusWriter(self, orb.status_fifo & POINTER_MASK)
-        self.agent = FetchAgent(self)
-        self._window = rom.TARGET_BUFFER_SIZE * (self.slot + 1)
+        self.connection = connection = Connection(self.node, self.id, self.lun)
+        self._fifo = fifo = StatusWriter(
+            connection,
+            orb.status_fifo & POINTER_MASK,
+            self.nexus,
+            lambda: self.agent.state is AgentState.DEAD,
+        )
+        self.tasks = TaskSet(
+            connection, settings, self._run, fifo.write, lambda: self.agent.fire(AgentEvent.ERROR)
+        )
+        self.agent: FetchAgent = FetchAgent(
+            connection, logins.layout.orb_size, self.tasks, fifo, logins.hooks
+        )
+        self._buffer = rom.TARGET_BUFFER_SIZE * (self.slot + 1)
         self._expiry: Timer | None = None
 
     def fire(self, event: LoginEvent, request: Packet | None = None) -> None:
         """Take one step of the state table. `request` is the write that asked to connect."""
+        if not self._logins.hooks.allow_login_event(self, event):
+            return
         old, self.state = self.state, LOGIN[self.state, event]
-        node = self.node
+        node, peer = self.node, self.connection
         names = f"{self.eui64:016x}", old.value, self.state.value, event.value
         node.bus.emit(LoginChange(node.name, self.id, self.lun, *names))
         if self._expiry is not None:
             self._expiry.cancel()
-        self.node_id, self.speed = (request.source, request.speed) if request else (BROADCAST, 0)
+        peer.node_id, peer.speed = (request.source, request.speed) if request else (BROADCAST, 0)
         if old is LoginState.NONE:
             self._logins.by_id[self.id] = self
-            node.space.add(*self.agent.registers(self.agent_address))
+            self.agent.map_registers(self.agent_address)
             self.unit.login(self.nexus)
-        elif self.state is LoginState.HELD:
+        elif self.state is LoginState.AWAITING_RECONNECT:
             self.agent.fire(AgentEvent.BUS_RESET)
             hold = self.hold_seconds * SECOND
             self.expires = node.timeline.now + hold
@@ -98,21 +112,35 @@ class LoginDescriptor:
         elif self.state is LoginState.NONE:
             self._end()
 
+    def abort_tasks(self) -> None:
+        """Drop the task set and make the agent DEAD, unless the login awaits a reconnect.
+
+        Such a login has no tasks, and its initiator expects to find the agent in RESET.
+        """
+        if self.state is LoginState.CONNECTED:
+            self.agent.fire(AgentEvent.ABORT)
+
+    def _run(self, task: FetchedOrb) -> Awaitable[None]:
+        mover = DataMover(self.connection, self.nexus, task.orb, task.cdb)
+        return self._logins.hooks.execute(self.unit, mover)
+
     def _end(self) -> None:
         self.agent.stop()
-        self.fifo.unsolicited_enabled = False
+        self._fifo.unsolicited_enabled = False
         self.node.space.unmap(self.agent_address, AGENT_SIZE)
-        self.node.space.unmap(self._window, rom.TARGET_BUFFER_SIZE)
-        if self.node.link_active:  # without power, the unit is told nothing
+        self.node.space.unmap(self._buffer, rom.TARGET_BUFFER_SIZE)
+        if self.node.link_active:  # a unit without power gets no call
             self.unit.logout(self.nexus)
         del self._logins.by_id[self.id]
 
     def publish(self, data: bytes) -> int:
         padded = data + bytes(-len(data) % 4)
-        self.node.space.unmap(self._window, rom.TARGET_BUFFER_SIZE)
+        self.node.space.unmap(self._buffer, rom.TARGET_BUFFER_SIZE)
         if padded:
-            self.node.space.map(self._window, len(padded), TargetBuffer(self, self._window, padded))
-        return self.node.node_id << 48 | self._window
+            self.node.space.map(
+                self._buffer, len(padded), TargetBuffer(self.connection, self._buffer, padded)
+            )
+        return self.node.node_id << 48 | self._buffer
 
     def _conditions_changed(self) -> None:
         if self.state is LoginState.NONE:
@@ -120,17 +148,16 @@ class LoginDescriptor:
         if self.node.bus.listeners:
             pending = [str(sense) for sense in self.nexus.pending]
             self.node.bus.emit(PendingSenseChanged(self.node.name, self.id, pending))
-        self.fifo.offer_unsolicited()
+        self._fifo.offer_unsolicited()
 
 
 class TargetBuffer(ReadOnly):
     """Target memory that only one login's initiator may read."""
 
-    def __init__(self, login: LoginDescriptor, address: int, content: bytes) -> None:
+    def __init__(self, connection: Connection, address: int, content: bytes) -> None:
         super().__init__(address, content)
-        self._login = login
+        self._connection = connection
 
     def handle(self, request: Packet) -> bytes:
-        if request.source != self._login.node_id:
-            raise RCodeError(RCode.TYPE_ERROR)
+        self._connection.check_source(request)
         return super().handle(request)

@@ -20,19 +20,24 @@ from sbp2sim.protocol.orb import (
 )
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
-from sbp2sim.protocol.states import AgentEvent, LoginEvent, LoginState
+from sbp2sim.protocol.states import LoginEvent, LoginState
 from sbp2sim.protocol.status import FailedObject, SbpStatus, Status
 from sbp2sim.scsi import Reset
 from sbp2sim.target.failure import RequestFailed
+from sbp2sim.target.hooks import RequestTag
 from sbp2sim.target.login import LoginDescriptor, LoginTable
 from sbp2sim.target.passwords import Passwords
+from sbp2sim.target.registers import TargetRegister
 
 EUI64_HI, EUI64_LO = CONFIG_ROM + 0x0C, CONFIG_ROM + 0x10
 SHORTEST_LOGIN_RESPONSE = 12
 
 
 class ManagementAgent:
-    """Each function gets the ORB and the write to MANAGEMENT_AGENT, which tells who asks."""
+    """The MANAGEMENT_AGENT register, with a method for each management function.
+
+    Each method gets the ORB, and the write to the register, whose source is the initiator.
+    """
 
     def __init__(self, logins: LoginTable, passwords: Passwords) -> None:
         self._logins, self._passwords = logins, passwords
@@ -54,22 +59,21 @@ class ManagementAgent:
             Function.LOGICAL_UNIT_RESET: self._reset_units,
             Function.TARGET_RESET: self._reset_units,
         }
-        self.register = Register(
-            logins.layout.management_agent,
-            8,
-            read=lambda _: self._pointer,
-            write=self._pointer_written,
+        address, tag = logins.layout.management_agent, RequestTag(Role.MANAGEMENT_AGENT)
+        self.register = Register(address, 8, read=lambda _: self._pointer, write=self._start)
+        self._node.space.map(
+            address, 8, TargetRegister(address, tag, self.register.handle, logins.hooks)
         )
 
     def reset(self) -> None:
-        """Abandon the request in hand, without status."""
+        """Abandon the current request, without status."""
         if self._serving is not None:
             self._serving.cancel()
         self._serving, self._pointer = None, 0
         for login in list(self._unconfirmed):
             self._confirm(login)
 
-    def _pointer_written(self, request: Packet, value: int) -> None:
+    def _start(self, request: Packet, value: int) -> None:
         if self._serving is not None:
             raise RCodeError(RCode.CONFLICT_ERROR)
         self._pointer = value & POINTER_MASK
@@ -79,29 +83,29 @@ class ManagementAgent:
         node = self._node
         try:
             asked = node.read(request.source, address, ManagementOrb.SIZE, request.speed)
-            raw = await asked.about(Role.MANAGEMENT_ORB)
+            raw = await asked.tagged(RequestTag(Role.MANAGEMENT_ORB))
         except TransactionError:
             self._serving = None
             return  # the status_FIFO is in the ORB, so there is nowhere to report this
         orb = ManagementOrb.unpack(raw)
-        status, login = Status(address), None
+        status, login, lun = Status(address), None, self._lun_of(orb)
         try:
+            for hook in self._logins.hooks.before_management:
+                orb = hook(orb, lun) or orb
             if orb.rq_fmt == RequestFormat.DUMMY:
                 raise RequestFailed(SbpStatus.DUMMY_ORB_COMPLETED)
             if orb.rq_fmt != RequestFormat.NORMAL or orb.function not in self._functions:
                 raise RequestFailed(SbpStatus.REQUEST_TYPE_NOT_SUPPORTED)
             login = await self._functions[orb.function](orb, request)
-        except RequestFailed as failed:
-            status = Status(address, resp=failed.resp, sbp_status=failed.sbp_status)
-        except TransactionError as error:
-            lost = RequestFailed.transport(FailedObject.UNSPECIFIED, error.failure)
-            status = Status(address, resp=lost.resp, sbp_status=lost.sbp_status)
+        except (RequestFailed, TransactionError) as error:
+            if isinstance(error, TransactionError):
+                error = RequestFailed.transport(FailedObject.UNSPECIFIED, error.failure)
+            status = Status(address, resp=error.resp, sbp_status=error.sbp_status)
         self._serving = None
         fifo = orb.status_fifo & POINTER_MASK
         written = node.write(request.source, fifo, status.pack(), request.speed)
-        written.about(
-            Role.LOGIN_STATUS if orb.function == Function.LOGIN else Role.MANAGEMENT_STATUS
-        )
+        role = Role.LOGIN_STATUS if orb.function == Function.LOGIN else Role.MANAGEMENT_STATUS
+        written.tagged(RequestTag(role, lun))
         if login is not None:
             self._unconfirmed[login] = written
             written.then(lambda: self._confirm(login))
@@ -110,7 +114,7 @@ class ManagementAgent:
         """A login that its initiator never heard of would lock that initiator out."""
         written = self._unconfirmed.pop(login, None)
         if written and not written.delivered and login.state is LoginState.CONNECTED:
-            login.fire(LoginEvent.UNCONFIRMED)
+            login.fire(LoginEvent.STATUS_UNDELIVERED)
 
     async def _login(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
         self._check_lun(orb)
@@ -141,8 +145,8 @@ class ManagementAgent:
         entries = b""
         for login in self._logins.to(orb.id):
             seconds = (login.expires - self._node.timeline.now - 1) // SECOND
-            detail = max(seconds, 0) if login.state is LoginState.HELD else login.id
-            entries += LoginEntry(login.node_id, detail, login.eui64).pack()
+            detail = max(seconds, 0) if login.state is LoginState.AWAITING_RECONNECT else login.id
+            entries += LoginEntry(login.connection.node_id, detail, login.eui64).pack()
         length = QueryLoginsHeader.SIZE + len(entries)
         header = QueryLoginsHeader(length, self._logins.settings.max_logins)
         await self._respond(orb, request, (header.pack() + entries)[: orb.response_length & ~3])
@@ -159,28 +163,35 @@ class ManagementAgent:
             raise RequestFailed(SbpStatus.UNSPECIFIED_ERROR) from None
 
     async def _logout(self, orb: ManagementOrb, request: Packet) -> None:
-        # A held login has no node ID, yet drivers log out when their RECONNECT has failed.
-        held = self._find(orb).state is LoginState.HELD
-        login = await self._by_eui64(orb, request) if held else self._owned(orb, request)
+        # After a bus reset a login has no node ID, yet drivers log out when RECONNECT fails.
+        waiting = self._find(orb).state is LoginState.AWAITING_RECONNECT
+        login = await self._by_eui64(orb, request) if waiting else self._owned(orb, request)
         login.fire(LoginEvent.LOGOUT)
 
     async def _abort_task(self, orb: ManagementOrb, request: Packet) -> None:
-        self._owned(orb, request).agent.tasks.abort(orb.argument & POINTER_MASK)
+        self._owned(orb, request).tasks.abort(orb.argument & POINTER_MASK)
 
     async def _abort_task_set(self, orb: ManagementOrb, request: Packet) -> None:
-        self._owned(orb, request).agent.fire(AgentEvent.ABORT)
+        self._owned(orb, request).abort_tasks()
 
     async def _reset_units(self, orb: ManagementOrb, request: Packet) -> None:
-        asker, units = self._owned(orb, request), self._logins.units
+        requester, units = self._owned(orb, request), self._logins.units
         whole = orb.function == Function.TARGET_RESET
-        for lun in range(len(units)) if whole else [asker.lun]:
+        for lun in range(len(units)) if whole else [requester.lun]:
             logins = self._logins.to(lun)
             for login in logins:
-                if login.state is LoginState.CONNECTED:  # a held one must come back in RESET
-                    login.agent.fire(AgentEvent.ABORT)
-            own = next((login.nexus for login in logins if login.eui64 == asker.eui64), None)
+                login.abort_tasks()
+            own = next((login.nexus for login in logins if login.eui64 == requester.eui64), None)
             units[lun].reset(Reset.TARGET if whole else Reset.LOGICAL_UNIT, own)
-        self._logins.hooks.was_reset("target-reset" if whole else "logical-unit-reset")
+        how = ("target-reset", None) if whole else ("logical-unit-reset", requester.lun)
+        self._logins.hooks.notify_reset(*how)
+
+    def _lun_of(self, orb: ManagementOrb) -> int | None:
+        """The logical unit that an ORB names, directly or by a login ID, if there is one."""
+        if orb.function in (Function.LOGIN, Function.QUERY_LOGINS):
+            return orb.id if orb.id < len(self._logins.units) else None
+        login = self._logins.by_id.get(orb.id)
+        return login.lun if login else None
 
     def _check_lun(self, orb: ManagementOrb) -> None:
         if orb.id >= len(self._logins.units):
@@ -193,14 +204,14 @@ class ManagementAgent:
 
     def _owned(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
         login = self._find(orb)
-        if login.node_id != request.source:
+        if login.connection.node_id != request.source:
             raise RequestFailed(SbpStatus.ACCESS_DENIED)
         return login
 
     async def _by_eui64(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
         eui64 = await self._read_eui64(request)
         login = self._find(orb)  # only now: it may have expired during the reads
-        taken = login.state is LoginState.CONNECTED and login.node_id != request.source
+        taken = login.state is LoginState.CONNECTED and login.connection.node_id != request.source
         if login.eui64 != eui64 or taken:
             raise RequestFailed(SbpStatus.ACCESS_DENIED)
         return login
@@ -222,6 +233,6 @@ class ManagementAgent:
         address = orb.response & POINTER_MASK
         if address + len(response) > ADDRESS_LIMIT:
             raise RequestFailed.illegal()
-        transfer = Transfer(self._node, request.source, request.speed, MAX_PAYLOAD[0])
-        transfer.purpose = Role.RESPONSE
+        tag = RequestTag(Role.RESPONSE, self._lun_of(orb))
+        transfer = Transfer(self._node, request.source, request.speed, MAX_PAYLOAD[0], tag=tag)
         await transfer.write([(address, len(response))], response)

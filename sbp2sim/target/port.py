@@ -4,13 +4,12 @@ from collections.abc import Awaitable, Callable
 
 from busmodel.timeline import Timer
 from sbp2sim.events import OperatorAction, UnitChange
-from sbp2sim.protocol.states import AgentEvent, LoginState
 from sbp2sim.scsi import Nexus
 from sbp2sim.target.login import LoginTable
 
 
 class TargetPort:
-    """The `Host` of scsi/unit.py."""
+    """The `TargetServices` that a target gives to one logical unit."""
 
     def __init__(
         self, logins: LoginTable, eui64: int, lun: int, on_error: Callable[[str], object]
@@ -32,9 +31,7 @@ class TargetPort:
         return self._logins.of(nexus).publish(data)
 
     def abort_tasks(self, nexus: Nexus) -> None:
-        login = self._logins.of(nexus)
-        if login.state is LoginState.CONNECTED:
-            login.agent.fire(AgentEvent.ABORT)
+        self._logins.of(nexus).abort_tasks()
 
     def report(self, topic: str, value: str | int) -> None:
         if topic == "host_error":

@@ -99,3 +99,7 @@ class TargetSettings(UnitSettings):
             raise InputError("split-timeout: the register holds from 100ms to under 8s")
         if self.management_timeout > 127.5:
             raise InputError("management-timeout: the ROM entry holds at most 127.5s")
+
+    def for_lun(self, lun: int) -> UnitSettings:
+        """The settings of one logical unit, by its index in `Target.units`."""
+        return self

@@ -1,34 +1,37 @@
 """The Status_FIFO writer of one login, including unsolicited status."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from collections.abc import Callable
 
 from busmodel.transactions import Transaction
 from sbp2sim.protocol.roles import Role
-from sbp2sim.protocol.states import AgentState
 from sbp2sim.protocol.status import Src, Status
-from sbp2sim.scsi import ScsiStatus, Sense, SenseKey
-
-if TYPE_CHECKING:
-    from sbp2sim.target.login import LoginDescriptor
+from sbp2sim.scsi import Nexus, ScsiStatus, Sense, SenseKey
+from sbp2sim.target.connection import Connection
 
 WRITE_ERROR = 0x0C
 
 
 class StatusWriter:
-    """Each write to UNSOLICITED_STATUS_ENABLE allows one unsolicited status block."""
+    """The writer of one login's status blocks.
 
-    def __init__(self, login: "LoginDescriptor", address: int) -> None:
-        self._login = login
-        self._address = address
+    Each write to UNSOLICITED_STATUS_ENABLE allows one unsolicited block, which reports the oldest
+    condition that is pending in `nexus`.
+    """
+
+    def __init__(
+        self, connection: Connection, address: int, nexus: Nexus, agent_dead: Callable[[], bool]
+    ) -> None:
+        self._connection, self._address = connection, address
+        self._nexus, self._agent_dead = nexus, agent_dead
         self.unsolicited_enabled = False
 
     def write(self, status: Status) -> Transaction:
-        login = self._login
-        written = login.node.write(login.node_id, self._address, status.pack(), login.speed)
-        if sense := _told_only_once(status):
-            written.then(lambda: None if written.delivered else login.nexus.restore(sense))
-        return written.about(Role.UNSOLICITED if status.src == Src.UNSOLICITED else Role.STATUS)
+        role = Role.UNSOLICITED if status.src == Src.UNSOLICITED else Role.STATUS
+        written = self._connection.write(self._address, status.pack(), role)
+        if sense := _sense_to_requeue(status):
+            written.then(lambda: None if written.delivered else self._nexus.restore(sense))
+        return written
 
     def enable_unsolicited(self) -> None:
         self.unsolicited_enabled = True
@@ -37,23 +40,19 @@ class StatusWriter:
     def offer_unsolicited(self) -> None:
         # Later, so that the response to the enabling write goes out first.
         if self.unsolicited_enabled:
-            self._login.node.timeline.call_soon(self._send_unsolicited)
+            self._connection.node.timeline.call_soon(self._send_unsolicited)
 
     def _send_unsolicited(self) -> None:
-        login = self._login
-        if not (self.unsolicited_enabled and login.nexus.pending):
-            return
-        self.unsolicited_enabled = False
-        sense = login.nexus.take()
-        assert sense is not None
-        dead = login.agent.state is AgentState.DEAD
-        self.write(
-            Status(src=Src.UNSOLICITED, dead=dead, status=ScsiStatus.CHECK_CONDITION, sense=sense)
-        )
+        if self.unsolicited_enabled and self._nexus.pending:
+            self.unsolicited_enabled = False
+            sense, check = self._nexus.take(), ScsiStatus.CHECK_CONDITION
+            self.write(
+                Status(0, Src.UNSOLICITED, dead=self._agent_dead(), status=check, sense=sense)
+            )
 
 
-def _told_only_once(status: Status) -> Sense | None:
-    """The condition to keep if this block is not stored, since no repeat would show it."""
+def _sense_to_requeue(status: Status) -> Sense | None:
+    """The condition to report again if this block is lost, since a retry would not show it."""
     sense = status.sense
     if sense is None or sense.deferred or status.src == Src.UNSOLICITED:
         return sense

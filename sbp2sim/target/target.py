@@ -12,10 +12,12 @@ from sbp2sim.rbc import RbcUnit
 from sbp2sim.scsi import LogicalUnit, Reset
 from sbp2sim.storage import SavedState
 from sbp2sim.target import power
+from sbp2sim.target.hooks import RequestTag
 from sbp2sim.target.login import LoginTable
 from sbp2sim.target.management_agent import ManagementAgent
 from sbp2sim.target.passwords import Passwords
 from sbp2sim.target.port import TargetPort
+from sbp2sim.target.registers import TargetRegister
 from sbp2sim.target.rom import layout_for, target_rom
 from sbp2sim.target.settings import TargetSettings
 
@@ -45,9 +47,10 @@ class Target:
         self.node = node = Node(bus, name, rom, Speed[settings.speed.upper()])
         self._saved = saved
         self._logins = LoginTable(node, settings, self.units, layout_for(settings, units))
+        #: Where faults and quirks attach.
+        self.hooks = self._logins.hooks
         passwords = Passwords(settings.password, saved[0], self._host_error)
         self._management = ManagementAgent(self._logins, passwords)
-        node.space.add(self._management.register)
         if settings.profile == "rbc-1997":
             node.space.add(*power.registers(self.units))
         node.on_reset_start = self._bus_reset
@@ -74,6 +77,13 @@ class Target:
     def powered(self) -> bool:
         return self.node.link_active
 
+    def register_at(self, offset: int) -> RequestTag | None:
+        """Say which SBP-2 register starts at this offset of the target, if any does."""
+        region = self.node.space.find(offset, 0)
+        if isinstance(region, TargetRegister) and region.address == offset:
+            return region.tag
+        return None
+
     def power_off(self) -> None:
         """Cut the power: the cache, the logins and unsaved settings are lost."""
         if self.powered:
@@ -82,7 +92,7 @@ class Target:
             self._drop_logins()
             for unit in self.units:
                 unit.power_off()
-            self._logins.hooks.was_reset("power-cycle")
+            self.hooks.notify_reset("power-cycle")
             self._reset_bus()
 
     def power_on(self) -> None:
@@ -140,7 +150,7 @@ class Target:
         self._management.reset()
         for login in self._logins:
             login.fire(LoginEvent.BUS_RESET)
-        self._logins.hooks.was_reset("bus-reset")
+        self.hooks.notify_reset("bus-reset")
 
     def _drop_logins(self) -> None:
         self._management.reset()
@@ -151,4 +161,4 @@ class Target:
         self._drop_logins()
         for unit in self.units:
             unit.reset(Reset.COMMAND, None)
-        self._logins.hooks.was_reset("target-reset")
+        self.hooks.notify_reset("target-reset")

@@ -1,24 +1,23 @@
 """The task set of one login, and the execution engine that works through it."""
 
 import random
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 from busmodel.timeline import Process, Signal, nanoseconds
 from busmodel.transactions import TransactionError
 from sbp2sim.protocol.orb import CommandOrb, RequestFormat
 from sbp2sim.protocol.status import Resp, SbpStatus, Src, Status
 from sbp2sim.scsi import BadStatus, Sense
-from sbp2sim.target.data_transfer import DataMover
+from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
-
-if TYPE_CHECKING:
-    from sbp2sim.target.login import LoginDescriptor
+from sbp2sim.target.settings import TargetSettings
 
 
 @dataclass(slots=True, eq=False)
 class FetchedOrb:
+    """A command ORB that the fetch agent has read, or has failed to read."""
+
     address: int
     orb: CommandOrb
     cdb: bytes
@@ -39,21 +38,30 @@ class FetchedOrb:
 
 
 class TaskSet:
-    """Fetched ORBs, at most `queue_depth`. They run one at a time."""
+    """The fetched ORBs of one login, at most `queue_depth`. They run one at a time.
 
-    def __init__(self, login: "LoginDescriptor", on_error: Callable[[], object]) -> None:
-        self._login = login
-        self._settings = settings = login.settings
-        self._on_error = on_error
-        self._timeline = login.node.timeline
+    `run` carries out a command, and `on_error` makes the fetch agent DEAD.
+    """
+
+    def __init__(
+        self,
+        connection: Connection,
+        settings: TargetSettings,
+        run: Callable[[FetchedOrb], Awaitable[None]],
+        write_status: Callable[[Status], Awaitable[object]],
+        on_error: Callable[[], object],
+    ) -> None:
+        self._settings, self._timeline = settings, connection.node.timeline
+        self._run, self._write_status, self._on_error = run, write_status, on_error
         self._command_time = nanoseconds(settings.command_time)
-        self._random = None if settings.ordered else random.Random(settings.seed << 16 | login.id)
+        seed = settings.seed << 16 | connection.login_id
+        self._random = None if settings.ordered else random.Random(seed)
         self._queue: list[FetchedOrb] = []
         self._current: FetchedOrb | None = None
         self._freed = Signal(self._timeline)
         self._engine: Process[None] | None = None
 
-    async def room(self) -> None:
+    async def wait_for_slot(self) -> None:
         while len(self._queue) >= self._settings.queue_depth:
             await self._freed.wait()
 
@@ -82,7 +90,6 @@ class TaskSet:
             engine.cancel()
 
     async def _work(self) -> None:
-        fifo = self._login.fifo
         while self._queue:
             await self._timeline.sleep(self._command_time)
             self._current = task = self._choose()
@@ -93,12 +100,12 @@ class TaskSet:
             if status.dead:
                 # Dead first: the initiator may answer the status with AGENT_RESET at once.
                 self._on_error()
-                fifo.write(status)
+                self._write_status(status)
                 return
             self._queue.remove(task)
             if task.orb.notify or not status.good:
                 try:
-                    await fifo.write(status)
+                    await self._write_status(status)
                 except TransactionError:
                     self._on_error()
                     return
@@ -108,13 +115,12 @@ class TaskSet:
     def _choose(self) -> FetchedOrb:
         if self._random is None:
             return self._queue[0]
-        sound = [task for task in self._queue if task.failure is None] or self._queue
+        fetched = [task for task in self._queue if task.failure is None] or self._queue
         # random() is the one method whose sequence Python promises to keep.
-        return sound[int(self._random.random() * len(sound))]
+        return fetched[int(self._random.random() * len(fetched))]
 
     async def _execute(self, task: FetchedOrb) -> Status:
-        """Run one ORB. Whatever comes of it turns into a status block here, and only here."""
-        login = self._login
+        """Run one ORB. Every outcome of a command becomes a status block here."""
         try:
             if task.failure is not None:
                 raise task.failure
@@ -124,8 +130,7 @@ class TaskSet:
                 return task.status(SbpStatus.REQUEST_ABORTED)
             if task.orb.rq_fmt != RequestFormat.NORMAL:
                 raise RequestFailed(SbpStatus.REQUEST_TYPE_NOT_SUPPORTED)
-            mover = DataMover(login.node, login.nexus, task.orb, task.cdb)
-            await login.hooks.execute(login.unit, mover)
+            await self._run(task)
         except RequestFailed as failed:
             return task.status(failed.sbp_status, failed.resp, dead=True)
         except BadStatus as bad:

@@ -1,0 +1,38 @@
+"""The path from a target to the initiator of one login."""
+
+from dataclasses import dataclass
+
+from busmodel.codes import BROADCAST, RCode
+from busmodel.node import Node
+from busmodel.packet import Packet
+from busmodel.space import RCodeError
+from busmodel.transactions import Transaction
+from sbp2sim.protocol.roles import Role
+from sbp2sim.target.hooks import RequestTag
+
+
+@dataclass(slots=True)
+class Connection:
+    """The target's node, a login's identity, and where its initiator is now.
+
+    While the login awaits a reconnect, `node_id` is BROADCAST, which no packet comes from.
+    """
+
+    node: Node
+    login_id: int
+    lun: int
+    node_id: int = BROADCAST
+    speed: int = 0
+
+    def read(self, offset: int, length: int, role: Role) -> Transaction:
+        request = self.node.read(self.node_id, offset, length, self.speed)
+        return request.tagged(RequestTag(role, self.lun))
+
+    def write(self, offset: int, data: bytes, role: Role) -> Transaction:
+        request = self.node.write(self.node_id, offset, data, self.speed)
+        return request.tagged(RequestTag(role, self.lun))
+
+    def check_source(self, request: Packet) -> None:
+        """Refuse a request from any node but the initiator."""
+        if request.source != self.node_id:
+            raise RCodeError(RCode.TYPE_ERROR)
