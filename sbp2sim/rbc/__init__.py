@@ -3,7 +3,7 @@
 from sbp2sim.rbc.describe import CdbInfo, describe_cdb
 from sbp2sim.rbc.settings import UnitSettings
 from sbp2sim.rbc.unit import RbcUnit
-from sbp2sim.storage.medium import ImageMedium, Medium, MemoryMedium, open_medium
+from sbp2sim.storage import ImageMedium, Medium, MemoryMedium, open_medium
 
 __all__ = [
     "CdbInfo",

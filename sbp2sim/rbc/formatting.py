@@ -47,10 +47,15 @@ class Formatter:
 
     async def format_unit(self, task: Task, cdb: FormatUnit) -> None:
         bay = self._bay
-        volume = await bay.reach(to_format=True)
+        if not cdb.immed:
+            await bay.reach(to_format=True)
+        elif sense := bay.refusal(to_format=True):
+            raise CheckCondition(sense)
+        volume = bay.volume
         self._reservations.check(task.nexus, Access.WRITE)
         if volume.protected:
             raise CheckCondition(codes.WRITE_PROTECTED)
+        bay.power.wake()
         self._microcode.activate_deferred(task.nexus)
         bay.changes += 1
         volume.corrupt, volume.bad = True, []
@@ -59,11 +64,14 @@ class Formatter:
             bay.objects.delete_all()
         except CheckCondition:
             self._drive.report("format", "failed")
-            raise CheckCondition(codes.FORMAT_FAILED) from None
+            if not cdb.immed:
+                raise CheckCondition(codes.FORMAT_FAILED) from None
+            self._drive.logins.defer(task.nexus.initiator, codes.FORMAT_FAILED)
+            return
         job = self._job = _Job(cdb, task.nexus, awaited=not cdb.immed)
         bay.formatting = self._progress
         bay.power.hold()
-        self.countdown.start(self._duration)
+        self.countdown.start(bay.power.spin_up.left + self._duration)
         self._drive.report("format", "running")
         self._schedule_report()
         if job.awaited:
@@ -75,6 +83,11 @@ class Formatter:
             if job.failed:
                 raise CheckCondition(codes.FORMAT_FAILED)
 
+    @property
+    def time_left(self) -> int:
+        """The time that a busy event may give."""
+        return self.countdown.left if self._job.cdb.progress else 0
+
     def cut(self) -> None:
         """The power has gone, which leaves the medium unusable until it is formatted again."""
         if self.countdown.running:
@@ -83,11 +96,13 @@ class Formatter:
 
     def _progress(self) -> Sense:
         cdb, step = self._job.cdb, self._job.step
-        elapsed, whole = self._duration - self.countdown.left, max(self._duration, 1)
+        if not cdb.progress:  # ISO 5.1: then no progress is reported, by any of the three ways
+            return codes.FORMAT_IN_PROGRESS
+        elapsed, whole = max(self._duration - self.countdown.left, 0), max(self._duration, 1)
         value = 100 * elapsed // whole if cdb.percent else elapsed // SECOND
         return replace(
             codes.FORMAT_IN_PROGRESS,
-            information=value - value % step if cdb.progress else None,
+            information=value - value % step,
             key_specific=codes.KEY_SPECIFIC_VALID | min((elapsed << 16) // whole, 0xFFFF),
         )
 

@@ -152,8 +152,9 @@ class ModePages:
         drive, bay = self._drive, self._bay
         values = (drive.mode, None, self._default, self._saved)[control] or self._default
         blocks = bay.volume.capacity if bay.present else 0
-        starting = bay.power.refusal == codes.BECOMING_READY and drive.settings.removable
-        unreadable = bool(bay.absence() or bay.volume.corrupt or starting)
+        # ISO 4.1: for a removable medium, READD gives the same answer as TEST UNIT READY.
+        stopped = bay.power.refusal and drive.settings.removable
+        unreadable = bool(bay.absence() or bay.volume.corrupt or stopped)
         known = asdict(values) | {
             "block_size": drive.settings.block_size,
             "blocks": min(values.blocks or blocks, blocks) if drive.draft else blocks,

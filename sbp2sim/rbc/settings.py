@@ -56,6 +56,15 @@ class UnitSettings(Settings):
         False, FLAG, "Another's reservation bars a stop and allows a start, reversing Table 1"
     )
     event_polling: bool = setting(True, FLAG, "Profile rbc takes GET EVENT STATUS NOTIFICATION")
+    wake_on_access: bool | None = setting(
+        None,
+        FLAG,
+        "A read or write wakes the unit from a commanded Idle or Standby; unset, with sbc3-power",
+        omit_default=True,
+    )
+    force_image: bool = setting(
+        False, FLAG, "Use an image even if it seems to be another kind of file", omit_default=True
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -54,6 +54,8 @@ class StartStop:
             raise CheckCondition(codes.ILLEGAL_POWER_REQUEST)
         if trigger is Trigger.START and not bay.present:
             raise CheckCondition(codes.NO_MEDIUM)
+        if not self._flush_first(trigger, cdb, nexus):
+            return
         if trigger is Trigger.EJECT:
             bay.eject(nexus)
         elif trigger is Trigger.INSERT:
@@ -89,16 +91,32 @@ class StartStop:
             raise codes.invalid(cdb, "modifier")
         return trigger
 
+    def _flush_first(self, trigger: Trigger, cdb: StartStopUnit, nexus: Nexus) -> bool:
+        """Flush if the medium is to go out of reach. False if that failed after IMMED's status."""
+        drive, bay, power = self._drive, self._bay, self._power
+        if trigger is Trigger.EJECT:
+            needed = bay.ejectable()
+        else:
+            needed = bool(TRAITS[power.after(trigger)].refusal) or trigger is Trigger.STANDBY_TIMER
+        if not needed or trigger is Trigger.INSERT:
+            return True
+        if drive.sbc3 and cdb.noflush:
+            bay.volume.postpone_write_back()
+            return True
+        try:
+            bay.volume.flush(nexus.initiator)
+        except CheckCondition as error:
+            if trigger is not Trigger.EJECT:
+                drive.logins.hint(nexus, power.event(PowerEvent.CHANGE_FAILED))
+            if not cdb.immed or trigger is Trigger.SLEEP:  # draft 4.2: Sleep ignores IMMED
+                raise
+            drive.logins.defer(nexus.initiator, error.sense or codes.WRITE_ERROR)
+            return False
+        return True
+
     def _change_power(self, trigger: Trigger, cdb: StartStopUnit, nexus: Nexus) -> None:
         drive, power = self._drive, self._power
         before, had_control, after = power.state, power.device_control, power.after(trigger)
-        out_of_reach = TRAITS[after].refusal or trigger is Trigger.STANDBY_TIMER
-        if out_of_reach and not (drive.sbc3 and cdb.noflush):
-            try:
-                self._bay.volume.flush(nexus.initiator)
-            except CheckCondition:
-                drive.logins.hint(nexus, power.event(PowerEvent.CHANGE_FAILED))
-                raise
         power.apply(trigger, cdb.modifier if drive.sbc3 else 0)
         if trigger is Trigger.DEVICE_CONTROL:
             if not had_control or after is not before:

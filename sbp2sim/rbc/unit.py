@@ -25,8 +25,8 @@ from sbp2sim.rbc.unit_status import StatusCommands
 from sbp2sim.scsi.additional_sense import MediaEvent, PowerEvent
 from sbp2sim.scsi.sense import BadStatus, CheckCondition, ScsiStatus
 from sbp2sim.scsi.unit import LogicalUnit, Nexus, Reset, TargetServices, Task
+from sbp2sim.storage import Medium, open_medium
 from sbp2sim.storage.loader import MediumLoader
-from sbp2sim.storage.medium import Medium, open_medium
 from sbp2sim.storage.power import TRAITS, Trigger
 from sbp2sim.storage.saved_state import SavedState
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, integer
@@ -203,7 +203,7 @@ class RbcUnit(LogicalUnit):
     def power_off(self) -> None:
         self._drive.powered = False
         self._drive.logins = UnitAttentions()
-        self._bay.volume.lose_power()
+        self._bay.volume.lose_cache()
         self._formatter.cut()
         self._polling.cut()
         self._bay.power.cut()

@@ -94,15 +94,12 @@ class StatusCommands:
         return busy if busy.information and busy.ascq in classes else events[classes[0]]
 
     def _busy_event(self) -> Sense:
-        causes = {
-            BusyStatus.COMPLETING_A_DEFERRED_OPERATION: self.busy,
-            BusyStatus.COMPLETING_AN_EARLIER_COMMAND: self._formatter.countdown,
-            BusyStatus.WAKING_UP: self._bay.power.spin_up,
-        }
-        for status, countdown in causes.items():
-            if countdown.running:
-                return self._drive.busy_event(status, countdown.left)
-        return self._drive.busy_event(BusyStatus.READY)
+        event, spin_up = self._drive.busy_event, self._bay.power.spin_up
+        if self.busy.running:
+            return event(BusyStatus.COMPLETING_A_DEFERRED_OPERATION, self.busy.left)
+        if self._formatter.countdown.running:
+            return event(BusyStatus.COMPLETING_AN_EARLIER_COMMAND, self._formatter.time_left)
+        return event(BusyStatus.WAKING_UP if spin_up.running else BusyStatus.READY, spin_up.left)
 
     def _end_busy(self) -> None:
         self._drive.report("busy", "no")

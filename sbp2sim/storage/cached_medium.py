@@ -93,6 +93,10 @@ class CachedMedium:
             for owner in dict.fromkeys(extent.owner for extent in self._cache.extents):
                 self._drive.logins.defer(owner, codes.WRITE_ERROR)
 
+    def postpone_write_back(self) -> None:
+        """Stop the write-back timer until the next write."""
+        self._timer.stop()
+
     def erase(self, start: int, end: int) -> None:
         """Make blocks read as zeros."""
         medium, offset = self._locate(start)
@@ -109,7 +113,7 @@ class CachedMedium:
         self._cache.drop(start, end)
         self._changed()
 
-    def lose_power(self) -> None:
+    def lose_cache(self) -> None:
         if lost := self._cache.blocks:
             self._drive.host.report("lost", f"{lost} cached block{'s' * (lost > 1)}")
         self.forget()

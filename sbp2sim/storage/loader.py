@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from pathlib import Path
@@ -16,7 +17,8 @@ from sbp2sim.scsi.additional_sense import EventClass, MediaEvent, MediaStatus
 from sbp2sim.scsi.sense import CheckCondition, Sense
 from sbp2sim.scsi.unit import Nexus
 from sbp2sim.storage.cached_medium import OBJECT_BASE, CachedMedium
-from sbp2sim.storage.medium import Medium, RecordingMedium, capacity, open_sized
+from sbp2sim.storage.image import capacity, open_medium
+from sbp2sim.storage.medium import Medium, RecordingMedium
 from sbp2sim.storage.power import Power, Trigger
 from sbp2sim.storage.saved_state import VERSION, SavedState, state_path
 
@@ -167,9 +169,14 @@ class MediumLoader:
     def announce_when_ready(self) -> None:
         self.power.when_settled("medium", self._announce)
 
+    def ejectable(self) -> bool:
+        """Whether an eject command would move the medium. Raises CheckCondition if it is locked."""
+        return self._after(LoaderEvent.EJECT) is not self.state
+
     def eject(self, nexus: Nexus) -> None:
-        if self._after(LoaderEvent.EJECT) is not self.state:
-            self.volume.flush(nexus.initiator)
+        """Eject by command. What is still in the cache is lost, since the medium may not return."""
+        if self.ejectable():
+            self.volume.lose_cache()
             self._take_out(LoaderEvent.EJECT, nexus)
 
     def load(self) -> None:
@@ -214,7 +221,9 @@ class MediumLoader:
             self.volume, self.objects = volume, objects
             if home is not None and state_path(home) == drive.saved.path:
                 with suppress(InputError):  # it may have been deleted meanwhile
-                    self._home = open_sized(home, None, size)
+                    self._home = open_medium(
+                        home, replace(drive.settings, blocks=None, force_image=True)
+                    )
         if self.recorder is not None and self.recorder.active:
             self.recorder.exchanged(self.volume.capacity, self.describe() if taken else {})
 
@@ -268,7 +277,7 @@ class MediumLoader:
                 capacity(home, blocks, self._drive.settings.block_size)  # which may refuse
                 medium, self._home = home, None
             else:
-                medium = open_sized(image, blocks, self._drive.settings.block_size)
+                medium = open_medium(image, replace(self._drive.settings, blocks=blocks))
             undo.callback(medium.close)
             saved = self._saved_state_of(image)
             undo.pop_all()
@@ -312,6 +321,6 @@ class MediumLoader:
 
 def _same_file(path: Path, other: str | os.PathLike[str]) -> bool:
     try:
-        return path.samefile(other)
+        return os.path.realpath(path) == os.path.realpath(other) or path.samefile(other)
     except (OSError, ValueError):
         return False

@@ -7,20 +7,16 @@ from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from sbp2sim.errors import InputError
 from sbp2sim.locks import take_lock
-
-if TYPE_CHECKING:
-    from sbp2sim.rbc.settings import UnitSettings
 
 MAX_BLOCKS = 1 << 32  # what READ(10) can address
 DEFAULT_BLOCKS = 131072
 
 PIECE = 1 << 20  # how much is moved at a time
-_PAGE = 4096
-_BLANK = bytes(_PAGE)
+PAGE = 4096
+_BLANK = bytes(PAGE)
 MAX_RANGES = 1 << 15
 
 
@@ -62,21 +58,21 @@ class MemoryMedium(Medium):
         self._pages: dict[int, bytes] = {}
 
     def read(self, offset: int, length: int) -> bytes:
-        first, skip = divmod(offset, _PAGE)
+        first, skip = divmod(offset, PAGE)
         page = self._pages.get
-        if skip + length <= _PAGE:
+        if skip + length <= PAGE:
             return page(first, _BLANK)[skip : skip + length]
-        last, rest = divmod(offset + length - 1, _PAGE)
+        last, rest = divmod(offset + length - 1, PAGE)
         parts = [page(number, _BLANK) for number in range(first, last + 1)]
         parts[0], parts[-1] = parts[0][skip:], parts[-1][: rest + 1]
         return b"".join(parts)
 
     def write(self, offset: int, data: bytes) -> None:
         pages, data = self._pages, bytes(data)
-        number, skip = divmod(offset, _PAGE)
-        for start in range(-skip, len(data), _PAGE):
-            page = data[start if start > 0 else 0 : start + _PAGE]
-            if len(page) < _PAGE:
+        number, skip = divmod(offset, PAGE)
+        for start in range(-skip, len(data), PAGE):
+            page = data[start if start > 0 else 0 : start + PAGE]
+            if len(page) < PAGE:
                 old, before = pages.get(number, _BLANK), max(-start, 0)
                 page = old[:before] + page + old[before + len(page) :]
             if page == _BLANK:
@@ -86,31 +82,33 @@ class MemoryMedium(Medium):
             number += 1
 
     def used(self, start: int, end: int) -> Iterator[tuple[int, int]]:
-        span = range(start // _PAGE, -(-end // _PAGE))
+        span = range(start // PAGE, -(-end // PAGE))
         candidates = span if len(span) < len(self._pages) else sorted(self._pages)
         for number in filter(self._pages.__contains__, candidates):
-            yield from _pieces(max(start, number * _PAGE), min(end, (number + 1) * _PAGE))
+            yield from _pieces(max(start, number * PAGE), min(end, (number + 1) * PAGE))
 
 
 class ImageMedium(Medium):
     """An existing raw image, locked against other writers. Its length never changes.
 
     A file that has no write permission bits, or cannot be opened for writing, is read-only.
+    With `write=False` the file is opened only for reading, and is not locked.
     """
 
     path: Path
 
-    def __init__(self, path: str | os.PathLike[str]) -> None:
+    def __init__(self, path: str | os.PathLike[str], *, write: bool = True) -> None:
         self.path = Path(path)
         try:
             mode = self.path.stat().st_mode
             if not stat.S_ISREG(mode):
                 raise InputError(f"{path}: an image must be a regular file")
             self.read_only = not (mode & 0o222 and os.access(path, os.W_OK))
-            self._file = self.path.open("rb" if self.read_only else "r+b", buffering=0)
+            write = write and not self.read_only
+            self._file = self.path.open("r+b" if write else "rb", buffering=0)
         except OSError as error:
             raise InputError(f"{path}: cannot open the image: {error.strerror}") from None
-        if not self.read_only and not take_lock(self._file.fileno()):
+        if write and not take_lock(self._file.fileno()):
             self._file.close()
             raise InputError(f"{path}: the image is in use: something else has it open for writing")
         self.size = self._file.seek(0, os.SEEK_END)
@@ -215,51 +213,10 @@ class RecordingMedium(Medium):
 
     def _tell_all_but_zeros(self, offset: int, data: bytes) -> None:
         begun = None
-        for at in range(0, len(data) + _PAGE, _PAGE):
-            blank = _BLANK.startswith(data[at : at + _PAGE])
+        for at in range(0, len(data) + PAGE, PAGE):
+            blank = _BLANK.startswith(data[at : at + PAGE])
             if begun is not None and (blank or at - begun == self.MAX_TOLD):
                 self._tell(offset + begun, data[begun:at].rstrip(b"\0"))
                 begun = None
             if begun is None and not blank:
                 begun = at
-
-
-def capacity(medium: Medium, blocks: int | None, block_size: int) -> int:
-    """How many blocks of `medium` a unit uses, if `blocks` are asked for."""
-    name, whole = medium.path or "the medium", medium.size // block_size
-    if blocks is not None and blocks > whole:
-        raise InputError(
-            f"{name}: it holds {whole} blocks of {block_size} bytes, not {blocks}, and is never "
-            "grown; ask for fewer blocks or leave the number out"
-        )
-    if whole == 0:
-        raise InputError(f"{name}: its {medium.size} bytes are less than a block of {block_size}")
-    if blocks is None and whole > MAX_BLOCKS:
-        raise InputError(
-            f"{name}: READ(10) reaches only {MAX_BLOCKS} of its {whole} blocks; "
-            "set a larger block size or a number of blocks"
-        )
-    return blocks or whole
-
-
-def open_medium(image: str | os.PathLike[str] | None, settings: "UnitSettings") -> Medium:
-    """The medium for a unit: memory, an existing image, or a new one if `blocks` is set."""
-    return open_sized(image, settings.blocks, settings.block_size)
-
-
-def open_sized(image: str | os.PathLike[str] | None, blocks: int | None, block_size: int) -> Medium:
-    if image is None:
-        return MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
-    if "\0" in os.fspath(image):
-        raise InputError("an image's name cannot hold a NUL character")
-    if not os.path.lexists(image):
-        if blocks is None:
-            raise InputError(f"{image}: no such image; give a number of blocks to create it")
-        return ImageMedium.create(image, blocks * block_size)
-    medium = ImageMedium(image)
-    try:
-        capacity(medium, blocks, block_size)
-    except InputError:
-        medium.close()
-        raise
-    return medium

@@ -56,13 +56,12 @@ TRANSITIONS: dict[Trigger, dict[PowerState, PowerState]] = {
         IDLE: AUTO_IDLE,
         STANDBY: AUTO_STANDBY,
         SLEEP: AUTO_STANDBY,
-        STOPPED: AUTO_STANDBY,
     },
     Trigger.START: _from_any(ACTIVE),
     Trigger.STOP: _from_any(STOPPED),
     Trigger.IDLE_TIMER: _from_any(AUTO_IDLE),
     Trigger.STANDBY_TIMER: _from_any(AUTO_STANDBY),
-    Trigger.ACCESS: {AUTO_IDLE: ACTIVE, AUTO_STANDBY: ACTIVE},
+    Trigger.ACCESS: dict.fromkeys((IDLE, STANDBY, AUTO_IDLE, AUTO_STANDBY), ACTIVE),
     Trigger.EJECT: _from_any(STOPPED, but=SLEEP),
     Trigger.INSERT: _from_any(ACTIVE, but=SLEEP),
     Trigger.RESET: _from_any(ACTIVE, but=STOPPED),
@@ -106,6 +105,10 @@ class Power:
         self.refusal: Sense | None = None
         self.awake = False
         self._drive = drive
+        wakes = (
+            drive.sbc3 if drive.settings.wake_on_access is None else drive.settings.wake_on_access
+        )
+        self._wakeable = {AUTO_IDLE, AUTO_STANDBY, *((IDLE, STANDBY) if wakes else ())}
         self._write_back = write_back
         self._waking = False  # a spin-up that commands wait for, since none asked for it
         self._users = 0
@@ -136,8 +139,8 @@ class Power:
             action()
 
     def wake(self) -> None:
-        """Leave an AUTO state for a command that needs the medium."""
-        if self.after(Trigger.ACCESS) is not self.state:
+        """Become active for a command that needs the medium, if the present state allows that."""
+        if self.state in self._wakeable:
             self.apply(Trigger.ACCESS)
             self._drive.logins.hint_all(change_notice(PowerCondition.ACTIVE))
             if self.spin_up.running:
@@ -195,7 +198,7 @@ class Power:
     def _publish(self) -> None:
         spinning_up = self.spin_up.running
         self.awake = self.state is ACTIVE and not spinning_up
-        self.refusal = TRAITS[self.state].refusal
+        self.refusal = None if self.state in self._wakeable else TRAITS[self.state].refusal
         if spinning_up and not (self.refusal or self._waking):
             self.refusal = codes.BECOMING_READY
         name = self.state.name + ("", ", heads parked", ", heads parked, slow")[self.modifier]

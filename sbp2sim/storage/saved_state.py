@@ -8,15 +8,18 @@ import base64
 import contextlib
 import copy
 import errno
+import itertools
 import json
 import os
+import warnings
 import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from sbp2sim.errors import InputError
-from sbp2sim.storage.medium import ImageMedium, Medium, MemoryMedium
+from sbp2sim.storage.medium import Medium, MemoryMedium
+from sbp2sim.storage.overlay import OVERLAYS, create_file, file_exists, open_file
 from sbp2sim.values import quoted
 
 FORMAT = "sbp2sim saved state"
@@ -38,6 +41,7 @@ class SavedState:
         self._values: dict[str, Any] = {}
         self._space: Medium | None = None
         self._on_disk: bytes | None = None
+        self._overlays = OVERLAYS.get()
 
     @classmethod
     def beside(cls, image_path: str | os.PathLike[str]) -> Self:
@@ -45,7 +49,9 @@ class SavedState:
         state = cls()
         state.path = state_path(image_path)
         try:
-            if os.path.lexists(state.path):
+            if state._overlays and state.path in state._overlays.saved_values:
+                state._values = state._overlays.saved_values[state.path]
+            elif os.path.lexists(state.path):
                 state._load(state.path)
         except OSError as error:
             raise InputError(f"{state.path}: cannot read saved state: {error.strerror}") from None
@@ -69,7 +75,9 @@ class SavedState:
             del values[key]
         if values == self._values:
             return
-        if self.path is not None:
+        if self.path is not None and self._overlays:
+            self._overlays.saved_values[self.path] = values
+        elif self.path is not None:
             document = {"format": FORMAT, "version": VERSION, "crc32": _checksum(values)}
             text = json.dumps(document | {"values": values}, sort_keys=True) + "\n"
             # The image's lock does not cover a read-only image, nor one that was swapped out.
@@ -157,11 +165,13 @@ class SavedState:
 
     def _open_space(self) -> Medium | None:
         path = self._space_path()
-        return ImageMedium(path) if os.path.lexists(path) else None
+        return open_file(path) if file_exists(path) else None
 
     def _create_space(self, size: int) -> Medium:
+        if self._overlays:
+            return create_file(self._space_path(), size)
         _replace(self._space_path(), "", size)
-        return ImageMedium(self._space_path())
+        return open_file(self._space_path())
 
     def _damaged(self, cause: str) -> InputError:
         advice = "; restore the file, or move it away to start afresh" if self.path else ""
@@ -180,6 +190,37 @@ class SavedState:
 def state_path(image_path: str | os.PathLike[str]) -> Path:
     # An image has one state, by whichever link it is reached.
     return Path(os.path.realpath(image_path) + ".sbp2sim-state")
+
+
+def set_aside_state(new_image: Path) -> None:
+    """Rename the state that a deleted image of this name has left, and warn of it."""
+    state = state_path(new_image)
+    if overlays := OVERLAYS.get():
+        overlays.saved_values[state] = {}
+        return
+    for path in filter(os.path.lexists, (state, state.with_suffix(".sbp2sim-objects"))):
+        names = (f"{path}.old{n if n > 1 else ''}" for n in itertools.count(1))
+        kept = next(itertools.filterfalse(os.path.lexists, names))
+        try:
+            os.rename(path, kept)
+        except OSError as error:
+            raise InputError(
+                f"{path}: cannot rename this state of an earlier image: {error.strerror}"
+            ) from None
+        message = f"{new_image} is new, so the saved state of an earlier image was moved to {kept}"
+        warnings.warn(message, stacklevel=2)
+
+
+def warn_of_older_state(image: Path) -> None:
+    """Warn if another program seems to have made the image anew: it is all hole, and newer."""
+    with contextlib.suppress(OSError):
+        made, state = image.stat(), state_path(image)
+        if getattr(made, "st_blocks", 1) == 0 and made.st_mtime > state.stat().st_mtime:
+            warnings.warn(
+                f"{image} is blank and newer than its saved state, which is used all the same; "
+                f"if that belongs to an earlier image, remove {state}",
+                stacklevel=2,
+            )
 
 
 def number(value: object, low: int, high: int) -> int:

@@ -76,6 +76,7 @@ def exercise(data):
             return False
     with tempfile.TemporaryDirectory() as folder:
         image, state = Path(folder, "disk.img"), Path(folder, "disk.img.sbp2sim-state")
+        image.write_bytes(bytes(512 * BLOCKS))
         state.write_bytes(text)
         Path(folder, "disk.img.sbp2sim-objects").write_bytes(bytes(512 * BLOCKS))
         settings = {

@@ -67,7 +67,7 @@ def test_sg_decode_sense(decode):
     rig.ok(write10(5), block(1))
     rig.unit.write_back()
     assert re.search("deferred.*Medium Error.*Write error", words(TEST_UNIT_READY))
-    rig.ok("04 00 08 00 00 00")
+    rig.ok("04 00 0c 00 00 00")
     rig.wait(2.5)
     assert re.search(r"Not Ready.*format in progress.*25\.00%", words(TEST_UNIT_READY))
 

@@ -69,18 +69,37 @@ def test_progress_that_nobody_took_does_not_pile_up():
     assert rig.heard() == [NEW]
 
 
-def test_progress_by_get_event_status_notification():
+@pytest.mark.parametrize(("bits", "left"), [("0c", "4b"), ("08", "00")])
+def test_progress_by_get_event_status_notification(bits, left):
     rig = Rig()
-    rig.ok(FORMAT_IMMED)
+    rig.ok(f"04 00 {bits} 00 00 00")
     rig.wait(2.5)
-    assert rig.ok("4a 01 00 00 54 00 00 00 08 00").hex(" ") == "00 06 06 54 01 02 00 4b"
+    assert rig.ok("4a 01 00 00 54 00 00 00 08 00").hex(" ") == f"00 06 06 54 01 02 00 {left}"
 
 
-def test_progress_by_request_sense():
+@pytest.mark.parametrize(
+    ("bits", "sense"),
+    [
+        ("0e", "f00002000000190a00000000040400804000"),
+        ("08", "700002000000000a00000000040400000000"),
+    ],
+)
+def test_progress_by_request_sense(bits, sense):
     rig = Rig()
-    rig.ok(FORMAT_IMMED)
+    rig.ok(f"04 00 {bits} 00 00 00")
     rig.wait(2.5)
-    assert rig.ok("03 00 00 00 12 00").hex() == "700002000000000a00000000040400804000"
+    assert rig.ok("03 00 00 00 12 00").hex() == sense
+
+
+def test_with_immed_the_spin_up_comes_after_the_status():
+    rig = Rig(spin_up=5, wake_on_access=True)
+    rig.ok("1b 00 00 00 30 00")
+    rig.ok("04 00 0e 00 00 00")
+    assert (rig.now, rig.run(TEST_UNIT_READY).sense.information) == (5_000_000_000, 0)
+    rig.wait(14.9)
+    assert rig.code(TEST_UNIT_READY) == "02/04/04"
+    rig.wait(0.1)
+    assert rig.reported("format") == ["running", "complete"]
 
 
 def test_a_power_cut_leaves_the_medium_corrupt_until_it_is_formatted():
@@ -114,3 +133,4 @@ def test_a_host_error_fails_the_format():
     rig = Rig(medium)
     assert rig.code(FORMAT) == "03/31/01"
     assert rig.reported("host_error") == ["cannot erase the medium: No space left on device"]
+    assert (rig.code(FORMAT_IMMED), rig.heard()) == (GOOD, ["03/31/01 deferred"])

@@ -8,7 +8,6 @@ from tests.rbc.rig import (
     CONFLICT,
     GOOD,
     RESERVE,
-    STOP,
     SYNCHRONIZE_CACHE,
     A,
     B,
@@ -35,7 +34,7 @@ def test_a_read_does_not_go_on_with_a_medium_that_was_formatted_meanwhile():
 def test_a_reservation_made_while_the_disk_wakes_bars_a_change(cdb):
     rig = Rig(enable="objects", spin_up=2)
     rig.ok(write10(0, fua=True), block(1))
-    rig.ok(STOP)
+    rig.ok(condition(3))
     rig.ok(condition(7))
     rig.hear_all()
     waiting = rig.begin(cdb)

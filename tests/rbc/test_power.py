@@ -35,12 +35,12 @@ code-1        ACTIVE   ACTIVE    ACTIVE       ACTIVE       ACTIVE       ACTIVE  
 code-2        IDLE     IDLE      IDLE         IDLE         IDLE         IDLE      IDLE
 code-3        STANDBY  STANDBY   STANDBY      STANDBY      STANDBY      STANDBY   STANDBY
 code-5        SLEEP    SLEEP     SLEEP        SLEEP        SLEEP        SLEEP     SLEEP
-code-7        ACTIVE   AUTO_IDLE AUTO_STANDBY AUTO_STANDBY AUTO_STANDBY AUTO_IDLE AUTO_STANDBY
+code-7        ACTIVE   AUTO_IDLE AUTO_STANDBY AUTO_STANDBY STOPPED      AUTO_IDLE AUTO_STANDBY
 code-a        AUTO_IDLE AUTO_IDLE AUTO_IDLE   AUTO_IDLE    AUTO_IDLE    AUTO_IDLE AUTO_IDLE
 code-b  AUTO_STANDBY AUTO_STANDBY AUTO_STANDBY AUTO_STANDBY AUTO_STANDBY AUTO_STANDBY AUTO_STANDBY
 start         ACTIVE   ACTIVE    ACTIVE       ACTIVE       ACTIVE       ACTIVE    ACTIVE
 stop          STOPPED  STOPPED   STOPPED      STOPPED      STOPPED      STOPPED   STOPPED
-read          ACTIVE   IDLE      STANDBY      SLEEP        STOPPED      ACTIVE    ACTIVE
+read          ACTIVE   ACTIVE    ACTIVE       SLEEP        STOPPED      ACTIVE    ACTIVE
 eject         STOPPED  STOPPED   STOPPED      SLEEP        STOPPED      STOPPED   STOPPED
 insert        ACTIVE   ACTIVE    ACTIVE       SLEEP        ACTIVE       ACTIVE    ACTIVE
 reset         ACTIVE   ACTIVE    ACTIVE       ACTIVE       STOPPED      ACTIVE    ACTIVE
@@ -92,7 +92,7 @@ def test_every_cell_of_the_power_table(trigger, before, after):
     ],
 )
 def test_what_each_state_allows(name, level, ready, read, requested):
-    rig = timed()
+    rig = timed(wake_on_access=False)
     rig.ok(ENTER[name])
     sense = rig.ok("03 00 00 00 12 00")
     assert (sense[2:3] + sense[12:14]).hex() == requested
@@ -240,3 +240,67 @@ def test_a_power_cut_leaves_no_alarm():
     rig.unit.go_busy(3)
     rig.unit.power_off()
     assert (rig.timeline.next_time, rig.unit.power_level, state(rig)) == (None, 3, "OFF")
+
+
+@pytest.mark.parametrize("options", [{"enable": "sbc3-power"}, {"wake_on_access": True}])
+@pytest.mark.parametrize(("name", "ascq", "seconds"), [("IDLE", 3, 0), ("STANDBY", 4, 4)])
+def test_access_can_wake_the_unit_from_a_commanded_state(options, name, ascq, seconds):
+    rig = Rig(spin_up=4, **options)
+    rig.ok(ENTER[name])
+    assert rig.ok("03 00 00 00 12 00")[12:14] == bytes([0x5E, ascq])
+    assert (rig.code(TEST_UNIT_READY), state(rig)) == (GOOD, name)
+    assert (rig.code(read10(0)), state(rig)) == (GOOD, "ACTIVE")
+    assert rig.now == (4 + seconds) * SECOND
+
+
+def test_waking_does_not_give_the_timers_back():
+    rig = timed()
+    rig.ok(condition(2))
+    rig.ok(read10(0))
+    assert rig.timeline.next_time is None
+
+
+@pytest.mark.parametrize("byte_4", ["00", "02", "20", "30"])
+def test_with_immed_a_failed_flush_is_a_deferred_error(byte_4):
+    rig = Rig(removable=True)
+    rig.unit.mark_bad(7)
+    rig.ok(write10(7), block(1))
+    rig.ok(f"1b 01 00 00 {byte_4} 00")
+    sense = rig.run(TEST_UNIT_READY).sense
+    assert (sense.code, sense.information, sense.deferred) == ("03/0c/00", 7, True)
+    assert (rig.code(TEST_UNIT_READY), rig.heard(B)) == (GOOD, [])
+
+
+def test_sleep_ignores_immed():
+    rig = Rig()
+    rig.unit.mark_bad(7)
+    rig.ok(write10(7), block(1))
+    assert rig.code(condition(5, immed=True)) == "03/0c/00"
+
+
+@pytest.mark.parametrize(("enable", "kept"), [("sbc3-power", 0), ("", 1)])
+def test_noflush_on_eject_gives_up_the_cache(enable, kept):
+    rig = Rig(enable=enable, removable=True)
+    rig.ok(write10(0), block(1))
+    rig.ok("1b 00 00 00 06 00")
+    assert rig.reported("lost") == ([] if kept else ["1 cached block"])
+    rig.unit.close()
+    assert rig.on_medium(0) == block(kept)
+
+
+def test_the_write_back_timer_does_not_write_to_a_medium_stopped_with_noflush():
+    rig = Rig(enable="sbc3-power", write_back=1)
+    rig.ok(write10(0), block(1))
+    rig.ok("1b 00 00 00 04 00")
+    rig.wait(2)
+    assert rig.on_medium(0) == block(0)
+    rig.ok(START)
+    assert rig.ok(read10(0)) == block(1)
+
+
+@pytest.mark.parametrize(("removable", "byte_11"), [(True, 0x0C), (False, 0x01)])
+@pytest.mark.parametrize("name", ["IDLE", "SLEEP", "STOPPED"])
+def test_readd_agrees_with_test_unit_ready_on_a_removable_medium(name, removable, byte_11):
+    rig = Rig(removable=removable)
+    rig.ok(ENTER[name])
+    assert rig.ok("1a 08 06 00 11 00")[15] == byte_11

@@ -33,6 +33,7 @@ def run_capped(tmp_path):
         resource.setrlimit(resource.RLIMIT_CPU, (20, 20))
 
     def run(text):
+        (tmp_path / "disk").write_bytes(bytes(8 * 512))
         (state := tmp_path / "disk.sbp2sim-state").write_bytes(text)
         (scenario := tmp_path / "login.sbp2").write_text("target blocks=8\nlogin\n")
         ran = process(*COMMAND, "run", "-q", scenario, "--image", tmp_path / "disk", preexec_fn=cap)

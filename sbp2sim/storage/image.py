@@ -1,0 +1,64 @@
+"""Opening the medium that a user names, with the checks that keep their files safe."""
+
+import os
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from sbp2sim.errors import InputError
+from sbp2sim.storage.file_formats import other_format
+from sbp2sim.storage.medium import DEFAULT_BLOCKS, MAX_BLOCKS, Medium, MemoryMedium
+from sbp2sim.storage.overlay import create_file, file_exists, open_file
+from sbp2sim.storage.saved_state import set_aside_state, warn_of_older_state
+
+if TYPE_CHECKING:
+    from sbp2sim.rbc.settings import UnitSettings
+
+PathLike = str | os.PathLike[str]
+
+
+def capacity(medium: Medium, blocks: int | None, block_size: int) -> int:
+    """How many blocks of `medium` a unit uses, if `blocks` are asked for."""
+    name, whole = medium.path or "the medium", medium.size // block_size
+    if blocks is not None and blocks > whole:
+        raise InputError(
+            f"{name}: it holds {whole} blocks of {block_size} bytes, not {blocks}, and is never "
+            "grown; ask for fewer blocks or leave the number out"
+        )
+    if whole == 0:
+        raise InputError(f"{name}: its {medium.size} bytes are less than a block of {block_size}")
+    if blocks is None and whole > MAX_BLOCKS:
+        raise InputError(
+            f"{name}: READ(10) reaches only {MAX_BLOCKS} of its {whole} blocks; "
+            "set a larger block size or a number of blocks"
+        )
+    return blocks or whole
+
+
+def open_medium(image: PathLike | None, settings: "UnitSettings") -> Medium:
+    """The medium for a unit: memory, an existing image, or a new one if `blocks` is set."""
+    blocks, block_size = settings.blocks, settings.block_size
+    if image is None:
+        return MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
+    if "\0" in os.fspath(image):
+        raise InputError("an image's name cannot hold a NUL character")
+    if not file_exists(path := Path(image)):
+        if blocks is None:
+            raise InputError(f"{image}: no such image; give a number of blocks to create it")
+        set_aside_state(path)
+        return create_file(path, blocks * block_size)
+    warn_of_older_state(path)
+    medium = open_file(path)
+    try:
+        if not settings.force_image and (what := other_format(path, medium)):
+            advice = " (qemu-img convert -O raw makes one)" if "virtual" in what else ""
+            raise InputError(
+                f"{image}: it is {what}, not a raw disk image{advice}; to use its bytes as the "
+                "disk all the same, and let them be overwritten, set force-image=yes"
+            )
+        capacity(medium, blocks, block_size)
+    except (InputError, OSError) as error:
+        medium.close()
+        if isinstance(error, OSError):
+            raise InputError(f"{image}: cannot read the image: {error.strerror}") from None
+        raise
+    return medium
