@@ -80,13 +80,15 @@ def _why_not(text: str) -> str:
 
 @dataclass(frozen=True)
 class _Line:
+    """A line of a dump, with its number in the file."""
+
     number: int
     text: str  # without its margin
 
 
 @dataclass(frozen=True)
 class _Reading:
-    """What one layout makes of the lines: words up to the first flaw, if there is one."""
+    """The words that a dump gives under one assumed layout, up to the first flaw if it has one."""
 
     words: list[bytes]
     flaw: str | None = None

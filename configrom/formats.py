@@ -11,7 +11,7 @@ ROM_SIZE = 1024
 
 
 class RomError(ValueError):
-    """The data is no configuration ROM, or the items given do not make one."""
+    """The error for data that is not a configuration ROM, or items that do not make one."""
 
 
 def crc16(data: bytes) -> int:

@@ -22,7 +22,7 @@ from configrom.formats import (
 from configrom.tree import Block, Directory, Entry, Rom, RomWarning
 
 _INFO_END = RomHeader.SIZE + BusInfo.SIZE
-_Place = tuple[int, EntryType]
+_BlockKey = tuple[int, EntryType]
 
 
 def parse_rom(image: bytes) -> Rom:
@@ -56,6 +56,8 @@ def require_rom(image: bytes) -> None:
 
 
 class _Parser:
+    """The state of one parse: the blocks found, those still to visit, and the warnings."""
+
     def __init__(self, image: bytes) -> None:
         self.warnings: set[RomWarning] = set()
         if len(image) > ROM_SIZE:
@@ -64,8 +66,8 @@ class _Parser:
             self.warn(len(image) - spare, "the image ends inside this quadlet")
         self.image = image[:ROM_SIZE]
         self.end = len(self.image) & ~3
-        self.pending: dict[_Place, str] = {}  # the kind of block expected at each place
-        self.found: dict[_Place, tuple[Block, list[Entry]]] = {}
+        self.pending: dict[_BlockKey, str] = {}  # the kind of block expected at each place
+        self.found: dict[_BlockKey, tuple[Block, list[Entry]]] = {}
 
     def warn(self, offset: int, message: str) -> None:
         self.warnings.add(RomWarning(offset, message))
@@ -115,7 +117,7 @@ class _Parser:
             )
         return Block(kind, offset, length, crc, crc16(data) if end <= self.end else None, data)
 
-    def visit(self, place: _Place) -> None:
+    def visit(self, place: _BlockKey) -> None:
         start, entry_type = place
         header = BlockHeader.unpack(self.image[start : start + 4])
         block = self.block(self.pending.pop(place), start, header.length, header.crc)
@@ -160,8 +162,8 @@ class _Parser:
             if (end := block.offset + 4 + len(block.data)) > reach:
                 reach, owner = end, block.offset
 
-    def link(self) -> dict[_Place, Block]:
-        blocks: dict[_Place, Block] = {}
+    def link(self) -> dict[_BlockKey, Block]:
+        blocks: dict[_BlockKey, Block] = {}
         for place, (block, entries) in reversed(self.found.items()):
             if place[1] == EntryType.DIRECTORY:
                 linked = tuple(

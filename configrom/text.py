@@ -7,7 +7,9 @@ rule needs no look ahead, so a stream of any size decodes just as the whole file
 
 import codecs
 import io
-from typing import Any, BinaryIO, TextIO
+from typing import BinaryIO, TextIO
+
+from configrom.streams import PrefixedStream
 
 __all__ = ["decode_text", "open_text"]
 
@@ -28,7 +30,7 @@ _FROM_SURROGATES = {
 def _read_as_legacy(error: UnicodeError) -> tuple[str, int]:
     if not isinstance(error, UnicodeDecodeError):
         raise error
-    # Take all that is at hand: a call per byte would be slow on a large legacy file.
+    # Decode the rest of the buffer at once: a call per byte would be slow on a large file.
     rest = error.object[error.start :]
     text, used = codecs.utf_8_decode(rest, "surrogateescape", error.end == len(error.object))
     if not used:
@@ -57,12 +59,15 @@ def open_text(stream: BinaryIO | io.BufferedIOBase) -> TextIO:
     mark = next((mark for mark in _MARKS if head.startswith(mark)), b"")
     encoding = _MARKS[mark] if mark else _guess(head)
     errors = _LEGACY if encoding == "utf-8" else "replace"
-    rest = io.BufferedReader(_Rejoined(head[len(mark) :], stream), 1 << 16)
+    rest = io.BufferedReader(PrefixedStream(stream, head[len(mark) :]), 1 << 16)
     return io.TextIOWrapper(rest, encoding, errors, newline=None)
 
 
 def _guess(head: bytes) -> str:
-    """Wide text has ASCII characters in it, if only spaces and line ends, and never a NUL."""
+    """The encoding of text without a byte-order mark.
+
+    UTF-16 and UTF-32 text always has some ASCII characters, such as line ends, and never a NUL.
+    """
     best, most = "utf-8", 0
     if b"\0" in head:
         for encoding in ("utf-32-le", "utf-32-be", "utf-16-le", "utf-16-be"):
@@ -75,23 +80,3 @@ def _guess(head: bytes) -> str:
             if "\0" not in text and count > most and 8 * count >= len(text):
                 best, most = encoding, count
     return best
-
-
-class _Rejoined(io.RawIOBase):
-    """A stream with the bytes already taken from it put back in front."""
-
-    def __init__(self, head: bytes, stream: BinaryIO | io.BufferedIOBase) -> None:
-        self._head = head
-        # read1 hands over what a pipe has now, without waiting for a full buffer.
-        self._read = getattr(stream, "read1", stream.read)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        if self._head:
-            data, self._head = self._head[: len(buffer)], self._head[len(buffer) :]
-        else:
-            data = self._read(len(buffer))
-        buffer[: len(data)] = data
-        return len(data)

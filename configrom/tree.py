@@ -20,7 +20,7 @@ _DEPENDENT_DIRECTORY, _VENDOR_NAME_LEAF, _MODEL_NAME_LEAF = 0xD4, 0x81, 0x82
 
 @dataclass(frozen=True)
 class RomWarning:
-    """Damage at one place."""
+    """A description of damage at one offset of a ROM."""
 
     offset: int
     message: str
@@ -31,7 +31,7 @@ class RomWarning:
 
 @dataclass(frozen=True, eq=False)
 class Block:
-    """What a CRC covers: the ROM's header, a directory or a leaf."""
+    """A part of a ROM that has its own CRC: the header, a directory or a leaf."""
 
     kind: str  # header, root, unit, directory or leaf
     offset: int
@@ -107,7 +107,7 @@ class Directory(Block):
 
     @property
     def protocol(self) -> tuple[int | None, int | None]:
-        """Its specifier ID and version."""
+        """The specifier ID and version, which together name a unit's protocol."""
         return self.value(Key.SPECIFIER_ID), self.value(Key.VERSION)
 
 

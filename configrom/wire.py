@@ -27,7 +27,7 @@ __all__ = ["Field", "Wire", "WireError", "bits", "byte", "code_name", "quadlet",
 
 
 class WireError(ValueError):
-    """Bytes are too few for a format, or a value does not fit its field."""
+    """The error for too few bytes for a format, or a value that does not fit its field."""
 
 
 def byte(index: int, bit: int = 7) -> int:

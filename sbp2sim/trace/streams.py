@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from configrom.streams import PrefixedStream
 from sbp2sim.errors import InputError
 
 #: `peek` gives at least this much of a stream's start, however slowly a pipe delivers it.
@@ -40,10 +41,10 @@ def open_binary(path: str | os.PathLike[str]) -> Iterator[io.BufferedReader]:
 
 def unpacked(raw: Any, head: bytes = b"") -> io.BufferedReader:
     """The stream of `head` and then `raw`, unpacked if need be, and ready for `peek`."""
-    source = _Source(raw, head)
+    source = PrefixedStream(raw, head, HEAD)
     stream: io.BufferedReader = io.BufferedReader(source, _BUFFER)
     if stream.peek(HEAD)[:2] == b"\x1f\x8b":
-        stream = io.BufferedReader(_Source(_Unpacked(stream, source)), _BUFFER)
+        stream = io.BufferedReader(PrefixedStream(_Unpacked(stream, source), least=HEAD), _BUFFER)
         stream.peek(HEAD)
     return stream
 
@@ -53,29 +54,10 @@ def is_cut(stream: io.BufferedReader) -> bool:
     return bool(getattr(getattr(stream.raw, "inner", None), "cut", False))
 
 
-class _Source(io.RawIOBase):
-    def __init__(self, inner: Any, head: bytes = b"") -> None:
-        self.inner, self.taken = inner, 0
-        self._read = getattr(inner, "read1", None) or inner.read
-        while len(head) < HEAD and (more := self._read(_BUFFER)):
-            head += more
-        self._head = memoryview(head)
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        data, self._head = self._head[: len(buffer)], self._head[len(buffer) :]
-        data = data or self._read(len(buffer))
-        buffer[: len(data)] = data
-        self.taken += len(data)
-        return len(data)
-
-
 class _Unpacked:
     """A gzip stream that ends where it is cut, so that all before the cut is read."""
 
-    def __init__(self, stream: io.BufferedReader, source: _Source) -> None:
+    def __init__(self, stream: io.BufferedReader, source: PrefixedStream) -> None:
         self._packed, self._source = gzip.GzipFile(fileobj=stream), source
         self._size = 0
         self.cut = False

@@ -11,9 +11,10 @@ from rich.text import Text
 
 from configrom import Block, Directory, Entry, EntryType, Key, Rom
 from configrom.formats import REGISTER_SPACE, ROM_OFFSET, DescriptorHeader
+from sbp2sim.protocol.registers import COMMAND_SET, UNIT_SPEC_ID, UNIT_SW_VERSION
 from sbp2sim.text import count, printable
 
-_SBP2 = (0x00609E, 0x010483)
+_SBP2 = (UNIT_SPEC_ID, UNIT_SW_VERSION)
 _PROTOCOLS: dict[tuple[int | None, int | None], str] = {
     _SBP2: "SBP-2",
     (0x00005E, 0x000001): "IPv4 over 1394",
@@ -80,7 +81,7 @@ def _sbp2_meaning(key: int, value: int) -> str | None:
     match key:
         case Key.COMMAND_SET_SPEC_ID:
             return _SPECIFIERS.get(value)
-        case Key.COMMAND_SET if value == 0x0104D8:
+        case Key.COMMAND_SET if value == COMMAND_SET:
             return "SCSI"
         case Key.REVISION:
             return {0: "SBP-2", 1: "SBP-3"}.get(value)
@@ -122,13 +123,13 @@ def _string(text: str) -> Text:
 
 
 class _Tree:
-    """Writes the lines. Each starts with address and quadlet, so `read_rom` reads them back."""
+    """The lines of a listing. Each starts with address and quadlet, so `read_rom` can read it."""
 
     def __init__(self, rom: Rom, ascii_only: bool) -> None:
         self.rom = rom
         self.guides = _ASCII_GUIDES if ascii_only else {}
         self.lines: list[Text] = []
-        self.unsaid = list(rom.warnings)
+        self.unprinted_warnings = list(rom.warnings)
         self.quadlets: set[int] = set()
         self.blocks: set[Block] = set()
         self.entries: set[int] = set()
@@ -143,8 +144,8 @@ class _Tree:
         line = Text.assemble(left, (guide.translate(self.guides), "dim"), *parts)
         line.rstrip()
         self.lines.append(line)
-        for warning in [warning for warning in self.unsaid if warning.offset == offset]:
-            self.unsaid.remove(warning)
+        for warning in [warning for warning in self.unprinted_warnings if warning.offset == offset]:
+            self.unprinted_warnings.remove(warning)
             self.warn(guide.replace("├─", "│ ").replace("└─", "  "), warning.message)
 
     def warn(self, guide: str, message: str) -> None:
@@ -223,7 +224,7 @@ class _Tree:
                 self.line(offset, "", (_characters(image[offset : offset + 4]), "dim"))
         if padding := sum(offset >= used for offset in spare):
             self.line(None, "", f"{count(padding, 'zero quadlet')} at the end")
-        for warning in self.unsaid:
+        for warning in self.unprinted_warnings:
             self.warn("", str(warning))
 
 

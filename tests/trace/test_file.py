@@ -158,9 +158,9 @@ def test_bad_input_is_named(text, message):
 
 @given(st.integers(0, len(PACKET) - 2), st.sampled_from(["", *'09afF_ -",é']), st.integers(0, 1))
 def test_the_fast_way_to_read_a_packet_agrees_with_the_general_one(at, new, replaced):
-    assert jsonl.own_packet(PACKET) == jsonl.from_record(json.loads(PACKET))
+    assert jsonl.parse_packet_line(PACKET) == jsonl.from_record(json.loads(PACKET))
     line = PACKET[:at] + new + PACKET[at + replaced :]
-    if packet := jsonl.own_packet(line):
+    if packet := jsonl.parse_packet_line(line):
         assert packet == jsonl.from_record(json.loads(line))
 
 

@@ -48,9 +48,9 @@ HIDDEN = {
 
 @dataclass(slots=True)
 class PartialPacket(Packet):
-    """A packet whose fields named in `unknown` hold stand-ins, not facts.
+    """A captured packet, in which the fields named in `unknown` hold placeholder values.
 
-    The stand-ins are those of a packet that went well: S400, rcode complete, and ack pending
+    The placeholders are those of a packet that went well: S400, rcode complete, and ack pending
     for a request or complete for a response. If "data" is unknown, `data` holds only the
     leading bytes that are known, perhaps none, and `length` is still the true length.
     """
@@ -65,9 +65,9 @@ def unknown(packet: Packet) -> frozenset[str]:
 
 @dataclass(slots=True)
 class Capture(Event):
-    """The events that follow were captured on a real bus. `hidden` has keys of `HIDDEN`.
+    """The first event of a capture. `hidden` lists what its format does not record.
 
-    Whatever happened before the capture began is unknown too: there may be logins and tasks.
+    What happened before the capture began is unknown too, so there may be logins and tasks.
     """
 
     kind: ClassVar[str] = "capture"
@@ -77,7 +77,7 @@ class Capture(Event):
 
 @dataclass(slots=True)
 class Gap(Event):
-    """The capture is not whole here. `packets` is how many are missing, if that is known."""
+    """A place where a capture is incomplete. `packets` is how many are missing, if known."""
 
     kind: ClassVar[str] = "gap"
     packets: int | None
@@ -86,7 +86,7 @@ class Gap(Event):
 
 @dataclass(slots=True)
 class Alias(Event):
-    """The capture calls a node `name` and never gives its ID. Packets use `node_id` instead."""
+    """A name that a capture uses in place of a node ID. Its packets carry `node_id` instead."""
 
     kind: ClassVar[str] = "alias"
     node_id: int

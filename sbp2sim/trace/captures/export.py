@@ -18,7 +18,7 @@ _STAND_INS = {
 
 
 class NosyWriter:
-    """`lost` counts what the log does not hold, by a phrase that describes it."""
+    """A writer of nosy-dump logs. `lost` counts what the log cannot hold, by description."""
 
     def __init__(self, write: Callable[[bytes], object]) -> None:
         self._write = write

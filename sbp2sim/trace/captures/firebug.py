@@ -9,9 +9,10 @@ from busmodel.csr import CYCLE, TICKS_PER_CYCLE
 from busmodel.timeline import SECOND
 from sbp2sim.trace.captures.events import Gap, PartialPacket
 from sbp2sim.trace.captures.reader import (
+    FIXED_LENGTH,
     HEX,
     QUADLET_DATA,
-    Damaged,
+    DamagedRecord,
     LineReader,
     fields,
     make_packet,
@@ -31,7 +32,6 @@ _TCODES = {
     "lockresp": TCode.LOCK_RESPONSE,
 }
 _SPEEDS = {speed.name.lower(): speed for speed in Speed}
-_SIZELESS = QUADLET_DATA | {TCode.READ_QUADLET_REQUEST, TCode.WRITE_RESPONSE}
 
 _TIMED = re.compile(r"[\s>|]*([0-9]{3}):([0-9]{4}):([0-9]{4})\s+(\S+)\s*")
 _NODES = re.compile(
@@ -46,6 +46,8 @@ _SELF_ID = re.compile(HEX)
 
 
 class FireBug(LineReader):
+    """A reader of FireBug logs."""
+
     FORMAT = "FireBug log"
     HIDDEN = ("lock",)
     SIGNATURE = re.compile(
@@ -72,7 +74,7 @@ class FireBug(LineReader):
             elif word == "self-id" and (found := _SELF_ID.match(rest)):
                 self.self_id(quadlet(found[1]))
             elif word not in ("cyclestart", "phy", "isoch"):
-                raise Damaged("it is no kind of packet that is known in FireBug's logs")
+                raise DamagedRecord("it is no kind of packet that is known in FireBug's logs")
         elif row := _ROW.match(line):
             self._row(int(row[1], 16), row[2])
         elif found := _RCODE.search(line):
@@ -114,14 +116,14 @@ class FireBug(LineReader):
 def _packet(tcode: TCode, text: str) -> PartialPacket:
     nodes, end = _NODES.match(text), _END.search(text)
     if not (nodes and end) or end[2] not in _SPEEDS or bool(nodes[3]) != (tcode in RESPONSE_TO):
-        raise Damaged("its nodes, address, ack or speed are missing")
+        raise DamagedRecord("its nodes, address, ack or speed are missing")
     values = dict(_VALUE.findall(text))
     try:
         tlabel, rcode = int(values["tlab"]), int(values.get("rcode", 0)) & 15
-        length = 0 if tcode in _SIZELESS else int(values.get("sz") or values["size"])
+        length = 0 if tcode in FIXED_LENGTH else int(values.get("sz") or values["size"])
         data = quadlet(values["value"]).to_bytes(4) if tcode in QUADLET_DATA else b""
     except (KeyError, ValueError):
-        raise Damaged("its label, size or value is missing or is no number") from None
+        raise DamagedRecord("its label, size or value is missing or is no number") from None
     lock = tcode in (TCode.LOCK_REQUEST, TCode.LOCK_RESPONSE)
     packet = make_packet(
         tcode,

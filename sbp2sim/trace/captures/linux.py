@@ -14,10 +14,11 @@ from busmodel.codes import RESPONSE_TO
 from busmodel.timeline import SECOND
 from sbp2sim.trace.captures.events import Gap, PartialPacket
 from sbp2sim.trace.captures.reader import (
+    FIXED_LENGTH,
     HEX,
     QUADLET_DATA,
     TCODES,
-    Damaged,
+    DamagedRecord,
     LineReader,
     fields,
     from_header,
@@ -25,18 +26,29 @@ from sbp2sim.trace.captures.reader import (
     quadlet,
     set_data,
 )
+from sbp2sim.trace.decoding.pairing import Pairing, label_of
 
 #: Events that are held back at most, while a packet waits for its request or its ack.
 WINDOW = 64
 #: The longest split timeout that Linux allows.
-_PATIENCE = 3 * SECOND
+_SPLIT_TIMEOUT = 3 * SECOND
 _UPTIME = re.compile(r"(?<![\w.:])([0-9]{1,12})\.([0-9]{3,9})[\]:]")
 _CLOCK = re.compile(r"(?<![0-9:])([0-9]{2}):([0-9]{2}):([0-9]{2})(?:[.,]([0-9]{1,9}))?(?![0-9.])")
 
 
 class _HostLog(LineReader):
+    """The base of the readers of a host's own log, whose events may need to be reordered."""
+
     _card: str | None = None
     _other_card = False
+
+    def __init__(self, name: str, warn: Callable[[str], object]) -> None:
+        super().__init__(name, warn)
+        self._delayed: deque[Event] = deque()
+
+    def end(self) -> None:
+        super().end()
+        self.out += self._delayed
 
     def _clock(self, prefix: str) -> frozenset[str]:
         """Take the time from a line's prefix. The result names it as unknown if it has none."""
@@ -49,7 +61,7 @@ class _HostLog(LineReader):
             return fields("time")
         return fields()
 
-    def _ours(self, card: str | None, is_packet: bool) -> bool:
+    def _reads_controller(self, card: str | None, is_packet: bool) -> bool:
         """Each controller has a bus of its own. The first with a packet is the one to read."""
         if card is None or self._card in (None, card):
             if is_packet and card:
@@ -91,6 +103,8 @@ _PCI = re.compile(r"firewire_ohci\s+([0-9a-f:.]{7,16}):")
 
 
 class OhciLog(_HostLog):
+    """A reader of the debug log of firewire-ohci."""
+
     FORMAT = "firewire-ohci debug log"
     HIDDEN = ("rcode", "payload", "memory", "other_nodes", "retries")
     SIGNATURE = re.compile(
@@ -99,15 +113,14 @@ class OhciLog(_HostLog):
 
     def __init__(self, name: str, warn: Callable[[str], object]) -> None:
         super().__init__(name, warn)
-        self._asked: dict[tuple[int, int, int], int] = {}  # when each open request was sent
-        self._held: deque[Event] = deque()  # from a response that has no request yet
+        self._sent = Pairing[int]()  # when each open request was sent
         self._early: list[Packet] = []
 
     def line(self, line: str) -> bool:
         if not (found := _MESSAGE.search(line)):
             return "firewire" in line
         prefix, card = line[: found.start()], _PCI.search(line)
-        if not self._ours(card[1] if card else None, found.lastindex is None):
+        if not self._reads_controller(card[1] if card else None, found.lastindex is None):
             return True
         unknown = self._clock(prefix)
         if generation := found[1] or found[2]:
@@ -121,19 +134,19 @@ class OhciLog(_HostLog):
 
     def _packet(self, text: str, unknown: frozenset[str]) -> None:
         if not (found := _PACKET.match(text)):
-            raise Damaged("it is cut short or wrapped")
+            raise DamagedRecord("it is cut short or wrapped")
         speed, tlabel, source, destination, event, kind, offset, value, length, lock = (
             found.groups()
         )
         if kind == "cycle start":
             return
         tcode = _KINDS.get(kind)
-        sized = tcode not in (*QUADLET_DATA, TCode.READ_QUADLET_REQUEST, TCode.WRITE_RESPONSE)
+        sized = tcode not in FIXED_LENGTH
         shape = tcode in RESPONSE_TO, tcode in QUADLET_DATA, sized
         if tcode is None or shape != (bool(offset), bool(value), bool(length)):
-            raise Damaged("its address, value or length is missing")
+            raise DamagedRecord("its address, value or length is missing")
         if len(offset or "") not in (0, 12) or len(value or "") not in (0, 8):
-            raise Damaged("its address or value is cut short")
+            raise DamagedRecord("its address or value is cut short")
         if event == "evt_flushed":
             self.emit(self._unsent("bus reset"))
             return
@@ -153,47 +166,42 @@ class OhciLog(_HostLog):
         self.emit(packet)
 
     def put(self, event: Event) -> None:
-        held = self._held
-        held.append(event)
+        delayed = self._delayed
+        delayed.append(event)
         if isinstance(event, BusReset):
-            self._asked.clear()
+            self._sent.clear()
             self._early.clear()
         elif isinstance(event, Packet):
             self._pair(event)
         early = self._early
-        while held:
-            if early and held[0] is early[0]:
-                if len(held) < WINDOW and event.time - early[0].time < _PATIENCE:
+        while delayed:
+            if early and delayed[0] is early[0]:
+                if len(delayed) < WINDOW and event.time - early[0].time < _SPLIT_TIMEOUT:
                     break
                 del early[0]
-            self.out.append(held.popleft())
+            self.out.append(delayed.popleft())
 
     def _pair(self, packet: Packet) -> None:
         if packet.tcode not in RESPONSE_TO:
-            sent = self._asked.pop((packet.destination, packet.source, packet.tlabel), None)
-            if sent is None or packet.time - sent > _PATIENCE:
+            sent = self._sent.find(packet)
+            self._sent.remove(packet)
+            if sent is None or packet.time - sent > _SPLIT_TIMEOUT:
                 self._early.append(packet)
             return
-        key = packet.source, packet.destination, packet.tlabel
-        self._asked.pop(key, None)
+        self._sent.remove(packet)
         if packet.ack != Ack.PENDING:
             return
         for index, response in enumerate(self._early):
-            if key == (response.destination, response.source, response.tlabel) and (
-                response.tcode == RESPONSE_TO[packet.tcode]
+            if (
+                label_of(response) == label_of(packet)
+                and response.tcode == RESPONSE_TO[packet.tcode]
             ):
                 del self._early[index]
-                place = next(at for at, event in enumerate(self._held) if event is response)
-                self._held.insert(place, self._held.pop())
+                place = next(at for at, event in enumerate(self._delayed) if event is response)
+                self._delayed.insert(place, self._delayed.pop())
                 packet.time = response.time
                 return
-        if len(self._asked) > 64 * 64:
-            self._asked.clear()
-        self._asked[key] = packet.time
-
-    def end(self) -> None:
-        super().end()
-        self.out += self._held
+        self._sent.add(packet, packet.time)
 
 
 _EVENT = re.compile(
@@ -208,20 +216,21 @@ _STATUS = {17: None, 18: Ack.BUSY_X, 20: Ack.MISSING}
 
 
 class Tracepoints(_HostLog):
+    """A reader of the tracepoints of firewire-core."""
+
     FORMAT = "Linux tracepoints"
     HIDDEN = ("odd_bytes", "memory", "other_nodes", "retries")
     SIGNATURE = _EVENT
 
     def __init__(self, name: str, warn: Callable[[str], object]) -> None:
         super().__init__(name, warn)
-        self._held: deque[Event] = deque()  # from a packet that has no ack yet
         self._unacked: dict[tuple[str, str], PartialPacket] = {}
 
     def line(self, line: str) -> bool:
         if not (found := _EVENT.search(line)):
             return False
         event, values = found[1], dict(_PAIR.findall(line, found.end()))
-        if not self._ours(values.get("card_index"), event != "bus_reset_handle"):
+        if not self._reads_controller(values.get("card_index"), event != "bus_reset_handle"):
             return True
         unknown = self._clock(line[: found.start()])
         key = event[:9], values.get("transaction", "")
@@ -244,31 +253,27 @@ class Tracepoints(_HostLog):
         if (packet := self._unacked.pop(key, None)) is None:
             return
         if status in _NOT_SENT:
-            place = next(at for at, event in enumerate(self._held) if event is packet)
-            self._held[place] = self._unsent(_NOT_SENT[status])
-            self._held[place].time = packet.time
+            place = next(at for at, event in enumerate(self._delayed) if event is packet)
+            self._delayed[place] = self._unsent(_NOT_SENT[status])
+            self._delayed[place].time = packet.time
         elif (ack := _ack(status)) is not None:
             packet.ack, packet.unknown = ack, packet.unknown - {"ack"}
         self._release()
 
     def put(self, event: Event) -> None:
-        self._held.append(event)
+        self._delayed.append(event)
         self._release()
 
     def _release(self) -> None:
-        held, unacked = self._held, self._unacked
-        while held:
+        delayed, unacked = self._delayed, self._unacked
+        while delayed:
             for key, packet in unacked.items():
-                if packet is held[0]:
-                    if len(held) < WINDOW:
+                if packet is delayed[0]:
+                    if len(delayed) < WINDOW:
                         return
                     del unacked[key]
                     break
-            self.out.append(held.popleft())
-
-    def end(self) -> None:
-        super().end()
-        self.out += self._held
+            self.out.append(delayed.popleft())
 
 
 def _ack(status: int) -> int | None:
@@ -278,7 +283,7 @@ def _ack(status: int) -> int | None:
 def _packet(values: dict[str, str], unknown: frozenset[str], inbound: bool) -> PartialPacket | None:
     header, data = _array(values, "header"), _array(values, "data")
     if len(header) != 4:
-        raise Damaged("its header does not have four quadlets")
+        raise DamagedRecord("its header does not have four quadlets")
     if header[0] >> 4 & 15 not in TCODES:
         return None  # an asynchronous stream
     ack = _ack(_decimal(values, "status")) if inbound else None
@@ -293,15 +298,15 @@ def _decimal(values: dict[str, str], key: str) -> int:
     text = values.get(key, "")
     if text.isascii() and text.isdigit() and len(text) <= 10:
         return int(text)
-    raise Damaged(f"{key}= is missing or is no number")
+    raise DamagedRecord(f"{key}= is missing or is no number")
 
 
 def _array(values: dict[str, str], key: str) -> list[int]:
     text = values.get(key, "")
     if not (text.startswith("{") and text.endswith("}")):
-        raise Damaged(f"{key}= is missing, cut short or wrapped")
+        raise DamagedRecord(f"{key}= is missing, cut short or wrapped")
     try:
         words = text[1:-1].replace("h", "").split(",") if text[1:-1].strip() else []
         return [quadlet(word) for word in words]
     except ValueError:
-        raise Damaged(f"{key}= holds something other than quadlets") from None
+        raise DamagedRecord(f"{key}= holds something other than quadlets") from None

@@ -16,8 +16,8 @@ from sbp2sim.errors import InputError
 from sbp2sim.trace.captures.events import Capture, PartialPacket
 from sbp2sim.trace.captures.reader import (
     QUADLET_DATA,
-    Damaged,
-    Reader,
+    CaptureReader,
+    DamagedRecord,
     fields,
     from_header,
     set_data,
@@ -38,7 +38,7 @@ def _swapped(quadlets: bytes) -> bytes:
     return words.tobytes()
 
 
-def _sound(size: int, stamp: int) -> bool:
+def _starts_record(size: int, stamp: int) -> bool:
     return 4 <= size <= MAX_RECORD and size % 4 == 0 and stamp < _STAMPS
 
 
@@ -48,7 +48,7 @@ def byte_order(head: bytes) -> str | None:
         at, records, plausible = 0, 0, 0
         while at + 8 <= len(head) and records < 8:
             size, stamp = struct.unpack_from(order + "II", head, at)
-            if not _sound(size, stamp):
+            if not _starts_record(size, stamp):
                 break
             body = head[at + 8 : at + 4 + size]
             plausible += _plausible(_swapped(body[: len(body) & ~3]), size - 4)
@@ -68,7 +68,7 @@ def _plausible(body: bytes, size: int) -> bool:
         return size in (24, 16 + (int.from_bytes(body[:2]) + 3 & ~3))
     try:
         return _size(from_header(_HEADER.unpack_from(body), fields(), 0, 0)) == size
-    except Damaged:
+    except DamagedRecord:
         return False
 
 
@@ -80,7 +80,9 @@ def _size(packet: Packet) -> int:
     return wire_size(packet.tcode, packet.length) + 4
 
 
-class _Log(Reader):
+class _NosyLog(CaptureReader):
+    """A reader of the records of a binary nosy-dump log."""
+
     FORMAT = "nosy-dump log"
     HIDDEN = ("speed", "long_pauses")
     bad_crcs = 0
@@ -93,7 +95,7 @@ class _Log(Reader):
         elif len(body) >= _PHY_SIZE and body[3] >> 4 in _NOT_ASYNCHRONOUS:
             return
         elif len(body) < 20:
-            raise Damaged(f"it is a fragment of {len(body)} bytes")
+            raise DamagedRecord(f"it is a fragment of {len(body)} bytes")
         else:
             self.emit(self._packet(body))
 
@@ -102,7 +104,7 @@ class _Log(Reader):
         size = _size(packet)
         header = 12 if size == 20 else 16
         if len(body) < header + 8:
-            raise Damaged("its header is cut short")
+            raise DamagedRecord("its header is cut short")
         good = crc32(body[:header]).to_bytes(4) == body[header : header + 4]
         if packet.tcode in QUADLET_DATA:
             packet.data = body[12:16]
@@ -117,7 +119,7 @@ class _Log(Reader):
 def read_log(
     stream: io.BufferedReader, order: str, name: str, warn: Callable[[str], object]
 ) -> Iterator[Event]:
-    log, lead = _Log(name, warn), struct.Struct(order + "II")
+    log, lead = _NosyLog(name, warn), struct.Struct(order + "II")
     yield Capture(log.FORMAT, log.HIDDEN)
     at, cut = 0, False
     try:
@@ -125,7 +127,7 @@ def read_log(
             if cut := len(start) < lead.size:
                 break
             size, stamp = lead.unpack(start)
-            if not _sound(size, stamp):
+            if not _starts_record(size, stamp):
                 raise InputError(f"no record starts here (length {size}, time stamp {stamp})")
             body = stream.read(size - 4)
             if cut := len(body) < size - 4:
@@ -133,7 +135,7 @@ def read_log(
             log.tick(stamp * 1000, SECOND)
             try:
                 log.record(_swapped(body))
-            except Damaged as error:
+            except DamagedRecord as error:
                 log.damaged(f"the record at byte {at}", error)
             at += 4 + size
             yield from log.out

@@ -9,9 +9,10 @@ from busmodel.codes import RESPONSE_TO, Retry
 from busmodel.timeline import SECOND
 from sbp2sim.trace.captures.events import Alias
 from sbp2sim.trace.captures.reader import (
+    FIXED_LENGTH,
     HEX,
     QUADLET_DATA,
-    Damaged,
+    DamagedRecord,
     LineReader,
     fields,
     make_packet,
@@ -22,14 +23,6 @@ _TCODES = {tcode.name.lower(): tcode for tcode in TCode}
 _RCODES = {rcode.name.lower(): rcode for rcode in RCode}
 _RETRIES = {retry.name.lower(): retry for retry in Retry}
 _ACKS = {f"ack_{ack.name.lower()}": ack for ack in Ack} | {"no ack": Ack.MISSING}
-_LOCKS_AND_BLOCKS = (
-    frozenset(TCode)
-    - QUADLET_DATA
-    - {
-        TCode.WRITE_RESPONSE,
-        TCode.READ_QUADLET_REQUEST,
-    }
-)
 
 _START = re.compile(
     r"[\s>|]*(?:([0-9]{1,6})\s+)?(dest=|bus\s+reset\s*(?:\[\s*\]\s*)?$|self\s+id:|short\s+packet:"
@@ -45,6 +38,8 @@ _MAX_NAMES = 63
 
 
 class NosyText(LineReader):
+    """A reader of the text that nosy-dump prints."""
+
     FORMAT = "nosy-dump text"
     HIDDEN = ("speed", "long_payload", "self_ids", "long_pauses")
     SIGNATURE = re.compile(
@@ -83,7 +78,7 @@ class NosyText(LineReader):
         elif text.startswith("bus") and start[1]:
             self.reset()
         elif text.startswith("short"):
-            raise Damaged("it is a fragment of a packet")
+            raise DamagedRecord("it is a fragment of a packet")
         elif text.startswith("self") and (found := _SELF_ID.search(text)):
             self.node_seen(int(found[1], 16), int(found[2], 16) if found[2] else None)
         return True
@@ -113,7 +108,7 @@ class NosyText(LineReader):
         words = words[retry is not None :]
         tcode = _TCODES.get(words[0]) if words else None
         if tcode is None or len(words) != (2 if tcode in RESPONSE_TO else 3):
-            raise Damaged("its tcode, rcode or ack is missing or has an unknown name")
+            raise DamagedRecord("its tcode, rcode or ack is missing or has an unknown name")
         unknown = fields("speed") if retry is not None else fields("speed", "rt", "pri")
         if not self._timed:
             unknown |= {"time"}
@@ -122,7 +117,7 @@ class NosyText(LineReader):
             nodes[key], named = self._node(values, key)
             if named:
                 unknown |= {field}
-        block = tcode in _LOCKS_AND_BLOCKS
+        block = tcode not in FIXED_LENGTH
         packet = make_packet(
             tcode,
             nodes["dest"],
@@ -140,7 +135,7 @@ class NosyText(LineReader):
             packet.rcode = _code(_RCODES, words[1])
         if tcode in QUADLET_DATA:
             if (quadlet := _number(values, "data")) >> 32:
-                raise Damaged("its data is more than a quadlet")
+                raise DamagedRecord("its data is more than a quadlet")
             packet.data = quadlet.to_bytes(4)
         else:
             set_data(packet, _bytes(payload) if bracket else b"")
@@ -154,7 +149,7 @@ class NosyText(LineReader):
             return value, False
         if text not in self._aliases:
             if not _NAME.fullmatch(text) or len(self._aliases) == _MAX_NAMES:
-                raise Damaged(f"{key}= holds neither a node ID nor a name")
+                raise DamagedRecord(f"{key}= holds neither a node ID nor a name")
             self._aliases[text] = len(self._aliases)
             self.emit(Alias(self._aliases[text], text.upper()))
         return self._aliases[text], True
@@ -168,7 +163,7 @@ def _hex(text: str) -> int | None:
 def _number(values: dict[str, str], key: str) -> int:
     if (value := _hex(values.get(key, ""))) is not None:
         return value
-    raise Damaged(f"{key}= is missing or is not hex")
+    raise DamagedRecord(f"{key}= is missing or is not hex")
 
 
 def _code(names: dict[str, Ack] | dict[str, RCode], word: str) -> int:
@@ -176,11 +171,11 @@ def _code(names: dict[str, Ack] | dict[str, RCode], word: str) -> int:
         return names[word]
     if found := _RESERVED.fullmatch(word):
         return int(found[1], 16)
-    raise Damaged("its rcode or ack has an unknown name")
+    raise DamagedRecord("its rcode or ack has an unknown name")
 
 
 def _bytes(payload: str) -> bytes:
     try:
         return bytes.fromhex(payload.partition("(")[0].replace("0x", "").replace("h", ""))
     except ValueError:
-        raise Damaged("its data is not hex") from None
+        raise DamagedRecord("its data is not hex") from None

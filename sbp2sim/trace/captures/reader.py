@@ -12,17 +12,20 @@ from sbp2sim.trace.captures.events import Gap, PartialPacket
 
 #: Hex as 0x2A, 2Ah or 2a, in a line that is in lower case.
 HEX = r"(?:0x)?([0-9a-f]{1,16})h?"
-#: Warnings about damage, after which the gaps alone tell of it.
+#: After this many warnings about damage, it shows only as gaps in the events.
 MAX_WARNINGS = 10
 
 TCODES = {int(tcode): tcode for tcode in TCode}
 QUADLET_DATA = frozenset({TCode.WRITE_QUADLET_REQUEST, TCode.READ_QUADLET_RESPONSE})
-_LENGTHS = dict.fromkeys((*QUADLET_DATA, TCode.READ_QUADLET_REQUEST), 4) | {TCode.WRITE_RESPONSE: 0}
+#: The length of the packets whose header has no data_length.
+FIXED_LENGTH = dict.fromkeys((*QUADLET_DATA, TCode.READ_QUADLET_REQUEST), 4) | {
+    TCode.WRITE_RESPONSE: 0
+}
 _EXTENDED_SELF_ID = 1 << 23
 
 
-class Damaged(ValueError):
-    """A line or record is meant to be a packet, but cannot be read as one."""
+class DamagedRecord(ValueError):
+    """The error for a line or record that is meant to be a packet but cannot be read as one."""
 
 
 @cache
@@ -47,7 +50,7 @@ def make_packet(
     if (destination | source | length | extended_tcode) >> 16 or (
         tlabel >> 6 or offset >> 48 or speed > Speed.S3200 or (ack or 0) >> 4
     ):
-        raise Damaged("a value is too large for its field")
+        raise DamagedRecord("a value is too large for its field")
     request = tcode in RESPONSE_TO
     if ack is None:
         ack, unknown = Ack.PENDING if request else Ack.COMPLETE, unknown | {"ack"}
@@ -55,7 +58,7 @@ def make_packet(
         offset = 0
     elif "rcode" in unknown:
         unknown -= {"rcode"}
-    length = _LENGTHS.get(tcode, length)
+    length = FIXED_LENGTH.get(tcode, length)
     packet = PartialPacket(tcode, destination, source, tlabel, offset, length, b"", speed)
     packet.extended_tcode, packet.ack, packet.unknown = extended_tcode, ack, unknown
     return packet
@@ -67,8 +70,8 @@ def from_header(
     """A packet without its data, from four quadlets of header."""
     first, second, third, fourth = header
     if (tcode := TCODES.get(first >> 4 & 15)) is None:
-        raise Damaged(f"tcode {first >> 4 & 15:X}h is reserved")
-    block = 0 if tcode in _LENGTHS else fourth
+        raise DamagedRecord(f"tcode {first >> 4 & 15:X}h is reserved")
+    block = 0 if tcode in FIXED_LENGTH else fourth
     packet = make_packet(
         tcode,
         first >> 16,
@@ -97,12 +100,12 @@ def set_data(packet: PartialPacket, data: bytes) -> None:
 
 def quadlet(text: str) -> int:
     if (value := int(text, 16)) >> 32:
-        raise Damaged("a quadlet has more than 32 bits")
+        raise DamagedRecord("a quadlet has more than 32 bits")
     return value
 
 
-class Reader:
-    """Turns one format's lines or records into events, which gather in `out`."""
+class CaptureReader:
+    """The base of all capture readers. It collects the events of a file's records in `out`."""
 
     FORMAT: ClassVar[str]
     HIDDEN: ClassVar[tuple[str, ...]]
@@ -118,7 +121,7 @@ class Reader:
         self._warnings = 0
 
     def tick(self, stamp: int, period: int = 0) -> None:
-        """The capture's clock reads `stamp` nanoseconds. It starts again after `period`."""
+        """Advance the time to a time stamp, in nanoseconds, of a clock that wraps at `period`."""
         step = 0 if self._stamp is None else stamp - self._stamp
         if step < 0 and period:
             step %= period
@@ -141,9 +144,9 @@ class Reader:
 
     def damaged(self, place: str, cause: object) -> None:
         self.emit(Gap(None, f"{place} cannot be read: {cause}"))
-        self.caution(f"{self.name}: {place} is left out: {cause}")
+        self.warn_limited(f"{self.name}: {place} is left out: {cause}")
 
-    def caution(self, message: str) -> None:
+    def warn_limited(self, message: str) -> None:
         self._warnings += 1
         if self._warnings < MAX_WARNINGS:
             self.warn(message)
@@ -151,7 +154,7 @@ class Reader:
             self.warn(f"{message} (no more such warnings are given)")
 
     def reset(self, generation: int | None = None) -> None:
-        """A bus reset. It is held until its self-IDs have gone by."""
+        """Begin a bus reset. Its event is emitted once its self-IDs have been read."""
         self._end_reset()
         self._generation = self._generation + 1 if generation is None else generation
         self._reset = BusReset(self._generation, (), (), time=self.now)
@@ -182,12 +185,14 @@ class Reader:
         self._end_reset()
 
 
-class LineReader(Reader):
+class LineReader(CaptureReader):
+    """The base of the readers of text formats."""
+
     #: Found in a line of this format, and of no other. Lines come in lower case.
     SIGNATURE: ClassVar[re.Pattern[str]]
     #: The number of the line that is being read.
     number = 0
 
     def line(self, line: str) -> bool:
-        """Read a line, and say whether it was of this format. Raises Damaged."""
+        """Read a line, and say whether it was of this format. Raises DamagedRecord."""
         raise NotImplementedError

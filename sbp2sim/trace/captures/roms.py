@@ -14,7 +14,7 @@ _NEEDED = {0, 8, 12, 16}  # the header and the bus information block, but for th
 
 @dataclass(frozen=True)
 class FoundRom:
-    """`node` is the name or ID that it had then. `unread` has the offsets that nobody read."""
+    """A ROM found in a capture, with the node's name or ID and the offsets that nobody read."""
 
     node: str
     rom: Rom

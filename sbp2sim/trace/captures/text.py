@@ -10,7 +10,7 @@ from sbp2sim.trace.captures.events import Capture, unknown
 from sbp2sim.trace.captures.firebug import FireBug
 from sbp2sim.trace.captures.linux import OhciLog, Tracepoints
 from sbp2sim.trace.captures.nosytext import NosyText
-from sbp2sim.trace.captures.reader import Damaged, LineReader
+from sbp2sim.trace.captures.reader import DamagedRecord, LineReader
 from sbp2sim.trace.streams import MAX_IDLE_LINES, is_cut
 
 READERS: tuple[type[LineReader], ...] = (NosyText, FireBug, Tracepoints, OhciLog)
@@ -47,7 +47,7 @@ def read_text(
                     ):
                         continue
                     opened = True
-                    yield _opening(reader)
+                    yield _capture_event(reader)
                 yield from reader.out
                 reader.out.clear()
     except InputError as error:
@@ -61,7 +61,7 @@ def read_text(
         )
     reader.end()
     if not opened:
-        yield _opening(reader)
+        yield _capture_event(reader)
     yield from reader.out
     if is_cut(stream):
         warn(f"{name}:{number}: the capture is cut short here")
@@ -71,12 +71,12 @@ def _feed(reader: LineReader, number: int, line: str) -> bool:
     reader.number = number
     try:
         return reader.line(line.lower())
-    except Damaged as error:
+    except DamagedRecord as error:
         reader.damaged(f"line {number}", error)
         return True
 
 
-def _opening(reader: LineReader) -> Capture:
+def _capture_event(reader: LineReader) -> Capture:
     first = next((event for event in reader.out if isinstance(event, Packet)), None)
     timeless = first is not None and "time" in unknown(first)
     return Capture(reader.FORMAT, (*reader.HIDDEN, *(["time"] if timeless else [])))

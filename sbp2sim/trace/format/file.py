@@ -19,8 +19,8 @@ from sbp2sim.trace.captures.events import PartialPacket
 from sbp2sim.trace.format.jsonl import (
     MAX_DEPTH,
     from_record,
-    own_packet,
     packet_line,
+    parse_packet_line,
     partial_line,
     to_record,
 )
@@ -37,7 +37,7 @@ MAX_LINE = 64 << 20
 #: Values in one line. Each takes far more memory than its few characters.
 MAX_VALUES = 1_000_000
 #: The header waits this many events at most for the targets to be plugged in.
-HEADER_PATIENCE = 10_000
+MAX_EVENTS_BEFORE_HEADER = 10_000
 
 _SETTING_UP = (TargetAdded, Plug, UnitChange)
 _encode = json.JSONEncoder(separators=(",", ":")).encode
@@ -45,11 +45,11 @@ _decode = json.JSONDecoder().raw_decode
 
 
 class TraceWarning(UserWarning):
-    """A trace is cut short, or is otherwise not whole."""
+    """The warning for a trace or capture that is cut short or otherwise incomplete."""
 
 
 class TraceWriter:
-    """Writes events to a file, gzipped if its name ends in .gz; "-" is standard output.
+    """A writer of trace files. A name in .gz is gzipped, and "-" is standard output.
 
     The file is opened at the first packet, so that a run which fails to start replaces nothing.
     """
@@ -75,7 +75,7 @@ class TraceWriter:
     def write(self, event: Event) -> None:
         if self._write is None:
             self._early.append(event)
-            if isinstance(event, Packet) or len(self._early) == HEADER_PATIENCE:
+            if isinstance(event, Packet) or len(self._early) == MAX_EVENTS_BEFORE_HEADER:
                 self._begin()
             return
         if type(event) is Packet:
@@ -143,7 +143,7 @@ class TraceWriter:
 
 
 def _discard(data: bytes) -> None:
-    """For what comes after the end."""
+    """Ignore an event that is written after the trace was closed."""
 
 
 def _claim(stream: BinaryIO | io.BufferedIOBase, path: str) -> None:
@@ -156,7 +156,7 @@ def _claim(stream: BinaryIO | io.BufferedIOBase, path: str) -> None:
 
 
 def holds_trace(path: str) -> bool:
-    """Catches a disk image or scenario that is named as the trace by mistake."""
+    """Whether a file is a trace or is empty, and so may be replaced by a new trace."""
     try:
         with open_binary(path) as stream:
             start = decode_text(stream.read(256))
@@ -174,7 +174,7 @@ def read_trace(
 ) -> Iterator[Event]:
     """The events of a trace file, its targets first. Raises InputError naming file and line.
 
-    A trace that is cut short is read up to its last whole event, and `warn` is told.
+    A trace that is cut short is read up to its last whole event, and `warn` is called.
     """
     with open_binary(path) as stream:
         yield from parse_trace(stream, source_name(path), warn)
@@ -194,7 +194,7 @@ def parse_trace(
                 if (blank := blank + 1) > MAX_IDLE_LINES:
                     raise InputError(f"more than {MAX_IDLE_LINES} blank lines")
                 continue
-            if started and (packet := own_packet(line)):
+            if started and (packet := parse_packet_line(line)):
                 blank = 0
                 yield packet
                 continue

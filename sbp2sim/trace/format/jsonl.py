@@ -18,6 +18,7 @@ from busmodel.codes import ADDRESS_LIMIT, MAX_NODES, READS, RESPONSE_TO, Retry
 from sbp2sim import events
 from sbp2sim.errors import InputError
 from sbp2sim.trace.captures.events import PACKET_FIELDS, Alias, Capture, Gap, PartialPacket
+from sbp2sim.trace.captures.reader import FIXED_LENGTH
 from sbp2sim.values import quoted
 
 P = TypeVar("P", bound=Packet)
@@ -41,12 +42,6 @@ _TCODES, _RCODES, _ACKS, _SPEEDS = (_names(codes, 16) for codes in (TCode, RCode
 _RCODE_OF, _ACK_OF = ({name: code for code, name in enumerate(n)} for n in (_RCODES, _ACKS))
 _TCODE_OF = {tcode.name.lower(): tcode for tcode in TCode}
 _SPEED_OF = {speed.name.lower(): speed for speed in Speed}
-_FIXED_LENGTH = {
-    TCode.WRITE_QUADLET_REQUEST: 4,
-    TCode.READ_QUADLET_REQUEST: 4,
-    TCode.READ_QUADLET_RESPONSE: 4,
-    TCode.WRITE_RESPONSE: 0,
-}
 
 
 def packet_line(p: Packet) -> str:
@@ -75,10 +70,10 @@ _OWN_LINE = re.compile(
 ).match
 
 
-def own_packet(line: str) -> Packet | None:
+def parse_packet_line(line: str) -> Packet | None:
     """The packet of a line as `packet_line` writes it, at twice the speed of `from_record`.
 
-    None says to take the general way, which also finds what is wrong with a line.
+    The result is None for any other line. `from_record` then reads it, or says what is wrong.
     """
     if not (found := _OWN_LINE(line)) or not line.endswith('"}\n'):
         return None
@@ -106,7 +101,7 @@ def _shape(route: str, outcome: str, addressed: bool) -> tuple[tuple[Any, ...], 
 
 
 def partial_line(p: PartialPacket) -> str:
-    """The codes that are not known are left out, so that no script takes a stand-in for a fact."""
+    """A captured packet's line. Unknown codes are left out, so that none passes for a fact."""
     record = json.loads(packet_line(p))
     for name in p.unknown & {"speed", "ack", "rcode"}:
         record.pop(name, None)
@@ -159,7 +154,7 @@ def _packet(record: dict[str, Any], cls: type[P], cut: bool = False) -> P:
         raise InputError(f"a {_TCODES[tcode]} needs {has} and no {lacks}")
     if not 0 <= offset < ADDRESS_LIMIT:
         raise InputError("the packet's offset does not fit in 48 bits")
-    if _FIXED_LENGTH.get(tcode, length) != length:
+    if FIXED_LENGTH.get(tcode, length) != length:
         raise InputError(f"a {_TCODES[tcode]} cannot have length {length}")
     expected = 0 if tcode in READS else length
     if len(data) != expected and not (cut and len(data) < expected):
@@ -168,7 +163,7 @@ def _packet(record: dict[str, Any], cls: type[P], cut: bool = False) -> P:
 
 
 def to_record(event: Event) -> dict[str, Any]:
-    """Any event but a packet."""
+    """The JSON object for any event other than a packet."""
     record: dict[str, Any] = {"kind": event.kind}
     for name, *_ in _FIELDS[event.kind]:
         value = getattr(event, name)
@@ -211,10 +206,10 @@ def from_record(record: Any) -> Event:
 
 
 class _TooDeep(Exception):
-    pass
+    """A JSON value nests more than MAX_DEPTH deep."""
 
 
-def _plain(value: Any, depth: int = 0) -> None:
+def _check_free_form(value: Any, depth: int = 0) -> None:
     """Refuse free-form JSON that could not be written out again."""
     if depth > MAX_DEPTH:
         raise _TooDeep
@@ -222,7 +217,7 @@ def _plain(value: Any, depth: int = 0) -> None:
         raise ValueError
     if type(value) in (list, dict):
         for item in value.values() if type(value) is dict else value:
-            _plain(item, depth + 1)
+            _check_free_form(item, depth + 1)
 
 
 def _check(annotation: Any) -> Callable[[Any], Any]:
@@ -240,7 +235,7 @@ def _check(annotation: Any) -> Callable[[Any], Any]:
         if type(value) not in allowed or (type(value) is int and abs(value) >> 80):
             raise TypeError
         if free_form:
-            _plain(value)
+            _check_free_form(value)
         return value
 
     return check
