@@ -1,5 +1,8 @@
 import sys
 
+import pytest
+
+from sbp2sim import pytest_plugin
 from tests.commandline import process
 
 TESTS = """
@@ -44,3 +47,36 @@ def test_fixtures_scenarios_and_golden_traces_under_xdist(tmp_path):
     assert "the trace differs from" in ran.out
     assert "story.sbp2:4: read 999999" in ran.out
     assert "fetches ORB" in ran.out
+
+
+UNRELATED = """
+import sys
+
+def test_nothing_is_imported():
+    ours = {name for name in sys.modules if name.startswith(("sbp2sim.", "busmodel", "rich"))}
+    assert ours <= {"sbp2sim.compat", "sbp2sim.version", *PLUGIN}
+    assert ("trio" in sys.modules) == ("pytest_trio" in sys.modules)
+
+def test_a_fixture(sbp2_session):
+    assert sbp2_session
+"""
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [([], "need an async test"), (["-p", "no:trio"], "need pytest-trio")],
+    ids=["with-pytest-trio", "without"],
+)
+def test_an_unrelated_suite_does_not_import_the_simulator(tmp_path, flags, message):
+    plugin = ["sbp2sim.pytest_plugin", "sbp2sim.pytest_plugin.fixtures"]
+    (tmp_path / "test_other.py").write_text(UNRELATED.replace("PLUGIN", repr(plugin)))
+    ran = pytest_in(tmp_path, "-p", "no:hypothesispytest", *flags)
+    assert "1 passed, 1 error" in ran.out
+    assert message in ran.out
+
+
+def test_the_hooks_use_no_option_that_pluggy_1_0_lacks():
+    hooks = [hook for name, hook in vars(pytest_plugin).items() if name.startswith("pytest_")]
+    options = [getattr(hook, "pytest_impl", {}) for hook in hooks]
+    used = {name for given in options for name, value in given.items() if value}
+    assert used == {"hookwrapper", "trylast"}
