@@ -14,7 +14,7 @@ import pytest
 if TYPE_CHECKING:
     from sbp2sim.pytest_plugin.recording import Recording
 
-RECORDING = pytest.StashKey["Recording"]()
+RECORDING: "pytest.StashKey[Recording]" = pytest.StashKey()
 _FIXTURES = ("sbp2_bus", "sbp2_target", "sbp2_initiator", "sbp2_session", "sbp2_golden")
 
 

@@ -1,0 +1,121 @@
+"""Spreading runs over the processor's cores, with the results in their original order.
+
+The workers are forked, so the function and the items need not be picklable; the results must be.
+Where there is no fork, the runs are made one after another in this process.
+"""
+
+import os
+import signal
+import sys
+import traceback
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from multiprocessing.connection import Connection, Pipe, wait
+from typing import NoReturn, TypeVar, cast
+
+from sbp2sim.errors import Sbp2SimError
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+CAN_FORK = hasattr(os, "fork")
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+@contextmanager
+def in_parallel(
+    function: Callable[[Item], Result],
+    items: Sequence[Item],
+    jobs: int | None = None,
+    finish: Callable[[], object] = lambda: None,
+) -> Iterator[Iterator[Result]]:
+    """Give `map(function, items)`, computed by `jobs` processes; by default, one for each core.
+
+    Each process calls `finish` as it ends. An exception is raised in its item's turn.
+    """
+    with ExitStack() as stack:
+        if not CAN_FORK:
+            stack.callback(finish)
+            yield map(function, items)
+            return
+        sys.stdout.flush()
+        sys.stderr.flush()
+        workers: list[Connection] = []
+        for _ in range(min(jobs or cores(), len(items))):
+            ours, theirs = Pipe()
+            workers.append(stack.enter_context(ours))
+            with theirs:
+                if not (pid := os.fork()):
+                    for inherited in workers:  # or no worker would notice the parent's end
+                        inherited.close()
+                    _serve(theirs, lambda index: function(items[index]), finish)
+            stack.callback(_end, pid, ours)
+        yield cast(Iterator[Result], _collect(workers, len(items)))
+
+
+def _collect(workers: list[Connection], total: int) -> Iterator[object]:
+    unsent = iter(range(total))
+    busy: dict[Connection, int] = {}
+    ready: dict[int, tuple[object, Exception | None]] = {}
+
+    def employ(worker: Connection) -> None:
+        index = next(unsent, None)
+        worker.send(index)
+        if index is not None:
+            busy[worker] = index
+
+    for worker in workers:
+        employ(worker)
+    for index in range(total):
+        while index not in ready:
+            for worker in cast(list[Connection], wait(busy)):
+                try:
+                    ready[busy.pop(worker)] = worker.recv()
+                    employ(worker)
+                except (EOFError, ConnectionError):
+                    raise Sbp2SimError("a worker process ended in the middle of a run") from None
+        result, error = ready.pop(index)
+        if error is not None:
+            raise error
+        yield result
+
+
+def _serve(
+    parent: Connection, compute: Callable[[int], object], finish: Callable[[], object]
+) -> NoReturn:
+    def on_signals(handler: Callable[[int, object], object]) -> None:
+        for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+            signal.signal(number, handler)
+
+    def ignore(number: int, frame: object) -> None:
+        """A second signal must not interrupt the cleaning up."""
+
+    def stop(number: int, frame: object) -> NoReturn:
+        on_signals(ignore)
+        raise SystemExit
+
+    try:
+        try:
+            on_signals(stop)
+            while (index := parent.recv()) is not None:
+                try:
+                    parent.send((compute(index), None))
+                except Exception as error:
+                    error.add_note(f"In a worker process:\n{traceback.format_exc()}")
+                    parent.send((None, error))
+        finally:
+            on_signals(ignore)
+            finish()
+    finally:
+        os._exit(0)  # the code after the fork, and the exit handlers, are the parent's
+
+
+def _end(pid: int, worker: Connection) -> None:
+    worker.close()
+    with suppress(ProcessLookupError, ChildProcessError):
+        os.kill(pid, signal.SIGTERM)
+        os.waitpid(pid, 0)
