@@ -1,10 +1,11 @@
-"""Medians, child processes, and the two baselines."""
+"""Rows, medians, child processes and the baselines. All times are processor time."""
 
 import os
 import statistics
 import subprocess
 import sys
 import time
+from typing import NamedTuple
 
 import trio
 
@@ -12,13 +13,29 @@ REPEATS = 7
 MIB = 1 << 20
 # A child's peak memory starts from its parent's, so a small process stands between.
 LAUNCHER = """
-import os, sys, time
-start = time.perf_counter()
+import os, sys
 pid = os.posix_spawn(sys.executable, [sys.executable, *sys.argv[1:]], os.environ)
 _, status, usage = os.wait4(pid, 0)
-print("", time.perf_counter() - start, usage.ru_maxrss)
+print("", usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
 sys.exit(bool(status))
 """
+
+
+class Child(NamedTuple):
+    seconds: float
+    megabytes: float
+    printed: str
+
+
+def row(work, ratio, baseline, detail=""):
+    """Print one figure: `work` costs `ratio` times `baseline`."""
+    print(f"{work:46} {ratio:7.2f} x {baseline:30} {detail}".rstrip(), flush=True)
+
+
+def paired(work, baseline, repeats=REPEATS):
+    """Measure the two by turns. Return the median ratio, and the median of `work`."""
+    pairs = [(work(), baseline()) for _ in range(repeats)]
+    return statistics.median(a / b for a, b in pairs), statistics.median(a for a, _ in pairs)
 
 
 def median(sample, repeats=REPEATS):
@@ -26,7 +43,7 @@ def median(sample, repeats=REPEATS):
 
 
 def child(*arguments):
-    """Run Python; its wall time, its peak memory in MB, and what it printed last."""
+    """Run Python; its processor time, its peak memory in MB, and what it printed last."""
     command = [sys.executable, "-S", "-c", LAUNCHER, *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         tail = b""
@@ -36,17 +53,21 @@ def child(*arguments):
         sys.exit(f"{' '.join(command[4:])} failed")
     *printed, seconds, peak = tail.decode(errors="replace").split()
     megabytes = int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
-    return float(seconds), megabytes, " ".join(printed)
+    return Child(float(seconds), megabytes, " ".join(printed))
+
+
+def command(*arguments):
+    return child("-m", "sbp2sim", *arguments)
 
 
 def bare_copy():
     """Seconds for a bare loop to copy 1 MiB in 2048-byte pieces."""
     source, destination = os.urandom(MIB), bytearray(MIB)
-    start = time.perf_counter()
+    start = time.process_time()
     for _ in range(50):
         for offset in range(0, MIB, 2048):
             destination[offset : offset + 2048] = source[offset : offset + 2048]
-    return (time.perf_counter() - start) / 50
+    return (time.process_time() - start) / 50
 
 
 async def round_trip(count=1000):
@@ -60,8 +81,8 @@ async def round_trip(count=1000):
 
     async with trio.open_nursery() as nursery:
         nursery.start_soon(echo)
-        start = time.perf_counter()
+        start = time.process_time()
         for value in range(count):
             await to_echo.send(value)
             await at_main.receive()
-        return (time.perf_counter() - start) / count
+        return (time.process_time() - start) / count

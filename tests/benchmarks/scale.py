@@ -1,4 +1,4 @@
-"""One large job in a process of its own, so that its memory can be told: KIND COUNT."""
+"""One large job in a process of its own, so that its memory can be measured: KIND COUNT."""
 
 import random
 import sys
@@ -9,6 +9,7 @@ from pathlib import Path
 import trio
 
 import sbp2sim
+from tests.benchmarks.measure import child, row
 
 
 async def disk(sim, blocks):
@@ -53,6 +54,17 @@ async def initiators(sim, count):
         for session in sessions:
             nursery.start_soon(work, session)
     return (time.process_time() - start) / (each * count)
+
+
+def scale(folder):
+    for work, kind, count in [
+        ("A command on a 2 TiB sparse disk", "disk", 2**32),
+        ("One of 100,000 commands", "commands", 100_000),
+        ("A command of one of 62 initiators", "initiators", 62),
+    ]:
+        large, tenth = (child("-m", __name__, kind, n) for n in (count, count // 10))
+        detail = f"{large.megabytes:.0f} MB; a tenth: {tenth.megabytes:.0f} MB"
+        row(work, float(large.printed) / float(tenth.printed), "at a tenth of the size", detail)
 
 
 async def main(kind, count):
