@@ -4,6 +4,7 @@ import argparse
 import importlib
 import signal
 import sys
+import warnings
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import NoReturn
@@ -121,8 +122,10 @@ def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
     stdio.prepare()
     try:
-        args = _parse(list(sys.argv[1:] if argv is None else argv))
-        status: int = args.run(args)
+        with warnings.catch_warnings(action="default", category=UserWarning):
+            warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
+            args = _parse(list(sys.argv[1:] if argv is None else argv))
+            status: int = args.run(args)
         sys.stdout.flush()
     except (Sbp2SimError, OSError, MemoryError, KeyboardInterrupt, BaseExceptionGroup) as error:
         return _report(error)
