@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import suppress
 from typing import NoReturn
 
+from busmodel import Stalled
 from sbp2sim.cli import stdio
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.text import printable
@@ -112,7 +113,7 @@ def _report(error: BaseException) -> int:
         case OSError(filename=name, strerror=cause):
             complain(f"{name}: {cause}" if name else cause or error)
             return 2
-        case Sbp2SimError():
+        case Sbp2SimError() | Stalled():
             complain(error)
             return 2 if isinstance(error, InputError) else 1
     raise error
@@ -127,6 +128,6 @@ def main(argv: Sequence[str] | None = None) -> int:
             args = _parse(list(sys.argv[1:] if argv is None else argv))
             status: int = args.run(args)
         sys.stdout.flush()
-    except (Sbp2SimError, OSError, MemoryError, KeyboardInterrupt, BaseExceptionGroup) as error:
+    except BaseException as error:
         return _report(error)
     return status

@@ -98,7 +98,7 @@ def growth(folder):
     def faults(count):
         """Each waits for a packet or a block that never comes."""
         pending = (
-            f"fault drop packet={10_000_000 + n}\nfault check lba={1000 + n}\n"
+            f"fault drop packet={10_000_000 + n}\nfault check sense=03/11/00 lba={1000 + n}\n"
             for n in range(count // 2)
         )
         return "".join(pending) + f"repeat {count}\nread 0\nend\n"
