@@ -157,6 +157,11 @@ class Bus:
         sender.send(packet, acked)
         return True
 
+    def discard(self, packet: Packet) -> None:
+        """Drop a withheld packet without sending it, as a reset would."""
+        if entry := self._withheld.pop(id(packet), None):
+            entry[2](packet, None)
+
     async def settled(self) -> None:
         """Wait until no reset is under way."""
         while self._reset_due is not None:
@@ -214,7 +219,7 @@ class Bus:
         if not 0 <= phy_id < len(self.links):
             return None
         link = self.links[phy_id]
-        if link is sender or not link.link_active:
+        if link is sender or not link.link_active or speed > link.link_speed:
             return None
         if speed <= self._common_speed:
             return link

@@ -14,7 +14,7 @@ TICKS_PER_CYCLE = 3072
 MIN_SPLIT_CYCLES = 800
 
 LOST = 1 << 7
-DREQ = 1 << 6
+DREQ = 1 << 6  # disable requests: the node sends none until the bit is cleared
 
 
 def cycle_time(now: int) -> int:
@@ -30,6 +30,7 @@ class CoreRegisters:
     def __init__(self, link: Link) -> None:
         self._link = link
         self.on_command_reset: Callable[[], object] = lambda: None
+        self.on_requests_enabled: Callable[[], object] = lambda: None
         self.power_reset()
 
     def power_reset(
@@ -71,6 +72,8 @@ class CoreRegisters:
 
     def _clear_state(self, request: Packet, value: int) -> None:
         self.state &= ~value
+        if value & DREQ:
+            self.on_requests_enabled()
 
     def _set_state(self, request: Packet, value: int) -> None:
         self.state |= value & DREQ

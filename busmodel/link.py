@@ -23,7 +23,10 @@ class Link(ABC):
         self.bus = bus
         self.timeline = bus.timeline
         self.name = name
+        #: The top speed of the PHY, which the self-ID packet gives.
         self.speed = speed
+        #: The top speed of the link layer. A faster packet passes through, but gets no ack here.
+        self.link_speed = speed
         #: BROADCAST while the node is unplugged or a reset is under way.
         self.node_id = BROADCAST
         self.link_active = True

@@ -12,6 +12,7 @@ class RCodeError(Exception):
     """Raised by a region to answer a request with an error rcode."""
 
     def __init__(self, rcode: RCode) -> None:
+        super().__init__(rcode)
         self.rcode = rcode
 
 

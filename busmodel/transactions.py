@@ -1,4 +1,9 @@
-"""The requester's half of the transaction layer: labels, busy retry and the split timeout."""
+"""The requester's half of the transaction layer: labels, busy retry and the split timeout.
+
+A response is matched by its label alone, and may come after its request has been given up. So
+the label of a request that timed out, or got no ack, is held back until the response has come
+or the bus resets. Otherwise that response would be taken for the answer to a newer request.
+"""
 
 import dataclasses
 from collections import deque
@@ -7,12 +12,14 @@ from functools import partial
 from itertools import chain
 
 from busmodel.codes import BROADCAST, READS, RESPONSE_TO, RETRY_ACKS, WRITES, Ack, RCode
-from busmodel.csr import CoreRegisters
+from busmodel.csr import DREQ, CoreRegisters
 from busmodel.link import Acked, Link
 from busmodel.packet import Packet
 from busmodel.timeline import Future, Timer
 
 LABELS = 64
+#: Most labels that are held back for one node; the oldest then goes back into use.
+MAX_HELD_LABELS = 48
 
 
 class Failure(Enum):
@@ -44,6 +51,9 @@ class TransactionError(Exception):
         super().__init__(f"{what} at {where}: {failure.value}")
         self.failure = failure
         self.request = request
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return type(self), (self.failure, self.request), self.__dict__
 
 
 class Transaction(Future[bytes]):
@@ -80,10 +90,14 @@ class Requester:
         self._next_label = 0
         # Labels are per destination, so that a node that never answers holds up no other.
         self._labels: dict[tuple[int, int], Transaction] = {}
+        # Which of them are held back, by destination, oldest first.
+        self._held: dict[int, list[int]] = {}
+        self._held_count = 0
         self._backlogs: dict[int, deque[Transaction]] = {}
         # One timer serves all labels: nearly every response comes long before it.
         self._timer: Timer | None = None
         self._timer_due = 0
+        csr.on_requests_enabled = self._resume
 
     def start(self, request: Packet, generation: int | None = None) -> Transaction:
         transaction = Transaction(self._timeline)
@@ -101,15 +115,30 @@ class Requester:
 
     @property
     def idle(self) -> bool:
-        return not self._labels
+        """No request is under way, and a new one would be sent at once."""
+        return len(self._labels) == self._held_count and not self._csr.state & DREQ
+
+    def transaction_for(self, response: Packet) -> Transaction | None:
+        """The transaction that has the label of `response`, even if it has been given up."""
+        return self._labels.get((response.source, response.tlabel))
+
+    def transaction_of(self, request: Packet) -> Transaction | None:
+        """The transaction that has the label of `request`."""
+        return self._labels.get((request.destination, request.tlabel))
 
     def tag(self, request: Packet) -> object:
         """The tag of a request that is under way, or None."""
-        transaction = self._labels.get((request.destination, request.tlabel))
+        transaction = self.transaction_of(request)
         return transaction.tag if transaction else None
 
-    def skip_labels(self, count: int) -> None:
-        self._next_label = (self._next_label + count) % LABELS
+    def skip_labels(self, destination: int, count: int) -> None:
+        """Use up the labels that `count` requests would, sent one after another."""
+        if count and (held := self._held.get(destination)):
+            labels = range(self._next_label, self._next_label + LABELS)
+            free = [label for label in labels if label % LABELS not in held]
+            self._next_label = (free[(count - 1) % len(free)] + 1) % LABELS
+        else:
+            self._next_label = (self._next_label + count) % LABELS
 
     def send(self, packet: Packet, acked: Acked | None = None, tries: int = 0) -> None:
         """Send a request or response, again after a busy ack as BUSY_TIMEOUT allows."""
@@ -122,7 +151,9 @@ class Requester:
             acked(packet, ack)
 
     def _launch(self, transaction: Transaction) -> bool:
-        """Send a request, unless every label is in use."""
+        """Send a request, unless every label is in use or requests are disabled."""
+        if self._csr.state & DREQ:
+            return False
         label, destination = self._next_label, transaction.request.destination
         while (destination, label) in self._labels:
             label = (label + 1) % LABELS
@@ -150,14 +181,15 @@ class Requester:
             self._end(transaction, _BY_ACK.get(ack, Failure.MISSING_ACK))
 
     def take_response(self, response: Packet) -> None:
-        """Finish the transaction that `response` belongs to; a stray one is dropped."""
+        """Finish the transaction that `response` belongs to; a late or stray one is dropped."""
         transaction = self._labels.get((response.source, response.tlabel))
-        if transaction is None or transaction.deadline is None:
+        if transaction is None or response.tcode != RESPONSE_TO[transaction.request.tcode]:
             return
         request = transaction.request
-        if response.tcode != RESPONSE_TO[request.tcode]:
-            return
-        if response.rcode:
+        if transaction.deadline is None:
+            if response.tlabel in self._held.get(response.source, ()):
+                self._free_held(response.source, response.tlabel)
+        elif response.rcode:
             self._end(transaction, _BY_RCODE.get(response.rcode, Failure.DATA_ERROR))
         elif request.tcode in READS and response.length != request.length:
             self._end(transaction, Failure.DATA_ERROR)
@@ -169,20 +201,45 @@ class Requester:
         for transaction in chain(self._labels.values(), *self._backlogs.values()):
             transaction.fail(TransactionError(Failure.BUS_RESET, transaction.request))
         self._labels.clear()
+        self._held.clear()
+        self._held_count = 0
         self._backlogs.clear()
 
     def _end(self, transaction: Transaction, outcome: bytes | Failure) -> None:
-        destination = transaction.request.destination
-        del self._labels[destination, transaction.request.tlabel]
+        request = transaction.request
         if isinstance(outcome, Failure):
-            transaction.fail(TransactionError(outcome, transaction.request))
+            transaction.fail(TransactionError(outcome, request))
+            if outcome in (Failure.TIMEOUT, Failure.MISSING_ACK):
+                self._hold(transaction)
+                return
         else:
             transaction.resolve(outcome)
-        backlog = self._backlogs.get(destination)
-        while backlog:
-            waiting = backlog.popleft()
-            if not waiting.abandoned and self._launch(waiting):
-                break
+        del self._labels[request.destination, request.tlabel]
+        if self._backlogs:
+            self._resume()
+
+    def _hold(self, transaction: Transaction) -> None:
+        transaction.deadline = None
+        destination = transaction.request.destination
+        held = self._held.setdefault(destination, [])
+        held.append(transaction.request.tlabel)
+        self._held_count += 1
+        if len(held) > MAX_HELD_LABELS:
+            self._free_held(destination, held[0])
+
+    def _free_held(self, destination: int, label: int) -> None:
+        self._held[destination].remove(label)
+        self._held_count -= 1
+        del self._labels[destination, label]
+        self._resume()
+
+    def _resume(self) -> None:
+        """Send the requests that had to wait, as far as there are labels."""
+        for destination, backlog in list(self._backlogs.items()):
+            while backlog and (backlog[0].abandoned or self._launch(backlog[0])):
+                backlog.popleft()
+            if not backlog:
+                del self._backlogs[destination]
 
     def _arm(self, deadline: int) -> None:
         if self._timer is None or deadline < self._timer_due:

@@ -86,7 +86,7 @@ class Transfer:
         node = self.node
         if not node.timeline.skip(duration):
             return None
-        node.requester.skip_labels(count)
+        node.requester.skip_labels(self.peer, count)
         node.bus.packets += 2 * count if reading else count
         return memory
 

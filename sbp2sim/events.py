@@ -167,6 +167,16 @@ class Step(Event):
     text: str
 
 
+@dataclass(slots=True)
+class KernelMessage(Event):
+    """A line of a guest's kernel log. `level` is the syslog level: 0 emergency to 7 debug."""
+
+    kind: ClassVar[str] = "kernel"
+    node: str
+    level: int
+    text: str
+
+
 ALL: tuple[type[Event], ...] = (
     TargetAdded,
     AgentChange,
@@ -182,4 +192,5 @@ ALL: tuple[type[Event], ...] = (
     FaultHit,
     Note,
     Step,
+    KernelMessage,
 )

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from busmodel import RCode, TCode
+from busmodel.timeline import FOREVER
 from sbp2sim.errors import InputError
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
@@ -176,8 +177,10 @@ class Fault:
         self.action = action = choice(*ACTIONS).convert(action)
         self.options = chosen = FaultOptions.from_mapping(options)
         self.hits = 0
-        #: A sweep's own fault, which the test under it cannot clear.
-        self._pinned = False
+        #: `clear_faults` leaves it in place. A sweep sets this on its own fault.
+        self.pinned = False
+        #: The bus time at which it ends, in nanoseconds.
+        self.expires = FOREVER
         #: Only what differs from the defaults, as a trace holds it.
         self.given: dict[str, Any] = {
             field.name: getattr(chosen, field.name)
@@ -189,7 +192,7 @@ class Fault:
         self._check(ACTIONS[action])
         endless = "chance" in self.given or (action == "check" and chosen.time is not None)
         self._limit = chosen.times if chosen.times is not None else 0 if endless else 1
-        self._matches = 0
+        self.matches = 0
         self._random = random.Random(chosen.seed)
 
     def _check(self, action: Action) -> None:
@@ -207,15 +210,29 @@ class Fault:
         return " ".join([self.action, *(f"{name}={value}" for name, value in self.given.items())])
 
     @property
-    def spent(self) -> bool:
+    def exhausted(self) -> bool:
+        """It has triggered as often as `times` allows."""
         return 0 < self._limit <= self.hits
 
-    def strikes(self) -> bool:
-        """Count a match, and say whether it is struck."""
-        self._matches += 1
-        if self.spent or self._matches <= self.options.skip:
+    @property
+    def selection(self) -> tuple[object, ...]:
+        """A value that is equal for faults that match the same packets or commands."""
+        return self.action, *map(self.given.get, ("target", *BY_PACKET, *BY_COMMAND))
+
+    @property
+    def fails_request(self) -> bool:
+        """It takes the place of a command, which faults that were set later then do not see."""
+        return self.action == "check"
+
+    def triggers(self) -> bool:
+        """Count a match, and say whether it triggers the fault."""
+        self.matches += 1
+        if self.exhausted or self.matches <= self.options.skip:
             return False
         if self._random.random() >= (self.options.chance or 1):
             return False
         self.hits += 1
         return True
+
+    spent, strikes = exhausted, triggers
+    _pinned = property(fset=lambda self, value: setattr(self, "pinned", value))

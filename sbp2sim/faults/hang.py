@@ -25,6 +25,10 @@ class Hang:
             address = self._target.management_agent
             self._target.node.space.add(Register(address, 8, read=lambda _: 0, write=lambda *_: 0))
 
+    @property
+    def cure(self) -> str | None:
+        return RESETS[max(self._cures.values())] if self._cures else None
+
     async def outlast(self) -> None:
         while "commands" in self._cures:
             await self._freed.wait()

@@ -9,9 +9,18 @@ from busmodel.timeline import MILLISECOND, nanoseconds
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultAdded, FaultHit, FaultsCleared
 from sbp2sim.faults import packets as damage
+from sbp2sim.faults.delays import Delays
 from sbp2sim.faults.fault import Fault, word
 from sbp2sim.faults.hang import Hang
-from sbp2sim.faults.selection import UNKNOWN, RequestInfo, context_of, picks_command, picks_packet
+from sbp2sim.faults.pending import PendingFaults
+from sbp2sim.faults.selection import (
+    UNKNOWN,
+    RequestInfo,
+    blocks_of,
+    context_of,
+    picks_command,
+    picks_packet,
+)
 from sbp2sim.protocol.status import StatusHeader
 from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense
 from sbp2sim.target import Target
@@ -31,44 +40,58 @@ Rewrite = Callable[[Link, Packet, RequestInfo], object]
 class Injector:
     def __init__(self, bus: Bus, targets: Mapping[str, Target]) -> None:
         self._bus, self._targets, self._timeline = bus, targets, bus.timeline
-        self._faults: list[Fault] = []
+        self._before_sending = PendingFaults()
+        self._on_delivery = PendingFaults()
+        self._on_commands = PendingFaults()
         self._rewrites: list[Rewrite] = []
         self._hangs: dict[str, Hang] = {}
         self._wrapped: set[str] = set()
-        self._deadlines: dict[Fault, int] = {}
         self._requests: dict[tuple[int, int, int], RequestInfo] = {}
-        self._after_status: list[tuple[Link, Packet]] = []
-        self._released: list[Packet] = []
+        self._delays = Delays(bus)
 
     def add(self, action: str, options: Mapping[str, object]) -> Fault:
         fault = Fault(action, options)
         needs_target = fault.action in ("power-cut", "check", "hang") or fault.options.target
         target = self._target(fault) if needs_target else None
         self._check_sender(fault.options.sender)
+        if fault.action == "check" and fault.options.time is not None:
+            fault.expires = self._timeline.now + nanoseconds(fault.options.time)
         self._bus.emit(FaultAdded(fault.action, fault.given))
-        self._faults.append(fault)
         if not fault.on_commands:
             self._bus.interceptor = self
         if target and fault.action == "hang":
             self.hang(target)
-            if fault.given.keys() <= {"target", "cure", "scope"} and fault.strikes():
+            if fault.given.keys() <= {"target", "cure", "scope"} and fault.triggers():
                 self._begin_hang(fault, None)
         if target and fault.on_commands and target.name not in self._wrapped:
             self._wrapped.add(target.name)
             target._logins.hooks.wrap(partial(self._execute, target))
-        if fault.action == "check" and fault.options.time is not None:
-            self._deadlines[fault] = self._timeline.now + nanoseconds(fault.options.time)
+        self._pending(fault).add(fault)
         return fault
+
+    def move(self, fault: Fault, packet: int) -> None:
+        """Have a fault that waits for one packet's number wait for another's, with no event."""
+        self._pending(fault).move(fault, packet)
 
     def clear(self) -> None:
         self._bus.emit(FaultsCleared())
-        self._faults = [fault for fault in self._faults if fault._pinned and not fault.spent]
-        for fault in self._faults:
-            self._bus.emit(FaultAdded(fault.action, fault.given))
-        self._deadlines.clear()
+        for pending in self._before_sending, self._on_delivery, self._on_commands:
+            for fault in pending.clear():
+                if fault.pinned:
+                    self._bus.emit(FaultAdded(fault.action, fault.given))
+                    pending.add(fault)
         for hang in self._hangs.values():
             hang.end()
         self._leave_if_idle()
+
+    def hang_cure(self, target: Target) -> str | None:
+        """The mildest reset that would end all of a target's hang; None if it is not hung."""
+        return self._hangs[target.name].cure if target.name in self._hangs else None
+
+    def _pending(self, fault: Fault) -> PendingFaults:
+        if fault.on_commands:
+            return self._on_commands
+        return self._before_sending if fault.action in BEFORE_SENDING else self._on_delivery
 
     def rewrite(self, rewrite: Rewrite) -> None:
         """Let a quirk change packets before they are sent."""
@@ -96,12 +119,9 @@ class Injector:
             raise InputError(f"there is no node named {quoted(name)}{suggestion(name, names)}")
 
     def _leave_if_idle(self) -> None:
-        self._faults = [fault for fault in self._faults if not fault.spent]
-        waiting = any(not fault.on_commands for fault in self._faults)
-        if not (waiting or self._rewrites or self._after_status):
+        if not (self._on_delivery or self._before_sending or self._rewrites or self._delays):
             self._bus.interceptor = None
             self._requests.clear()
-            self._released.clear()
 
     def _context(self, sender: Link, packet: Packet) -> RequestInfo:
         if packet.is_request:
@@ -116,15 +136,16 @@ class Injector:
 
     def _struck(self, sender: Link, packet: Packet, about: RequestInfo, early: bool) -> list[Fault]:
         number = self._bus.packets + early
-        struck = [
-            fault
-            for fault in self._faults
-            if not fault.on_commands
-            and (fault.action in BEFORE_SENDING) == early
-            and self._concerns(fault, sender, packet)
-            and picks_packet(fault, sender, packet, number, about)
-            and fault.strikes()
-        ]
+        pending = self._before_sending if early else self._on_delivery
+        struck = pending.triggered(
+            lambda fault: (
+                self._concerns(fault, sender, packet)
+                and picks_packet(fault, sender, packet, number, about)
+            ),
+            self._timeline.now,
+            packet=(number, 1),
+            address=(about.offset, about.length),
+        )
         for fault in struck:
             if fault.action != "hang":
                 what = f"{word(packet.tcode)} from {sender.name}"
@@ -133,39 +154,30 @@ class Injector:
         return struck
 
     def withhold(self, sender: Link, packet: Packet) -> bool:
-        for index, released in enumerate(self._released):
-            if released is packet:
-                del self._released[index]
-                return False
-        about, wait = self._context(sender, packet), None
+        if (may_go := self._delays.take(sender, packet)) is not None:
+            return not may_go
+        about, wait, for_status = self._context(sender, packet), None, False
         for rewrite in self._rewrites:
             rewrite(sender, packet, about)
         for fault in self._struck(sender, packet, about, early=True):
             options = fault.options
             if fault.action == "status-first":
-                self._after_status.append((sender, packet))
-                wait = STATUS_PATIENCE
+                wait, for_status = STATUS_PATIENCE, True
             elif options.time is not None:
                 wait = nanoseconds(options.time)
             else:
                 packet.data = _changed_status(packet.data, options.size, options.data)
                 packet.length = len(packet.data)
         if wait is not None:
-            self._timeline.call_after(wait, partial(self._release, packet))
+            self._delays.hold(sender, packet, wait, for_status=for_status)
         return wait is not None
-
-    def _release(self, packet: Packet) -> None:
-        self._after_status = [entry for entry in self._after_status if entry[1] is not packet]
-        if self._bus.release(packet) and self._bus.interceptor:
-            self._released = [*self._released[-255:], packet]
 
     def deliver(self, sender: Link, packet: Packet, proceed: damage.Proceed) -> Ack:
         about = self._context(sender, packet)
         if packet.is_request:
             self._requests[packet.source, packet.destination, packet.tlabel] = about
-            for owner, response in self._after_status if about.kind in STATUS_KINDS else ():
-                if owner is sender and response.destination == packet.destination:
-                    self._timeline.call_soon(partial(self._release, response))
+            if about.kind in STATUS_KINDS:
+                self._delays.status_sent(sender, packet)
         struck = self._struck(sender, packet, about, early=False)
         for fault in struck:
             if fault.action in AFTERWARDS:
@@ -208,12 +220,11 @@ class Injector:
     async def _execute(
         self, target: Target, proceed: Execute, unit: LogicalUnit, task: DataMover
     ) -> None:
-        for fault in list(self._faults):
-            if not fault.on_commands or self._target(fault) is not target:
-                continue
-            over = self._timeline.now >= self._deadlines.get(fault, self._timeline.now + 1)
-            if over or not (picks_command(fault, task.cdb) and fault.strikes()):
-                continue
+        for fault in self._on_commands.triggered(
+            lambda fault: self._target(fault) is target and picks_command(fault, task.cdb),
+            self._timeline.now,
+            lba=blocks_of(task.cdb) if self._on_commands else (0, 0),
+        ):
             if fault.options.sense is None:
                 self._begin_hang(fault, None)
                 continue

@@ -62,9 +62,14 @@ def picks_packet(
     return packet.is_request or by_tcode or not names_a_request
 
 
-def touches(cdb: bytes, lba: int) -> bool:
+def blocks_of(cdb: bytes) -> tuple[int, int]:
+    """The first block that a command touches, and how many."""
     fields = describe_cdb(cdb).fields
-    first, blocks = getattr(fields, "lba", 0), getattr(fields, "blocks", 0)
+    return getattr(fields, "lba", 0), getattr(fields, "blocks", 0)
+
+
+def touches(cdb: bytes, lba: int) -> bool:
+    first, blocks = blocks_of(cdb)
     return first <= lba < first + blocks
 
 

@@ -6,6 +6,7 @@ from itertools import islice
 
 from busmodel import BusReset, Event, Packet
 from busmodel.codes import RESPONSE_TO
+from busmodel.transactions import Transaction
 from sbp2sim import events
 from sbp2sim.protocol.states import LoginEvent
 
@@ -19,13 +20,23 @@ SUDDEN = ("bus-reset", "power-cut")
 DELAYS = ("delay", "slow-login", "status-first")
 EDITS = ("short-status", "set-status")
 
-_NARRATION = (events.Note, events.Step, events.Poke, events.FaultHit)
+_NARRATION = (events.Note, events.Step, events.Poke, events.FaultHit, events.KernelMessage)
 
 
 class Step:
     """The recording's event number `index`, from 0."""
 
-    __slots__ = ("actual", "done", "event", "index", "inner", "number", "request", "response")
+    __slots__ = (
+        "actual",
+        "done",
+        "event",
+        "index",
+        "inner",
+        "number",
+        "request",
+        "response",
+        "transaction",
+    )
 
     def __init__(self, event: Event, index: int, number: int) -> None:
         self.event, self.index = event, index
@@ -36,6 +47,8 @@ class Step:
         self.done = False
         #: The new target's packet that took its place.
         self.actual: Packet | None = None
+        #: The new target's transaction, if `actual` is a request.
+        self.transaction: Transaction | None = None
         self.request: Step | None = None
         self.response: Step | None = None
 

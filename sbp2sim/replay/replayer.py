@@ -173,6 +173,11 @@ class Replayer:
                 if (request := step.request.actual) is None:
                     return  # it answers what the new target never asked
                 packet.tlabel = request.tlabel
+                if receiver.requester.transaction_for(packet) not in (
+                    None,
+                    step.request.transaction,
+                ):
+                    return  # it is late, and only in the new run has its label been used again
                 if self._other:
                     self._fit_response(packet, step.request, request, receiver, sender)
             elif self._other:
@@ -263,6 +268,7 @@ class Replayer:
 
     def _match(self, step: Step, recorded: Packet, node: Node, packet: Packet) -> None:
         step.done, step.actual = True, packet
+        step.transaction = node.requester.transaction_of(packet)
         ack, purpose = recorded.ack, _purpose(node, packet) if self._other else ""
         if self._bus.interceptor is not None:
             self._bus.packets = step.number - 1

@@ -46,12 +46,16 @@ def test_later_mappings_cover_earlier_ones_and_leave_no_litter(mappings):
     payload=st.sampled_from([64, 512]),
     page=st.sampled_from([0, 512, 4096]),
     intruder=st.integers(0, 600_000),
+    lost=st.sampled_from([0, 1, 60]),
 )
-def test_skipping_packets_changes_nothing(segments, speed, payload, page, intruder):
+def test_skipping_packets_changes_nothing(segments, speed, payload, page, intruder, lost):
     data = bytes(index * 7 % 251 for index in range(sum(length for _, length in segments)))
 
     def outcome(observed):
         bus, a, b = make_bus()
+        for _ in range(lost):  # too fast to be acknowledged, so their labels are held back
+            a.read_quadlet(b.node_id, 0, Speed.S800)
+        bus.timeline.run()
         if observed:
             bus.subscribe(lambda event: None)
         glimpse = []

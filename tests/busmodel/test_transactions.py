@@ -1,9 +1,26 @@
+import pickle
+
 import pytest
 
-from busmodel import BROADCAST, CONFIG_ROM, Ack, Csr, Failure, Lock, Speed, TCode, TransactionError
+from busmodel import (
+    BROADCAST,
+    CONFIG_ROM,
+    Ack,
+    Csr,
+    Failure,
+    Lock,
+    RCode,
+    RCodeError,
+    Speed,
+    Stalled,
+    TCode,
+    TopologyError,
+    TransactionError,
+)
 from busmodel.csr import cycle_time
 from busmodel.timeline import MILLISECOND, SECOND
-from tests.busmodel.nodes import MEMORY_SIZE, Scripted, finish, make_bus, record
+from busmodel.transfer import Transfer
+from tests.busmodel.nodes import MEMORY_SIZE, Scripted, add_node, finish, make_bus, record
 
 H = bytes.fromhex
 
@@ -120,6 +137,89 @@ def test_split_timeout(seconds, expected):
     start = bus.timeline.now
     assert failure(bus, node.read_quadlet(peer.node_id, 0)) is Failure.TIMEOUT
     assert (bus.timeline.now - start) // MILLISECOND == expected
+
+
+def test_a_split_timeout_under_100_ms_counts_as_100():
+    bus, node, peer = scripted()
+    other = add_node(bus, "other")
+    bus.timeline.run()
+    finish(bus, other.write_quadlet(node.node_id, Csr.SPLIT_TIMEOUT_LO, 8 << 19))  # 1 ms
+    start = bus.timeline.now
+    assert failure(bus, node.read_quadlet(peer.node_id, 0)) is Failure.TIMEOUT
+    assert (bus.timeline.now - start) // MILLISECOND == 100
+
+
+def test_state_set_sets_only_dreq():
+    bus, a, b = make_bus()
+    finish(bus, a.write_quadlet(b.node_id, Csr.STATE_CLEAR, 0xFFFF_FFFF))
+    finish(bus, a.write_quadlet(b.node_id, Csr.STATE_SET, 0xFFFF_FFFF))
+    assert finish(bus, a.read_quadlet(b.node_id, Csr.STATE_SET)) == H("00000040")
+
+
+def test_with_dreq_set_requests_wait_until_it_is_cleared():
+    bus, a, b = make_bus()
+    finish(bus, a.write_quadlet(b.node_id, Csr.STATE_SET, 0x40))
+    bus.timeline.run()
+    writes = [bus.timeline.spawn(Transfer(b, a.node_id, 0, 4).write([(0, 8)], b"transfer"))]
+    writes.append(b.write(a.node_id, 8, b"single"))
+    bus.timeline.run()
+    assert a.memory.read(0, 14) == bytes(14)
+    finish(bus, a.write_quadlet(b.node_id, Csr.STATE_CLEAR, 0x40))
+    bus.timeline.run()
+    assert a.memory.read(0, 14) == b"transfersingle"
+    assert [write.done for write in writes] == [True, True]
+
+
+def test_a_link_that_is_slower_than_its_phy_only_passes_fast_packets_on():
+    bus, a, b = make_bus()
+    c = add_node(bus, "c", to=b)
+    b.link_speed = Speed.S200
+    bus.timeline.run()
+    assert failure(bus, a.read_quadlet(b.node_id, 0, Speed.S400)) is Failure.MISSING_ACK
+    assert finish(bus, a.read_quadlet(b.node_id, 0, Speed.S200)) == bytes(4)
+    assert finish(bus, a.read_quadlet(c.node_id, 0, Speed.S400)) == bytes(4)
+
+
+def test_every_exception_survives_pickling():
+    bus, a, b = make_bus()
+    with pytest.raises(TransactionError) as caught:
+        finish(bus, a.read_quadlet(b.node_id, MEMORY_SIZE))
+    others = RCodeError(rcode=RCode.TYPE_ERROR), Stalled("x"), TopologyError("y")
+    for error in caught.value, *others:
+        error.add_note("a note")
+        copy = pickle.loads(pickle.dumps(error))
+        assert (type(copy), str(copy), vars(copy)) == (type(error), str(error), vars(error))
+
+
+def labels_of_writes(bus, node, peer, count):
+    peer.acks, start = [Ack.COMPLETE] * count, len(peer.heard)
+    for _ in range(count):
+        finish(bus, node.write_quadlet(peer.node_id, 0, 0))
+    return {packet.tlabel for packet in peer.heard[start:]}
+
+
+@pytest.mark.parametrize("ack", [Ack.PENDING, Ack.MISSING])
+@pytest.mark.parametrize("end", ["response", "reset"])
+def test_the_label_of_an_unanswered_request_is_held_back(ack, end):
+    bus, node, peer = scripted(ack)
+    failure(bus, node.read_quadlet(peer.node_id, 0))
+    bus.timeline.run(bus.timeline.now + 3600 * SECOND)
+    assert labels_of_writes(bus, node, peer, 130) == set(range(1, 64))
+    if end == "reset":
+        bus.reset()
+    else:
+        peer.send(peer.heard[0].response(b"late"), lambda *_: None)
+    bus.timeline.run()
+    assert labels_of_writes(bus, node, peer, 64) == set(range(64))
+
+
+def test_labels_never_run_out_and_the_newest_48_stay_held_back():
+    bus, node, peer = scripted()
+    transactions = [node.read_quadlet(peer.node_id, 0) for _ in range(200)]
+    bus.timeline.run()
+    assert [t.error.failure for t in transactions] == [Failure.TIMEOUT] * 200
+    held = {packet.tlabel for packet in peer.heard[-48:]}
+    assert labels_of_writes(bus, node, peer, 64) == set(range(64)) - held
 
 
 def test_a_late_or_mismatched_response_is_ignored():

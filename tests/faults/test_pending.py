@@ -1,0 +1,59 @@
+"""The index of pending faults triggers what a plain list would, with less work."""
+
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sbp2sim import Fault
+from sbp2sim.faults.pending import PendingFaults
+
+OPTIONS = st.fixed_dictionaries(
+    {"skip": st.integers(0, 4), "times": st.integers(0, 3)},
+    optional={"lba": st.integers(0, 3), "opcode": st.just(1), "chance": st.just(0.5)},
+)
+FAULTS = st.tuples(st.sampled_from(["check", "hang"]), OPTIONS)
+COMMANDS = st.tuples(st.integers(0, 3), st.integers(0, 3))
+
+
+@given(st.lists(FAULTS | COMMANDS, min_size=15, max_size=50))
+def test_it_agrees_with_a_list(steps):
+    pending, indexed, plain = PendingFaults(), [], []
+    for step in steps:
+        if isinstance(step[0], str):
+            action, options = step
+            for faults in indexed, plain:
+                faults.append(
+                    Fault(action, options | ({"sense": "2/4/1"} if action == "check" else {}))
+                )
+            pending.add(indexed[-1])
+            continue
+
+        def matches(fault, first=step[0], count=step[1]):
+            return fault.options.lba in (None, *range(first, first + count))
+
+        expected = []
+        for number, fault in enumerate(plain):
+            if matches(fault) and fault.triggers():
+                expected.append(indexed[number])
+                if fault.action == "check":
+                    break
+        assert pending.triggered(matches, 0, lba=step) == expected
+
+
+def test_a_packet_is_tested_against_few_faults():
+    pending, tested = PendingFaults(), []
+    for number in range(1, 301):
+        for options in {"packet": number}, {"address": 8 * number}, {"skip": number - 1}:
+            pending.add(Fault("drop", options))
+    for number in range(1, 301):
+        spans = {"packet": (number, 1), "address": (8 * number, 4)}
+        assert len(pending.triggered(lambda fault: not tested.append(fault), 0, **spans)) == 3
+    assert len(tested) == 900
+    assert not pending
+
+
+def test_a_fault_that_is_moved_keeps_its_place():
+    pending, first, second = PendingFaults(), Fault("drop", {"packet": 99}), Fault("busy", {})
+    pending.add(first)
+    pending.add(second)
+    pending.move(first, 1)
+    assert pending.triggered(lambda fault: True, 0, packet=(1, 1)) == [first, second]
