@@ -3,7 +3,7 @@
 from sbp2sim.initiator.command import Command, Result
 from sbp2sim.initiator.errors import DriverError, NoStatus, NoStatusReason, StatusError
 from sbp2sim.initiator.initiator import Initiator
-from sbp2sim.initiator.node import LoginList
+from sbp2sim.initiator.management import LoginList
 from sbp2sim.initiator.orblist import Request
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session

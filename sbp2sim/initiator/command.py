@@ -24,10 +24,12 @@ MAX_CDB = 255
 class Command:
     """A CDB with its buffer, and how the ORB is to describe them.
 
-    `data_in` is the size of a buffer for the target to fill; `data_out` is data for it to read.
-    `page_table` "auto" takes an unrestricted table for more than one page of `page_size` bytes.
-    `speed` and `max_payload` (in bytes) default to the best that the path allows.
-    `buffer` is the node ID and offset of a direct buffer that the caller looks after.
+    `data_in` is the size of a buffer for the target to fill, and `data_out` is data for it to read.
+    With `notify` off the target sends status only for a failure. `dummy` makes a dummy ORB.
+    `page_table` is "none", "unrestricted", "normalized" or "auto", which takes an unrestricted
+    table for a buffer of more than `page_size` bytes. `speed` and `max_payload` (in bytes) default
+    to the most that the path and the initiator allow. `buffer` is the node ID and offset of a
+    direct buffer that you provide yourself.
     """
 
     cdb: bytes = b""
@@ -66,6 +68,7 @@ class Command:
 
     @property
     def direct(self) -> bool:
+        """Whether the ORB points straight to the buffer, without a page table."""
         if self.page_table == "auto":
             return bool(self.buffer) or (self.data_in or len(self.data_out)) <= self.page_size
         return self.page_table == "none"
@@ -73,7 +76,10 @@ class Command:
 
 @dataclass(frozen=True, slots=True)
 class Result:
-    """How a command ended. `data` is the whole incoming buffer, which starts zeroed."""
+    """The outcome of a command: its status block, and its whole incoming buffer as `data`.
+
+    Bytes of the buffer that the target did not write are zero.
+    """
 
     command: Command
     status: Status
@@ -81,15 +87,16 @@ class Result:
 
     @property
     def good(self) -> bool:
-        """The command was carried out. One that was aborted as a dummy ORB was not."""
+        """Whether the command succeeded. One that was aborted did not."""
         return self.status.good and (self.command.dummy or not self.status.sbp_status)
 
     @property
     def sense(self) -> Sense | None:
+        """The sense data in the status block, if it has any."""
         return self.status.sense
 
     def check(self) -> bytes:
-        """The data, if the command succeeded; otherwise raises StatusError."""
+        """Return the data if the command succeeded, and raise StatusError if not."""
         if not self.good:
             raise StatusError(describe_cdb(self.command.cdb).name, self.status)
         return self.data
@@ -132,7 +139,7 @@ class MappedOrb:
         self.address = heap.store((orb.pack() + command.cdb).ljust(size, b"\0"))
 
     def _scatter(self, size: int) -> int:
-        """Lay the buffer out in pages, the last lowest so that a wrong table walk shows."""
+        """Put the pages at falling addresses, so that a target must follow the table."""
         heap, page, data = self._heap, self.command.page_size, self.command.data_out
         span = size + -size % page
         base = heap.allocate(span, page)
@@ -152,5 +159,5 @@ class MappedOrb:
         return b"".join([read(address, length) for address, length in self._segments])
 
     def free_buffer(self, *, in_doubt: bool) -> None:
-        (self._heap.retire if in_doubt else self._heap.free)(*self._blocks)
+        (self._heap.free_deferred if in_doubt else self._heap.free)(*self._blocks)
         self._blocks = []

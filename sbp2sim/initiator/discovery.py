@@ -14,7 +14,7 @@ SCAN_TRIES = 100
 
 
 class _Stale(Exception):
-    """A reset has come, so no node ID holds."""
+    """A bus reset has made the node IDs of a scan invalid."""
 
 
 @dataclass(frozen=True, slots=True)
@@ -27,7 +27,7 @@ class Route:
 
 
 class Discovery:
-    """Knows nodes by EUI-64, and finds them again after each reset."""
+    """The driver's record of the other nodes, by EUI-64. It finds them again after each reset."""
 
     def __init__(self, node: Node) -> None:
         self._node = node

@@ -24,7 +24,10 @@ WORTH_WAITING = ("02/04/01", "02/04/04")
 
 
 class BlockCommands(ABC):
-    """Each method raises StatusError if a command fails. `options` are those of `Command`."""
+    """The block commands of a `Session`.
+
+    Each method raises StatusError if a command fails. `options` are those of `Command`.
+    """
 
     timeline: Timeline
     _geometry: tuple[int, int] | None = None
@@ -59,7 +62,7 @@ class BlockCommands(ABC):
     async def capacity(self) -> tuple[int, int]:
         """Ask for the number of blocks and their size in bytes."""
         if self._geometry is None:
-            await self.ready()  # so that a first use needs no ceremony
+            await self.ready()  # so that `read` works straight after a login
         result = await self.command(READ_CAPACITY, 8)
         if result.sense and result.sense.code == "05/20/00":
             # The 1997 draft has no READ CAPACITY.

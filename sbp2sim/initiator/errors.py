@@ -12,7 +12,7 @@ class DriverError(Sbp2SimError):
 
 
 class StatusError(DriverError):
-    """The target answered with a status block that reports a failure."""
+    """The target answered with a status block that reports a failure. It is in `status`."""
 
     def __init__(self, request: str, status: Status) -> None:
         super().__init__(f"{request}: {status}")
@@ -41,9 +41,9 @@ def bus_was_reset() -> NoStatus:
     return NoStatus(NoStatusReason.BUS_RESET, "the bus was reset before the status came")
 
 
-def refused(register: str, error: TransactionError, hint: str = "") -> NoStatus:
+def refused(register: str, error: TransactionError, error_suffix: str = "") -> NoStatus:
     if error.failure is Failure.BUS_RESET:
         return bus_was_reset()
     return NoStatus(
-        NoStatusReason.REFUSED, f"access to {register} failed: {error.failure.value}{hint}"
+        NoStatusReason.REFUSED, f"access to {register} failed: {error.failure.value}{error_suffix}"
     )

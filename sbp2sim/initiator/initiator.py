@@ -7,7 +7,8 @@ from busmodel.timeline import on_timeline
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.errors import NoStatus, NoStatusReason
 from sbp2sim.initiator.login import PAUSE, TRIES, Login
-from sbp2sim.initiator.node import InitiatorNode, LoginList, password_bytes
+from sbp2sim.initiator.management import LoginList, password_bytes
+from sbp2sim.initiator.node import InitiatorNode
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
@@ -17,36 +18,42 @@ from sbp2sim.values import quoted
 
 
 class HasEui64(Protocol):
+    """Anything that names a node by its EUI-64, such as a `Target` or a `UnitInfo`."""
+
     @property
     def eui64(self) -> int: ...
 
 
 class Initiator:
-    """A computer on the bus. `Simulation.add_initiator` makes one.
+    """A computer on the bus that runs the reference driver. `Simulation.add_initiator` makes one.
 
-    A `target` is given by its EUI-64, or by a `Target` or `UnitInfo`, of which only the EUI-64
-    is taken. None means the first one found.
+    The `target` of a method is an EUI-64, a `Target` or a `UnitInfo`. The driver always finds it
+    by reading ROMs over the bus. None means the first target that it finds.
     """
 
     def __init__(self, bus: Bus, name: str, eui64: int, speed: Speed) -> None:
         self.name, self.eui64, self.timeline = name, eui64, bus.timeline
         self._host = host = InitiatorNode(bus, name, eui64, speed)
-        self._tenures: list[Login] = []
+        self._logins: list[Login] = []
         self._sessions: list[Session] = []
+        #: The initiator's node on the bus.
         self.node = host.node
+        #: Direct access to the initiator's memory and to single transactions.
         self.raw = Raw(host, self._raw_write)
         host.on_bus_reset = self._bus_reset
         bus.plug(self.node)
 
     @property
     def sessions(self) -> list[Session]:
-        """The logins that this initiator believes it has."""
+        """The logins that this initiator has made and has not ended."""
         return [session for session in self._sessions if session.logged_in]
 
     def unplug(self) -> None:
+        """Pull the initiator's cable."""
         self.node.bus.unplug(self.node)
 
     def plug(self) -> None:
+        """Plug the cable in again."""
         self.node.bus.plug(self.node)
 
     @on_timeline
@@ -66,10 +73,11 @@ class Initiator:
         doorbell: bool = True,
         recover: bool = False,
     ) -> Session:
-        """Log in, or raise StatusError. The login is to be held 2^`reconnect` s after a reset.
+        """Log in to a logical unit. Raises StatusError if the target refuses.
 
-        With `doorbell` off, an idle agent is started by ORB_POINTER, as Linux does. With
-        `recover`, the session reconnects or logs in anew by itself, and repeats lost requests.
+        The driver asks the target to keep the login for 2^`reconnect` seconds after a bus reset.
+        With `doorbell` off, it starts an idle fetch agent through ORB_POINTER, as Linux does.
+        With `recover`, it reconnects or logs in again by itself, and repeats lost requests.
         """
         if not 0 <= reconnect <= 15:
             raise InputError("reconnect is an exponent from 0 to 15")
@@ -84,21 +92,22 @@ class Initiator:
 
         async def log_in() -> Session:
             unit = await self._unit(target, lun, TRIES if recover else 1)
-            tenure = Login(
-                self._host, self._tenures, unit, orb, secret, doorbell=doorbell, recover=recover
+            login = Login(
+                self._host, self._logins, unit, orb, secret, doorbell=doorbell, recover=recover
             )
-            await tenure.begin()
-            self._sessions = [*self.sessions, Session(tenure)]
+            await login.begin()
+            self._sessions = [*self.sessions, Session(login)]
             return self._sessions[-1]
 
-        return await self._host.apart(log_in())
+        return await self._host.spawn_shielded(log_in())
 
     @on_timeline
     async def query_logins(
         self, target: int | HasEui64 | None = None, *, lun: int = 0
     ) -> LoginList:
         """Ask who is logged in. This needs no login."""
-        return await self._host.apart(self._host.query_logins(await self._unit(target, lun), lun))
+        unit = await self._unit(target, lun)
+        return await self._host.spawn_shielded(self._host.management.query_logins(unit, lun))
 
     async def _unit(self, target: int | HasEui64 | None, lun: int, tries: int = 1) -> UnitInfo:
         eui64 = getattr(target, "eui64", target)
@@ -115,18 +124,18 @@ class Initiator:
         raise NoStatus(NoStatusReason.NO_TARGET, f"no SBP-2 target{which} answers on the bus")
 
     def _bus_reset(self) -> None:
-        for tenure in self._tenures:
-            tenure.bus_reset()
+        for login in self._logins:
+            login.bus_reset()
 
     def _raw_write(self, node_id: int, offset: int) -> None:
-        """Once the user steers a fetch agent, the driver no longer knows where its list ends."""
-        steering = AgentRegister.AGENT_RESET, AgentRegister.ORB_POINTER
-        for tenure in self._tenures:
+        """After a raw write that restarts a fetch agent, the driver must reset that agent."""
+        restarting = AgentRegister.AGENT_RESET, AgentRegister.ORB_POINTER
+        for login in self._logins:
             route = self._host.discovery.route_to(node_id)
-            here = route is None or route is self._host.discovery.known_route(tenure.unit.eui64)
+            here = route is None or route is self._host.discovery.known_route(login.unit.eui64)
             if (
                 here
-                and tenure.logged_in
-                and offset - tenure.response.command_block_agent in steering
+                and login.logged_in
+                and offset - login.response.command_block_agent in restarting
             ):
-                tenure.orbs.needs_reset = True
+                login.orbs.needs_reset = True

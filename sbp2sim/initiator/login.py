@@ -20,8 +20,8 @@ PAUSE = 200 * MILLISECOND
 T = TypeVar("T")
 
 
-def is_passing(error: DriverError) -> bool:
-    """The request fell to the bus, so it is worth sending again."""
+def is_transient(error: DriverError) -> bool:
+    """Whether the request failed on the bus, so that it is worth sending again."""
     return not isinstance(error, StatusError) or bool(error.status.resp)
 
 
@@ -48,9 +48,9 @@ class Login:
         self.password, self.recover = password, recover
         self.logged_in = self.connected = False
         self._others, self._orb, self._doorbell = others, orb, doorbell
-        self._held = False  # a bus reset has come since the last login or reconnect
+        self._awaiting_reconnect = False  # a bus reset has come since the last login or reconnect
         self._needed = False  # a request waits, so a lost login is worth a new one
-        self._regaining: Future[None] | None = None
+        self._recovery: Future[None] | None = None
 
     async def begin(self) -> None:
         self._others.append(self)
@@ -63,11 +63,11 @@ class Login:
     async def manage(
         self, function: Function, argument: int = 0, password: bytes | None = None
     ) -> Status:
-        self.orbs.check_own()
+        self.orbs.check_not_superseded()
         orb = ManagementOrb(argument, function=function, id=self.response.login_id)
-        return (await self.host.manage(self.unit, orb, password))[0]
+        return (await self.host.management.request(self.unit, orb, password))[0]
 
-    async def insist(self, request: Callable[[], Awaitable[T]]) -> T:
+    async def with_retry(self, request: Callable[[], Awaitable[T]]) -> T:
         """Make a request. With `recover`, be connected first, and make it again if it is lost."""
         for tries in range(TRIES if self.recover else 1):
             try:
@@ -76,11 +76,11 @@ class Login:
                         await self.host.timeline.sleep(PAUSE)
                     if not self.connected:
                         self._needed = True
-                        await self._regained()
+                        await self._start_recovery()
                 return await request()
             except DriverError as error:
                 if (
-                    not (self.recover and self.logged_in and is_passing(error))
+                    not (self.recover and self.logged_in and is_transient(error))
                     or tries == TRIES - 1
                 ):
                     raise
@@ -90,11 +90,11 @@ class Login:
 
     async def reconnect(self) -> Status:
         status = await self.manage(Function.RECONNECT)
-        if self._held:  # so its agent is in RESET, whatever was tried meanwhile
+        if self._awaiting_reconnect:  # so its agent is in RESET, whatever was tried meanwhile
             self.orbs.drop(
                 NoStatus(NoStatusReason.BUS_RESET, "the login was awaiting its reconnect")
             )
-        self.orbs.hint = ""
+        self.orbs.error_suffix = ""
         self._connect()
         return status
 
@@ -104,33 +104,35 @@ class Login:
                 return await self.manage(Function.LOGOUT)
             except StatusError as error:
                 if self.recover and error.status.sbp_status == SbpStatus.LOGIN_ID_NOT_RECOGNIZED:
-                    return Status(error.status.orb)  # an earlier try did it, unheard
+                    return Status(
+                        error.status.orb
+                    )  # an earlier try did it, but its status was lost
                 raise
 
-        status = await self.insist(attempt)
-        self._end(" (this login has logged out)")
+        status = await self.with_retry(attempt)
+        self.end(" (this login has logged out)")
         return status
 
     def bus_reset(self) -> None:
-        self.connected, self._held = False, True
+        self.connected, self._awaiting_reconnect = False, True
         if self.logged_in:
             self.orbs.bus_reset()
             if self.recover:
-                self._regained()
+                self._start_recovery()
 
     def _connect(self) -> None:
         self.connected = self.host.discovery.known_route(self.unit.eui64) is not None
-        self._held = not self.connected
+        self._awaiting_reconnect = not self.connected
         if self.connected:
             self.orbs.enable_unsolicited_again()
 
-    def _regained(self) -> Future[None]:
-        """Get the login back, once for all who need it."""
-        if self._regaining is None:
-            self._regaining = self.host.apart(self._regain())
-        return self._regaining
+    def _start_recovery(self) -> Future[None]:
+        """Reconnect or log in again. All callers share one attempt."""
+        if self._recovery is None:
+            self._recovery = self.host.spawn_shielded(self._recover())
+        return self._recovery
 
-    async def _regain(self) -> None:
+    async def _recover(self) -> None:
         try:
             for tries in range(TRIES):
                 try:
@@ -142,22 +144,22 @@ class Login:
             if self.logged_in and not self.connected:
                 raise NoStatus(NoStatusReason.BUS_RESET, "the bus is reset too often to reconnect")
         finally:
-            self._regaining, self._needed = None, False
+            self._recovery, self._needed = None, False
 
     async def _reconnect_or_log_in(self) -> None:
-        if not self.orbs.foreign:
+        if not self.orbs.superseded:
             try:
                 await self.reconnect()
                 return
             except StatusError as error:
-                if is_passing(error):
+                if is_transient(error):
                     raise
         if not (self._needed or self.orbs.wants_unsolicited):
             raise NoStatus(NoStatusReason.REFUSED, "the login has ended")
         await self._log_in()
 
     async def _log_in(self) -> None:
-        unheard = self.logged_in  # a try may have succeeded without our learning of it
+        maybe_orphan = self.logged_in  # a try may have succeeded without our learning of it
         for tries in range(TRIES if self.recover else 1):
             try:
                 await self._log_in_once()
@@ -165,9 +167,9 @@ class Login:
             except DriverError as error:
                 if not self.recover or tries == TRIES - 1:
                     raise
-                if not (is_passing(error) or (unheard and await self._end_unheard_login())):
+                if not (is_transient(error) or (maybe_orphan and await self._logout_orphan())):
                     raise
-            unheard = True
+            maybe_orphan = True
             await self.host.timeline.sleep(PAUSE)
 
     async def _log_in_once(self) -> None:
@@ -175,7 +177,7 @@ class Login:
         fifo = host.fifos.open(self._take_status)
         try:
             orb = dataclasses.replace(self._orb, status_fifo=fifo)
-            self.status, raw = await host.manage(self.unit, orb, self.password)
+            self.status, raw = await host.management.request(self.unit, orb, self.password)
         except DriverError:
             host.fifos.close(fifo)
             raise
@@ -194,7 +196,7 @@ class Login:
             )
             host.fifos.close(self.fifo)
         self.orbs, self.fifo, self.logged_in = orbs, fifo, True
-        self._displace_others()
+        self._invalidate_stale_logins()
         self._connect()
         if self.connected:
             route = await host.discovery.route(self.unit.eui64)
@@ -205,7 +207,7 @@ class Login:
             except TransactionError:
                 return  # the login stands, though the target may not retry when we are busy
 
-    def _rivals(self) -> list["Login"]:
+    def _other_logins(self) -> list["Login"]:
         """This host's other logins to the target, past ones too."""
         return [
             other
@@ -213,43 +215,46 @@ class Login:
             if other is not self and other.unit.eui64 == self.unit.eui64 and hasattr(other, "orbs")
         ]
 
-    def _displace_others(self) -> None:
-        """A target uses IDs and registers again. An old login must not reach this one by them."""
+    def _invalidate_stale_logins(self) -> None:
+        """Keep older logins from using IDs or registers that the target has given to this one."""
         mine = self.response
-        for other in self._rivals():
+        for other in self._other_logins():
             theirs = other.response
             if (
                 theirs.login_id == mine.login_id
                 or theirs.command_block_agent == mine.command_block_agent
             ):
-                other.orbs.foreign, other.connected = True, False
+                other.orbs.superseded, other.connected = True, False
             if other.lun == self.lun and other.logged_in:
-                other._end(" (a newer login has taken this one's place)")
-            if other.orbs.foreign and not other.logged_in:
+                other.end(" (a newer login has taken this one's place)")
+            if other.orbs.superseded and not other.logged_in:
                 self._others.remove(other)
 
-    async def _end_unheard_login(self) -> bool:
-        """Clear away a login of ours that the target has and we do not. False if there is none."""
-        if any(other.logged_in and other.lun == self.lun for other in self._rivals()):
+    async def _logout_orphan(self) -> bool:
+        """End a login of ours whose status was lost. Returns False if the target has none."""
+        if any(other.logged_in and other.lun == self.lun for other in self._other_logins()):
             return False
-        listed = await self.host.query_logins(self.unit, self.lun)
+        listed = await self.host.management.query_logins(self.unit, self.lun)
         own = [entry for entry in listed.logins if entry.eui64 == self.host.eui64]
         for entry in own:
-            if entry.node_id == BROADCAST:  # held: the field counts the seconds that it has left
+            if (
+                entry.node_id == BROADCAST
+            ):  # awaiting a reconnect: the ID field has the seconds left
                 await self.host.timeline.sleep((entry.login_id + 1) * SECOND)
             else:
                 logout = ManagementOrb(function=Function.LOGOUT, id=entry.login_id)
-                await self.host.manage(self.unit, logout)
+                await self.host.management.request(self.unit, logout)
         return bool(own)
 
     def _take_status(self, status: Status) -> bool:
-        if self.host.take_management_status(status):
+        if self.host.management.take_status(status):
             return True
         return self.logged_in and self.orbs.take_status(status)
 
-    def _end(self, hint: str) -> None:
+    def end(self, error_suffix: str) -> None:
+        """Forget the login. `error_suffix` explains that to whoever still uses it."""
         if self.logged_in:
             self.host.fifos.close(self.fifo)
         self.connected = self.logged_in = False
         self.orbs.drop(NoStatus(NoStatusReason.ABORTED, "the login ended before the status came"))
-        self.orbs.hint = hint
+        self.orbs.error_suffix = error_suffix

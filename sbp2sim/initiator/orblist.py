@@ -24,42 +24,40 @@ from sbp2sim.protocol.unit_directory import UnitInfo
 COMMAND_TIMEOUT = 30.0
 
 
+class ListedOrb(MappedOrb):
+    """An ORB in the list. `number` counts the list's ORBs, and `outcome` gets its result."""
+
+    __slots__ = ("never_ran", "number", "outcome")
+    number: int
+    outcome: Future[Result]
+    #: The agent died before it started the command, so it is safe to send that again.
+    never_ran: bool
+
+
 class Request:
-    """A command that has been handed to the target. `address` is that of its ORB."""
+    """A command that `Session.submit` has handed to the target."""
 
-    __slots__ = ("_list", "_never_ran", "_number", "_outcome", "_placed", "address", "timeline")
+    __slots__ = ("_list", "_orb", "address", "timeline")
 
-    def __init__(self, orbs: "OrbList", placed: MappedOrb, number: int) -> None:
-        self.timeline = orbs.timeline
-        self.address = placed.address
-        self._list, self._placed, self._number = orbs, placed, number
-        self._outcome: Future[Result] = Future(orbs.timeline)
-        self._never_ran = False
+    def __init__(self, orbs: "OrbList", orb: ListedOrb) -> None:
+        self._list, self._orb, self.timeline = orbs, orb, orbs.timeline
+        #: The address of the command's ORB.
+        self.address = orb.address
 
     @property
     def done(self) -> bool:
-        return self._outcome.done
+        """Whether `result` would return or raise at once."""
+        return self._orb.outcome.done
 
     @on_timeline
     async def result(self, timeout: float = COMMAND_TIMEOUT) -> Result:
         """Wait for the status. Raises NoStatus if none comes; a timeout resets the agent."""
-        timeline, patience = self.timeline, SECOND
-        deadline = timeline.now + nanoseconds(timeout)
-        while not await timeline.wait(
-            self._outcome, max(min(patience, deadline - timeline.now), 0)
-        ):
-            if timeline.now >= deadline:
-                self._outcome.fail(
-                    NoStatus(NoStatusReason.TIMEOUT, f"no status came within {timeout:g} s")
-                )
-                await timeline.wait(self._list.reset_agent(), SECOND)
-            else:
-                await self._list.look_for_silent_death()
-                patience *= 2
-        return self._outcome.result()
+        return await self._list.result(self._orb, timeout)
 
 
 class OrbList:
+    """The ORBs that the driver has given to one fetch agent, and its writes to that agent."""
+
     def __init__(self, host: InitiatorNode, unit: UnitInfo, agent: int, *, doorbell: bool) -> None:
         self.timeline = host.timeline
         self.unsolicited = StatusQueue(host.timeline, "unsolicited status")
@@ -67,17 +65,17 @@ class OrbList:
         #: The agent is dead, or in a state that the driver cannot know.
         self.needs_reset = False
         #: Why the target would refuse this login's writes, if the driver knows.
-        self.hint = ""
+        self.error_suffix = ""
         #: The target has given the login's ID or registers to another of ours.
-        self.foreign = False
+        self.superseded = False
         self._host, self._unit, self._agent, self._doorbell = host, unit, agent, doorbell
-        self._outstanding: dict[int, Request] = {}
-        self._finished: list[Request] = []  # whose ORB the target may read again
-        self._tail: Request | None = None
+        self._outstanding: dict[int, ListedOrb] = {}
+        self._finished: list[ListedOrb] = []  # whose ORB the target may read again
+        self._tail: ListedOrb | None = None
         self._count = 0
         self._resetting: Future[None] | None = None
 
-    async def submit(self, commands: Sequence[Command]) -> list[Request]:
+    async def submit(self, commands: Sequence[Command]) -> list[ListedOrb]:
         """Append ORBs to the list and tell the target."""
         host, resets = self._host, self._host.resets
         if not self._unit.ordered and not all(command.notify for command in commands):
@@ -90,35 +88,45 @@ class OrbList:
                 break
             await self.reset_agent()
         restart = self._tail is None or not (self._doorbell or self._outstanding)
-        previous, requests = None if restart else self._tail, []
+        previous, orbs = None if restart else self._tail, []
         for command in commands:
-            placed = MappedOrb(
-                host.heap, command, host.node.node_id, route.speed, self._unit.orb_size
-            )
+            orb = ListedOrb(host.heap, command, host.node.node_id, route.speed, self._unit.orb_size)
             self._count += 1
-            request = self._tail = self._outstanding[placed.address] = Request(
-                self, placed, self._count
-            )
+            orb.number, orb.outcome, orb.never_ran = self._count, Future(self.timeline), False
+            self._tail = self._outstanding[orb.address] = orb
             if previous is not None:
-                host.memory.write(previous.address, NextOrb(False, placed.address).pack())
-            requests.append(previous := request)
-        if requests:
+                host.memory.write(previous.address, NextOrb(False, orb.address).pack())
+            orbs.append(previous := orb)
+        if orbs:
             register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
-            signal = self._write(route, register, requests[0].address if restart else 0)
-            signal.then(lambda: self._signalled(signal, register, requests))
-        return requests
+            signal = self._write(route, register, orbs[0].address if restart else 0)
+            signal.then(lambda: self._signalled(signal, register.name, orbs))
+        return orbs
 
-    def _signalled(
-        self, signal: Transaction, register: AgentRegister, requests: list[Request]
-    ) -> None:
+    async def result(self, orb: ListedOrb, timeout: float) -> Result:
+        timeline, poll_interval = self.timeline, SECOND
+        deadline = timeline.now + nanoseconds(timeout)
+        while not await timeline.wait(
+            orb.outcome, max(min(poll_interval, deadline - timeline.now), 0)
+        ):
+            if timeline.now >= deadline:
+                message = f"no status came within {timeout:g} s"
+                orb.outcome.fail(NoStatus(NoStatusReason.TIMEOUT, message))
+                await timeline.wait(self.reset_agent(), SECOND)
+            else:
+                await self._poll_dead_agent()
+                poll_interval *= 2
+        return orb.outcome.result()
+
+    def _signalled(self, signal: Transaction, register: str, orbs: list[ListedOrb]) -> None:
         error = signal.error
         if not isinstance(error, TransactionError):
             return
         if error.failure in (Failure.TIMEOUT, Failure.BUS_RESET):
             return  # a write that was merely answered late has still arrived
         self.needs_reset = True
-        for request in requests:
-            request._outcome.fail(refused(register.name, error, self.hint))
+        for orb in orbs:
+            orb.outcome.fail(refused(register, error, self.error_suffix))
 
     def take_status(self, status: Status) -> bool:
         """Handle a block written to this login's Status_FIFO; False if it is for no ORB of ours."""
@@ -127,48 +135,47 @@ class OrbList:
             self.needs_reset |= status.dead
             self.enable_unsolicited_again()
             return True
-        request = self._outstanding.get(status.orb)
-        if request is not None:
+        orb = self._outstanding.get(status.orb)
+        if orb is not None:
             if self._unit.ordered and len(self._outstanding) > 1:
                 for earlier in list(self._outstanding.values()):
-                    if earlier is request:
+                    if earlier is orb:
                         break
-                    if not earlier._placed.command.notify:  # so its silence meant success
+                    if not earlier.command.notify:  # so its silence meant success
                         self._finish(earlier, Status(earlier.address, Src.NEXT_ORB_SET))
-            self._finish(request, status)
+            self._finish(orb, status)
         if status.dead:
             self.needs_reset = True
             lost = NoStatus(
                 NoStatusReason.ABORTED, "the fetch agent died before it came to this ORB"
             )
             for other in self._outstanding.values():
-                other._never_ran = other._placed.command.notify
-                other._outcome.fail(lost)
-        return request is not None
+                other.never_ran = other.command.notify
+                other.outcome.fail(lost)
+        return orb is not None
 
-    def _finish(self, request: Request, status: Status) -> None:
-        placed = request._placed
-        del self._outstanding[request.address]
-        request._outcome.resolve(Result(placed.command, status, placed.data()))
-        placed.free_buffer(in_doubt=bool(status.resp or status.sbp_status))
+    def _finish(self, orb: ListedOrb, status: Status) -> None:
+        del self._outstanding[orb.address]
+        orb.outcome.resolve(Result(orb.command, status, orb.data()))
+        orb.free_buffer(in_doubt=bool(status.resp or status.sbp_status))
         # The target has moved past every earlier ORB.
-        self._host.heap.free(*[r.address for r in self._finished if r._number < request._number])
-        self._finished = [r for r in self._finished if r._number > request._number] + [request]
+        self._host.heap.free(*[r.address for r in self._finished if r.number < orb.number])
+        self._finished = [r for r in self._finished if r.number > orb.number] + [orb]
 
     def drop(self, lost: NoStatus) -> None:
         """The target has let go of every ORB: fail those that wait, and free them all."""
-        for request in self._outstanding.values():
-            request._outcome.fail(lost)
-            request._placed.free_buffer(in_doubt=True)
-        self._host.heap.retire(*self._outstanding)
-        self._host.heap.free(*[request.address for request in self._finished])
+        for orb in self._outstanding.values():
+            orb.outcome.fail(lost)
+            orb.free_buffer(in_doubt=True)
+        self._host.heap.free_deferred(*self._outstanding)
+        self._host.heap.free(*[orb.address for orb in self._finished])
         self._outstanding, self._finished, self._tail = {}, [], None
         self.needs_reset = False
 
     def reset_agent(self) -> Future[None]:
         """Write AGENT_RESET, once for all who ask meanwhile; it goes on if they stop waiting."""
         if self._resetting is None:
-            self._resetting = self._host.apart(self._reset_agent())
+            self._resetting = self._host.spawn_shielded(self._reset_agent())
         return self._resetting
 
     async def _reset_agent(self) -> None:
@@ -182,32 +189,32 @@ class OrbList:
         )
         self.enable_unsolicited_again()
 
-    async def look_for_silent_death(self) -> None:
-        """Another initiator's reset kills this agent, and no status block says so."""
+    async def _poll_dead_agent(self) -> None:
+        """Read AGENT_STATE: another initiator's reset makes the agent DEAD without a status."""
         try:
             if await self.read(AgentRegister.AGENT_STATE) != AgentState.DEAD:
                 return
             pointer = await self.read(AgentRegister.ORB_POINTER) & POINTER_MASK
         except NoStatus:
             return
-        known = {request.address: request._number for request in self._finished}
-        known |= {address: request._number for address, request in self._outstanding.items()}
+        known = {orb.address: orb.number for orb in self._finished}
+        known |= {address: orb.number for address, orb in self._outstanding.items()}
         self.needs_reset = True
-        for request in self._outstanding.values():
-            request._never_ran = request._number > known.get(pointer, 0)
-            request._outcome.fail(NoStatus(NoStatusReason.ABORTED, "the fetch agent is DEAD"))
+        for orb in self._outstanding.values():
+            orb.never_ran = orb.number > known.get(pointer, 0)
+            orb.outcome.fail(NoStatus(NoStatusReason.ABORTED, "the fetch agent is DEAD"))
 
     def enable_unsolicited_again(self) -> None:
         if self.wants_unsolicited and not self.needs_reset:
             # If this fails, the next command reports the condition.
-            self._host.apart(self.write(AgentRegister.UNSOLICITED_STATUS_ENABLE))
+            self._host.spawn_shielded(self.write(AgentRegister.UNSOLICITED_STATUS_ENABLE))
 
     async def write(self, register: AgentRegister, value: int = 0) -> None:
         route = await self._route()
         try:
             await self._write(route, register, value)
         except TransactionError as error:
-            raise refused(register.name, error, self.hint) from error
+            raise refused(register.name, error, self.error_suffix) from error
 
     async def read(self, register: AgentRegister) -> int:
         node, address = self._host.node, self._agent + register
@@ -217,17 +224,17 @@ class OrbList:
                 return int.from_bytes(await node.read(route.node_id, address, 8, route.speed))
             return int.from_bytes(await node.read_quadlet(route.node_id, address, route.speed))
         except TransactionError as error:
-            raise refused(register.name, error, self.hint) from error
+            raise refused(register.name, error, self.error_suffix) from error
 
-    def check_own(self) -> None:
-        if self.foreign:
+    def check_not_superseded(self) -> None:
+        if self.superseded:
             raise NoStatus(
                 NoStatusReason.REFUSED, "this login has ended, and a newer one has its place"
             )
 
     async def _route(self) -> Route:
         route = await self._host.discovery.route(self._unit.eui64)
-        self.check_own()
+        self.check_not_superseded()
         return route
 
     def _write(self, route: Route, register: AgentRegister, value: int) -> Transaction:
@@ -237,5 +244,7 @@ class OrbList:
         return node.write_quadlet(route.node_id, address, value, route.speed)
 
     def bus_reset(self) -> None:
-        self.hint = self.hint or " (the bus was reset, and this login has not reconnected)"
+        self.error_suffix = (
+            self.error_suffix or " (the bus was reset, and this login has not reconnected)"
+        )
         self.drop(bus_was_reset())

@@ -1,4 +1,4 @@
-"""The raw layer: any bytes in memory, any transaction on the bus, and nothing put right."""
+"""The raw layer: direct access to an initiator's memory, and single transactions."""
 
 from collections.abc import Callable
 
@@ -13,10 +13,11 @@ from sbp2sim.protocol.status import MAX_STATUS_SIZE, Status
 
 
 class Raw:
-    """For hand-built ORBs. Transactions raise busmodel.TransactionError if they fail.
+    """An initiator's memory and transactions, for ORBs that you build yourself.
 
-    The driver allocates from 4000 0000h up to 4 GiB; lower memory is all yours. With no `speed`,
-    a transaction takes the best that the path allows.
+    Nothing here checks or corrects what you send. A transaction that fails raises
+    `busmodel.TransactionError`, and one without a `speed` uses the fastest that the path allows.
+    The reference driver allocates memory from 4000 0000h to 4 GiB, and never touches any below.
     """
 
     def __init__(self, host: InitiatorNode, on_write: Callable[[int, int], object]) -> None:
@@ -32,6 +33,7 @@ class Raw:
         self._node.bus.emit(Poke(self._node.name, address, bytes(data)))
 
     def peek(self, address: int, length: int) -> bytes:
+        """Return bytes of this initiator's memory."""
         _check_range(address, length)
         return self._host.memory.read(address, length)
 
@@ -53,7 +55,7 @@ class Raw:
 
     @on_timeline
     async def status(self, timeout: float = 30.0) -> Status:
-        """The oldest status block, on any FIFO, that the driver did not expect."""
+        """Take the oldest status block that the driver did not expect, waiting if necessary."""
         return await self._host.fifos.unclaimed.get(timeout)
 
     @on_timeline
@@ -63,6 +65,7 @@ class Raw:
 
     @on_timeline
     async def read_quadlet(self, node_id: int, offset: int, speed: Speed | None = None) -> int:
+        """Send a quadlet read request, and return the value."""
         at = await self._speed(node_id, speed)
         return int.from_bytes(await self._node.read_quadlet(node_id, offset, at))
 
@@ -70,13 +73,14 @@ class Raw:
     async def read(
         self, node_id: int, offset: int, length: int, speed: Speed | None = None
     ) -> bytes:
-        """A block read."""
+        """Send a block read request, and return the data."""
         return await self._node.read(node_id, offset, length, await self._speed(node_id, speed))
 
     @on_timeline
     async def write_quadlet(
         self, node_id: int, offset: int, value: int = 0, speed: Speed | None = None
     ) -> None:
+        """Send a quadlet write request."""
         at = await self._speed(node_id, speed)
         self._on_write(node_id, offset)
         await self._node.write_quadlet(node_id, offset, value, at)
@@ -85,7 +89,7 @@ class Raw:
     async def write(
         self, node_id: int, offset: int, data: bytes, speed: Speed | None = None
     ) -> None:
-        """A block write."""
+        """Send a block write request."""
         at = await self._speed(node_id, speed)
         self._on_write(node_id, offset)
         await self._node.write(node_id, offset, bytes(data), at)
@@ -94,7 +98,7 @@ class Raw:
     async def lock(
         self, node_id: int, offset: int, function: Lock, operands: bytes, speed: Speed | None = None
     ) -> bytes:
-        """A lock transaction; returns the old value."""
+        """Send a lock request, and return the old value."""
         at = await self._speed(node_id, speed)
         return await self._node.lock(node_id, offset, function, bytes(operands), at)
 

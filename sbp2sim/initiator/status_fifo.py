@@ -9,18 +9,18 @@ from sbp2sim.initiator.errors import NoStatus, NoStatusReason
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE, Status
 
 FIRST_FIFO = 0x1_0000_0000
-KEPT = 1024
+MAX_QUEUED = 1024
 
 #: Takes a status block and says whether it was expected.
 Sink = Callable[[Status], bool]
 
 
 class StatusQueue:
-    """The newest status blocks that nobody has asked for yet."""
+    """A queue of the newest status blocks that nobody has asked for yet."""
 
     def __init__(self, timeline: Timeline, what: str) -> None:
         self._timeline, self._what = timeline, what
-        self._blocks: deque[Status] = deque(maxlen=KEPT)
+        self._blocks: deque[Status] = deque(maxlen=MAX_QUEUED)
         self._arrived = Signal(timeline)
 
     def put(self, status: Status) -> None:
@@ -37,7 +37,7 @@ class StatusQueue:
 
 
 class StatusFifos(Region):
-    """Routes each block by the address that it is written to. The rest go to `unclaimed`."""
+    """The Status_FIFOs of one initiator. A block that no FIFO expects goes to `unclaimed`."""
 
     posted = True
 

@@ -2,8 +2,8 @@
 
 from dataclasses import dataclass
 
-from busmodel import CSR_BASE
-from configrom import Key, Rom
+from busmodel.codes import CSR_BASE, MAX_PAYLOAD, Speed
+from configrom import BusInfo, Immediate, Key, Rom
 from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import (
     UNIT_SPEC_ID,
@@ -13,6 +13,7 @@ from sbp2sim.protocol.registers import (
 )
 
 SHORTEST_TIMEOUT = 2.0  # for a ROM that states none
+NODE_CAPABILITIES = Immediate(Key.NODE_CAPABILITIES, 0x0083C0)
 
 
 @dataclass(frozen=True)
@@ -28,7 +29,14 @@ class UnitInfo:
     luns: dict[int, int]
 
 
+def bus_info(eui64: int, speed: Speed) -> BusInfo:
+    """The bus information block of a simulated node, which takes the largest packets it can."""
+    max_rec = MAX_PAYLOAD[speed].bit_length() - 2
+    return BusInfo(max_rec=max_rec, max_rom=2, generation=1, link_spd=speed, eui64=eui64)
+
+
 def units_in(rom: Rom) -> list[UnitInfo]:
+    """The SBP-2 unit directories of a ROM that name a management agent."""
     units = []
     for unit in rom.units:
         offset = unit.value(Key.MANAGEMENT_AGENT)

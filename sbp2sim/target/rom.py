@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 
 from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, CSR_BASE, MAX_PAYLOAD, Speed
-from configrom import BusInfo, Immediate, Item, Key, Subdirectory, Text, build_rom, parse_rom
+from configrom import Immediate, Item, Key, Subdirectory, Text, build_rom, parse_rom
 from configrom.wire import Wire
 from sbp2sim.protocol import registers
 from sbp2sim.protocol.orb import MIN_ORB_SIZE, CommandOrb
-from sbp2sim.protocol.unit_directory import units_in
+from sbp2sim.protocol.unit_directory import NODE_CAPABILITIES, bus_info, units_in
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import power
 from sbp2sim.target.settings import TargetSettings
@@ -20,7 +20,6 @@ TARGET_BUFFER_SIZE = 1 << 32
 
 #: A locally administered OUI, so that no real vendor's quirks apply.
 VENDOR_ID = 0x025B20
-NODE_CAPABILITIES = 0x0083C0
 
 
 def orb_size(units: Sequence[LogicalUnit]) -> int:
@@ -47,11 +46,6 @@ def layout_for(settings: TargetSettings, units: Sequence[LogicalUnit]) -> Regist
             if unit.management_agent >= CONFIG_ROM + CONFIG_ROM_SIZE:
                 return RegisterMap(unit.management_agent, min(unit.orb_size, MAX_PAYLOAD[0]))
     return RegisterMap(MANAGEMENT_AGENT, orb_size(units))
-
-
-def bus_info(eui64: int, speed: Speed) -> BusInfo:
-    max_rec = MAX_PAYLOAD[speed].bit_length() - 2
-    return BusInfo(max_rec=max_rec, max_rom=2, generation=1, link_spd=speed, eui64=eui64)
 
 
 def _entry(key: Key, value: Wire) -> Immediate:
@@ -91,7 +85,7 @@ def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit
     root: list[Item] = [
         Immediate(Key.VENDOR, eui64 >> 40),
         Text(settings.vendor),
-        Immediate(Key.NODE_CAPABILITIES, NODE_CAPABILITIES),
+        NODE_CAPABILITIES,
         *model,
         Subdirectory(Key.UNIT, unit_directory),
     ]

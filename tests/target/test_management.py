@@ -285,7 +285,7 @@ CELLS = [
     ("CONNECTED", "RECONNECT", "CONNECTED"),
     ("CONNECTED", "LOGOUT", "NONE"),
     ("CONNECTED", "RESET", "NONE"),
-    ("CONNECTED", "UNCONFIRMED", "NONE"),
+    ("CONNECTED", "STATUS_UNDELIVERED", "NONE"),
     ("HELD", "BUS_RESET", "HELD"),
     ("HELD", "RECONNECT", "CONNECTED"),
     ("HELD", "EXPIRY", "NONE"),
@@ -295,13 +295,13 @@ CELLS = [
 
 
 def test_the_cells_below_are_the_whole_table():
-    assert {(state.name, event.name) for state, event in LOGIN} == {cell[:2] for cell in CELLS}
+    assert {(state.value, event.name) for state, event in LOGIN} == {cell[:2] for cell in CELLS}
 
 
 @pytest.mark.parametrize(("state", "event", "after"), CELLS)
 def test_every_cell_of_the_login_table(bench, state, event, after):
     host = bench.host()
-    if event == "UNCONFIRMED":
+    if event == "STATUS_UNDELIVERED":
         bench.sim.add_fault("bus-reset", kind="management-response")
     host.login()
     if state == "HELD":
@@ -312,7 +312,10 @@ def test_every_cell_of_the_login_table(bench, state, event, after):
         "LOGOUT": lambda: host.function(LOGOUT),
         "RESET": lambda: host.write(Csr.RESET_START),
         "EXPIRY": lambda: bench.run(1000),
-        "UNCONFIRMED": lambda: (bench.sim.add_fault("drop", kind="login-status"), host.login()),
+        "STATUS_UNDELIVERED": lambda: (
+            bench.sim.add_fault("drop", kind="login-status"),
+            host.login(),
+        ),
     }.get(event, bench.run)()
     step = [e for e in bench.events if e.kind == "login"][-1]
     cause = next(e for _, e in LOGIN if e.name == event)

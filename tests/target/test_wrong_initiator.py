@@ -106,7 +106,7 @@ def test_a_circular_list_takes_bounded_memory_and_starves_nobody(bench):
     looper.start(0x1000)
     assert other.command() == "41000000 00001000"
     login = next(iter(bench.target._logins))
-    assert (looper.state(), len(login.agent.tasks._queue) <= 8) == ("ACTIVE", True)
+    assert (looper.state(), len(login.tasks._queue) <= 8) == ("ACTIVE", True)
     looper.write(looper.agent + RESET)
     bench.run()
     bench.requests()

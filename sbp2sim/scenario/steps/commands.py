@@ -17,7 +17,7 @@ from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, integer
 COMMAND_FIELDS = ("resp", "sbp_status", "dead", "status", "sense", "data")
 
 
-def _place(value: object) -> tuple[str, int]:
+def _buffer_address(value: object) -> tuple[str, int]:
     name, _, address = str(value).rpartition(":")
     if not name:
         raise InputError(f"{quoted(value)} is not an initiator and an address, such as b:1000")
@@ -30,18 +30,18 @@ ORB_OPTIONS = (
     Param("speed", SPEED, None),
     Param("max-payload", integer(4, 131072), None),
     Param("notify", FLAG, True),
-    Param("buffer", ValueType("NAME:ADDRESS", _place), None),
+    Param("buffer", ValueType("NAME:ADDRESS", _buffer_address), None),
 )
 BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, Data()))
 LBA = Param("lba", integer(0, 2**32 - 1))
 
 
 def _command(
-    actor: StepContext, cdb: bytes, data_in: int, data_out: Data, **options: Any
+    context: StepContext, cdb: bytes, data_in: int, data_out: Data, **options: Any
 ) -> Command:
     length = 0
     if data_out.repeats:
-        info = describe_cdb(cdb, actor.own_target().settings)
+        info = describe_cdb(cdb, context.own_target().settings)
         if not info.transfer:
             raise InputError(
                 f"'...' fills the length that the CDB gives, and {info.name} gives none"
@@ -49,15 +49,15 @@ def _command(
         length = info.transfer
     out = data_out.filled(length)
     if place := options["buffer"]:
-        holder = actor.other(place[0]).initiator
+        holder = context.other(place[0]).initiator
         holder.raw.poke(place[1], out or bytes(data_in))
         options["buffer"] = holder.node.node_id, place[1]
     return Command(cdb, data_in, out, **options)
 
 
-def _outcome(actor: StepContext, result: Result) -> Outcome:
+def _outcome(context: StepContext, result: Result) -> Outcome:
     data, buffer = result.data, result.command.buffer
-    for holder in actor.simulation.initiators.values() if buffer else ():
+    for holder in context.simulation.initiators.values() if buffer else ():
         if buffer and holder.node.node_id == buffer[0]:
             data = holder.raw.peek(buffer[1], result.command.data_in)
     outcome = Outcome.of_status(result.status, command=True, data=data)
@@ -70,10 +70,10 @@ def _lost(lost: NoStatus, command: Command) -> Outcome:
 
 
 @verb("ready", options=(Param("timeout", DURATION, 120.0),), always=COMMAND_FIELDS[:-1])
-async def ready(actor: StepContext, timeout: float) -> Outcome:
+async def ready(context: StepContext, timeout: float) -> Outcome:
     """Send TEST UNIT READY until unit attentions and spin-up are over."""
     try:
-        outcome = Outcome.of_status((await actor.session.ready(timeout)).status, command=True)
+        outcome = Outcome.of_status((await context.session.ready(timeout)).status, command=True)
     except StatusError as error:
         return Outcome.of_status(error.status, command=True)
     outcome.ok = True  # even with a predicted failure
@@ -86,13 +86,13 @@ async def ready(actor: StepContext, timeout: float) -> Outcome:
     options=(*BUFFER_OPTIONS, *ORB_OPTIONS, TIMEOUT),
     always=COMMAND_FIELDS,
 )
-async def send_cdb(actor: StepContext, timeout: float, **values: Any) -> Outcome:
+async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outcome:
     """Run one command, with a buffer of `in` bytes or the data `out`. A dead agent is reset
     first. `buffer` puts a direct buffer in another initiator's memory."""
-    command = _command(actor, **values)
+    command = _command(context, **values)
     fields = {field.name: getattr(command, field.name) for field in dataclasses.fields(command)}
     try:
-        return _outcome(actor, await actor.session.command(timeout=timeout, **fields))
+        return _outcome(context, await context.session.command(timeout=timeout, **fields))
     except NoStatus as lost:
         return _lost(lost, command)
 
@@ -103,11 +103,11 @@ async def send_cdb(actor: StepContext, timeout: float, **values: Any) -> Outcome
     options=(Param("blocks", integer(0, 0xFFFF), 1), *ORB_OPTIONS, TIMEOUT),
     always=COMMAND_FIELDS,
 )
-async def read(actor: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
+async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
     """`cdb` with a READ(10) and a buffer to match."""
-    size = blocks * actor.own_target().settings.block_size
+    size = blocks * context.own_target().settings.block_size
     cdb = Read10(lba=lba, blocks=blocks).pack()
-    return await send_cdb(actor, cdb=cdb, data_in=size, data_out=Data(), **values)
+    return await send_cdb(context, cdb=cdb, data_in=size, data_out=Data(), **values)
 
 
 @verb(
@@ -123,10 +123,10 @@ async def read(actor: StepContext, lba: int, blocks: int, **values: Any) -> Outc
     always=COMMAND_FIELDS,
 )
 async def write(
-    actor: StepContext, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
+    context: StepContext, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
 ) -> Outcome | None:
     """`cdb` with a WRITE(10). `blocks` is by default what `out` fills, or one for a pattern."""
-    size = actor.own_target().settings.block_size
+    size = context.own_target().settings.block_size
     if blocks is None:
         blocks, rest = (1, 0) if data_out.repeats else divmod(len(data_out.content), size)
         if rest or blocks > 0xFFFF:
@@ -135,7 +135,7 @@ async def write(
                 f" of {size}; end it with ... to fill a block"
             )
     cdb = Write10(lba=lba, blocks=blocks, fua=fua).pack()
-    return await send_cdb(actor, cdb=cdb, data_in=0, data_out=data_out, **values)
+    return await send_cdb(context, cdb=cdb, data_in=0, data_out=data_out, **values)
 
 
 @verb(
@@ -143,58 +143,60 @@ async def write(
     Param("cdb", HEX_BYTES, b"", rest=True),
     options=(*BUFFER_OPTIONS, Param("as", NAME, None), Param("dummy", FLAG, False), *ORB_OPTIONS),
 )
-async def queue(actor: StepContext, label: str | None, **values: Any) -> None:
+async def queue(context: StepContext, label: str | None, **values: Any) -> None:
     """Add a command, or a dummy ORB, to the list that `submit` will hand over."""
     if not (values["cdb"] or values["dummy"]):
         raise InputError("give a CDB, or dummy=yes")
-    actor.queued.append((label, _command(actor, **values)))
+    context.queued.append((label, _command(context, **values)))
 
 
 @verb("submit")
-async def submit(actor: StepContext) -> None:
+async def submit(context: StepContext) -> None:
     """Link the queued ORBs, append them to the list, and write ORB_POINTER or DOORBELL."""
-    queued, actor.queued = actor.queued, []
+    queued, context.queued = context.queued, []
     if not queued:
-        raise InputError(f"{actor.name} has queued nothing")
-    requests = await actor.session.submit(*[command for _, command in queued])
-    actor.submitted += [(*entry, request) for entry, request in zip(queued, requests, strict=True)]
+        raise InputError(f"{context.name} has queued nothing")
+    requests = await context.session.submit(*[command for _, command in queued])
+    context.submitted += [
+        (*entry, request) for entry, request in zip(queued, requests, strict=True)
+    ]
 
 
 @verb("collect", Param("name", NAME, None), options=(TIMEOUT,), always=COMMAND_FIELDS)
-async def collect(actor: StepContext, name: str | None, timeout: float) -> Outcome:
+async def collect(context: StepContext, name: str | None, timeout: float) -> Outcome:
     """Wait for a submitted command: the one queued `as=NAME`, or else the oldest."""
-    for index, (label, command, request) in enumerate(actor.submitted):
+    for index, (label, command, request) in enumerate(context.submitted):
         if name in (None, label):
-            del actor.submitted[index]
+            del context.submitted[index]
             try:
-                return _outcome(actor, await request.result(timeout))
+                return _outcome(context, await request.result(timeout))
             except NoStatus as lost:
                 return _lost(lost, command)
     which = f" named {quoted(name)}" if name else ""
-    raise InputError(f"{actor.name} has no submitted command{which} left to collect")
+    raise InputError(f"{context.name} has no submitted command{which} left to collect")
 
 
 @verb("agent-state")
-async def agent_state(actor: StepContext) -> Outcome:
+async def agent_state(context: StepContext) -> Outcome:
     """Read AGENT_STATE; gives `state`."""
-    return Outcome(fields={"state": word_for(await actor.session.agent_state())})
+    return Outcome(fields={"state": word_for(await context.session.agent_state())})
 
 
 @verb("agent-reset")
-async def agent_reset(actor: StepContext) -> None:
+async def agent_reset(context: StepContext) -> None:
     """Write AGENT_RESET. Submitted commands end as `aborted`."""
-    await actor.session.reset_agent()
+    await context.session.reset_agent()
 
 
 @verb("enable-unsolicited", options=(Param("again", FLAG, True),))
-async def enable_unsolicited(actor: StepContext, again: bool) -> None:
+async def enable_unsolicited(context: StepContext, again: bool) -> None:
     """Write UNSOLICITED_STATUS_ENABLE, and `again` after each unsolicited status or reset."""
-    await actor.session.enable_unsolicited(again=again)
+    await context.session.enable_unsolicited(again=again)
 
 
 @verb("unsolicited", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
-async def unsolicited(actor: StepContext, timeout: float) -> Outcome:
+async def unsolicited(context: StepContext, timeout: float) -> Outcome:
     """Take the oldest unsolicited status, waiting if need be. Any that comes is a success."""
-    outcome = Outcome.of_status(await actor.session.unsolicited(timeout), command=True)
+    outcome = Outcome.of_status(await context.session.unsolicited(timeout), command=True)
     outcome.ok = True
     return outcome

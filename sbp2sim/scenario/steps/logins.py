@@ -15,9 +15,9 @@ def _managed(status: Status, **fields: object) -> Outcome:
 
 
 @verb("discover")
-async def discover(actor: StepContext) -> Outcome:
+async def discover(context: StepContext) -> Outcome:
     """Read every node's ROM; gives `units`. `login` reads what it needs by itself."""
-    return Outcome(fields={"units": len(await actor.initiator.discover())})
+    return Outcome(fields={"units": len(await context.initiator.discover())})
 
 
 @verb(
@@ -34,7 +34,7 @@ async def discover(actor: StepContext) -> Outcome:
     always=STATUS_FIELDS,
 )
 async def login(
-    actor: StepContext,
+    context: StepContext,
     target: str | None,
     lun: int,
     exclusive: bool,
@@ -46,8 +46,8 @@ async def login(
     """Log in, asking to be held 2^`reconnect` seconds after a bus reset. `doorbell=no` starts an
     idle agent by ORB_POINTER, as Linux does. `recover=yes` makes the driver reconnect by itself
     and repeat lost commands. Gives `login-id` and `reconnect-hold`."""
-    actor.current = session = await actor.initiator.login(
-        actor.target(target).eui64,
+    context.current = session = await context.initiator.login(
+        context.target(target).eui64,
         lun=lun,
         exclusive=exclusive,
         reconnect=reconnect,
@@ -61,63 +61,63 @@ async def login(
 
 
 @verb("use", options=(TARGET, LUN))
-async def use(actor: StepContext, target: str | None, lun: int) -> None:
+async def use(context: StepContext, target: str | None, lun: int) -> None:
     """Turn to another of this initiator's logins. Steps otherwise use the latest."""
-    wanted = actor.target(target)
-    for session in actor.initiator.sessions:
+    wanted = context.target(target)
+    for session in context.initiator.sessions:
         if (session.unit.eui64, session.lun) == (wanted.eui64, lun):
-            actor.current = session
+            context.current = session
             return
-    raise NotLoggedIn(f"{actor.name} has no login to LUN {lun} of {wanted.name}")
+    raise NotLoggedIn(f"{context.name} has no login to LUN {lun} of {wanted.name}")
 
 
 @verb("reconnect", always=STATUS_FIELDS)
-async def reconnect(actor: StepContext) -> Outcome:
+async def reconnect(context: StepContext) -> Outcome:
     """Take the login up again after a bus reset."""
-    return _managed(await actor.session.reconnect())
+    return _managed(await context.session.reconnect())
 
 
 @verb("logout", always=STATUS_FIELDS)
-async def logout(actor: StepContext) -> Outcome:
+async def logout(context: StepContext) -> Outcome:
     """End the login."""
-    return _managed(await actor.session.logout())
+    return _managed(await context.session.logout())
 
 
 @verb("query-logins", options=(TARGET, LUN), always=STATUS_FIELDS)
-async def query_logins(actor: StepContext, target: str | None, lun: int) -> Outcome:
+async def query_logins(context: StepContext, target: str | None, lun: int) -> Outcome:
     """Ask who is logged in; gives `logins` (how many) and the response as `data`."""
-    answer = await actor.initiator.query_logins(actor.target(target).eui64, lun=lun)
+    answer = await context.initiator.query_logins(context.target(target).eui64, lun=lun)
     return _managed(answer.status, logins=len(answer.logins), data=answer.data)
 
 
 @verb("set-password", Param("password", TEXT), always=STATUS_FIELDS)
-async def set_password(actor: StepContext, password: str) -> Outcome:
+async def set_password(context: StepContext, password: str) -> Outcome:
     """Change the target's current password; `''` empties it."""
-    return _managed(await actor.session.set_password(password))
+    return _managed(await context.session.set_password(password))
 
 
 @verb("abort-task", Param("name", NAME), always=STATUS_FIELDS)
-async def abort_task(actor: StepContext, name: str) -> Outcome:
+async def abort_task(context: StepContext, name: str) -> Outcome:
     """Abort the submitted command that was queued `as=NAME`; `collect` shows how it ended."""
-    for label, _, request in actor.submitted:
+    for label, _, request in context.submitted:
         if label == name:
-            return _managed(await actor.session.abort_task(request))
-    raise InputError(f"{actor.name} has no submitted command named {quoted(name)}")
+            return _managed(await context.session.abort_task(request))
+    raise InputError(f"{context.name} has no submitted command named {quoted(name)}")
 
 
 @verb("abort-task-set", always=STATUS_FIELDS)
-async def abort_task_set(actor: StepContext) -> Outcome:
+async def abort_task_set(context: StepContext) -> Outcome:
     """Drop this login's commands."""
-    return _managed(await actor.session.abort_task_set())
+    return _managed(await context.session.abort_task_set())
 
 
 @verb("logical-unit-reset", always=STATUS_FIELDS)
-async def logical_unit_reset(actor: StepContext) -> Outcome:
+async def logical_unit_reset(context: StepContext) -> Outcome:
     """Reset the logical unit, dropping every login's commands."""
-    return _managed(await actor.session.logical_unit_reset())
+    return _managed(await context.session.logical_unit_reset())
 
 
 @verb("target-reset", always=STATUS_FIELDS)
-async def target_reset(actor: StepContext) -> Outcome:
+async def target_reset(context: StepContext) -> Outcome:
     """Reset every logical unit of the target."""
-    return _managed(await actor.session.target_reset())
+    return _managed(await context.session.target_reset())

@@ -30,7 +30,7 @@ class BusAddress:
 MANAGEMENT_AGENT = BusAddress(rom.MANAGEMENT_AGENT)  # unless a ROM of the user's moves it
 
 
-def _place(value: object) -> BusAddress:
+def _bus_address(value: object) -> BusAddress:
     name = str(value).upper().replace("-", "_")
     if name == "MANAGEMENT_AGENT":
         return MANAGEMENT_AGENT
@@ -47,21 +47,25 @@ def _place(value: object) -> BusAddress:
         raise InputError(f"{quoted(value)} is neither an address nor a register{hint}") from None
 
 
-PLACE = Param("place", ValueType("PLACE", _place))
+PLACE = Param("place", ValueType("PLACE", _bus_address))
 MEMORY = Param("address", ADDRESS)
 LENGTH = Param("length", integer(0, MAX_DATA))
 ROUTE = (Param("node", NAME, None), Param("login", NAME, None), Param("speed", SPEED, None))
 
 
 async def _route(
-    actor: StepContext, place: BusAddress, node: str | None, login: str | None, speed: Speed | None
+    context: StepContext,
+    place: BusAddress,
+    node: str | None,
+    login: str | None,
+    speed: Speed | None,
 ) -> dict[str, Any]:
-    owner = actor.other(login) if login else actor
+    owner = context.other(login) if login else context
     offset = place.offset + (owner.session.command_block_agent if place.in_agent else 0)
-    peer = actor.node(node) if node else owner.own_target()
+    peer = context.node(node) if node else owner.own_target()
     if place is MANAGEMENT_AGENT and isinstance(peer, Target):
         offset = peer.management_agent
-    node_id = await actor.initiator.raw.node_id(peer.eui64)
+    node_id = await context.initiator.raw.node_id(peer.eui64)
     return {"node_id": node_id, "offset": offset, "speed": speed}
 
 
@@ -76,53 +80,53 @@ def _plain(data: Data, length: int | None, most: int) -> bytes:
 
 
 @verb("poke", MEMORY, Param("data", DATA, rest=True), options=(Param("length", LENGTH.kind, None),))
-async def poke(actor: StepContext, address: int, data: Data, length: int | None) -> None:
+async def poke(context: StepContext, address: int, data: Data, length: int | None) -> None:
     """Put bytes in the initiator's memory; a pattern fills `length`. Below 40000000h the driver
     never interferes."""
-    actor.initiator.raw.poke(address, _plain(data, length, MAX_DATA))
+    context.initiator.raw.poke(address, _plain(data, length, MAX_DATA))
 
 
 @verb("peek", MEMORY, LENGTH)
-async def peek(actor: StepContext, address: int, length: int) -> Outcome:
+async def peek(context: StepContext, address: int, length: int) -> Outcome:
     """Look at the initiator's memory; gives `data`."""
-    return Outcome(fields={"data": actor.initiator.raw.peek(address, length)})
+    return Outcome(fields={"data": context.initiator.raw.peek(address, length)})
 
 
 @verb("unmap", MEMORY, LENGTH)
-async def unmap(actor: StepContext, address: int, length: int) -> None:
+async def unmap(context: StepContext, address: int, length: int) -> None:
     """Make the initiator answer requests to this memory with an address error."""
-    actor.initiator.raw.unmap(address, length)
+    context.initiator.raw.unmap(address, length)
 
 
 @verb("status-fifo", MEMORY)
-async def status_fifo(actor: StepContext, address: int) -> None:
+async def status_fifo(context: StepContext, address: int) -> None:
     """Make an address a Status_FIFO, for a hand-built management ORB."""
-    actor.initiator.raw.add_status_fifo(address)
+    context.initiator.raw.add_status_fifo(address)
 
 
 @verb("status", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
-async def status(actor: StepContext, timeout: float) -> Outcome:
+async def status(context: StepContext, timeout: float) -> Outcome:
     """Take the oldest status block that the driver did not expect, waiting if need be."""
-    return Outcome.of_status(await actor.initiator.raw.status(timeout), command=True)
+    return Outcome.of_status(await context.initiator.raw.status(timeout), command=True)
 
 
 @verb("read-quadlet", PLACE, options=ROUTE)
-async def read_quadlet(actor: StepContext, **where: Any) -> Outcome:
+async def read_quadlet(context: StepContext, **where: Any) -> Outcome:
     """A quadlet read; gives `data`."""
-    value = await actor.initiator.raw.read_quadlet(**await _route(actor, **where))
+    value = await context.initiator.raw.read_quadlet(**await _route(context, **where))
     return Outcome(fields={"data": value.to_bytes(4)})
 
 
 @verb("write-quadlet", PLACE, Param("value", hex_number(32), 0), options=ROUTE)
-async def write_quadlet(actor: StepContext, value: int, **where: Any) -> None:
+async def write_quadlet(context: StepContext, value: int, **where: Any) -> None:
     """A quadlet write."""
-    await actor.initiator.raw.write_quadlet(value=value, **await _route(actor, **where))
+    await context.initiator.raw.write_quadlet(value=value, **await _route(context, **where))
 
 
 @verb("read-block", PLACE, Param("length", integer(0, 0xFFFF)), options=ROUTE)
-async def read_block(actor: StepContext, length: int, **where: Any) -> Outcome:
+async def read_block(context: StepContext, length: int, **where: Any) -> Outcome:
     """A block read; gives `data`."""
-    data = await actor.initiator.raw.read(length=length, **await _route(actor, **where))
+    data = await context.initiator.raw.read(length=length, **await _route(context, **where))
     return Outcome(fields={"data": data})
 
 
@@ -132,10 +136,10 @@ async def read_block(actor: StepContext, length: int, **where: Any) -> Outcome:
     Param("data", DATA, rest=True),
     options=(Param("length", integer(0, 0xFFFF), None), *ROUTE),
 )
-async def write_block(actor: StepContext, data: Data, length: int | None, **where: Any) -> None:
+async def write_block(context: StepContext, data: Data, length: int | None, **where: Any) -> None:
     """A block write."""
     content = _plain(data, length, 0xFFFF)
-    await actor.initiator.raw.write(data=content, **await _route(actor, **where))
+    await context.initiator.raw.write(data=content, **await _route(context, **where))
 
 
 @verb(
@@ -145,11 +149,11 @@ async def write_block(actor: StepContext, data: Data, length: int | None, **wher
     Param("operands", HEX_BYTES, rest=True),
     options=ROUTE,
 )
-async def lock(actor: StepContext, function: str, operands: bytes, **where: Any) -> Outcome:
+async def lock(context: StepContext, function: str, operands: bytes, **where: Any) -> Outcome:
     """A lock transaction such as `compare-swap`; gives the old value as `data`."""
-    old = await actor.initiator.raw.lock(
+    old = await context.initiator.raw.lock(
         function=Lock[function.upper().replace("-", "_")],
         operands=_plain(Data(operands), None, 0xFFFF),
-        **await _route(actor, **where),
+        **await _route(context, **where),
     )
     return Outcome(fields={"data": old})
