@@ -1,5 +1,7 @@
 """The trio face: bus time, cancellation, repeatability."""
 
+import asyncio
+
 import pytest
 import trio
 
@@ -224,6 +226,7 @@ def test_the_first_image_stays_locked_while_another_medium_is_in(tmp_path):
 
 
 def test_a_damaged_password_names_its_file(tmp_path):
+    (tmp_path / "a").write_bytes(bytes(4096))
     saved = SavedState.beside(tmp_path / "a")
     saved.put("password", 7)
     with Simulation() as sim, pytest.raises(InputError, match=r"a\.sbp2sim-state"):
@@ -239,3 +242,18 @@ def test_a_power_cut_tells_what_it_has_cost():
     assert [e.value for e in events if e.kind == "unit" and e.topic == "lost"] == [
         "2 cached blocks"
     ]
+
+
+def test_under_asyncio_the_error_says_what_to_use(tmp_path):
+    (trace := tmp_path / "kept.jsonl").write_text("an earlier run")
+
+    async def cell():
+        with pytest.raises(RuntimeError, match=r"with Simulation\(\) as sim.*sim\.complete"):
+            async with open_simulation(trace):
+                pass
+        with Simulation() as sim:
+            sim.add_target()
+            return sim.complete(sim.add_initiator().login()).logged_in
+
+    assert asyncio.run(cell())
+    assert trace.read_text() == "an earlier run"

@@ -1,6 +1,7 @@
 """A command as the user states it, its place in memory, and its result."""
 
 from dataclasses import dataclass, field
+from typing import Any
 
 from busmodel.codes import MAX_PAYLOAD
 from busmodel.memory import PAGE
@@ -14,10 +15,21 @@ from sbp2sim.protocol.registers import OFFSET_MASK
 from sbp2sim.protocol.status import Status
 from sbp2sim.rbc import describe_cdb
 from sbp2sim.scsi import Sense
+from sbp2sim.values import quoted
 
 PAGE_TABLES = ("auto", "none", "unrestricted", "normalized")
 MAX_DATA_SIZE = 0xFFFF
 MAX_CDB = 255
+
+
+def as_bytes(data: Any, what: str) -> bytes:
+    """A copy of any buffer's bytes. The `len` of an array counts items, which can be wider."""
+    if type(data) is bytes:
+        return data
+    try:
+        return bytes(data if isinstance(data, list | tuple) else memoryview(data))
+    except (TypeError, ValueError):
+        raise InputError(f"{what} is bytes or another buffer, not {quoted(data)}") from None
 
 
 @dataclass(frozen=True, slots=True)
@@ -44,8 +56,11 @@ class Command:
     buffer: tuple[int, int] | None = field(default=None, kw_only=True)
 
     def __post_init__(self) -> None:
+        if type(self.cdb) is not bytes or type(self.data_out) is not bytes:
+            object.__setattr__(self, "cdb", as_bytes(self.cdb, "a CDB"))
+            object.__setattr__(self, "data_out", as_bytes(self.data_out, "data_out"))
         size = self.data_in or len(self.data_out)
-        if not isinstance(self.cdb, bytes | bytearray) or len(self.cdb) > MAX_CDB:
+        if len(self.cdb) > MAX_CDB:
             raise InputError(f"a CDB is bytes, at most {MAX_CDB} of them")
         if self.data_in < 0 or (self.data_in and self.data_out):
             raise InputError("an ORB has one buffer: give a size for data in, or data out")
@@ -118,7 +133,7 @@ class MappedOrb:
         elif table:
             offset, data_size = self._scatter(data_size), len(self._segments)
         elif data_size:
-            offset = heap.allocate(data_size, content=bytes(command.data_out))
+            offset = heap.allocate(data_size, content=command.data_out)
             self._blocks, self._segments = [offset], [(offset, data_size)]
         spd = speed if command.speed is None else command.speed
         payload = command.max_payload or MAX_PAYLOAD[min(spd, speed)]

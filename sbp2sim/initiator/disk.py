@@ -6,7 +6,7 @@ from typing import Any
 
 from busmodel.timeline import MILLISECOND, Timeline, nanoseconds, on_timeline
 from sbp2sim.errors import InputError
-from sbp2sim.initiator.command import Result
+from sbp2sim.initiator.command import Result, as_bytes
 from sbp2sim.initiator.errors import DriverError
 from sbp2sim.rbc.cdb import Read10, Write10
 from sbp2sim.scsi import SenseKey
@@ -88,12 +88,13 @@ class BlockCommands(ABC):
     @on_timeline
     async def write(self, /, lba: int, data: bytes, *, fua: bool = False, **options: Any) -> None:
         """Write whole blocks with WRITE(10), in commands of at most 1 MiB."""
+        data = as_bytes(data, "the data")
         size = await self._block_size()
         if len(data) % size:
             raise InputError(f"{len(data)} bytes are not a whole number of {size}-byte blocks")
         for start, count in _pieces(lba, len(data) // size, size):
             cdb = Write10(lba=start, blocks=count, fua=fua).pack()
-            piece = bytes(data[(start - lba) * size : (start - lba + count) * size])
+            piece = data[(start - lba) * size : (start - lba + count) * size]
             (await self.command(cdb, 0, piece, **options)).check()
 
     @on_timeline

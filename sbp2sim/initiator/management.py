@@ -5,6 +5,7 @@ import dataclasses
 from busmodel import Failure, Node, TransactionError
 from busmodel.timeline import MILLISECOND, Future, nanoseconds
 from sbp2sim.errors import InputError
+from sbp2sim.initiator.command import as_bytes
 from sbp2sim.initiator.discovery import Discovery
 from sbp2sim.initiator.errors import NoStatus, NoStatusReason, StatusError, bus_was_reset, refused
 from sbp2sim.initiator.heap import Heap
@@ -31,7 +32,9 @@ class LoginList:
 
 
 def password_bytes(password: str | bytes) -> bytes:
-    data = password.encode(errors="replace") if isinstance(password, str) else bytes(password)
+    if isinstance(password, str):
+        password = password.encode(errors="replace")
+    data = as_bytes(password, "a password")
     if len(data) > 0xFFFF:
         raise InputError("no ORB can state a password of more than 65535 bytes")
     return data

@@ -4,7 +4,9 @@ The last ORB stays in memory after its status, because a doorbell makes the targ
 Memory is reused only once a status, an agent reset or a bus reset shows that the target is done.
 """
 
+from collections import OrderedDict
 from collections.abc import Sequence
+from itertools import takewhile
 
 from busmodel import Failure, TransactionError
 from busmodel.timeline import SECOND, Future, nanoseconds, on_timeline
@@ -69,7 +71,8 @@ class OrbList:
         #: The target has given the login's ID or registers to another of ours.
         self.superseded = False
         self._host, self._unit, self._agent, self._doorbell = host, unit, agent, doorbell
-        self._outstanding: dict[int, ListedOrb] = {}
+        # A plain dict would walk over its deleted entries to find the oldest one.
+        self._outstanding: OrderedDict[int, ListedOrb] = OrderedDict()
         self._finished: list[ListedOrb] = []  # whose ORB the target may read again
         self._tail: ListedOrb | None = None
         self._count = 0
@@ -138,9 +141,8 @@ class OrbList:
         orb = self._outstanding.get(status.orb)
         if orb is not None:
             if self._unit.ordered and len(self._outstanding) > 1:
-                for earlier in list(self._outstanding.values()):
-                    if earlier is orb:
-                        break
+                before = takewhile(lambda other: other is not orb, self._outstanding.values())
+                for earlier in list(before):
                     if not earlier.command.notify:  # so its silence meant success
                         self._finish(earlier, Status(earlier.address, Src.NEXT_ORB_SET))
             self._finish(orb, status)
@@ -169,7 +171,7 @@ class OrbList:
             orb.free_buffer(in_doubt=True)
         self._host.heap.free_deferred(*self._outstanding)
         self._host.heap.free(*[orb.address for orb in self._finished])
-        self._outstanding, self._finished, self._tail = {}, [], None
+        self._outstanding, self._finished, self._tail = OrderedDict(), [], None
         self.needs_reset = False
 
     def reset_agent(self) -> Future[None]:

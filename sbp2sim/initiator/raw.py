@@ -8,6 +8,7 @@ from busmodel.timeline import on_timeline
 from busmodel.topology import path_speed
 from sbp2sim.errors import InputError
 from sbp2sim.events import Poke
+from sbp2sim.initiator.command import as_bytes
 from sbp2sim.initiator.node import InitiatorNode
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, Status
 
@@ -28,9 +29,10 @@ class Raw:
 
     def poke(self, address: int, data: bytes) -> None:
         """Store bytes in this initiator's memory."""
+        data = as_bytes(data, "the data")
         _check_range(address, len(data))
         self._host.memory.write(address, data)
-        self._node.bus.emit(Poke(self._node.name, address, bytes(data)))
+        self._node.bus.emit(Poke(self._node.name, address, data))
 
     def peek(self, address: int, length: int) -> bytes:
         """Return bytes of this initiator's memory."""
@@ -39,6 +41,7 @@ class Raw:
 
     def store(self, data: bytes) -> int:
         """Put bytes in memory that the driver will leave alone, and return their address."""
+        data = as_bytes(data, "the data")
         address = self._host.heap.allocate(len(data))
         self.poke(address, data)
         return address
@@ -92,7 +95,7 @@ class Raw:
         """Send a block write request."""
         at = await self._speed(node_id, speed)
         self._on_write(node_id, offset)
-        await self._node.write(node_id, offset, bytes(data), at)
+        await self._node.write(node_id, offset, as_bytes(data, "the data"), at)
 
     @on_timeline
     async def lock(
@@ -100,7 +103,7 @@ class Raw:
     ) -> bytes:
         """Send a lock request, and return the old value."""
         at = await self._speed(node_id, speed)
-        return await self._node.lock(node_id, offset, function, bytes(operands), at)
+        return await self._node.lock(node_id, offset, function, as_bytes(operands, "operands"), at)
 
     async def _speed(self, node_id: int, speed: Speed | None) -> Speed:
         node, bus = self._node, self._node.bus

@@ -21,13 +21,15 @@ _LENGTH_SHIFT = PageTableElement.FIELDS[1].width
 
 
 def pack_page_table(segments: Sequence[Segment]) -> bytes:
+    """Build a page table from segments, each given as (address, length)."""
     octlets = [length << _LENGTH_SHIFT | base for base, length in segments]
     return struct.pack(f">{len(octlets)}Q", *octlets)
 
 
 def unpack_page_table(table: bytes) -> list[Segment]:
     """The whole elements of `table`, as (address, length)."""
-    octlets = struct.unpack_from(f">{len(table) // PageTableElement.SIZE}Q", table)
+    count = memoryview(table).nbytes // PageTableElement.SIZE
+    octlets = struct.unpack_from(f">{count}Q", table)
     return [(octlet & OFFSET_MASK, octlet >> _LENGTH_SHIFT) for octlet in octlets]
 
 

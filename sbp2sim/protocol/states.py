@@ -87,18 +87,21 @@ class LoginEvent(StrEnum):
     RESET = "RESET_START or power loss"
     STATUS_UNDELIVERED = "its status never arrived"
     UNCONFIRMED = STATUS_UNDELIVERED
+    REPLACED = "a new LOGIN replaced it"
 
 
-LOGIN = {
-    (LoginState.NONE, LoginEvent.LOGIN): LoginState.CONNECTED,
-    (LoginState.CONNECTED, LoginEvent.BUS_RESET): LoginState.AWAITING_RECONNECT,
-    (LoginState.CONNECTED, LoginEvent.RECONNECT): LoginState.CONNECTED,
-    (LoginState.CONNECTED, LoginEvent.LOGOUT): LoginState.NONE,
-    (LoginState.CONNECTED, LoginEvent.RESET): LoginState.NONE,
-    (LoginState.CONNECTED, LoginEvent.STATUS_UNDELIVERED): LoginState.NONE,
-    (LoginState.AWAITING_RECONNECT, LoginEvent.BUS_RESET): LoginState.AWAITING_RECONNECT,
-    (LoginState.AWAITING_RECONNECT, LoginEvent.RECONNECT): LoginState.CONNECTED,
-    (LoginState.AWAITING_RECONNECT, LoginEvent.EXPIRY): LoginState.NONE,
-    (LoginState.AWAITING_RECONNECT, LoginEvent.LOGOUT): LoginState.NONE,
-    (LoginState.AWAITING_RECONNECT, LoginEvent.RESET): LoginState.NONE,
-}
+def _login() -> dict[tuple[LoginState, LoginEvent], LoginState]:
+    none, connected, awaiting_reconnect = LoginState
+    on = LoginEvent
+    table = {(none, on.LOGIN): connected}
+    for state in connected, awaiting_reconnect:
+        table[state, on.BUS_RESET] = awaiting_reconnect
+        table[state, on.RECONNECT] = connected
+        if state is awaiting_reconnect:
+            table[state, on.EXPIRY] = none
+        for event in on.LOGOUT, on.RESET, on.STATUS_UNDELIVERED, on.REPLACED:
+            table[state, event] = none
+    return table
+
+
+LOGIN = _login()

@@ -162,6 +162,7 @@ class Status:
     @classmethod
     def unpack(cls, block: bytes) -> Self:
         """Parse a block of 8 bytes or more. Raises WireError for a shorter one."""
+        block = bytes(block)
         head = StatusHeader.unpack(block)
         status = sense = None
         if rest := block[StatusHeader.SIZE : 4 * head.len + 4]:

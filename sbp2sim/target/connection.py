@@ -23,6 +23,8 @@ class Connection:
     lun: int
     node_id: int = BROADCAST
     speed: int = 0
+    #: The login's status got no ack, and nothing has shown since that the initiator has it.
+    in_doubt: bool = False
 
     def read(self, offset: int, length: int, role: Role) -> Transaction:
         request = self.node.read(self.node_id, offset, length, self.speed)
@@ -36,3 +38,4 @@ class Connection:
         """Refuse a request from any node but the initiator."""
         if request.source != self.node_id:
             raise RCodeError(RCode.TYPE_ERROR)
+        self.in_doubt = False

@@ -38,11 +38,13 @@ class DataMover:
         return await self._open() if self.orb.direction == Direction.OUT else 0
 
     async def send(self, data: bytes) -> None:
+        if type(data) is not bytes:
+            data = bytes(data)  # the length of an array is not in bytes
         if not (data and self.orb.data_size):
             return
         if not await self.data_in_size():
             raise CheckCondition(BUFFER_MISMATCH)
-        data = bytes(data[: self._left])
+        data = data[: self._left]
         try:
             await self._transfer.write(self._take(len(data)), data)
         except TransactionError as error:

@@ -6,7 +6,7 @@ from busmodel.codes import ADDRESS_LIMIT, CONFIG_ROM, MAX_PAYLOAD, RCode
 from busmodel.packet import Packet
 from busmodel.space import RCodeError, Register
 from busmodel.timeline import SECOND, Process
-from busmodel.transactions import Transaction, TransactionError
+from busmodel.transactions import Failure, Transaction, TransactionError
 from busmodel.transfer import Transfer
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.protocol.orb import (
@@ -28,6 +28,7 @@ from sbp2sim.target.hooks import RequestTag
 from sbp2sim.target.login import LoginDescriptor, LoginTable
 from sbp2sim.target.passwords import Passwords
 from sbp2sim.target.registers import TargetRegister
+from sbp2sim.target.settings import LATE_RECONNECT, OPTIONAL_FUNCTIONS
 
 EUI64_HI, EUI64_LO = CONFIG_ROM + 0x0C, CONFIG_ROM + 0x10
 SHORTEST_LOGIN_RESPONSE = 12
@@ -41,7 +42,7 @@ class ManagementAgent:
 
     def __init__(self, logins: LoginTable, passwords: Passwords) -> None:
         self._logins, self._passwords = logins, passwords
-        self._node = logins.node
+        self._node, self._settings = logins.node, logins.settings
         self._pointer = 0
         self._serving: Process[None] | None = None
         #: Logins whose initiator may not know of them yet, with the write that tells it.
@@ -59,6 +60,8 @@ class ManagementAgent:
             Function.LOGICAL_UNIT_RESET: self._reset_units,
             Function.TARGET_RESET: self._reset_units,
         }
+        for name in set(self._settings.unsupported_functions):
+            del self._functions[OPTIONAL_FUNCTIONS[name]]
         address, tag = logins.layout.management_agent, RequestTag(Role.MANAGEMENT_AGENT)
         self.register = Register(address, 8, read=lambda _: self._pointer, write=self._start)
         self._node.space.map(
@@ -111,9 +114,18 @@ class ManagementAgent:
             written.then(lambda: self._confirm(login))
 
     def _confirm(self, login: LoginDescriptor) -> None:
-        """A login that its initiator never heard of would lock that initiator out."""
+        """End a login whose status did not arrive, since it would lock its initiator out.
+
+        After a missing ack the status may have arrived. Such a login stays, and gives way to a
+        new LOGIN from the same initiator for as long as it has not been used.
+        """
         written = self._unconfirmed.pop(login, None)
-        if written and not written.delivered and login.state is LoginState.CONNECTED:
+        if not written or written.delivered or login.state is not LoginState.CONNECTED:
+            return
+        error = written.error
+        if isinstance(error, TransactionError) and error.failure is Failure.MISSING_ACK:
+            login.connection.in_doubt = True
+        else:
             login.fire(LoginEvent.STATUS_UNDELIVERED)
 
     async def _login(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
@@ -123,12 +135,18 @@ class ManagementAgent:
         eui64 = await self._read_eui64(request)
         password = await self._read_password(orb, request)
         others = self._logins.to(orb.id)
+        old = next((other for other in others if other.eui64 == eui64), None)
+        replaces = old and (old.connection.in_doubt or self._settings.second_login == "replace")
+        others = [other for other in others if not (replaces and other is old)]
         if not self._passwords.admit(password, self._logins.units[orb.id]) or any(
             other.eui64 == eui64 or other.exclusive or orb.exclusive for other in others
         ):
             raise RequestFailed(SbpStatus.ACCESS_DENIED)
-        if len(others) >= self._logins.settings.max_logins:
+        if len(others) >= self._settings.max_logins:
             raise RequestFailed(SbpStatus.RESOURCES_UNAVAILABLE)
+        if old and replaces:
+            in_doubt = old.connection.in_doubt
+            old.fire(LoginEvent.STATUS_UNDELIVERED if in_doubt else LoginEvent.REPLACED)
         login = self._logins.login_class(self._logins, orb, eui64)
         length = min(orb.response_length & ~3, LoginResponse.SIZE)
         if length < LoginResponse.SIZE:
@@ -148,7 +166,7 @@ class ManagementAgent:
             detail = max(seconds, 0) if login.state is LoginState.AWAITING_RECONNECT else login.id
             entries += LoginEntry(login.connection.node_id, detail, login.eui64).pack()
         length = QueryLoginsHeader.SIZE + len(entries)
-        header = QueryLoginsHeader(length, self._logins.settings.max_logins)
+        header = QueryLoginsHeader(length, self._settings.max_logins)
         await self._respond(orb, request, (header.pack() + entries)[: orb.response_length & ~3])
 
     async def _reconnect(self, orb: ManagementOrb, request: Packet) -> None:
@@ -199,6 +217,8 @@ class ManagementAgent:
 
     def _find(self, orb: ManagementOrb) -> LoginDescriptor:
         if orb.id not in self._logins.by_id:
+            if orb.function == Function.RECONNECT:
+                raise RequestFailed(LATE_RECONNECT[self._settings.late_reconnect])
             raise RequestFailed(SbpStatus.LOGIN_ID_NOT_RECOGNIZED)
         return self._logins.by_id[orb.id]
 
@@ -206,6 +226,7 @@ class ManagementAgent:
         login = self._find(orb)
         if login.connection.node_id != request.source:
             raise RequestFailed(SbpStatus.ACCESS_DENIED)
+        login.connection.in_doubt = False
         return login
 
     async def _by_eui64(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
@@ -214,6 +235,7 @@ class ManagementAgent:
         taken = login.state is LoginState.CONNECTED and login.connection.node_id != request.source
         if login.eui64 != eui64 or taken:
             raise RequestFailed(SbpStatus.ACCESS_DENIED)
+        login.connection.in_doubt = False
         return login
 
     async def _read_eui64(self, request: Packet) -> int:

@@ -28,7 +28,7 @@ class TargetPort:
         return self._node.timeline.call_after(delay, action)
 
     def publish(self, nexus: Nexus, data: bytes) -> int:
-        return self._logins.of(nexus).publish(data)
+        return self._logins.of(nexus).publish(bytes(data))
 
     def abort_tasks(self, nexus: Nexus) -> None:
         self._logins.of(nexus).abort_tasks()

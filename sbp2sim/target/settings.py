@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from busmodel.codes import CONFIG_ROM_SIZE, Speed
 from configrom import parse_rom, read_rom
 from sbp2sim.errors import InputError
-from sbp2sim.protocol.orb import PASSWORD_SIZE
+from sbp2sim.protocol.orb import PASSWORD_SIZE, Function
+from sbp2sim.protocol.status import SbpStatus
 from sbp2sim.rbc import UnitSettings
 from sbp2sim.settings import setting
 from sbp2sim.values import (
@@ -30,6 +31,17 @@ EUI64 = ValueType("HEX", lambda value: f"{hex_number(64).convert(value):016x}")
 
 MAX_LUNS = 32
 MAX_ROM_FILE = 1 << 20
+LATE_RECONNECT = {
+    "login-id-not-recognized": SbpStatus.LOGIN_ID_NOT_RECOGNIZED,
+    "function-rejected": SbpStatus.FUNCTION_REJECTED,
+    "access-denied": SbpStatus.ACCESS_DENIED,
+}
+#: The management functions that a driver can log in and work without.
+OPTIONAL_FUNCTIONS = {
+    function.name.lower().replace("_", "-"): function
+    for function in Function
+    if function not in (Function.LOGIN, Function.RECONNECT, Function.LOGOUT)
+}
 
 
 def _rom(value: object) -> str:
@@ -92,6 +104,24 @@ class TargetSettings(UnitSettings):
     )
     retry_limit: int = setting(0, integer(0, 15), "retry_limit of BUSY_TIMEOUT at power-on")
     split_timeout: float = setting(0.1, DURATION, "SPLIT_TIMEOUT at power-on")
+    late_reconnect: str = setting(
+        "login-id-not-recognized",
+        choice(*LATE_RECONNECT),
+        "The answer to a RECONNECT for a login that has ended: sbp_status 0Ah, 09h or 04h",
+        omit_default=True,
+    )
+    second_login: str = setting(
+        "deny",
+        choice("deny", "replace"),
+        "Whether a second LOGIN from an initiator is denied, or replaces its first login",
+        omit_default=True,
+    )
+    unsupported_functions: tuple[str, ...] = setting(
+        (),
+        several(ValueType("FUNCTION", choice(*OPTIONAL_FUNCTIONS).convert)),
+        f"Management functions to refuse with sbp_status 01h: {', '.join(OPTIONAL_FUNCTIONS)}",
+        omit_default=True,
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

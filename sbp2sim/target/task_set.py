@@ -107,8 +107,11 @@ class TaskSet:
                 try:
                     await self._write_status(status)
                 except TransactionError:
-                    self._on_error()
-                    return
+                    # The block may have arrived, so carry on, as Linux's and FreeBSD's targets do.
+                    # But without notify, the next status would make a failure look like success.
+                    if not task.orb.notify:
+                        self._on_error()
+                        return
             self._freed.notify()
         self._engine = None
 

@@ -123,13 +123,6 @@ def test_a_failed_fetch_is_reported_after_the_orbs_before_it(host):
     assert host.statuses() == ["01000000 00001000", "590f0010 00000000"]
 
 
-def test_an_unwritable_status_fifo_kills_the_agent(bench, host):
-    bench.sim.add_fault("rcode", kind="status")
-    chain(host, 2)
-    host.start(0x1000)
-    assert (host.statuses(), host.state()) == ([], "DEAD")
-
-
 def test_reserved_pointer_bits_are_ignored(host):
     host.orb(0x1000, next_orb=0x7FFF_0000_0000_1023)
     host.orb(0x1020)

@@ -279,18 +279,60 @@ def test_how_far_each_reset_reaches(make_bench, code, same_unit, other_unit):
         assert (UNIT_ATTENTION in host.command()) == (hit and host is not asker)
 
 
+def test_a_logical_unit_reset_spares_a_login_that_awaits_reconnect(bench):
+    first, second = bench.host().ready(SHARED), bench.host().ready(SHARED)
+    bench.reset()
+    assert (first.function(RECONNECT), first.function(LU_RESET)) == (GOOD, GOOD)
+    assert (second.function(RECONNECT), second.state()) == (GOOD, "RESET")
+
+
+def test_a_reconnect_without_a_bus_reset_leaves_the_agent_as_it_is(host):
+    host.command("ff")
+    assert (host.function(RECONNECT), host.state()) == (GOOD, "DEAD")
+
+
+@pytest.mark.parametrize(
+    ("word", "status"),
+    [
+        ("login-id-not-recognized", UNKNOWN_ID),
+        ("function-rejected", "41090000"),
+        ("access-denied", DENIED),
+    ],
+)
+def test_the_answer_to_a_late_reconnect_is_a_setting(make_bench, word, status):
+    bench = make_bench(late_reconnect=word)
+    host = bench.host().ready()
+    bench.reset()
+    bench.run(1000)
+    assert (host.function(RECONNECT), host.function(LOGOUT)) == (status, UNKNOWN_ID)
+
+
+def test_a_second_login_can_replace_the_first_but_not_that_of_another_initiator(make_bench):
+    bench = make_bench(second_login="replace", max_logins=1)
+    other, host = bench.host(), bench.host().ready(EXCLUSIVE)
+    assert other.login() == DENIED
+    assert host.login(EXCLUSIVE, argument=immediate(b"wrong")) == DENIED
+    assert host.state() == "RESET"
+    assert (host.login(EXCLUSIVE), host.login_id) == (GOOD, 1)
+    assert host.manage(0x8007_0000) == UNKNOWN_ID  # LOGOUT of login 0
+
+
+def test_unsupported_functions_are_refused_and_do_nothing(make_bench):
+    host = make_bench(unsupported_functions="abort-task,logical-unit-reset").host().ready()
+    assert [host.function(code) for code in (ABORT_TASK, LU_RESET)] == ["41010000"] * 2
+    assert host.state() == "RESET"
+    assert (host.function(TARGET_RESET), host.state()) == (GOOD, "DEAD")
+
+
+ENDS = ("LOGOUT", "RESET", "STATUS_UNDELIVERED", "REPLACED")
 CELLS = [
     ("NONE", "LOGIN", "CONNECTED"),
     ("CONNECTED", "BUS_RESET", "HELD"),
     ("CONNECTED", "RECONNECT", "CONNECTED"),
-    ("CONNECTED", "LOGOUT", "NONE"),
-    ("CONNECTED", "RESET", "NONE"),
-    ("CONNECTED", "STATUS_UNDELIVERED", "NONE"),
     ("HELD", "BUS_RESET", "HELD"),
     ("HELD", "RECONNECT", "CONNECTED"),
     ("HELD", "EXPIRY", "NONE"),
-    ("HELD", "LOGOUT", "NONE"),
-    ("HELD", "RESET", "NONE"),
+    *[(state, event, "NONE") for state in ("CONNECTED", "HELD") for event in ENDS],
 ]
 
 
@@ -299,10 +341,11 @@ def test_the_cells_below_are_the_whole_table():
 
 
 @pytest.mark.parametrize(("state", "event", "after"), CELLS)
-def test_every_cell_of_the_login_table(bench, state, event, after):
+def test_every_cell_of_the_login_table(make_bench, state, event, after):
+    bench = make_bench(second_login="replace" if event == "REPLACED" else "deny")
     host = bench.host()
     if event == "STATUS_UNDELIVERED":
-        bench.sim.add_fault("bus-reset", kind="management-response")
+        bench.sim.add_fault("drop", kind="login-status")
     host.login()
     if state == "HELD":
         bench.reset()
@@ -312,10 +355,9 @@ def test_every_cell_of_the_login_table(bench, state, event, after):
         "LOGOUT": lambda: host.function(LOGOUT),
         "RESET": lambda: host.write(Csr.RESET_START),
         "EXPIRY": lambda: bench.run(1000),
-        "STATUS_UNDELIVERED": lambda: (
-            bench.sim.add_fault("drop", kind="login-status"),
-            host.login(),
-        ),
+        # The new login fails at its response, so that it does not take the old one's registers.
+        "STATUS_UNDELIVERED": lambda: host.login(response=MEMORY_END),
+        "REPLACED": lambda: host.login(response=MEMORY_END),
     }.get(event, bench.run)()
     step = [e for e in bench.events if e.kind == "login"][-1]
     cause = next(e for _, e in LOGIN if e.name == event)

@@ -2,6 +2,7 @@
 
 from collections import Counter
 
+import pytest
 from hypothesis import settings
 from hypothesis import strategies as st
 from hypothesis.stateful import (
@@ -162,6 +163,26 @@ class Disk(Stack):
             self.now = [set(values) for values in self.lasting]
         self.rejoin()
 
+    @rule(
+        host=hosts,
+        lba=st.integers(0, 12),
+        skip=st.integers(0, 3),
+        late=st.integers(101, 190),
+        others=st.integers(50, 70),
+    )
+    def write_with_delayed_responses(self, host, lba, skip, late, others):
+        """One response misses the split timeout, and comes while a later write awaits its own."""
+        session, delay = self.sessions[host], {"kind": "data", "response": True}
+        self.sim.add_fault("delay", **delay, time=late / 1000, skip=skip)
+        self.sim.add_fault("delay", **delay, time=0.095, skip=skip + others)
+        for _ in range(2):
+            blocks = self.fresh(12)
+            data = b"".join(blocks)
+            result = self.run(session.command(cdb(0x2A, lba, 12), 0, data, max_payload=64))
+            self.written(lba, blocks, certain=result.good)
+        self.sim.clear_faults()
+        self.read(host, (lba, 12), "auto")
+
     @rule()
     def power_cycle_and_read_all(self):
         self.target.power_cycle()
@@ -262,3 +283,25 @@ def test_disk_against_its_model():
 
 def test_objects_against_their_model():
     run_state_machine_as_test(Objects, settings=settings(max_examples=30, stateful_step_count=25))
+
+
+@pytest.mark.parametrize("seed", range(60))
+def test_late_responses_never_store_wrong_bytes(seed):
+    with Simulation() as sim:
+        sim.add_target(blocks=64)
+        session = sim.complete(sim.add_initiator().login())
+        sim.complete(session.ready())
+        for stamp in range(1, 5):
+            data = b"".join((stamp << 16 | piece).to_bytes(4) * 16 for piece in range(64))
+            for attempt in range(100):
+                options = {
+                    "time": "150ms",
+                    "chance": "2%",
+                    "seed": seed << 16 | stamp << 8 | attempt,
+                }
+                sim.add_fault("delay", kind="data", response=True, **options)
+                good = sim.complete(session.command(cdb(0x2A, 0, 8), 0, data, max_payload=64)).good
+                sim.clear_faults()
+                if good:
+                    break
+            assert sim.complete(session.read(0, 8)) == data
