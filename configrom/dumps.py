@@ -5,15 +5,19 @@ so the reader finds that, takes the word size from it, and tries the few layouts
 The right one puts the bus name at bytes 4 to 7. Text before and after the dump is ignored.
 """
 
+import io
 import re
 from collections.abc import Iterator
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import islice
 from string import hexdigits
 
+from configrom.archives import is_cut, list_files, unpack
 from configrom.formats import ROM_SIZE, RomError
 from configrom.parse import require_rom
-from configrom.text import decode_text
+from configrom.text import decode_text, strip_markup
+from configrom.tool_output import as_plain_dump, gscanbus_summary
 
 MAX_FILE_SIZE = 16 << 20
 _MAX_BUS_NAMES = 32
@@ -23,8 +27,11 @@ _MAX_LINE_LENGTH = 16384
 _BETWEEN_BYTES = r"h?[^\w\n]{0,4}(?:0?x)?"
 _BUS_NAME = re.compile(
     "|".join(
-        # Either byte order, as written and as 16-bit little-endian words; then od's octal.
-        [_BETWEEN_BYTES.join(name.encode().hex(" ").split()) for name in ("1394", "4931", "3149")]
+        # Each byte order that `_in_bus_order` knows; then od's octal.
+        [
+            _BETWEEN_BYTES.join(name.encode().hex(" ").split())
+            for name in ("1394", "4931", "3149", "9413")
+        ]
         + ["3934[ \t]+3133", "031461[ \t]+032071", "034464[ \t]+030463"]
     ),
     re.IGNORECASE,
@@ -39,32 +46,57 @@ _IOREG = re.compile(r"<([0-9a-f\s]+)>|<([0-9a-f ]+)", re.IGNORECASE)
 
 
 def read_rom(data: bytes) -> bytes:
-    """The image in a binary file of either byte order, or in a text dump. Raises RomError."""
+    """The image in a binary file of any byte order, or in a text dump. Raises RomError.
+
+    The file may be compressed, or be an archive or mail that holds one ROM.
+    """
+    content = unpack(io.BytesIO(_within_limit(bytes(data))), RomError)
+    if not isinstance(content, dict):
+        return _read_unpacked(content)
+    images = {}
+    for name, member in content.items():
+        with suppress(RomError):
+            if not isinstance(stream := unpack(io.BytesIO(member), RomError), dict):
+                images[name] = _read_unpacked(stream)
+    if not images:
+        raise RomError(f"none of its files ({list_files(content)}) holds a readable ROM")
+    if len(set(images.values())) > 1:
+        raise RomError(f"it holds several ROMs ({list_files(images)}); unpack it and give one")
+    return images.popitem()[1]
+
+
+def _within_limit(data: bytes) -> bytes:
     if len(data) > MAX_FILE_SIZE:
         raise RomError(f"larger than {MAX_FILE_SIZE >> 20} MiB, the limit for a ROM image or dump")
-    data = bytes(data)
+    return data
+
+
+def _read_unpacked(stream: io.BufferedReader) -> bytes:
+    data = _within_limit(stream.read(MAX_FILE_SIZE + 1))
+    if is_cut(stream):
+        raise RomError("the compressed data is cut short")
     image = _in_bus_order(data)
     # A text file may well start "IEEE1394", but not with a control character.
     if image is None or not (image[0] == 4 or b"\0" in data[:ROM_SIZE]):
-        text = decode_text(data)
+        text = as_plain_dump(strip_markup(decode_text(data)))
         image = _read_text(text) if text.strip() else b""
     if image is None:
-        if "\0" not in text and text[0] >= "\t":
+        if "\0" not in text and text[:1] >= "\t":
             raise RomError(_why_not(text))
         image = _swapped(data) if data[2:4] == b"\4\4" != data[:2] else data
     require_rom(image)
     return image
 
 
-def _swapped(data: bytes) -> bytes:
-    # Part of a little-endian quadlet is its low end, which has no place in a bus-order image.
-    data = data[: ROM_SIZE + 4]
-    return b"".join(data[at : at + 4][::-1] for at in range(0, len(data) - 3, 4))
+def _swapped(data: bytes, mask: int = 3) -> bytes:
+    """The data with each byte's offset XORed with `mask`. A partial last quadlet is dropped."""
+    return bytes(data[at ^ mask] for at in range(min(len(data), ROM_SIZE + 4) & ~3))
 
 
 def _in_bus_order(data: bytes) -> bytes | None:
-    if data[4:8] == b"4931":
-        return _swapped(data)
+    # Little-endian quadlets, little-endian 16-bit words, and quadlets with their halves exchanged.
+    if mask := {b"4931": 3, b"3149": 1, b"9413": 2}.get(data[4:8]):
+        return _swapped(data, mask)
     return data[: ROM_SIZE + 4] if data[4:8] == b"1394" else None
 
 
@@ -72,6 +104,11 @@ def _why_not(text: str) -> str:
     if (at := text.find("first quad:")) >= 0:
         line = text.count("\n", 0, at) + 1
         return f"line {line}: 'fwcontrol -c' leaves out part of the ROM; use 'fwcontrol -d'"
+    if summary := gscanbus_summary(text):
+        return (
+            f"this is {summary}; it does not have the ROM's quadlets, which Linux keeps in"
+            " /sys/bus/firewire/devices/fw*/config_rom"
+        )
     if match := _BUS_NAME.search(text):
         line = text.count("\n", 0, match.start()) + 1
         return f'line {line}: the bus name "1394" is here, but no ROM header in hex comes before it'
@@ -95,8 +132,9 @@ class _Reading:
     addressed: bool = False  # so it cannot have run on into another dump
 
     def image(self) -> bytes | None:
-        as_written = _in_bus_order(b"".join(self.words))
-        return as_written or _in_bus_order(b"".join(word[::-1] for word in self.words))
+        written = b"".join(self.words)
+        little_endian = b"".join(word[::-1] for word in self.words)
+        return _in_bus_order(little_endian if little_endian[4:8] == b"1394" else written)
 
 
 def _read_text(text: str) -> bytes | None:

@@ -7,6 +7,7 @@ rule needs no look ahead, so a stream of any size decodes just as the whole file
 
 import codecs
 import io
+import re
 from typing import BinaryIO, TextIO
 
 from configrom.streams import PrefixedStream
@@ -25,6 +26,22 @@ _LEGACY = "configrom.windows-1252"
 _FROM_SURROGATES = {
     0xDC00 + code: bytes([code]).decode("cp1252", "ignore") or chr(code) for code in range(128, 256)
 }
+
+_TYPOGRAPHY = str.maketrans(
+    dict.fromkeys([0xA0, *range(0x2000, 0x200B), 0x202F, 0x205F, 0x3000], " ")
+    | dict.fromkeys([0xAD, *range(0x200B, 0x2010), 0x2060, 0xFEFF], "")
+    | dict.fromkeys([*range(0x2010, 0x2015), 0x2212], "-")
+    | {0xD7: "x", 0x2192: "->"}
+)
+_MARKUP = re.compile(
+    r"(<br\s?/?>(?!\n|$)|</(?:div|p|li)>(?!\n|$))"
+    r"|</?(?:pre|code|tt|samp|br|p|div|span|font|a|b|i|em|strong|li|blockquote|html|body|nowiki)"
+    r"(?:\s[^<>\n]{0,300})?/?>|\[/?(?:code|quote)(?:=[^\]\n]{0,80})?\]|\{(?:code|noformat)\}"
+    r"|^(?:```|~~~|\{\{\{|\}\}\})[a-z]{0,20}$|`|\x1b\[[0-9;]{0,20}m",
+    re.IGNORECASE | re.MULTILINE,
+)
+_MAY_HAVE_MARKUP = re.compile(r"[<`~&\x1b]|\[/?[cqCQ]|\{[{cn]|\}\}").search
+_ENTITY = re.compile(r"&(?:lt|gt|amp|quot|nbsp|#[0-9]{1,6}|#x[0-9a-fA-F]{1,5});")
 
 
 def _read_as_legacy(error: UnicodeError) -> tuple[str, int]:
@@ -49,6 +66,21 @@ def decode_8bit(data: bytes) -> str:
 def decode_text(data: bytes) -> str:
     """The text of a file, with no byte-order mark and every line end as LF. Never fails."""
     return open_text(io.BytesIO(data)).read()
+
+
+def strip_markup(text: str) -> str:
+    """Pasted text without what a web page, a forum or a mailer has added to it.
+
+    That is HTML tags and entities, code fences, colour codes, and special spaces and dashes.
+    """
+    if _MAY_HAVE_MARKUP(text):
+        text = _MARKUP.sub(lambda found: "\n" if found[1] else "", text)
+        if "&" in text:
+            import html
+
+            text = _ENTITY.sub(lambda found: html.unescape(found[0]), text)
+    # The first replacement is for a no-break space that was read in the wrong encoding.
+    return text if text.isascii() else text.replace("\xc2\xa0", " ").translate(_TYPOGRAPHY)
 
 
 def open_text(stream: BinaryIO | io.BufferedIOBase) -> TextIO:

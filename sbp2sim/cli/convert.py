@@ -3,17 +3,15 @@
 import argparse
 import gzip
 import os
-import shutil
 import sys
-import tempfile
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, suppress
 from typing import Any, TextIO
 
 from busmodel import Event
 from sbp2sim.cli import complain
 from sbp2sim.cli.flags import protect_inputs
-from sbp2sim.cli.reading import read_with_progress
+from sbp2sim.cli.reading import read_with_progress, replacing
 from sbp2sim.errors import InputError
 from sbp2sim.trace import TraceWriter
 from sbp2sim.trace.captures import nosy
@@ -44,7 +42,7 @@ def run(args: argparse.Namespace) -> int:
     _check_output(args.input, output, as_nosy)
     notes: list[str] = []
     events = read_with_progress(args.input, "convert")
-    with _replacing(output) as path:
+    with replacing(output) as path:
         if as_nosy:
             notes += _write_nosy(_noting(events, notes), path)
         else:
@@ -111,21 +109,3 @@ def _holds_nosy(path: str) -> bool:
     with suppress(InputError), open_binary(path) as stream:
         return nosy.byte_order(stream.peek(HEAD)) is not None
     return False
-
-
-@contextmanager
-def _replacing(output: str) -> Iterator[str]:
-    """Where to write, so that `output` changes only if all of the input could be read."""
-    if output == "-" or (os.path.exists(output) and not os.path.isfile(output)):
-        yield output
-        return
-    final = os.path.realpath(output)
-    try:
-        scratch = tempfile.TemporaryDirectory(prefix=".sbp2sim-", dir=os.path.dirname(final))
-    except OSError as error:
-        raise InputError(f"{output}: cannot write there: {error.strerror}") from None
-    with scratch as folder:
-        yield (draft := os.path.join(folder, os.path.basename(output)))
-        with suppress(OSError):
-            shutil.copymode(final, draft)
-        os.replace(draft, final)

@@ -2,9 +2,7 @@
 
 import argparse
 import json
-import sys
 from collections.abc import Iterable, Iterator
-from contextlib import nullcontext
 
 from busmodel import Event
 from configrom import Rom, RomError, parse_rom, read_rom
@@ -14,8 +12,8 @@ from sbp2sim.cli.flags import add_target_flags, target_rom, target_settings
 from sbp2sim.errors import InputError
 from sbp2sim.protocol.registers import UNIT_SPEC_ID, UNIT_SW_VERSION
 from sbp2sim.trace.captures.roms import FoundRom, find_roms
-from sbp2sim.trace.reader import parse_events
-from sbp2sim.trace.streams import source_name, unpacked
+from sbp2sim.trace.reader import events_in
+from sbp2sim.trace.streams import open_raw, source_name
 from sbp2sim.values import quoted
 from sbp2sim.view.console import open_console
 from sbp2sim.view.rom import rom_json, show_rom
@@ -61,10 +59,10 @@ def _load(path: str, node: str | None) -> Rom:
             seen += 1
             yield event
 
-    with nullcontext(sys.stdin.buffer) if path == "-" else open(path, "rb") as file:
+    with open_raw(path) as file:
         data = file.read(MAX_FILE_SIZE + 1)
         try:
-            found = find_roms(counted(parse_events(unpacked(file, data), name, warnings.append)))
+            found = find_roms(counted(events_in(file, name, warnings.append, data)))
             why_not = f"{name}: nobody reads a ROM's header and bus information in this capture"
         except InputError as error:
             found, why_not = [], str(error)

@@ -247,6 +247,8 @@ def _summary(rom: Rom) -> Iterator[tuple[str, str | Text]]:
     for unit in rom.units:
         numbers = ":".join("none" if part is None else f"{part:06x}" for part in unit.protocol)
         name = _PROTOCOLS.get(unit.protocol)
+        if unit.protocol == (None, None) and unit.computed_crc is None:
+            numbers = "unknown, since the image is cut short"
         yield "Unit", f"{name} ({numbers})" if name else numbers
     damage = [(len(rom.bad_crcs), "wrong CRC")]
     damage.append((len(rom.warnings), "other warning" if rom.bad_crcs else "warning"))

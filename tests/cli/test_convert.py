@@ -10,6 +10,7 @@ from busmodel import CONFIG_ROM, BusReset, Packet
 from configrom import BusInfo, Immediate, build_rom
 from sbp2sim.cli import main
 from sbp2sim.trace import TraceWriter
+from tests.commandline import EXAMPLES, cli
 from tests.trace.captures.texts import NOSY_LOG, OHCI, TEXTS
 from tests.trace.wire import DISK, HOST, THIRD, flat, parse, read, reset, story
 
@@ -181,3 +182,20 @@ def test_rom_picks_a_node(two_roms, capsys, words, eui64, note):
 def test_rom_says_why_it_has_none(two_roms, capsys, words, message):
     assert main(["rom", *words.split()]) == 2
     assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize("name", ["out.jsonl", "out.jsonl.gz", "out.nosy"])
+def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path, name):
+    resource = pytest.importorskip("resource")
+    (folder := tmp_path / "full").mkdir()
+    (small := tmp_path / "small").write_text(OHCI)
+    assert cli("convert", small, folder / name).status == 0
+    before, limits = (folder / name).read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (2000, limits[1]))
+    try:
+        ran = cli("convert", EXAMPLES / "linux" / "login.jsonl.gz", folder / name)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert ran.status == 2
+    assert ran.err.startswith(f"sbp2sim: {folder / name}: cannot write")
+    assert [path.read_bytes() for path in folder.iterdir()] == [before]

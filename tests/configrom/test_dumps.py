@@ -1,4 +1,5 @@
 import contextlib
+import html
 import subprocess
 import textwrap
 
@@ -45,6 +46,20 @@ DUMPS = {
     "labelled": f"config_rom: {DISK.hex(' ', 4)}",
     "C": "u32 rom[] = {\n" + rows(DISK, 1, form="\t0x{}, /* dead beef */") + "};",
     "C on a line": "u8 rom[] = { " + rows(DISK, 999, 1, "0x{},").strip() + " };",
+    "16-bit words, swapped": rows(bytes(DISK[at ^ 1] for at in range(len(DISK))), 16, 1),
+    "halves exchanged": rows(bytes(DISK[at ^ 2] for at in range(len(DISK))), 4),
+    "firewire-request": "".join(
+        f"result: {at:03x}: {DISK[at : at + 16].hex(' '):47} ....\n"
+        for at in range(0, len(DISK), 16)
+    ),
+    "testlibraw": "".join(
+        f"{at // 4}. quadlet: 0x{DISK[at : at + 4][::-1].hex()}\n" for at in range(0, len(DISK), 4)
+    ),
+    "firecontrol": "".join(
+        f"reading from node 0, bus 1023, offset 0XFFFFF0000{0x400 + at:X} 8 bytes\n"
+        f"read succeeded. Data follows (hex):\n{DISK[at : at + 8].hex(' ')}\nAck code: complete\n"
+        for at in range(0, len(DISK), 8)
+    ),
     "ioreg": f'  | |   "FireWire Device ROM" = {{"Offset 0"=<{DISK.hex()}>}}\n  | |   "GUID" = 1',
 }
 MAIL = "IEEE1394 trouble\nSee 31333934 below.\n\n{}\nbe careful, Müller\n-- \n2026-01-02\n10 de\n"
@@ -56,6 +71,7 @@ CHANGES = {
     "blank lines": lambda text: text.replace("\n", "\n\n").encode(),
     "no-break spaces": lambda text: text.replace(" ", "\xa0").encode(),
     "mail": lambda text: MAIL.format(textwrap.indent(text, "> >\t")).encode("cp1252"),
+    "web page": lambda text: f"<pre>{html.escape(text)}</pre>".replace("33", "3\u200b3").encode(),
     "dmesg": lambda text: textwrap.indent(text, "[   88.040334] ").encode(),
 }
 

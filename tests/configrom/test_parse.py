@@ -1,9 +1,11 @@
 import csv
+import pickle
 
 import pytest
 from hypothesis import given
 
-from configrom import Key, RomError, parse_rom, read_rom
+from configrom import BusInfo, Key, RomError, parse_rom, read_rom
+from configrom.wire import WireError
 from tests.configrom.images import (
     BUS_INFO,
     DISK,
@@ -172,3 +174,11 @@ def test_real_devices(samples):
         assert bool(uncheckable) == bool(rom.warnings), row["file"]
         for place in uncheckable:
             assert any(place[-3:] in str(warning) for warning in rom.warnings), row["file"]
+
+
+@pytest.mark.parametrize("fail", [parse_rom, read_rom, BusInfo.unpack])
+def test_errors_survive_pickling(fail):
+    with pytest.raises((RomError, WireError)) as caught:
+        fail(b"")
+    copy = pickle.loads(pickle.dumps(caught.value))
+    assert (type(copy), str(copy)) == (caught.type, str(caught.value))

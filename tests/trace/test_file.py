@@ -2,6 +2,7 @@ import gzip
 import json
 import subprocess
 import sys
+import tarfile
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from hypothesis import strategies as st
 
 from busmodel import Ack, BusReset, Packet, TCode
 from sbp2sim.errors import InputError
-from sbp2sim.events import MediumContent, Note
+from sbp2sim.events import MediumContent, Note, Step
 from sbp2sim.trace import TraceWarning, TraceWriter, decode, read_trace
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.format import jsonl
@@ -33,6 +34,26 @@ def written(path, events):
         for event in events:
             writer.write(event)
     return path.read_bytes()
+
+
+@pytest.mark.parametrize("name", ["t.jsonl", "t.jsonl.gz"])
+def test_the_steps_that_were_done_are_in_the_file_before_it_is_closed(tmp_path, name):
+    packet = jsonl.from_record(json.loads(PACKET))
+    events = [event for line in range(100) for event in (packet, Step(line, "read 0"))]
+    with TraceWriter(path := tmp_path / name) as writer:
+        for event in events:
+            writer.write(event)
+        with pytest.warns(TraceWarning, match="cut short"):  # as a kill would leave it
+            assert list(read_trace(path)) == events
+    assert path.read_bytes() == written(tmp_path / f"again-{name}", events)
+
+
+def test_an_archive_is_not_replaced_for_holding_a_trace(tmp_path):
+    with tarfile.open(path := tmp_path / "t.tar.gz", "w:gz") as archive:
+        archive.add(V1, "v1.jsonl")
+    assert list(read_trace(path)) == list(read_trace(V1))
+    with pytest.raises(InputError, match="not a trace, so it is not replaced"):
+        TraceWriter(path)
 
 
 def test_version_1_is_read():

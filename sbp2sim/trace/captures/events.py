@@ -32,6 +32,7 @@ PACKET_FIELDS = frozenset(
 #: What a format can hide, and how to say so.
 HIDDEN = {
     "speed": "speeds",
+    "ack": "acks",
     "rcode": "response codes",
     "lock": "lock functions",
     "payload": "the data of block packets",

@@ -42,6 +42,11 @@ _END = re.compile(r"\[(?:no\s+ack|ack\s+([0-9]{1,2}|[a-f]))\]\s+(s[0-9]{3,4})")
 _ROW = re.compile(r"[\s>|]*([0-9a-f]{4})\s+((?:[0-9a-f]{2}){1,4}\b.*)")
 _RCODE = re.compile(r"previous\s+packet\s+had\s+rcode\s+([0-9]{1,2})")
 _HIDDEN = re.compile(r"\[([0-9]{1,12})\s+packets?\s+not\s+shown\]")
+_WHOLE = re.compile(
+    r"\s*[0-9:]{13}\s+\w+\s+fr(?:om)?\s+\w{4}\s+to\s+\w{4}(?:\.\w{4}){0,3}"
+    r"(?:,\s+(?:(?:tlab|tlabel|size|sz|rcode)\s+[0-9]+|value\s+\w{8})(?:\s+\[act(?:ua)?l\s+[0-9]+\])?)+"
+    r"\s+\[(?:no\s+ack|ack\s+\w+)\]\s+s(?:[1248]|16|32)00\s*"
+)
 _SELF_ID = re.compile(HEX)
 
 
@@ -59,6 +64,13 @@ class FireBug(LineReader):
         super().__init__(name, warn)
         self._packet: PartialPacket | None = None  # its data and rcode are on the lines below
         self._data = bytearray()
+
+    @staticmethod
+    def is_whole(text: str) -> bool:
+        return bool(_WHOLE.fullmatch(text))
+
+    def starts_record(self, text: str) -> bool:
+        return bool(_TIMED.match(text) or _ROW.match(text) or _HIDDEN.search(text))
 
     def line(self, line: str) -> bool:
         if timed := _TIMED.match(line):

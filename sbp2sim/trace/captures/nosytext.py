@@ -32,8 +32,12 @@ _SELF_ID = re.compile(rf"phy_id={HEX}(?:[^\[]*\[([0-9a-f]{{8}}))?")
 _NUMBER = re.compile(HEX)
 _NAME = re.compile(r"[a-z_][\w.-]{0,31}")
 _RESERVED = re.compile(r"reserved \(0x0([0-9a-f])\)")
-_ROW = re.compile(r"[\s>|]*(?:$|\]|(?:0x)?[0-9a-f]{2,8}h?\b)")
-_MAX_TEXT = 1 << 18
+_DATA = r"\[\s*(?:(?:0x)?(?:[0-9a-f]{2})++h?\s*)*+(?:\([0-9]+\s+more\s+bytes\))?\]"
+_WHOLE = re.compile(
+    rf"\s*(?:[0-9]+\s+)?(?:(?:\w+=[\w.-]+|data={_DATA}|\w+|reserved\s+\(0x..\)),\s+)++"
+    rf"(?:{'|'.join(_ACKS)}|reserved\s+\(0x..\))(?:\s+{_DATA})?\s*"
+    rf"|\s*(?:[0-9]+\s+)?self\s+id:[^\[]*{_DATA}\s*"
+)
 _MAX_NAMES = 63
 
 
@@ -48,23 +52,19 @@ class NosyText(LineReader):
 
     def __init__(self, name: str, warn: Callable[[str], object]) -> None:
         super().__init__(name, warn)
-        self._open: list[str] = []  # the lines of a packet whose data has yet to end
-        self._size = 0
         self._timed = True
         self._aliases: dict[str, int] = {}
 
+    @staticmethod
+    def is_whole(text: str) -> bool:
+        return bool(_WHOLE.fullmatch(text))
+
+    def starts_record(self, text: str) -> bool:
+        # Only the time stamp tells a stream packet from the rest of a wrapped block packet.
+        return bool((start := _START.match(text)) and (start[1] or start[2] != "data_length="))
+
     def line(self, line: str) -> bool:
-        start = _START.match(line)
-        if self._open:
-            if not start and self._size < _MAX_TEXT and _ROW.match(line):
-                self._open.append(line.lstrip("> \t|"))
-                self._size += len(line)
-                if "]" in line:
-                    text, self._open = " ".join(self._open), []
-                    self._packet(text)
-                return True
-            self._abandon()
-        if not start:
+        if not (start := _START.match(line)):
             return False
         self._timed = bool(start[1])
         if start[1]:
@@ -72,9 +72,8 @@ class NosyText(LineReader):
         text = line[start.start(2) :]
         if text.startswith("dest="):
             if "data=[" in text and "]" not in text:
-                self._open, self._size = [text], 0
-            else:
-                self._packet(text)
+                raise DamagedRecord("its data is not hex, or does not end with ']'")
+            self._packet(text)
         elif text.startswith("bus") and start[1]:
             self.reset()
         elif text.startswith("short"):
@@ -82,15 +81,6 @@ class NosyText(LineReader):
         elif text.startswith("self") and (found := _SELF_ID.search(text)):
             self.node_seen(int(found[1], 16), int(found[2], 16) if found[2] else None)
         return True
-
-    def end(self) -> None:
-        if self._open:
-            self._abandon()
-        super().end()
-
-    def _abandon(self) -> None:
-        first, self._open = self.number - len(self._open), []
-        self.damaged(f"the packet near line {first}", "its data does not end with ']'")
 
     def _packet(self, text: str) -> None:
         before, bracket, rest = text.partition("data=[")

@@ -98,8 +98,8 @@ def set_data(packet: PartialPacket, data: bytes) -> None:
             packet.unknown |= {"data"}
 
 
-def quadlet(text: str) -> int:
-    if (value := int(text, 16)) >> 32:
+def quadlet(text: str, base: int = 16) -> int:
+    if (value := int(text, base)) >> 32:
         raise DamagedRecord("a quadlet has more than 32 bits")
     return value
 
@@ -192,6 +192,18 @@ class LineReader(CaptureReader):
     SIGNATURE: ClassVar[re.Pattern[str]]
     #: The number of the line that is being read.
     number = 0
+
+    @staticmethod
+    def is_whole(text: str) -> bool:
+        """Whether a text that was joined from several lines ends with one complete record.
+
+        The test is strict, since it chooses between joining with and without a space.
+        """
+        raise NotImplementedError
+
+    def starts_record(self, text: str) -> bool:
+        """Whether a line starts a record, and so does not continue a wrapped one."""
+        return bool(self.SIGNATURE.search(text))
 
     def line(self, line: str) -> bool:
         """Read a line, and say whether it was of this format. Raises DamagedRecord."""

@@ -6,14 +6,15 @@ import json
 import os
 import sys
 import warnings
+import zlib
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any, BinaryIO, Self, cast
 
-from busmodel import Event, Packet, Plug
-from configrom.text import decode_text, open_text
+from busmodel import BusReset, Event, Packet, Plug
+from configrom.text import decode_text, open_text, strip_markup
 from sbp2sim.errors import InputError
-from sbp2sim.events import TargetAdded, UnitChange
+from sbp2sim.events import FaultHit, LoginChange, Note, Step, TargetAdded, UnitChange
 from sbp2sim.locks import take_lock
 from sbp2sim.trace.captures.events import PartialPacket
 from sbp2sim.trace.format.jsonl import (
@@ -40,6 +41,8 @@ MAX_VALUES = 1_000_000
 MAX_EVENTS_BEFORE_HEADER = 10_000
 
 _SETTING_UP = (TargetAdded, Plug, UnitChange)
+#: The file is brought up to date at these, so that a killed run leaves the steps that it did.
+_FLUSH_AT = (Step, Note, BusReset, LoginChange, FaultHit)
 _encode = json.JSONEncoder(separators=(",", ":")).encode
 _decode = json.JSONDecoder().raw_decode
 
@@ -65,6 +68,7 @@ class TraceWriter:
         self._files = ExitStack()
         self._early: list[Event] = []
         self._write: Callable[[bytes], object] | None = None
+        self._flush: Callable[[], object] = lambda: None
 
     def __enter__(self) -> Self:
         return self
@@ -78,14 +82,17 @@ class TraceWriter:
             if isinstance(event, Packet) or len(self._early) == MAX_EVENTS_BEFORE_HEADER:
                 self._begin()
             return
+        flush = False
         if type(event) is Packet:
             line = packet_line(event)
         elif isinstance(event, PartialPacket):
             line = partial_line(event)
         else:
-            line = _encode(to_record(event)) + "\n"
+            line, flush = _encode(to_record(event)) + "\n", isinstance(event, _FLUSH_AT)
         try:
             self._write(line.encode())
+            if flush:
+                self._flush()
         except OSError as error:
             raise self._failed(error) from None
 
@@ -100,7 +107,7 @@ class TraceWriter:
                 if not all(isinstance(event, _SETTING_UP) for event in self._early):
                     self._begin()
                 if (write := self._write) is not None:
-                    self._write = _discard
+                    self._write, self._flush = _discard, lambda: None
                     write(END)
         except OSError as error:
             raise self._failed(error) from None
@@ -124,22 +131,28 @@ class TraceWriter:
         else:
             stream = self._files.enter_context(open(self._path, "ab", buffering=1 << 16))  # noqa: SIM115
             _claim(stream, self._path)
-        layers: list[BinaryIO | io.BufferedIOBase] = [stream]
         if self._path.lower().endswith(".gz"):
             # No name or date in the gzip header: equal runs give equal files.
-            packed = gzip.GzipFile("", "wb", compresslevel=1, fileobj=stream, mtime=0)
+            packed = _FlushedGzip("", "wb", compresslevel=1, fileobj=stream, mtime=0)
             stream = self._files.enter_context(io.BufferedWriter(cast(Any, packed), 1 << 16))
-            layers = [stream, packed]
-        self._write = stream.write
+        self._write, self._flush = stream.write, stream.flush
         targets = [to_record(event) for event in early if type(event) is TargetAdded]
         header = {"format": FORMAT, "version": VERSION, "targets": targets}
         self._write(_encode(header).encode() + b"\n")
         # At once, so that even the file of a killed process is known for a trace.
-        for layer in layers:
-            layer.flush()
+        stream.flush()
         for event in early:
             if type(event) is not TargetAdded:
                 self.write(event)
+
+
+class _FlushedGzip(gzip.GzipFile):
+    """A gzip file that keeps nothing back, so that all that was written to it survives a kill."""
+
+    def write(self, data: Any) -> int:
+        size = super().write(data)
+        self.flush()
+        return size
 
 
 def _discard(data: bytes) -> None:
@@ -158,9 +171,12 @@ def _claim(stream: BinaryIO | io.BufferedIOBase, path: str) -> None:
 def holds_trace(path: str) -> bool:
     """Whether a file is a trace or is empty, and so may be replaced by a new trace."""
     try:
-        with open_binary(path) as stream:
-            start = decode_text(stream.read(256))
-    except InputError:
+        with open(path, "rb") as file:
+            # An archive or mail around a trace may hold more than the trace.
+            gzipped = file.read(2) == b"\x1f\x8b"
+            file.seek(0)
+            start = decode_text((gzip.GzipFile(fileobj=file) if gzipped else file).read(256))
+    except (EOFError, zlib.error, gzip.BadGzipFile):
         return False
     return not start or (FORMAT in start and start.lstrip().startswith("{"))
 
@@ -204,6 +220,8 @@ def parse_trace(
                     raise ValueError
             except (ValueError, RecursionError):
                 try:
+                    if (line := _without_markup(line)).isspace():
+                        continue
                     record = _parse(line)
                 except InputError:
                     if not started:
@@ -240,6 +258,15 @@ def _long_line(part: str, readline: Callable[[int], str], limit: int) -> str:
             raise InputError(f"the line has more than {MAX_VALUES} values")
         part = "" if part.endswith("\n") else readline(MAX_VALUES)
     return "".join(parts)
+
+
+def _without_markup(line: str) -> str:
+    """A line that is not JSON as it stands, without the markup of a page that it was pasted in."""
+    try:
+        json.loads(line)
+    except (ValueError, RecursionError):
+        return strip_markup(line) or "\n"
+    return line
 
 
 def _parse(line: str) -> Any:

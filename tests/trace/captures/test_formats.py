@@ -9,10 +9,19 @@ from hypothesis import strategies as st
 from busmodel import Ack, BusReset, Packet, RCode, Speed, TCode
 from sbp2sim.errors import InputError
 from sbp2sim.trace.captures import Alias, Gap, unknown
-from sbp2sim.trace.captures.linux import WINDOW
+from sbp2sim.trace.captures.host_log import WINDOW
 from sbp2sim.trace.reader import parse_events
 from sbp2sim.trace.streams import unpacked
-from tests.trace.captures.texts import FIREBUG, NOSY, NOSY_2007, NOSY_LOG, OHCI, TEXTS, TRACEPOINTS
+from tests.trace.captures.texts import (
+    FIREBUG,
+    NOSY,
+    NOSY_2007,
+    NOSY_LOG,
+    OHCI,
+    OLD_STACK,
+    TEXTS,
+    TRACEPOINTS,
+)
 from tests.trace.wire import parse, story
 
 SELF_IDS = (0x80458094, 0x814588D6)
@@ -60,6 +69,56 @@ def test_the_debug_log_shows_that_they_were_written():
         "writes Status_FIFO (8 bytes, not captured) [inferred]",
         "writes AGENT_RESET [inferred]",
     ]
+
+
+def debug_log(*steps):
+    """Each step is a letter and a label: p a pointer write, r its response, s a status write."""
+    messages = {
+        "p": "AT spd 2 tl 0{}, ffc1 -> ffc0, pending/cancelled, BW req, fffff0010028 8,0",
+        "P": "AT spd 2 tl 0{}, ffc1 -> ffc0, ack_pending , BW req, fffff0010028 8,0",
+        "a": "AT spd 2 tl 0{}, ffc1 -> ffc0, ack_complete, QW req, fffff0010024 = 00000000",
+        "r": "AR spd 2 tl 0{}, ffc0 -> ffc1, ack_complete, W resp",
+        "s": "AR spd 2 tl 0{}, ffc0 -> ffc1, ack_complete, BW req, 000100000000 8,0",
+    }
+    return "".join(f"firewire_ohci: {messages[kind].format(label)}\n" for kind, label in steps)
+
+
+@pytest.mark.parametrize(
+    ("logged", "on_the_bus"),
+    [
+        ("s1 r1 p1 s2 r2 p2", "p1 r1 s1 p2 r2 s2"),
+        ("r1 s1 p1 r2 p2 s2", "p1 r1 s1 p2 r2 s2"),
+        ("P1 r1 s1 r2 p2 s2", "P1 r1 s1 p2 r2 s2"),
+        ("s1 P2 r2 s2 P3 r3", "s1 P2 r2 s2 P3 r3"),  # the log began after the first write
+        ("P1 r1 a2 s3 r3 p3", "P1 r1 a2 p3 r3 s3"),  # the first command was aborted
+    ],
+)
+def test_the_debug_log_is_put_in_the_order_of_the_bus(logged, on_the_bus):
+    shapes = {0xFFFF_F001_0028: "p", 0xFFFF_F001_0024: "a", 0: "r", 1 << 32: "s"}
+    found = [f"{shapes[p.offset]}{p.tlabel}" for p in packets(debug_log(*logged.split()))]
+    assert found == on_the_bus.lower().split()
+
+
+@pytest.mark.parametrize(
+    "text", [OLD_STACK, OLD_STACK.replace("34393331", "31333934").replace("1f0000c0", "c000001f")]
+)
+def test_the_old_stack_on_a_host_of_either_byte_order(text):
+    capture, reset, local, read, answer, pointer = parse(text)
+    assert ("ack" in capture.hidden, reset.self_ids) == (True, SELF_IDS)
+    assert (local.data.hex(), answer.data) == ("c000001f", b"1394")
+    assert (read.offset, read.speed, unknown(read)) == (0xFFFF_F000_0404, Speed.S200, {"ack"})
+    assert (pointer.length, pointer.speed, unknown(pointer)) == (8, Speed.S400, {"ack", "data"})
+
+
+def test_a_response_that_the_hosts_driver_makes_up_is_kept():
+    def event(name, header):
+        return f"async_{name}: transaction=0x1 scode=0 status=0 header={{{header}}} data={{}}\n"
+
+    read, answer = "0xffc10540,0xffc1ffff,0xf0000404,0x0", "0xffc10560,0xffc10000,0x0,0x34393331"
+    request, response = event("request_outbound_initiate", read), event("response_inbound", answer)
+    by_software = event("request_inbound", read) + event("response_outbound_initiate", answer)
+    for text in request + response, request + by_software + response:
+        assert [packet.data for packet in packets(text)] == [b"", b"1394"]
 
 
 def test_clocks_wrap():
@@ -121,8 +180,8 @@ def test_a_cut_file_invents_nothing(text, cut):
         (NOSY, "offs=0x000000005000", "offs=0x0000000g5000", "line 10 is left out: offs="),
         (NOSY, "tl=0x12", "tl=0x40", "line 10 is left out: a value is too large"),
         (FIREBUG, "tLab 18 [ack 1]", "tLab 18", "line 15 is left out: its nodes"),
-        (TRACEPOINTS, "0x41,0x100000}", "0x41,\n0x100000}", "line 4 is left out: data="),
-        (OHCI, "req, 000100000000", "req,\n000100000000", "line 9 is left out: it is cut"),
+        (TRACEPOINTS, "0x41,0x100000}", "0x41,", "line 4 is left out: data="),
+        (OHCI, "req, 000100000000", "req, 0001", "line 9 is left out: its address"),
     ],
 )
 def test_a_damaged_line_is_a_gap_and_a_warning(text, old, new, message):
@@ -137,7 +196,7 @@ def test_data_without_its_end_does_not_swallow_the_next_packet():
     text = NOSY_2007.replace("1f00\n\n    ], ack_complete", "1f00")
     gap, status = parse(text, warnings := [])[-2:]
     assert (gap.kind, status.data.hex()) == ("gap", "4100000000001000")
-    assert warnings[0].endswith("its data does not end with ']'")
+    assert warnings[0].endswith("does not end with ']'")
 
 
 def test_warnings_do_not_go_on_for_ever():

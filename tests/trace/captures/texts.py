@@ -1,5 +1,7 @@
 """One command as each format would record it, composed from the formats' descriptions."""
 
+import re
+
 NOSY = """\
 999990  bus reset
 999991  self id: phy_id=00, link active, gap_count=5 speed=S400
@@ -57,6 +59,25 @@ offset=0x000100000000 header={{0xffc14d10,0xffc00001,0x0,0x80000}} data={{0x41,0
 {_TASK}52.000400: async_request_outbound_complete: transaction=0xffff9a01 card_index=0 \
 generation=7 scode=2 status=1 timestamp=0x00b1
 """
+#: trace-cmd prints arrays in decimal, without braces.
+TRACE_CMD = re.sub(
+    r"\{(.*?)\}",
+    lambda array: " ".join(str(int(word, 16)) for word in array[1].split(",") if word),
+    TRACEPOINTS.replace("# tracer: nop", "cpus=2").replace(" d..1.", ""),
+)
+
+_SYSLOG = "Mar  9 01:41:21 box kernel:"
+OLD_STACK = f"""\
+{_SYSLOG} ohci1394: fw-host0: SelfID interrupt received (phyid 1, root)
+{_SYSLOG} ohci1394: fw-host0: SelfID packet 0x80458094 received
+{_SYSLOG} ohci1394: fw-host0: SelfID packet 0x814588d6 received
+{_SYSLOG} ieee1394: send packet at S100: 003c0000 ffc3ffff
+{_SYSLOG} ieee1394: send packet local: ffc10100 ffc1ffff f0000234 1f0000c0
+{_SYSLOG} ieee1394: received packet: ffc10100 ffc1ffff f0000234 1f0000c0
+{_SYSLOG} ieee1394: send packet at S200: ffc00540 ffc1ffff f0000404
+{_SYSLOG} ieee1394: received packet: ffc10560 ffc00000 00000000 34393331
+{_SYSLOG} ieee1394: send packet 400: ffc00910 ffc1ffff f0010028 00080000
+"""
 
 OHCI = """\
 [    1.500000] usb 1-1: new high-speed USB device number 2
@@ -86,5 +107,7 @@ TEXTS = {
     "nosy-2007": NOSY_2007,
     "firebug": FIREBUG,
     "tracepoints": TRACEPOINTS,
+    "trace-cmd": TRACE_CMD,
     "ohci": OHCI,
+    "old-stack": OLD_STACK,
 }

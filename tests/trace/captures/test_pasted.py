@@ -1,0 +1,214 @@
+"""Logs as they arrive: wrapped, in a mail, on a web page, or packed."""
+
+import base64
+import bz2
+import gzip
+import html
+import io
+import lzma
+import quopri
+import re
+import tarfile
+import textwrap
+import zipfile
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from configrom import RomError, archives, read_rom
+from sbp2sim.errors import InputError
+from sbp2sim.trace.reader import events_in
+from tests.configrom.images import BUS_INFO, DISK
+from tests.trace.captures.texts import NOSY_LOG, OHCI, OLD_STACK, TEXTS, TRACE_CMD, TRACEPOINTS
+from tests.trace.test_file import TEXT as TRACE
+
+each_text = pytest.mark.parametrize("text", TEXTS.values(), ids=TEXTS)
+HEADERS = "From: a@example.org\nSubject: my disk\nMIME-Version: 1.0\n"
+
+
+def parse(data, warnings=None):
+    file = io.BytesIO(data.encode() if isinstance(data, str) else data)
+    return list(events_in(file, "file", pytest.fail if warnings is None else warnings.append))
+
+
+def wrapped(text, width, end="\n"):
+    options = {"break_long_words": False, "break_on_hyphens": False}
+    lines = (end.join(textwrap.wrap(line, width, **options)) for line in text.splitlines())
+    return "\n".join(lines) + "\n"
+
+
+def zipped(method=zipfile.ZIP_DEFLATED, **files):
+    with zipfile.ZipFile(packed := io.BytesIO(), "w", method) as archive:
+        archive.writestr("logs/", "")
+        archive.writestr("__MACOSX/._log", "resource fork")
+        for name, data in files.items():
+            archive.writestr(name, data)
+    return packed.getvalue()
+
+
+def tarred(mode="w", **files):
+    with tarfile.open(fileobj=(packed := io.BytesIO()), mode=mode) as archive:
+        for name, data in files.items():
+            (member := tarfile.TarInfo(name)).size = len(data)
+            archive.addfile(member, io.BytesIO(data))
+    return packed.getvalue()
+
+
+def multipart(kind, *parts):
+    body = "".join(f"--cut\n{part}\n" for part in parts)
+    return f"{HEADERS}Content-Type: multipart/{kind}; boundary=cut\n\n{body}--cut--\n"
+
+
+def attachment(data):
+    return (
+        "Content-Type: application/octet-stream; name=log.gz\nContent-Transfer-Encoding: base64\n\n"
+        + base64.encodebytes(gzip.compress(data)).decode()
+    )
+
+
+PASTES = {
+    "no-break spaces": lambda text: text.replace(" ", "\xa0"),
+    "zero-width spaces": lambda text: re.sub("([,:=])", "\\1\u200b", "\u200b" + text),
+    "typography": lambda text: text.replace("->", "\u2192").replace("0x", "0\xd7"),
+    "pre": lambda text: f'<pre class="log"><code>{html.escape(text).rstrip()}</code></pre>',
+    "br": lambda text: html.escape(text).replace("\n", "<br>").replace("  ", "&nbsp; "),
+    "fence": lambda text: f"My log:\n```text\n{text}```\nAny ideas?\n",
+    "fence on the line": lambda text: f"```{text.rstrip()}```",
+    "forum": lambda text: f"[CODE]{text}[/CODE]",
+    "colour": lambda text: re.sub("(?m)^(.{15})", "\x1b[32m\\1\x1b[0m", text),
+    "wrapped and quoted": lambda text: textwrap.indent(wrapped(text, 72) + "Why?\n", "> > "),
+    "plain mail": lambda text: f"{HEADERS}\nHello,\n{text}",
+    "flowed": lambda text: (
+        f"{HEADERS}Content-Type: text/plain; format=flowed\n\n" + wrapped(text, 30, " \n")
+    ),
+    "flowed anywhere": lambda text: (
+        f"{HEADERS}Content-Type: text/plain; format=flowed; delsp=yes\n\n"
+        + re.sub("(?m)^(?=.)", " ", re.sub("(.{19})(?=.)", "\\1 \n", text))
+    ),
+    "quoted-printable": lambda text: (
+        f"From a Thu Jan  1 00:00:00 2009\n{HEADERS}Content-Transfer-Encoding: quoted-printable\n\n"
+        + quopri.encodestring(text.encode()).decode()
+    ),
+    "text and HTML": lambda text: multipart(
+        "alternative", f"\n{text}", f"Content-Type: text/html\n\n<pre>{html.escape(text)}</pre>"
+    ),
+}
+PACKINGS = {
+    "gzip": gzip.compress,
+    "xz": lambda data: lzma.compress(data, preset=0),
+    "bzip2": bz2.compress,
+    "zip": lambda data: zipped(log=data),
+    "tar": lambda data: tarred(log=data),
+    "tar.gz": lambda data: tarred("w:gz", log=data),
+    "gz in zip": lambda data: zipped(log=gzip.compress(data)),
+    "attachment": lambda data: multipart("mixed", attachment(data)).encode(),
+}
+each_packing = pytest.mark.parametrize("pack", PACKINGS.values(), ids=PACKINGS)
+
+
+@pytest.mark.parametrize("paste", PASTES.values(), ids=PASTES)
+def test_however_it_was_pasted(paste):
+    for text in TEXTS.values():
+        assert parse(paste(text)) == parse(text)
+
+
+@each_text
+def test_wrapped_at_any_width(text):
+    for width in range(60, 133, 3):
+        assert parse(wrapped(text, width)) == parse(text), width
+
+
+@each_text
+@pytest.mark.parametrize("width", [80, 100, 132])
+def test_broken_by_a_terminal(text, width):
+    assert parse(re.sub(f"(.{{{width}}})(?=.)", "\\1\n", text)) == parse(text)
+
+
+@pytest.mark.parametrize("width", [72, 10_000])
+def test_a_log_that_became_one_paragraph(width):
+    assert parse(wrapped(OHCI.replace("\n", " "), width)) == parse(OHCI)
+
+
+@given(st.integers(0, len(OHCI)), st.integers(0, len(OHCI)))
+def test_no_line_break_loses_a_packet_in_silence(one, other):
+    text = OHCI
+    for at in sorted([one, other], reverse=True):
+        text = text[:at] + "\n" + text[at:]
+    events = parse(text, warnings := [])
+    assert [event.kind for event in events].count("packet") == 4 or warnings
+
+
+def test_a_trace_in_a_code_fence():
+    assert parse(f"```json\n{TRACE}```\n") == parse(TRACE)
+
+
+@each_packing
+def test_every_kind_of_input_may_be_packed(pack):
+    for data in TRACE.encode(), OHCI.encode("utf-16"), NOSY_LOG:
+        assert parse(pack(data)) == parse(data)
+    assert read_rom(pack(DISK)) == read_rom(pack(DISK.hex(" ", 4).encode())) == DISK
+
+
+@each_packing
+def test_the_limit_on_unpacked_size(pack, monkeypatch):
+    monkeypatch.setattr(archives, "FREE_UNPACKED", 1000)
+    monkeypatch.setattr(archives, "MAX_RATIO", 0)
+    with pytest.raises(InputError, match="unpacks to over 0 times its size"):
+        parse(pack(TRACE.encode()))
+
+
+def test_the_one_capture_among_several_files_is_read():
+    mail = multipart("mixed", "\nSee the attachment.", attachment(OHCI.encode()))
+    assert parse(mail, warnings := []) == parse(OHCI)
+    assert warnings == [
+        "file: only log.gz is read; no trace or capture was found in the mail's text"
+    ]
+    assert read_rom(zipped(readme="Hello", rom=DISK)) == DISK
+    with pytest.raises(RomError, match=r"several ROMs \(a, b\)"):
+        read_rom(zipped(a=BUS_INFO, b=DISK))
+
+
+@pytest.mark.parametrize(
+    ("data", "message"),
+    [
+        (zipped(a=OHCI, b=TRACE), "it holds 2 traces or captures (a, b)"),
+        (zipped(a="x", b="y"), "none of its files (a, b) is a trace or capture"),
+        (zipped(), "the zip file is empty"),
+        (zipped(a=OHCI)[:-30], "the zip file cannot be unpacked"),
+        (zipped(zipfile.ZIP_BZIP2, a=OHCI), "it is not packed with deflate"),
+        (tarred(a=OHCI.encode())[:600], "the tar file cannot be unpacked"),
+        (tarred(**dict.fromkeys(map(str, range(101)), b"")), "more than 100 files"),
+        (bz2.compress(OHCI.encode())[:-40], "the bzip2 data is cut short"),
+        (b"\xfd7zXZ\0" + bytes(40), "the xz data is damaged"),
+        (b"\x28\xb5\x2f\xfd" + bytes(40), "this is zstd data; unpack it first"),
+        ("firewire_sbp2 fw1.0: error status: 0:4\n", "'sbp2sim explain' says"),
+        ("404 31333934\n", "'sbp2sim rom' decodes it"),
+        ("Here it is:\n" + TRACE, "other text comes before its header"),
+    ],
+    ids=range(13),
+)
+def test_the_cause_is_named(data, message):
+    with pytest.raises(InputError, match=re.escape(message)):
+        parse(data)
+
+
+def test_packing_does_not_nest_for_ever():
+    data = OHCI.encode()
+    for _ in range(6):
+        data = gzip.compress(data)
+    with pytest.raises(InputError, match="packed more than 5 times over"):
+        parse(data)
+
+
+def test_a_second_format_is_left_out_with_a_warning():
+    assert parse(OHCI + OLD_STACK, warnings := []) == parse(OHCI)
+    assert warnings == [
+        "file:11: only the firewire-ohci debug log is read;"
+        " to read the ieee1394 packet log, give its lines alone"
+    ]
+
+
+def test_trace_cmd_gives_what_tracefs_does():
+    assert "header=4290778384 4290904063 4026597416 524288 data=0 1048576" in TRACE_CMD
+    assert parse(TRACE_CMD) == parse(TRACEPOINTS)
