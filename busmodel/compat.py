@@ -6,6 +6,7 @@ from busmodel.link import Link
 from busmodel.node import Node
 from busmodel.space import RCodeError
 from busmodel.timeline import Timeline
+from busmodel.transactions import Transaction
 
 __all__ = ["Refusal"]
 
@@ -16,6 +17,7 @@ RENAMED: dict[type, dict[str, str]] = {
     Bus: {"tamperer": "interceptor"},
     CoreRegisters: {"scratch": "maint_utility"},
     Node: {"on_interrupt": "on_reset_start"},
+    Transaction: {"about": "tagged", "purpose": "tag"},
     Timeline: {"gateway": "bridge", "take_turn": "checkpoint"},
 }
 #: The hooks of `Link`. A subclass may override, and call, each under either name.

@@ -69,8 +69,6 @@ class Transaction(Future[bytes]):
         self.tag = tag
         return self
 
-    about = tagged
-
     @property
     def delivered(self) -> bool:
         """The other node took the request and has not refused it, though it may be silent."""
@@ -125,11 +123,6 @@ class Requester:
     def transaction_of(self, request: Packet) -> Transaction | None:
         """The transaction that has the label of `request`."""
         return self._labels.get((request.destination, request.tlabel))
-
-    def tag(self, request: Packet) -> object:
-        """The tag of a request that is under way, or None."""
-        transaction = self.transaction_of(request)
-        return transaction.tag if transaction else None
 
     def skip_labels(self, destination: int, count: int) -> None:
         """Use up the labels that `count` requests would, sent one after another."""

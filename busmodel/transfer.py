@@ -26,11 +26,6 @@ class Transfer:
     tag: object = None
     _costs: dict[tuple[int, int, bool], tuple[int, int]] = field(default_factory=dict)
 
-    def _set_tag(self, tag: object) -> None:
-        self.tag = tag
-
-    purpose = property(fset=_set_tag)
-
     async def write(self, segments: Iterable[Segment], data: bytes) -> None:
         """Scatter `data`, which is as long as the segments together."""
         done, peer = 0, self._fast_path_peer()

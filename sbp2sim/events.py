@@ -98,10 +98,10 @@ class MediumChange(Event):
 
 @dataclass(slots=True)
 class MediumContent(Event):
-    """Bytes that were on a medium before the run, told when the unit first reads them.
+    """Bytes that were on a medium before the run, recorded when the unit first reads them.
 
     `medium` counts the unit's media from 0. `offset` is in bytes, in the space of objects if
-    `objects` is set. What is never told is zero.
+    `objects` is set. Bytes that no such event gives are zero.
     """
 
     kind: ClassVar[str] = "medium_content"
@@ -141,7 +141,7 @@ class FaultsCleared(Event):
 
 @dataclass(slots=True)
 class FaultHit(Event):
-    """A fault or quirk struck, at the packet of that number (from 1) or at a command."""
+    """A fault or quirk took effect, at the packet of that number (from 1) or at a command."""
 
     kind: ClassVar[str] = "fault"
     action: str
@@ -152,7 +152,7 @@ class FaultHit(Event):
 
 @dataclass(slots=True)
 class Note(Event):
-    """Narration for whoever reads the trace."""
+    """A remark for whoever reads the trace."""
 
     kind: ClassVar[str] = "note"
     text: str

@@ -9,44 +9,47 @@ from typing import Any, NamedTuple
 from busmodel import RCode, TCode
 from busmodel.timeline import FOREVER
 from sbp2sim.errors import InputError
+from sbp2sim.protocol.roles import Role
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, hex_number, integer, quoted
 
-#: What a request is for. A kind may also be a tcode's name.
+#: The roles by which a fault can select a request. A kind may also be a tcode's name.
 KINDS = {
-    "rom": "a read of a configuration ROM",
-    "management-agent": "an access to MANAGEMENT_AGENT",
-    "management-orb": "the fetch of a management ORB",
-    "management-response": "the write of a login or query response",
-    "login-status": "the status block of a LOGIN",
-    "management-status": "the status block of any other management ORB",
-    "agent-state": "a read of AGENT_STATE",
-    "agent-reset": "a write to AGENT_RESET",
-    "orb-pointer": "an access to ORB_POINTER",
-    "doorbell": "a write to DOORBELL",
-    "unsolicited-status-enable": "a write to UNSOLICITED_STATUS_ENABLE",
-    "orb": "the fetch of a command ORB",
-    "next-orb": "the second read of next_ORB, after a doorbell",
-    "page-table": "a read of a page table",
-    "data": "a data packet to or from the buffer",
-    "status": "a command's status block",
-    "unsolicited": "an unsolicited status block",
+    Role.ROM: "a read of a configuration ROM",
+    Role.MANAGEMENT_AGENT: "an access to MANAGEMENT_AGENT",
+    Role.MANAGEMENT_ORB: "the fetch of a management ORB",
+    Role.RESPONSE: "the write of a login or query response",
+    Role.LOGIN_STATUS: "the status block of a LOGIN",
+    Role.MANAGEMENT_STATUS: "the status block of any other management ORB",
+    Role.AGENT_STATE: "a read of AGENT_STATE",
+    Role.AGENT_RESET: "a write to AGENT_RESET",
+    Role.ORB_POINTER: "an access to ORB_POINTER",
+    Role.DOORBELL: "a write to DOORBELL",
+    Role.UNSOLICITED_STATUS_ENABLE: "a write to UNSOLICITED_STATUS_ENABLE",
+    Role.ORB: "the fetch of a command ORB",
+    Role.NEXT_ORB: "the second read of next_ORB, after a doorbell",
+    Role.PAGE_TABLE: "a read of a page table",
+    Role.DATA: "a data packet to or from the buffer",
+    Role.STATUS: "a command's status block",
+    Role.UNSOLICITED: "an unsolicited status block",
 }
 
 
-def word(code: TCode | RCode) -> str:
+def kebab_name(code: TCode | RCode) -> str:
     return code.name.lower().replace("_", "-")
 
 
 class Action(NamedTuple):
+    """What a fault can do."""
+
     meaning: str
     own: tuple[str, ...] = ()  # the options that only it takes
     needs: tuple[str, ...] = ()
-    kinds: tuple[str, ...] = ()  # the packets that it can strike; any, if empty
+    kinds: tuple[str, ...] = ()  # the packets that it can act on; any, if empty
 
 
-_STATUSES = ("status", "unsolicited")
+_STATUSES = (Role.STATUS, Role.UNSOLICITED)
 ACTIONS = {
     "drop": Action("The packet is lost: it does nothing and gets no ack"),
     "lose-ack": Action("The packet has its effect, but its sender hears no ack"),
@@ -60,10 +63,10 @@ ACTIONS = {
     ),
     "status-first": Action(
         "The response to a pointer or doorbell write waits until the status has gone out",
-        kinds=("orb-pointer", "doorbell", "management-agent"),
+        kinds=(Role.ORB_POINTER, Role.DOORBELL, Role.MANAGEMENT_AGENT),
     ),
     "slow-login": Action(
-        "A login's status comes `time` late", ("time",), ("time",), ("login-status",)
+        "A login's status comes `time` late", ("time",), ("time",), (Role.LOGIN_STATUS,)
     ),
     "short-status": Action(
         "A status block is cut to `size` bytes, or else after its last non-zero quadlet",
@@ -85,6 +88,9 @@ ACTIONS = {
         "The target stops serving until `cure`, or a more thorough reset", ("cure", "scope")
     ),
 }
+RESET_FAULTS = ("bus-reset", "power-cut")
+DELAY_FAULTS = ("delay", "slow-login", "status-first")
+STATUS_FAULTS = ("short-status", "set-status")
 BY_PACKET = ("packet", "kind", "address", "length", "sender", "response")
 BY_COMMAND = ("opcode", "lba")
 _ALWAYS = ("target", "chance", "seed", "skip", "times")
@@ -117,21 +123,24 @@ def _status_data(value: object) -> str:
     return data.hex()
 
 
-_RCODES = choice(*(word(rcode) for rcode in RCode if rcode))
+_RCODES = choice(*(kebab_name(rcode) for rcode in RCode if rcode))
 _COUNT = integer(0, 2**48)
 _NAME = ValueType("NAME", lambda node: str(getattr(node, "name", node)))
 
 
 @dataclass(frozen=True, kw_only=True)
 class FaultOptions(Settings):
-    """All that is given must match. `skip`, `chance` and `times` then choose among the matches."""
+    """The options of a fault.
+
+    All that is given must match. `skip`, `chance` and `times` then choose among the matches.
+    """
 
     packet: int | None = setting(
         None, integer(1, 2**48), "The packet's number, as `show -v` gives it"
     )
     kind: str | None = setting(
         None,
-        ValueType("KIND", choice(*KINDS, *map(word, TCode)).convert),
+        ValueType("KIND", choice(*map(str, KINDS), *map(kebab_name, TCode)).convert),
         "What the packet is for, or its tcode",
     )
     address: int | None = setting(
@@ -171,7 +180,7 @@ class FaultOptions(Settings):
 
 
 class Fault:
-    """A fault that has been set. `hits` counts how often it has struck."""
+    """A fault that has been set. `hits` counts how often it has triggered."""
 
     def __init__(self, action: str, options: Mapping[str, object]) -> None:
         self.action = action = choice(*ACTIONS).convert(action)

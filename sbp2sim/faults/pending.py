@@ -51,6 +51,9 @@ class PendingFaults:
 
     def __init__(self) -> None:
         self._added = 0
+        self._empty()
+
+    def _empty(self) -> None:
         self._serials: dict[Fault, int] = {}
         self._groups: dict[object, _Group] = {}
         self._unindexed: list[_Group] = []
@@ -88,9 +91,7 @@ class PendingFaults:
     def clear(self) -> list[Fault]:
         """Remove all faults, and return them."""
         faults = list(self._serials)
-        self._serials, self._groups, self._unindexed = {}, {}, []
-        self._indexes = {name: [] for name in _INDEXED}
-        self._longest, self._last_expiry = 1, 0
+        self._empty()
         return faults
 
     def triggered(
@@ -99,9 +100,12 @@ class PendingFaults:
         """The faults that a packet or command triggers, up to the first that fails a command.
 
         `spans` are its packet numbers, addresses or blocks, each as the first and a count.
+        `matches` need not test a fault's packet number or block.
         """
+        if not self._serials:
+            return []
         if now >= self._last_expiry:
-            self.clear()
+            self._empty()
         groups = list(self._unindexed)
         for name, (first, count) in spans.items():
             if index := self._indexes[name]:

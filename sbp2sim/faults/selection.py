@@ -1,64 +1,66 @@
-"""Which packets and commands a fault's options pick."""
+"""Which packets and commands a fault's options select. `PendingFaults` compares the numbers."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
 from busmodel import CONFIG_ROM, Link, Node, Packet
 from busmodel.codes import CONFIG_ROM_SIZE
-from sbp2sim.faults.fault import ACTIONS, Fault, word
-from sbp2sim.protocol import AgentRegister
-from sbp2sim.protocol.registers import AGENT_SIZE
+from sbp2sim.faults.fault import ACTIONS, Fault, kebab_name
+from sbp2sim.protocol.roles import Role
 from sbp2sim.rbc import describe_cdb
 from sbp2sim.target import Target
-
-_AGENT_KINDS = {int(r): r.name.lower().replace("_", "-") for r in AgentRegister}
+from sbp2sim.target.hooks import RequestTag
 
 
 class RequestInfo(NamedTuple):
-    """The request that a packet is, or answers."""
+    """What is known of the request that a packet is, or answers."""
 
-    kind: str
     offset: int
     length: int
+    role: Role | None = None
+    lun: int | None = None
 
 
-UNKNOWN = RequestInfo("", -1, 0)
+UNKNOWN = RequestInfo(-1, 0)
 
 
-def context_of(sender: Link, request: Packet, targets: Iterable[Target]) -> RequestInfo:
-    kind, offset = "", request.offset
-    if isinstance(sender, Node):
-        kind = str(sender.requester.tag(request) or "")
-    if not kind and 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE:
-        kind = "rom"
-    for target in () if kind else targets:
-        if target.node.node_id == request.destination:
-            if offset == target.management_agent:
-                kind = "management-agent"
-            elif any(0 <= offset - login.agent_address < AGENT_SIZE for login in target._logins):
-                kind = _AGENT_KINDS.get(offset % AGENT_SIZE, "")
-    return RequestInfo(kind, offset, request.length)
+def tag_of(sender: Link, packet: Packet) -> RequestTag | None:
+    """The tag that a target gave to this packet, if it is one of its requests."""
+    mine = (
+        isinstance(sender, Node) and packet.is_request and sender.requester.transaction_of(packet)
+    )
+    return mine.tag if mine and isinstance(mine.tag, RequestTag) else None
 
 
-def picks_packet(
-    fault: Fault, sender: Link, packet: Packet, number: int, about: RequestInfo
+def describe_request(sender: Link, request: Packet, targets: Iterable[Target]) -> RequestInfo:
+    tag = tag_of(sender, request)
+    if not tag and 0 <= request.offset - CONFIG_ROM < CONFIG_ROM_SIZE:
+        tag = RequestTag(Role.ROM)
+    for target in targets:
+        if not tag and target.node.node_id == request.destination:
+            tag = target.register_at(request.offset)
+    return RequestInfo(request.offset, request.length, *tag or ())
+
+
+def matches_packet(
+    targets: Mapping[str, Target], sender: Link, packet: Packet, request: RequestInfo, fault: Fault
 ) -> bool:
     options, kinds = fault.options, ACTIONS[fault.action].kinds
-    if options.packet not in (None, number) or options.sender not in (None, sender.name):
-        return False
-    by_tcode = options.kind == word(packet.tcode)
-    if not by_tcode and options.kind not in (None, about.kind):
-        return False
-    if kinds and about.kind not in kinds:
-        return False
-    if options.address is not None and not (
-        about.offset < options.address + options.length
-        and options.address < about.offset + about.length
+    if options.target is not None:
+        node = targets[options.target].node
+        if sender is not node and packet.destination != node.node_id:
+            return False
+    by_tcode, start = options.kind == kebab_name(packet.tcode), options.address
+    if (
+        options.sender not in (None, sender.name)
+        or not (by_tcode or options.kind in (None, request.role))
+        or (kinds and request.role not in kinds)
+        or (start is not None and not -request.length < request.offset - start < options.length)
     ):
         return False
     if options.response or fault.action == "status-first":
         return not packet.is_request
-    names_a_request = kinds or options.kind or options.address is not None
+    names_a_request = kinds or options.kind or start is not None
     return packet.is_request or by_tcode or not names_a_request
 
 
@@ -66,13 +68,3 @@ def blocks_of(cdb: bytes) -> tuple[int, int]:
     """The first block that a command touches, and how many."""
     fields = describe_cdb(cdb).fields
     return getattr(fields, "lba", 0), getattr(fields, "blocks", 0)
-
-
-def touches(cdb: bytes, lba: int) -> bool:
-    first, blocks = blocks_of(cdb)
-    return first <= lba < first + blocks
-
-
-def picks_command(fault: Fault, cdb: bytes) -> bool:
-    options = fault.options
-    return options.opcode in (None, cdb[0]) and (options.lba is None or touches(cdb, options.lba))

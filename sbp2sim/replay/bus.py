@@ -1,6 +1,6 @@
-"""A bus without arbitration, for playing a recording: its owner says who sends and when.
+"""A bus without arbitration, for playing a recording: the replayer says who sends and when.
 
-Packets wait in their links until `carry` takes them, and a reset lasts until `identify`.
+Packets wait in their links until `deliver` takes them, and a reset lasts until `identify`.
 """
 
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ from busmodel.topology import parents, slowest
 
 
 class RecordedNode(Link):
-    """Holds the place of a recorded node. It takes anything, and sends nothing by itself."""
+    """A stand-in for a recorded node. It accepts every packet, and sends none by itself."""
 
     def send(self, packet: Packet, acked: Acked) -> None:
         pass
@@ -25,12 +25,14 @@ class RecordedNode(Link):
 
 
 class ReplayBus(Bus):
+    """A bus on which nothing moves until `deliver` or `identify` is called."""
+
     def __init__(self, timeline: Timeline | None = None) -> None:
         super().__init__(timeline)
         #: While this is set, a link that comes to have something to send pauses the timeline.
-        self.watching = False
-        #: Whether listeners are told of packets.
-        self.telling = True
+        self.pause_on_send = False
+        #: Whether listeners get the packets.
+        self.emit_packets = True
         self._by_id: dict[int, Link] = {}
         #: The link that has a node ID, or None.
         self.link_at = self._by_id.get
@@ -50,17 +52,21 @@ class ReplayBus(Bus):
         """What `link` would send next."""
         return link.outbox[0][0] if link.outbox else None
 
-    def set_aside(self, link: Link) -> None:
-        """Take all that `link` has waiting out of its queue. It can be carried in any order."""
+    def withhold_all(self, link: Link) -> None:
+        """Take all that `link` has waiting out of its queue. It can be delivered in any order."""
         while link.outbox:
             packet, acked = link.outbox.popleft()
             self._withheld[id(packet)] = link, packet, acked
 
-    def aside(self, link: Link) -> list[Packet]:
+    @property
+    def any_withheld(self) -> bool:
+        return bool(self._withheld)
+
+    def withheld(self, link: Link) -> list[Packet]:
         return [packet for owner, packet, _ in self._withheld.values() if owner is link]
 
-    def carry(self, sender: Link, packet: Packet, ack: int) -> None:
-        """Deliver a puppet's packet, or one that is first or aside. A puppet answers `ack`."""
+    def deliver(self, sender: Link, packet: Packet, ack: int) -> None:
+        """Deliver a recorded packet, or a target's waiting one. A `RecordedNode` answers `ack`."""
         acked = None
         if sender.outbox and sender.outbox[0][0] is packet:
             acked = sender.outbox.popleft()[1]
@@ -68,7 +74,7 @@ class ReplayBus(Bus):
             acked = self._withheld.pop(id(packet))[2]
         self._ack = ack  # type: ignore[assignment]
         self.packets += 1
-        if self.telling or self.interceptor:
+        if self.emit_packets or self.interceptor:
             self._deliver_observed(sender, packet)
         else:
             packet.ack, packet.time = self._deliver(sender, packet), self.timeline.now
@@ -102,7 +108,7 @@ class ReplayBus(Bus):
         pass
 
     def request_turn(self, link: Link) -> None:
-        if self.watching:
+        if self.pause_on_send:
             self.timeline.pause()
 
     def _deliver(self, sender: Link, packet: Packet) -> Ack:

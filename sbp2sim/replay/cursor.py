@@ -1,78 +1,72 @@
-"""A recording as the steps that the player has to take, read a little ahead."""
+"""A recording as the steps that the replayer has to take, read a little ahead."""
 
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, field
 from itertools import islice
 
 from busmodel import BusReset, Event, Packet
 from busmodel.codes import RESPONSE_TO
 from busmodel.transactions import Transaction
 from sbp2sim import events
+from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS, STATUS_FAULTS
 from sbp2sim.protocol.states import LoginEvent
+from sbp2sim.trace.decoding.pairing import Pairing
 
 #: Steps that are always read ahead, and the most that a search looks at.
-AHEAD, REACH = 128, 4096
+READ_AHEAD, LOOKAHEAD = 128, 4096
 
-#: What a target tells of itself. The new one does that again.
-INNER = (events.AgentChange, events.LoginChange, events.PendingSenseChanged, events.UnitChange)
-#: Faults whose effects the recording dictates. The others are set again, and strike again.
-SUDDEN = ("bus-reset", "power-cut")
-DELAYS = ("delay", "slow-login", "status-first")
-EDITS = ("short-status", "set-status")
-
+#: The changes of a target's state. The new target reports them again.
+STATE_EVENTS = (
+    events.AgentChange,
+    events.LoginChange,
+    events.PendingSenseChanged,
+    events.UnitChange,
+)
+#: The faults whose hits are steps: their effects are recorded, or depend on the moment.
+_TIMED_FAULTS = RESET_FAULTS + DELAY_FAULTS + STATUS_FAULTS
 _NARRATION = (events.Note, events.Step, events.Poke, events.FaultHit, events.KernelMessage)
 
 
-class Step:
-    """The recording's event number `index`, from 0."""
+@dataclass(slots=True, eq=False)
+class RecordedStep:
+    """The recording's event number `index`, from 0. `number` counts its packets so far."""
 
-    __slots__ = (
-        "actual",
-        "done",
-        "event",
-        "index",
-        "inner",
-        "number",
-        "request",
-        "response",
-        "transaction",
-    )
-
-    def __init__(self, event: Event, index: int, number: int) -> None:
-        self.event, self.index = event, index
-        #: How many packets the recording has had, with this one.
-        self.number = number
-        #: How many inner events came before it in the same instant.
-        self.inner = 0
-        self.done = False
-        #: The new target's packet that took its place.
-        self.actual: Packet | None = None
-        #: The new target's transaction, if `actual` is a request.
-        self.transaction: Transaction | None = None
-        self.request: Step | None = None
-        self.response: Step | None = None
+    event: Event
+    index: int
+    number: int
+    #: How many state events came before it in the same instant.
+    state_events: int = 0
+    done: bool = False
+    #: The new target's packet that took its place, and that packet's transaction if a request.
+    actual: Packet | None = None
+    transaction: Transaction | None = None
+    request: "RecordedStep | None" = field(default=None, repr=False)
+    response: "RecordedStep | None" = field(default=None, repr=False)
 
 
 class RecordingCursor:
-    """`ahead_of_time` is offered each event that is no packet as it is read; True takes it.
+    """The place in a recording, and the steps that lie just ahead of it.
+
+    `preload` is offered each event that is no packet as it is read. True means that it is no step.
 
     A reset shows in a trace only once it is over. Where it cut off logins, its beginning is a
     step too: the first `LoginChange` that it caused.
     """
 
-    def __init__(self, recording: Iterable[Event], ahead_of_time: Callable[[Event], bool]) -> None:
-        self.steps: deque[Step] = deque()
+    def __init__(self, recording: Iterable[Event], preload: Callable[[Event], bool]) -> None:
+        self.steps: deque[RecordedStep] = deque()
         #: The index of each target's description.
         self.targets: dict[str, int] = {}
-        self._ahead_of_time = ahead_of_time
+        self._preload = preload
         self._unread = self._read(recording)
 
-    def __iter__(self) -> Iterator[Step]:
+    def __iter__(self) -> Iterator[RecordedStep]:
         """Each step that is not done yet. It stays first in `steps` while it is taken."""
         steps = self.steps
         while True:
-            if len(steps) < AHEAD:
-                self.load(2 * AHEAD)
+            if len(steps) < READ_AHEAD:
+                self.load(2 * READ_AHEAD)
                 if not steps:
                     return
             step = steps[0]
@@ -85,11 +79,11 @@ class RecordingCursor:
     def load(self, count: int) -> None:
         self.steps.extend(islice(self._unread, max(count - len(self.steps), 0)))
 
-    def upcoming(self) -> Iterator[Step]:
+    def upcoming(self) -> Iterator[RecordedStep]:
         """The packets that are not done yet, up to the next reset or other intervention."""
-        for position in range(REACH):
+        for position in range(LOOKAHEAD):
             if position == len(self.steps):
-                self.load(position + AHEAD)
+                self.load(position + READ_AHEAD)
                 if position == len(self.steps):
                     return
             step = self.steps[position]
@@ -99,41 +93,39 @@ class RecordingCursor:
             elif not isinstance(step.event, _NARRATION):
                 return
 
-    def _read(self, recording: Iterable[Event]) -> Iterator[Step]:
-        asked: dict[tuple[int, int, int], Step] = {}
-        number = inner = instant = 0
+    def _read(self, recording: Iterable[Event]) -> Iterator[RecordedStep]:
+        asked: Pairing[RecordedStep] = Pairing()
+        number = state_events = instant = 0
         resetting = False
         for index, event in enumerate(recording):
             if isinstance(event, Packet):
                 number += 1
-                step = Step(event, index, number)
+                step = RecordedStep(event, index, number)
                 if event.tcode in RESPONSE_TO:
-                    asked[event.source, event.destination, event.tlabel] = step
-                elif request := asked.get((event.destination, event.source, event.tlabel)):
+                    asked.add(event, step)
+                elif request := asked.find(event):
                     step.request = request
                     if request.response is None and not request.done:
                         request.response = step
                 yield step
                 continue
             if event.time != instant:
-                instant, inner = event.time, 0
+                instant, state_events = event.time, 0
             if isinstance(event, events.TargetAdded):
                 self.targets[event.node] = index
-            if self._ahead_of_time(event):
+            if self._preload(event):
                 continue
-            if isinstance(event, INNER):
-                inner += 1
+            if isinstance(event, STATE_EVENTS):
+                state_events += 1
                 if resetting or not _cut_off(event):
                     continue
                 resetting = True
             elif isinstance(event, BusReset):
                 resetting = False
                 asked.clear()
-            elif isinstance(event, events.FaultHit) and event.action not in SUDDEN + DELAYS + EDITS:
+            elif isinstance(event, events.FaultHit) and event.action not in _TIMED_FAULTS:
                 continue
-            step = Step(event, index, number)
-            step.inner = inner - isinstance(event, INNER)
-            yield step
+            yield RecordedStep(event, index, number, state_events - isinstance(event, STATE_EVENTS))
 
 
 def _cut_off(event: Event) -> bool:

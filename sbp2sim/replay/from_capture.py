@@ -12,7 +12,7 @@ from busmodel import CONFIG_ROM, BusReset, Event, Packet, Plug, Speed
 from busmodel.codes import CONFIG_ROM_SIZE, LOCAL_BUS, MAX_NODES, READS, RESPONSE_TO, WRITES
 from busmodel.topology import SelfId
 from configrom import RomError, parse_rom
-from sbp2sim.diff.entries import HEARD, Annotator, Command
+from sbp2sim.diff.entries import Annotator, Command
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.protocol import CommandOrb, Function, ManagementOrb
@@ -24,6 +24,7 @@ from sbp2sim.replay.media import ReplayMedium
 from sbp2sim.trace.captures import Alias, Capture, Gap, unknown
 from sbp2sim.trace.captures.events import HIDDEN
 from sbp2sim.trace.decoding.classify import UNIT_REGISTERS
+from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS, Pairing
 
 _NEEDED = ("payload", "memory", "other_nodes", "rcode")
 _NEEDED_FIELDS = {"data", "source", "destination", "rcode"}
@@ -55,7 +56,7 @@ def _is_login(data: bytes) -> bool:
 
 
 class CaptureScan:
-    """The first reading. Raises InputError if the capture lacks what a replay needs.
+    """The first reading of a capture. Raises InputError if the capture lacks what a replay needs.
 
     With `measure`, a disk gets the size that it was seen to report.
     """
@@ -66,7 +67,7 @@ class CaptureScan:
         self._generations = [_Generation(0)]
         self._roms: dict[bytes, dict[int, bytes]] = {}
         self._quadlets: dict[int, dict[int, bytes]] = {}
-        self._asked: dict[tuple[int, int, int], Packet] = {}
+        self._asked: Pairing[Packet] = Pairing()
         self._pointers: dict[int, int] = {}
         self._logins = 0
         number = 0
@@ -93,18 +94,18 @@ class CaptureScan:
         generation = self._generations[-1]
         source, destination = packet.source - LOCAL_BUS, packet.destination - LOCAL_BUS
         if not (0 <= source < MAX_NODES and 0 <= destination < MAX_NODES) or (
-            packet.ack not in HEARD
+            packet.ack not in ACCEPTED_ACKS
         ):
             return
         generation.count = max(generation.count, source + 1, destination + 1)
         if packet.tcode in RESPONSE_TO:
-            self._asked[source, destination, packet.tlabel] = packet
+            self._asked.add(packet, packet)
             if packet.tcode in WRITES and packet.offset in UNIT_REGISTERS and packet.length == 8:
                 self._pointers[destination] = int.from_bytes(packet.data) & POINTER_MASK
             elif len(packet.data) == 8 and self._capacity_buffers.get(source) == packet.offset:
                 generation.capacities.setdefault(source, packet.data)
             return
-        request = self._asked.get((destination, source, packet.tlabel))
+        request = self._asked.find(packet)
         if request is None or request.tcode not in READS or packet.rcode:
             return
         if 0 <= (offset := request.offset - CONFIG_ROM) < CONFIG_ROM_SIZE:
@@ -124,7 +125,7 @@ class CaptureScan:
                 eui64 = b"".join(quadlets[offset] for offset in _EUI64)
                 self._generations[-1].eui64s[phy_id] = eui64
                 self._roms[eui64] = quadlets | self._roms.get(eui64, {})
-        self._quadlets, self._asked, self._pointers = {}, {}, {}
+        self._quadlets, self._asked, self._pointers = {}, Pairing(), {}
 
     def _name_targets(self) -> None:
         served = [g.eui64s.get(phy) for g in self._generations for phy in sorted(g.serving)]
@@ -196,7 +197,7 @@ class CaptureScan:
 
 
 class MediumRecovery:
-    """Takes what was on the medium from the data that the captured READ commands brought."""
+    """The data of a capture's READ commands, which shows what was on the medium."""
 
     def __init__(self) -> None:
         self._reads: deque[tuple[int, Command, int, int, bytes]] = deque(maxlen=MAX_READS)

@@ -14,11 +14,11 @@ IN_MEMORY = 4 << 20
 
 
 class ReplayMedium(Medium):
-    """Pages that have held something lie end to end in a file, so any size costs little."""
+    """A sparse medium of any size. The pages that hold data lie end to end in a temporary file."""
 
     def __init__(self, size: int = 0, read_only: bool = False) -> None:
         self.size, self.read_only = size, read_only
-        #: Told the offset and length of a read that touches something for the first time.
+        #: Called with the offset and length of a read that touches something for the first time.
         self.on_first_read: Callable[[int, int], object] = lambda offset, length: None
         self._file: IO[bytes] = tempfile.SpooledTemporaryFile(IN_MEMORY)  # noqa: SIM115
         self._places: dict[int, int] = {}
@@ -96,7 +96,7 @@ class ReplayState(SavedState):
 
 
 class Media:
-    """Every medium by the names that `MediumContent` uses, made when first asked for."""
+    """The media of a replay, by the fields of `MediumContent`. Each is made at its first use."""
 
     def __init__(self) -> None:
         self._media: dict[tuple[str, int, int, bool], ReplayMedium] = {}

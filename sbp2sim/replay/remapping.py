@@ -6,7 +6,6 @@ that the recorded target never read at this point holds what is known of it.
 
 import dataclasses
 from collections.abc import Iterable
-from typing import TypeVar
 
 from busmodel import Link, Packet
 from busmodel.codes import READS
@@ -14,11 +13,9 @@ from configrom import RomError, parse_rom
 from sbp2sim.protocol import Function, LoginResponse, ManagementOrb
 from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
 from sbp2sim.protocol.unit_directory import units_in
-from sbp2sim.replay.cursor import Step
+from sbp2sim.replay.cursor import RecordedStep
 from sbp2sim.target import Target
-
-K = TypeVar("K")
-V = TypeVar("V")
+from sbp2sim.trace.decoding.bounded import BoundedDict
 
 MAX_KEPT = 1024
 _BY_LUN = (Function.LOGIN, Function.QUERY_LOGINS)
@@ -26,15 +23,8 @@ _ID = slice(18, 20)  # of a management ORB
 _CHOICES = slice(2, 12)  # of a login response: its ID and its fetch agent
 
 
-def _put(table: dict[K, V], key: K, value: V) -> None:
-    table.pop(key, None)
-    table[key] = value
-    if len(table) > MAX_KEPT:
-        del table[next(iter(table))]
-
-
 class AddressRemapper:
-    """For one target: its recorded addresses and login IDs, and those that it has now."""
+    """A map from one target's recorded addresses and login IDs to those that it has now."""
 
     def __init__(self, target: Target, recorded_rom: bytes) -> None:
         self._target = target
@@ -43,10 +33,10 @@ class AddressRemapper:
         except RomError:
             units = []
         self._management = [unit.management_agent for unit in units][:1]
-        self._agents: dict[int, int] = {}
-        self._ids: dict[bytes, bytes] = {}
+        self._agents: BoundedDict[int, int] = BoundedDict(MAX_KEPT)
+        self._ids: BoundedDict[bytes, bytes] = BoundedDict(MAX_KEPT)
         self._logging_in = False
-        self._memory: dict[tuple[Link | None, int], bytes] = {}
+        self._memory: BoundedDict[tuple[Link | None, int], bytes] = BoundedDict(MAX_KEPT)
 
     def address(self, recorded: int) -> int:
         if recorded in self._management:
@@ -75,17 +65,19 @@ class AddressRemapper:
             for packet in (recorded, actual)
         )
         bases = old.command_block_agent & POINTER_MASK, new.command_block_agent & POINTER_MASK
-        _put(self._agents, *bases)
-        _put(self._ids, old.login_id.to_bytes(2), new.login_id.to_bytes(2))
+        self._agents.put(*bases)
+        self._ids.put(old.login_id.to_bytes(2), new.login_id.to_bytes(2))
         data = bytearray(recorded.data)
         data[_CHOICES] = actual.data[_CHOICES]
         return dataclasses.replace(recorded, data=bytes(data))
 
     def remember(self, holder: Link | None, offset: int, data: bytes) -> None:
         known = self._memory.get((holder, offset), b"")
-        _put(self._memory, (holder, offset), data + known[len(data) :])
+        self._memory.put((holder, offset), data + known[len(data) :])
 
-    def recall(self, holder: Link | None, request: Packet, upcoming: Iterable[Step]) -> bytes:
+    def recall(
+        self, holder: Link | None, request: Packet, upcoming: Iterable[RecordedStep]
+    ) -> bytes:
         """What a read would find: what was last read there, or else what will be, or zeros."""
         pieces = []
         for step in upcoming:

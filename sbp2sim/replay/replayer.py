@@ -1,7 +1,7 @@
-"""Plays a recording, step by step, on a bus that does as it is told.
+"""Plays a recording, step by step, on a `ReplayBus`.
 
 The recording decides who sends and when, so nothing about arbitration has to be worked out
-again. When it is a target's turn, the packet that the target has waiting is carried in the place
+again. When it is a target's turn, the packet that the target has waiting is delivered in the place
 of the recorded one, and the two are compared.
 
 A target that is not the recorded one may be late, which delays all that follows. It may send
@@ -15,31 +15,37 @@ from operator import attrgetter
 from busmodel import CONFIG_ROM, Ack, BusReset, Event, Link, Node, Packet, Plug, TCode, Unplug
 from busmodel.codes import BROADCAST, CONFIG_ROM_SIZE, READS, RESPONSE_TO, WRITES
 from busmodel.timeline import MILLISECOND, SECOND
-from sbp2sim.diff.entries import HEARD, Entry
+from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import packet_mismatch
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultHit, LoginChange, OperatorAction
-from sbp2sim.faults.injector import STATUS_KINDS
+from sbp2sim.faults.fault import DELAY_FAULTS, STATUS_FAULTS
+from sbp2sim.faults.packets import ORB_STATUSES
+from sbp2sim.faults.selection import tag_of
 from sbp2sim.protocol import NextOrb
-from sbp2sim.replay.cursor import DELAYS, EDITS, INNER, REACH, RecordingCursor, Step
+from sbp2sim.protocol.roles import Role
+from sbp2sim.replay.cursor import LOOKAHEAD, STATE_EVENTS, RecordedStep, RecordingCursor
 from sbp2sim.replay.remapping import AddressRemapper
 from sbp2sim.replay.simulation import ReplaySimulation
 from sbp2sim.trace.captures import unknown
+from sbp2sim.trace.decoding.bounded import BoundedDict
+from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 
 #: Longer than any packet or reset takes. In a pause of this length the bus was surely idle.
 PAUSE = 10 * MILLISECOND
 #: How long a target may keep the recording waiting for one packet.
-PATIENCE = 3600 * SECOND
-MAX_FINDINGS = 10
+MAX_WAIT = 3600 * SECOND
+MAX_DEVIATIONS = 10
 
-_STATUSES = ("status", "unsolicited")
+_STATUSES = (Role.STATUS, Role.UNSOLICITED)
 _FIELDS = attrgetter(*(field.name for field in dataclasses.fields(Packet) if not field.kw_only))
 
 
 @dataclasses.dataclass(frozen=True, slots=True)
-class Finding:
-    """The recorded event `index` was `expected`, and the new run's packet `number` is `actual`.
+class Deviation:
+    """A place at which the new run departs from the recording.
 
+    The recorded event `index` was `expected`, and the new run's packet `number` is `actual`.
     `actual` is None for a packet that never came. `expected` is None for one that the recording
     lacks, and `index` is then where the recording stood.
     """
@@ -51,38 +57,48 @@ class Finding:
 
 
 class BadEvent(InputError):
-    def __init__(self, index: int, error: InputError) -> None:
-        super().__init__(str(error))
+    """The recorded event `index` cannot be applied."""
+
+    def __init__(self, index: int, message: str) -> None:
+        super().__init__(message)
         self.index = index
 
 
 class Replayer:
-    """With `other`, the targets are not meant to be the recorded ones. `snooped` is a capture."""
+    """One run through a recording.
+
+    With `overridden`, settings were changed, so the targets are not meant to be the recorded ones.
+    """
 
     def __init__(
-        self, stage: ReplaySimulation, script: RecordingCursor, *, other: bool, snooped: bool
+        self,
+        simulation: ReplaySimulation,
+        cursor: RecordingCursor,
+        *,
+        overridden: bool,
+        is_capture: bool,
     ) -> None:
-        self.findings: list[Finding] = []
-        #: The first difference in a ROM, if `other`. It is bound to come first, and says least.
-        self.rom: Finding | None = None
+        self.deviations: list[Deviation] = []
+        #: The first difference in a ROM, if `overridden`. It is expected, so it is kept apart.
+        self.rom: Deviation | None = None
         self.packets = 0
-        self._stage, self._script, self._bus = stage, script, stage.bus
-        self._timeline = stage.timeline
-        self._other, self._snooped = other or snooped, snooped
+        self._simulation, self._cursor, self._bus = simulation, cursor, simulation.bus
+        self._timeline = simulation.timeline
+        self._overridden, self._is_capture = overridden or is_capture, is_capture
         self._nodes: list[Node] = []
-        self._understudies: dict[Link, AddressRemapper] = {}
+        self._remappers: dict[Link, AddressRemapper] = {}
         #: How far the new run is behind the recording.
         self._lag = 0
-        self._instant = self._inner = 0
-        self._edited: dict[int, Packet] = {}
+        self._instant = self._state_events = 0
+        self._edited: BoundedDict[int, Packet] = BoundedDict(LOOKAHEAD)
         #: The step, destination and time of the last status that came before its turn.
         self._overtaken = (-1, BROADCAST, 0)
         self._last_topic: object = None
-        stage.subscribe(self._count_inner)
+        simulation.subscribe(self._count_state_event)
 
     def play(self, *, to_the_end: bool) -> None:
         link_at = self._bus.link_at
-        for step in self._script:
+        for step in self._cursor:
             event = step.event
             if not isinstance(event, Packet):
                 self._intervene(step)
@@ -94,7 +110,7 @@ class Replayer:
                 self._wait_until(event.time)
                 if not step.done:
                     self._play(step, event, sender)
-            if self.findings and not to_the_end:
+            if self.deviations and not to_the_end:
                 return
 
     # Time
@@ -103,8 +119,8 @@ class Replayer:
         """Run the targets up to a recorded time, or `early` nanoseconds before it."""
         timeline, due = self._timeline, recorded + self._lag
         if due - timeline.now > PAUSE:
-            for _ in range(REACH):
-                if not (self._send_unasked() or self._run_until_sent(due - PAUSE)):
+            for _ in range(LOOKAHEAD):
+                if not (self._flush_unexpected() or self._run_until_sent(due - PAUSE)):
                     break
         if due < timeline.now:
             self._lag, due = timeline.now - recorded, timeline.now
@@ -114,60 +130,64 @@ class Replayer:
     def _run_until_sent(self, limit: int, *, idle: bool = True) -> bool:
         if limit < self._timeline.now:
             return False
-        self._bus.watching = True
+        self._bus.pause_on_send = True
         try:
             return not self._timeline.run(limit, idle=idle)
         finally:
-            self._bus.watching = False
+            self._bus.pause_on_send = False
 
-    def _count_inner(self, event: Event) -> None:
-        if type(event) in INNER:
+    def _count_state_event(self, event: Event) -> None:
+        if type(event) in STATE_EVENTS:
             if event.time != self._instant:
-                self._instant, self._inner = event.time, 0
-            self._inner += 1
+                self._instant, self._state_events = event.time, 0
+            self._state_events += 1
 
-    def _intervene(self, step: Step) -> None:
+    def _intervene(self, step: RecordedStep) -> None:
         """Resets and the like fall between two callbacks of an instant, and it matters which.
 
-        So the targets run only until they have told of as many changes as they had then.
+        So the targets run only until they have reported as many changes as they had then.
         """
         event, timeline, bus = step.event, self._timeline, self._bus
-        hit = event if isinstance(event, FaultHit) and event.action in DELAYS + EDITS else None
+        hit = (
+            event
+            if isinstance(event, FaultHit) and event.action in DELAY_FAULTS + STATUS_FAULTS
+            else None
+        )
         was = timeline.now
         self._wait_until(event.time, early=hit is None)  # a hit needs its packet to be there
         timeline.now = now = event.time + self._lag
         # A fault that counts status blocks also counted those that were held back or cut off.
         for node in self._nodes if hit or (now > was and _resets(event)) else ():
             packet = bus.first(node)
-            struck = hit is None or hit.sender == node.name
-            if packet and struck and _purpose(node, packet) in _STATUSES:
+            affected = hit is None or hit.sender == node.name
+            if packet and affected and _role(node, packet) in _STATUSES:
                 self._edit(node, packet)
-            if hit and hit.action in DELAYS:
-                bus.set_aside(node)
-        while (self._inner if self._instant == now else 0) < step.inner:
+            if hit and hit.action in DELAY_FAULTS:
+                bus.withhold_all(node)
+        while (self._state_events if self._instant == now else 0) < step.state_events:
             if timeline.run(now, 1):
                 break
         try:
-            self._stage.perform(event)
+            self._simulation.apply(event)
         except InputError as error:
             index = step.index
-            if isinstance(event, Plug) and event.node not in self._stage.targets:
-                index = self._script.targets.get(event.node, index)
-            raise BadEvent(index, error) from None
-        if len(self._nodes) < len(self._stage.targets):
-            name, target = list(self._stage.targets.items())[-1]
+            if isinstance(event, Plug) and event.node not in self._simulation.targets:
+                index = self._cursor.targets.get(event.node, index)
+            raise BadEvent(index, str(error)) from None
+        if len(self._nodes) < len(self._simulation.targets):
+            name, target = list(self._simulation.targets.items())[-1]
             self._nodes.append(target.node)
-            self._understudies[target.node] = AddressRemapper(
-                target, self._stage.recorded[name].rom
+            self._remappers[target.node] = AddressRemapper(
+                target, self._simulation.recorded[name].rom
             )
 
     # The recorded nodes' packets
 
-    def _play(self, step: Step, recorded: Packet, sender: Link) -> None:
+    def _play(self, step: RecordedStep, recorded: Packet, sender: Link) -> None:
         step.done = True
         bus, ack = self._bus, recorded.ack
         receiver = bus.link_at(recorded.destination)
-        packet = _copy(recorded) if self._other else recorded
+        packet = _copy(recorded) if self._overridden else recorded
         if type(receiver) is Node:
             if step.request is not None:
                 if (request := step.request.actual) is None:
@@ -178,57 +198,59 @@ class Replayer:
                     step.request.transaction,
                 ):
                     return  # it is late, and only in the new run has its label been used again
-                if self._other:
+                if self._overridden:
                     self._fit_response(packet, step.request, request, receiver, sender)
-            elif self._other:
-                packet.offset = self._understudies[receiver].address(packet.offset)
-            if self._other and ack in HEARD:
+            elif self._overridden:
+                packet.offset = self._remappers[receiver].address(packet.offset)
+            if self._overridden and ack in ACCEPTED_ACKS:
                 packet.speed = min(packet.speed, bus.path_speed(sender, receiver))
-            if self._snooped and ack not in HEARD:
+            if self._is_capture and ack not in ACCEPTED_ACKS:
                 self.packets += 1
                 bus.emit(packet)  # an accident of the real bus, or a busy device
                 return
-        self._carry(sender, packet, ack, step.number)
-        if packet.ack != ack and not (self._snooped and packet.ack in HEARD and ack in HEARD):
+        self._deliver(sender, packet, ack, step.number)
+        if packet.ack != ack and not (
+            self._is_capture and packet.ack in ACCEPTED_ACKS and ack in ACCEPTED_ACKS
+        ):
             self._found(step, dataclasses.replace(packet, ack=ack), packet)
 
     def _fit_response(
-        self, packet: Packet, asked: Step, request: Packet, node: Node, holder: Link
+        self, packet: Packet, asked: RecordedStep, request: Packet, node: Node, holder: Link
     ) -> None:
         if packet.rcode or request.tcode not in READS:
             return
-        understudy, purpose = self._understudies[node], _purpose(node, request)
-        if purpose == "management-orb":
-            packet.data = understudy.management_orb(packet.data)
-        elif purpose != "data":
-            understudy.remember(holder, request.offset, packet.data)
+        remapper, role = self._remappers[node], _role(node, request)
+        if role == Role.MANAGEMENT_ORB:
+            packet.data = remapper.management_orb(packet.data)
+        elif role != Role.DATA:
+            remapper.remember(holder, request.offset, packet.data)
         if isinstance(asked.event, Packet) and asked.event.length != request.length:
             known = packet.data[: request.length]
             if len(known) < request.length:
-                known += understudy.recall(holder, request, self._script.upcoming())[len(known) :]
+                known += remapper.recall(holder, request, self._cursor.upcoming())[len(known) :]
             packet.data, packet.length = known, request.length
 
-    def _carry(self, sender: Link, packet: Packet, ack: int, number: int) -> None:
+    def _deliver(self, sender: Link, packet: Packet, ack: int, number: int) -> None:
         self.packets += 1
         self._bus.packets = number - 1  # a fault that picks by number keeps its packet
-        self._bus.carry(sender, packet, ack)
+        self._bus.deliver(sender, packet, ack)
 
     # The targets' packets
 
-    def _expect(self, step: Step, recorded: Packet, node: Node) -> None:
+    def _expect(self, step: RecordedStep, recorded: Packet, node: Node) -> None:
         self._wait_until(recorded.time)
         bus = self._bus
         first = bus.first(node)
-        if first and not (step.done or bus._withheld) and _alike(recorded, first):
+        if first and not (step.done or bus.any_withheld) and _alike(recorded, first):
             self._match(step, recorded, node, first)  # the common case
             return
-        for _ in range(REACH):
+        for _ in range(LOOKAHEAD):
             if step.done:
                 return
             first = bus.first(node)
-            packet = first if first and _same_thing(recorded, first, node) else None
-            if bus._withheld:
-                alike = [p for p in (*bus.aside(node), packet) if p and _alike(recorded, p)]
+            packet = first if first and _same_transaction(recorded, first, node) else None
+            if bus.any_withheld:
+                alike = [p for p in (*bus.withheld(node), packet) if p and _alike(recorded, p)]
                 packet = min(alike, key=lambda p: p.tlabel != recorded.tlabel, default=None)
             if packet is not None:
                 self._lag = max(self._lag, self._timeline.now - recorded.time)
@@ -236,13 +258,13 @@ class Replayer:
                 return
             if first is not None:
                 self._send_out_of_turn(node, first)
-            elif not self._hope(step, recorded, node):
+            elif not self._advance_until_sent(step, recorded, node):
                 break
         if not step.done and not self._may_be_missing(recorded):
             self._found(step, recorded, None)
 
-    def _hope(self, step: Step, recorded: Packet, node: Node) -> bool:
-        """Do something that may yet bring the packet about; False if there is nothing."""
+    def _advance_until_sent(self, step: RecordedStep, recorded: Packet, node: Node) -> bool:
+        """Take one step that may make the target send the packet; False if there is none."""
         timeline = self._timeline
         if timeline.next_time == timeline.now:
             timeline.run(timeline.now)
@@ -250,13 +272,13 @@ class Replayer:
         if recorded.tcode not in RESPONSE_TO:
             return False  # a target answers at once
         if not node.requester.idle:
-            for later in self._script.upcoming():
+            for later in self._cursor.upcoming():
                 if later.request and later.request.actual and self._play_now(later):
                     return True
-        if self._send_unasked():
+        if self._flush_unexpected():
             return True
         index, destination, time = self._overtaken
-        limit = recorded.time + self._lag + PATIENCE
+        limit = recorded.time + self._lag + MAX_WAIT
         if _is_link_read(recorded):
             return False
         if step.index < index and recorded.destination == destination:
@@ -264,19 +286,19 @@ class Replayer:
         return self._run_until_sent(limit, idle=False)
 
     def _may_be_missing(self, recorded: Packet) -> bool:
-        return self._other and (_is_link_read(recorded) or recorded.ack not in HEARD)
+        return self._overridden and (_is_link_read(recorded) or recorded.ack not in ACCEPTED_ACKS)
 
-    def _match(self, step: Step, recorded: Packet, node: Node, packet: Packet) -> None:
+    def _match(self, step: RecordedStep, recorded: Packet, node: Node, packet: Packet) -> None:
         step.done, step.actual = True, packet
         step.transaction = node.requester.transaction_of(packet)
-        ack, purpose = recorded.ack, _purpose(node, packet) if self._other else ""
+        ack, role = recorded.ack, _role(node, packet) if self._overridden else None
         if self._bus.interceptor is not None:
             self._bus.packets = step.number - 1
             self._edit(node, packet)
             del self._edited[id(packet)]
-        if self._snooped and "ack" in unknown(recorded) and step.response is None:
+        if self._is_capture and "ack" in unknown(recorded) and step.response is None:
             ack = Ack.COMPLETE
-        self._carry(node, packet, ack, step.number)
+        self._deliver(node, packet, ack, step.number)
         if (
             packet.data == recorded.data
             and packet.length == recorded.length
@@ -286,27 +308,25 @@ class Replayer:
             and packet.speed == recorded.speed
             and packet.tcode is recorded.tcode
             and packet.extended_tcode == recorded.extended_tcode
-            and purpose != "management-response"
+            and role != Role.RESPONSE
         ):
             return
-        if self._other:
+        if self._overridden:
             recorded = dataclasses.replace(recorded, speed=packet.speed)  # it follows the path
-        if purpose == "management-response":
-            recorded = self._understudies[node].response(recorded, packet)
-        elif purpose == "orb":
+        if role == Role.RESPONSE:
+            recorded = self._remappers[node].response(recorded, packet)
+        elif role == Role.ORB:
             recorded = dataclasses.replace(recorded, length=packet.length)  # as its ROM says
         if packet_mismatch(Entry(recorded, 0), Entry(packet, 0), exact=True):
-            self._found(step, recorded, packet, purpose)
+            self._found(step, recorded, packet, role)
 
     def _edit(self, node: Node, packet: Packet) -> None:
         """Let faults and quirks change a packet, once."""
         if self._bus.interceptor is not None and id(packet) not in self._edited:
-            if len(self._edited) > REACH:
-                self._edited.clear()
-            self._edited[id(packet)] = packet
+            self._edited.put(id(packet), packet)
             self._bus.interceptor.withhold(node, packet)
 
-    def _send_unasked(self) -> bool:
+    def _flush_unexpected(self) -> bool:
         for node in self._nodes:
             if packet := self._bus.first(node):
                 self._send_out_of_turn(node, packet)
@@ -314,68 +334,72 @@ class Replayer:
         return False
 
     def _send_out_of_turn(self, node: Node, packet: Packet) -> None:
-        self._take_time(packet)
-        purpose = _purpose(node, packet)
-        for step in self._script.upcoming():
+        self._advance_clock(packet)
+        role = _role(node, packet)
+        for step in self._cursor.upcoming():
             recorded = step.event
             assert isinstance(recorded, Packet)
             alike = recorded.source == packet.source and _alike(recorded, packet)
             if alike and _is_link_read(recorded) == _is_link_read(packet):
-                if purpose in STATUS_KINDS:
+                if role in ORB_STATUSES:
                     self._overtaken = step.index, packet.destination, self._timeline.now
                 self._match(step, recorded, node, packet)
                 if step.response is not None:
                     self._play_now(step.response)
                 return
             rings = recorded.source == packet.destination and recorded.tcode in WRITES
-            if rings and purpose == "next-orb":
-                break  # a later read found what was linked for a later doorbell
-        self._send_extra(node, packet, purpose)
+            if rings and role == Role.NEXT_ORB:
+                break  # any later read of next_ORB belongs to that later doorbell
+        self._send_extra(node, packet, role)
 
-    def _send_extra(self, node: Node, packet: Packet, purpose: str) -> None:
+    def _send_extra(self, node: Node, packet: Packet, role: Role | None) -> None:
         bus = self._bus
         holder = bus.link_at(packet.destination)
         reads = packet.tcode in READS
         self._edit(node, packet)
         self._edited.pop(id(packet), None)
         ack = Ack.MISSING if holder is None else Ack.PENDING if reads else Ack.COMPLETE
-        self._carry(node, packet, ack, 0)
+        self._deliver(node, packet, ack, 0)
         # A real device may have acknowledged a write as complete, and sent no response.
-        unified = self._snooped and packet.tcode is TCode.WRITE_RESPONSE and not packet.rcode
-        if not (unified or (self._other and purpose == "next-orb")):
-            self._found(self._script.steps[0], None, packet, purpose)
+        unified = self._is_capture and packet.tcode is TCode.WRITE_RESPONSE and not packet.rcode
+        if not (unified or (self._overridden and role == Role.NEXT_ORB)):
+            self._found(self._cursor.steps[0], None, packet, role)
         if reads and packet.ack == Ack.PENDING and holder and not isinstance(holder, Node):
-            understudy = self._understudies[node]
-            response = packet.response(understudy.recall(holder, packet, self._script.upcoming()))
-            self._take_time(response)
-            self._carry(holder, response, Ack.COMPLETE, 0)
+            remapper = self._remappers[node]
+            response = packet.response(remapper.recall(holder, packet, self._cursor.upcoming()))
+            self._advance_clock(response)
+            self._deliver(holder, response, Ack.COMPLETE, 0)
 
-    def _play_now(self, step: Step) -> bool:
+    def _play_now(self, step: RecordedStep) -> bool:
         recorded = step.event
         assert isinstance(recorded, Packet)
         sender = self._bus.link_at(recorded.source)
         if step.done or sender is None or isinstance(sender, Node):
             return False
-        self._take_time(recorded)
+        self._advance_clock(recorded)
         self._play(step, recorded, sender)
         return True
 
-    def _take_time(self, packet: Packet) -> None:
+    def _advance_clock(self, packet: Packet) -> None:
         duration = self._bus.duration(packet.tcode, packet.length, packet.speed)
         self._timeline.run(self._timeline.now + duration)
 
     def _found(
-        self, step: Step, expected: Packet | None, actual: Packet | None, purpose: str = ""
+        self,
+        step: RecordedStep,
+        expected: Packet | None,
+        actual: Packet | None,
+        role: Role | None = None,
     ) -> None:
-        finding = Finding(step.index, expected, actual and _copy(actual), self.packets)
+        deviation = Deviation(step.index, expected, actual and _copy(actual), self.packets)
         request = step.request.event if step.request and expected else None
-        if self._other and isinstance(request, Packet) and _in_rom(request.offset):
-            self.rom = self.rom or finding
+        if self._overridden and isinstance(request, Packet) and _in_rom(request.offset):
+            self.rom = self.rom or deviation
             return
-        # One finding stands for a run of data packets, or of packets that never came.
-        topic = "missing" if actual is None else purpose if purpose == "data" else None
-        if (topic is None or topic != self._last_topic) and len(self.findings) < MAX_FINDINGS:
-            self.findings.append(finding)
+        # One deviation stands for a run of data packets, or of packets that never came.
+        topic = "missing" if actual is None else role if role == Role.DATA else None
+        if (topic is None or topic != self._last_topic) and len(self.deviations) < MAX_DEVIATIONS:
+            self.deviations.append(deviation)
         self._last_topic = topic
 
 
@@ -393,15 +417,15 @@ def _alike(recorded: Packet, packet: Packet) -> bool:
     return recorded.tcode not in RESPONSE_TO and recorded.tlabel == packet.tlabel
 
 
-def _same_thing(recorded: Packet, packet: Packet, node: Node) -> bool:
+def _same_transaction(recorded: Packet, packet: Packet, node: Node) -> bool:
     """A status block names its ORB, so it is known even at another address."""
-    if _purpose(node, packet) in STATUS_KINDS and packet.data == recorded.data:
+    if _role(node, packet) in ORB_STATUSES and packet.data == recorded.data:
         return packet.destination == recorded.destination
     return _alike(recorded, packet)
 
 
-def _purpose(node: Node, packet: Packet) -> str:
-    return str(node.requester.tag(packet) or "") if packet.tcode in RESPONSE_TO else ""
+def _role(node: Node, packet: Packet) -> Role | None:
+    return tag.role if (tag := tag_of(node, packet)) else None
 
 
 def _is_link_read(packet: Packet) -> bool:

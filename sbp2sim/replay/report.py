@@ -1,6 +1,6 @@
-"""Turns the player's findings into reports.
+"""Turns the replayer's deviations into reports.
 
-The player decodes nothing, for speed. Only if it has found something is the recording read
+The replayer decodes nothing, for speed. Only if it has found something is the recording read
 again, up to there, to learn what the packets were for.
 """
 
@@ -14,40 +14,40 @@ from sbp2sim.diff.difference import doing, other_event, place_of, report
 from sbp2sim.diff.entries import Annotator, Entry
 from sbp2sim.diff.fields import Mismatch, packet_mismatch
 from sbp2sim.diff.source import Source
-from sbp2sim.replay.replayer import Finding
+from sbp2sim.replay.replayer import Deviation
 
 NAME = "the replay"
 
 
 def explain(
-    findings: list[Finding], recording: Iterable[Event], source: Source
+    deviations: list[Deviation], recording: Iterable[Event], source: Source
 ) -> list[Difference]:
-    """A difference for each finding, in the same order."""
+    """A difference for each deviation, in the same order."""
     differences: dict[int, Difference] = {}
-    annotator, last = Annotator(), max(finding.index for finding in findings)
-    places = {finding.index for finding in findings}
+    annotator, last = Annotator(), max(deviation.index for deviation in deviations)
+    places = {deviation.index for deviation in deviations}
     for index, event in enumerate(recording):
         if index not in places:
             annotator.feed(event)
             continue
-        here = {n: finding for n, finding in enumerate(findings) if finding.index == index}
+        here = {n: deviation for n, deviation in enumerate(deviations) if deviation.index == index}
         extras = {
-            n: copy.deepcopy(annotator).feed(finding.actual)
-            for n, finding in here.items()
-            if finding.expected is None and finding.actual
+            n: copy.deepcopy(annotator).feed(deviation.actual)
+            for n, deviation in here.items()
+            if deviation.expected is None and deviation.actual
         }
         entry = annotator.feed(event)
-        for n, finding in here.items():
-            differences[n] = _explain(finding, entry, extras.get(n), annotator, source)
+        for n, deviation in here.items():
+            differences[n] = _explain(deviation, entry, extras.get(n), annotator, source)
         if index == last:
             break
     return [differences[n] for n in sorted(differences)]
 
 
 def _explain(
-    finding: Finding, a: Entry, b: Entry | None, annotator: Annotator, source: Source
+    deviation: Deviation, a: Entry, b: Entry | None, annotator: Annotator, source: Source
 ) -> Difference:
-    expected, actual = finding.expected, finding.actual
+    expected, actual = deviation.expected, deviation.actual
     about, mismatch = a, None
     if expected and actual:
         b = _with(a, actual)
@@ -63,7 +63,7 @@ def _explain(
     place = Location(NAME)
     if b is not None:
         if b.seen is not None:
-            b.seen = dataclasses.replace(b.seen, number=finding.number)
+            b.seen = dataclasses.replace(b.seen, number=deviation.number)
         place = place_of(NAME, b)
     mismatch = mismatch or other_event(a, b)
     if b is None:

@@ -16,7 +16,7 @@ from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import RbcUnit
-from sbp2sim.replay.cursor import AHEAD, REACH, RecordingCursor
+from sbp2sim.replay.cursor import LOOKAHEAD, READ_AHEAD, RecordingCursor
 from sbp2sim.replay.from_capture import CaptureScan, MediumRecovery
 from sbp2sim.replay.media import ReplayMedium
 from sbp2sim.replay.replayer import BadEvent, Replayer
@@ -79,21 +79,23 @@ def replay_trace(
                 notes[text] = None
 
         events = stack.enter_context(closing(recording.events(warn, progress)))
-        with ReplaySimulation(trace, settings, units, note) as stage:
-            player = _play(stage, recording, events, bool(settings), trace is not None)
-        findings = player.findings
-        if player.rom and findings:
+        with ReplaySimulation(trace, settings, units, note) as simulation:
+            replayer = _play(simulation, recording, events, bool(settings), trace is not None)
+        deviations = replayer.deviations
+        if replayer.rom and deviations:
             note("the ROM differs too")
-        elif player.rom:
+        elif replayer.rom:
             note("all but the ROM is as recorded")
-            findings = [player.rom]
-        if findings and recording.survey:
-            note("a capture shows no settings, outside events or faults, and may lose long pauses")
+            deviations = [replayer.rom]
+        if deviations and recording.scan:
+            note(
+                "a capture shows no settings, operator actions or faults, and may lose long pauses"
+            )
         differences = []
-        if findings:
+        if deviations:
             again = stack.enter_context(closing(recording.events()))
-            differences = explain(findings, again, recording.source)
-        return Replay(player.packets, tuple(differences), tuple(notes))
+            differences = explain(deviations, again, recording.source)
+        return Replay(replayer.packets, tuple(differences), tuple(notes))
 
 
 class _Recording:
@@ -101,13 +103,13 @@ class _Recording:
 
     def __init__(self, path: PathLike, name: str, *, measure: bool) -> None:
         self._path, self.name = path, name
-        self.survey: CaptureScan | None = None
+        self.scan: CaptureScan | None = None
         self.source = Source(path, _ignore, name=name)
         with closing(iter(self.source)) as events:
             first = next(events, None)
             if isinstance(first, Capture):
                 try:
-                    self.survey = CaptureScan(self.source, measure=measure)
+                    self.scan = CaptureScan(self.source, measure=measure)
                 except InputError as error:
                     message = str(error)
                     located = message.startswith(name)
@@ -117,7 +119,7 @@ class _Recording:
         self, warn: Warn | None = None, progress: Progress | None = None
     ) -> Generator[Event, None, None]:
         with closing(iter(Source(self._path, warn or _ignore, progress, self.name))) as events:
-            yield from self.survey.as_trace(events) if self.survey else events
+            yield from self.scan.as_trace(events) if self.scan else events
 
     def locate(self, index: int) -> str:
         with closing(self.events()) as events:
@@ -127,35 +129,35 @@ class _Recording:
 
 
 def _play(
-    stage: ReplaySimulation,
+    simulation: ReplaySimulation,
     recording: _Recording,
     events: Iterator[Event],
-    other: bool,
+    overridden: bool,
     recorded: bool,
 ) -> Replayer:
-    learner = MediumRecovery() if recording.survey else None
-    script = RecordingCursor(learner.watch(events) if learner else events, stage.learn)
-    if learner:
-        stage.on_unit = partial(_learn_from_capture, learner, script)
-    player = Replayer(stage, script, other=other, snooped=learner is not None)
+    recovery = MediumRecovery() if recording.scan else None
+    cursor = RecordingCursor(recovery.watch(events) if recovery else events, simulation.preload)
+    if recovery:
+        simulation.on_unit = partial(_recover_medium, recovery, cursor)
+    replayer = Replayer(simulation, cursor, overridden=overridden, is_capture=recovery is not None)
     try:
-        player.play(to_the_end=other or recorded)
+        replayer.play(to_the_end=overridden or recorded)
     except BadEvent as error:
         raise InputError(f"{recording.locate(error.index)}: {error}") from None
-    if not stage.targets:
+    if not simulation.targets:
         raise InputError(f"{recording.name}: the trace has no target to replay against")
-    return player
+    return replayer
 
 
-def _learn_from_capture(learner: MediumRecovery, script: RecordingCursor, unit: RbcUnit) -> None:
+def _recover_medium(recovery: MediumRecovery, cursor: RecordingCursor, unit: RbcUnit) -> None:
     medium = unit.medium
     if not isinstance(medium, ReplayMedium):
         return
 
     def supply(offset: int, length: int) -> None:
-        script.load(min(AHEAD + length // SMALL_PAYLOAD, 4 * REACH))
-        if script.steps:
-            learner.supply(medium, unit.block_size, offset, script.steps[0].index)
+        cursor.load(min(READ_AHEAD + length // SMALL_PAYLOAD, 4 * LOOKAHEAD))
+        if cursor.steps:
+            recovery.supply(medium, unit.block_size, offset, cursor.steps[0].index)
 
     medium.on_first_read = supply
 

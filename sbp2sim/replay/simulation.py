@@ -1,4 +1,4 @@
-"""The new targets, built from a recording, and all that was done to them from outside."""
+"""The new targets of a replay, and the resets and operator actions that are repeated on them."""
 
 import dataclasses
 from collections import Counter
@@ -10,9 +10,9 @@ from busmodel.topology import SelfId
 from sbp2sim import events
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.faults import quirks
+from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS, STATUS_FAULTS
 from sbp2sim.rbc import RbcUnit, UnitSettings
 from sbp2sim.replay.bus import RecordedNode, ReplayBus
-from sbp2sim.replay.cursor import DELAYS, EDITS, SUDDEN
 from sbp2sim.replay.media import Media, ReplayMedium, ReplayState
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.simulation import PathLike, Simulation
@@ -37,9 +37,11 @@ _NO_STATE = {"version": 1, "values": {}}
 
 
 class ReplaySimulation(Simulation):
-    """`overrides` replace recorded settings. `note` hears what could not be done as recorded."""
+    """A simulation whose targets are built from a recording.
 
-    _bus_class = ReplayBus
+    `overrides` replace recorded settings. `note` is called with what cannot be done as recorded.
+    """
+
     bus: ReplayBus
 
     def __init__(
@@ -49,21 +51,21 @@ class ReplaySimulation(Simulation):
         units: Units | None,
         note: Callable[[str], object],
     ) -> None:
-        super().__init__(trace)
+        super().__init__(trace, bus=ReplayBus())
         self.media = Media()
         # Targets close first, for they flush to the media.
-        self._cleanup.callback(self.media.close)
+        self.on_close(self.media.close)
         #: The targets as they were recorded.
         self.recorded: dict[str, events.TargetAdded] = {}
         self.on_unit: Callable[[RbcUnit], object] = lambda unit: None
         self._overrides = {name.replace("-", "_"): value for name, value in overrides.items()}
         self._units, self._note = units, note
-        self._recording = self.bus.telling = trace is not None
-        self._puppets: dict[str, RecordedNode] = {}
+        self._recording = self.bus.emit_packets = trace is not None
+        self._recorded_nodes: dict[str, RecordedNode] = {}
         self._changes: dict[tuple[str, int], events.MediumChange] = {}
         self._numbers: Counter[tuple[str, int]] = Counter()
 
-    def learn(self, event: Event) -> bool:
+    def preload(self, event: Event) -> bool:
         """Take in an event whose time does not matter; False for any other."""
         if isinstance(event, events.MediumContent):
             medium = self.media.get(event.node, event.lun, event.medium, event.objects)
@@ -76,8 +78,8 @@ class ReplaySimulation(Simulation):
             return False
         return True
 
-    def perform(self, event: Event) -> None:
-        """Do again what a recorded event tells. Raises InputError if it makes no sense."""
+    def apply(self, event: Event) -> None:
+        """Repeat what a recorded event describes. Raises InputError if it makes no sense."""
         try:
             match event:
                 case BusReset():
@@ -89,15 +91,15 @@ class ReplaySimulation(Simulation):
                 case Unplug():
                     self.bus.unplug(self._link(event.node))
                 case events.OperatorAction():
-                    self._outside(event)
+                    self._operate(event)
                 case events.MediumChange():
                     self._changes[event.node, event.lun] = event
                     self._numbers[event.node, event.lun] += bool(event.medium)
-                case events.FaultAdded() if event.action not in SUDDEN + DELAYS:
-                    self._faults.add(event.action, event.options)
+                case events.FaultAdded() if event.action not in RESET_FAULTS + DELAY_FAULTS:
+                    self.faults.add(event.action, event.options)
                 case events.FaultsCleared():
                     self.clear_faults()
-                case events.FaultHit() if event.action in EDITS:
+                case events.FaultHit() if event.action in STATUS_FAULTS:
                     pass
                 case _:
                     self.bus.emit(dataclasses.replace(event))
@@ -107,9 +109,9 @@ class ReplaySimulation(Simulation):
     def _link(self, name: str) -> Link:
         if name in self.targets:
             return self.targets[name].node
-        if name not in self._puppets:
-            self._puppets[name] = RecordedNode(self.bus, name, Speed.S3200)
-        return self._puppets[name]
+        if name not in self._recorded_nodes:
+            self._recorded_nodes[name] = RecordedNode(self.bus, name, Speed.S3200)
+        return self._recorded_nodes[name]
 
     def _plug(self, event: Plug) -> None:
         if event.node in self.recorded and event.node not in self.targets:
@@ -156,7 +158,7 @@ class ReplaySimulation(Simulation):
         name, given = recorded.node, self._settings(recorded)
         units = self._given_units(recorded)
         if units is None:
-            chosen = self._settle(given, len(recorded.units))
+            chosen = self.resolve_settings(given, len(recorded.units))
             described = [*recorded.units, *[{}] * chosen.luns][: chosen.luns]
             units = [self._unit(recorded, lun, chosen, unit) for lun, unit in enumerate(described)]
         target = self.add_target(name, image=None, units=units, **given)
@@ -165,7 +167,7 @@ class ReplaySimulation(Simulation):
                 if not self._recording:
                     unit._bay.recorder = None
                 self.on_unit(unit)
-                self._stock(name, lun, unit)
+                self._install_medium_factory(name, lun, unit)
 
     def _given_units(self, recorded: events.TargetAdded) -> Sequence[LogicalUnit] | None:
         classes = [unit.get("class") for unit in recorded.units]
@@ -211,10 +213,10 @@ class ReplaySimulation(Simulation):
         saved.space = self.media.get(node, lun, number, True)
         return medium, saved
 
-    def _stock(self, node: str, lun: int, unit: RbcUnit) -> None:
+    def _install_medium_factory(self, node: str, lun: int, unit: RbcUnit) -> None:
         """Have `insert` take the recorded medium, whatever file it names."""
 
-        def shelf(image: object, blocks: int | None) -> tuple[ReplayMedium, ReplayState] | None:
+        def factory(image: object, blocks: int | None) -> tuple[ReplayMedium, ReplayState] | None:
             if (change := self._changes.pop((node, lun), None)) is None:
                 raise InputError("the trace does not describe the medium that is inserted")
             size = _count(change.blocks) * unit.block_size
@@ -225,9 +227,9 @@ class ReplaySimulation(Simulation):
             medium.size = size
             return medium, saved
 
-        unit._bay.shelf = shelf
+        unit._bay.shelf = factory
 
-    def _outside(self, event: events.OperatorAction) -> None:
+    def _operate(self, event: events.OperatorAction) -> None:
         target, action = self.targets.get(event.node), event.action
         if target is None:
             raise InputError(f"there is no target named {quoted(event.node)}")

@@ -16,7 +16,7 @@ def events():
     return []
 
 
-def struck(events):
+def affected(events):
     """The packets that a fault was reported for. `events` began with the simulation."""
     packets = [event for event in events if event.kind == "packet"]
     return [packets[event.packet - 1] for event in events if event.kind == "fault" and event.packet]
@@ -54,7 +54,7 @@ async def test_what_each_fault_does_to_a_data_packet(
     buffer = {"data_in": 8192} if cdb is READ_8K else {"data_out": bytes(8192)}
     assert (await disk.command(cdb, **buffer)).status.sbp_status == sbp_status
     assert fault.hits == options.get("times", 1)
-    assert ack in (None, struck(events)[0].ack)
+    assert ack in (None, affected(events)[0].ack)
     assert (await disk.command(cdb, **buffer)).good
 
 
@@ -103,7 +103,7 @@ async def test_each_kind_picks_its_packet(sbp2_bus, events, kind):
     await disk.agent_state()
     await disk.reset_agent()
     await disk.logout()
-    assert [(packet.tcode, packet.length) for packet in struck(events)] == [SHAPES[kind]]
+    assert [(packet.tcode, packet.length) for packet in affected(events)] == [SHAPES[kind]]
 
 
 async def test_by_number_sender_and_skip(sbp2_bus, events):
@@ -113,8 +113,8 @@ async def test_by_number_sender_and_skip(sbp2_bus, events):
     sbp2_bus.add_fault("busy", sender="disk", kind="data", skip=2)
     await disk.command(READ_8K, 8192)
     assert next(event.packet for event in events if event.kind == "fault") == number
-    assert [packet.ack for packet in struck(events)] == [Ack.BUSY_X] * 2
-    assert struck(events)[1].offset == 0x5000_0000  # the third of four
+    assert [packet.ack for packet in affected(events)] == [Ack.BUSY_X] * 2
+    assert affected(events)[1].offset == 0x5000_0000  # the third of four
     assert sbp2_bus.bus.interceptor is None
 
 
@@ -156,7 +156,7 @@ async def test_status_blocks_of_any_length(sbp2_bus, events, action, options, bl
     disk = await start(sbp2_bus, events, blocks=8)
     sbp2_bus.add_fault(action, **options)
     await disk.command(READ_8K, 8192)
-    (packet,) = struck(events)
+    (packet,) = affected(events)
     expected = bytes.fromhex(block)
     assert packet.data[:1] + packet.data[8:] == expected
 
