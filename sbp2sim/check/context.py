@@ -4,29 +4,28 @@ import re
 from dataclasses import dataclass
 
 from busmodel import BusReset, Event, Packet, Speed
-from busmodel.codes import LOCAL_BUS, MAX_NODES, RESPONSE_TO
+from busmodel.codes import LOCAL_BUS, MAX_NODES
 from busmodel.timeline import MILLISECOND, SECOND
 from busmodel.topology import Port, SelfId, path_speed
 from sbp2sim.check.findings import Log, StreamPosition
 from sbp2sim.events import FaultAdded, FaultHit, Step
-from sbp2sim.trace.decoding.decoded import PacketSeen
+from sbp2sim.trace.decoding.bounded import BoundedDict
+from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 #: Nanoseconds of gap and arbitration that a waiting packet can take, and for a byte at S100.
 LONGEST_GAP, BYTE_TIME = 20_000, 82
 #: Time for a packet that was held back to get through, and for what it sets off.
 AFTER_A_DELAY = 10 * MILLISECOND
 _ACTOR, _DEFAULT_ACTOR = re.compile(r"\s*([^\s:]+)\s*:"), "host"
+MAX_KEPT = 1024
 _DELAYS = ("delay", "slow-login")
-
-#: The requester, responder and tlabel of a transaction.
-Label = tuple[int, int, int]
 
 
 @dataclass(frozen=True, slots=True)
 class SimulatedTarget:
     """A target whose own events are in the stream. `block_size` is None unless it is a disk.
 
-    One that `retries` after a busy ack does so without being told to.
+    `retries` says that it retries after a busy ack even if BUSY_TIMEOUT was never written.
     """
 
     block_size: int | None
@@ -34,9 +33,11 @@ class SimulatedTarget:
 
 
 class CheckContext:
-    #: The latest packet, as decoded and as it is.
-    seen: PacketSeen
+    """The state of the bus at the present event, and the log that the rules report to."""
+
+    #: The latest packet, and its transaction.
     packet: Packet
+    transaction: TrackedTransaction
 
     def __init__(self, log: Log) -> None:
         self.log = log
@@ -45,36 +46,26 @@ class CheckContext:
         self.step: Step | None = None
         #: Packets may be missing without notice, and a node's name lasts only until a reset.
         self.capture = False
-        self.simulated: dict[str, SimulatedTarget] = {}
+        self.simulated: BoundedDict[str, SimulatedTarget] = BoundedDict(MAX_KEPT)
         #: When a packet last found the bus idle. All since may have been queued in one go.
         self.idle_at = 0
         self._last_packet = 0
         self._longest_delay = 0
         self._reordered_until = -1
-        self._forging = False
-        self._forged: set[Label] = set()
-        #: A finding that waits to hear whether its packet was forged.
-        self.refusal: tuple[Label, str, str, StreamPosition, str] | None = None
+        self._injects_errors = False
+        self._injected_errors: BoundedDict[TrackedTransaction, None] = BoundedDict(MAX_KEPT)
+        #: A finding that waits for the next event, which may say that a fault caused it.
+        self.pending: tuple[TrackedTransaction, str, str, StreamPosition, str] | None = None
         self._self_ids: tuple[int, ...] = ()
         self._speeds: dict[tuple[int, int], Speed | None] = {}
 
-    def saw(self, seen: PacketSeen) -> None:
-        self.seen, self.packets = seen, seen.number
-        self.packet = packet = seen.packet
+    def take_packet(self, packet: Packet, transaction: TrackedTransaction) -> None:
+        self.packet, self.transaction = packet, transaction
+        self.packets += 1
         longest = LONGEST_GAP + (packet.length * BYTE_TIME >> packet.speed)
-        if seen.time - self._last_packet > longest:
-            self.idle_at = seen.time
-        self._last_packet = seen.time
-        if self._forged and packet.is_request:
-            self._forged.discard(self.label)
-
-    @property
-    def label(self) -> Label:
-        """What the latest packet shares with its request or response."""
-        packet = self.packet
-        if packet.tcode in RESPONSE_TO:
-            return packet.source, packet.destination, packet.tlabel
-        return packet.destination, packet.source, packet.tlabel
+        if packet.time - self._last_packet > longest:
+            self.idle_at = packet.time
+        self._last_packet = packet.time
 
     @property
     def reordered(self) -> bool:
@@ -82,7 +73,7 @@ class CheckContext:
         return self.now <= self._reordered_until
 
     def fault_added(self, event: FaultAdded) -> None:
-        self._forging |= event.action == "rcode"
+        self._injects_errors |= event.action == "rcode"
         delay = event.options.get("time")
         if event.action in _DELAYS and isinstance(delay, int | float) and 0 < delay < 1e9:
             self._longest_delay = max(self._longest_delay, int(delay * SECOND))
@@ -91,21 +82,21 @@ class CheckContext:
         if event.action in _DELAYS:
             self._reordered_until = self.now + self._longest_delay + AFTER_A_DELAY
         elif event.action == "rcode" and self.packets:
-            self._forged.add(self.label)
+            self._injected_errors.put(self.transaction, None)
 
     def report_refusal(self, rule: str, node: str, event: Event, message: str) -> None:
-        """Blame an error response, unless a fault forged it. That is told after the packet."""
-        self.refusal = self.label, rule, node, self.here(event), message
-        if not self._forging:
-            self.settle()
+        """Blame an error response, unless the event after it says that a fault injected it."""
+        self.pending = self.transaction, rule, node, self.here(event), message
+        if not self._injects_errors:
+            self.flush_pending()
 
-    def settle(self) -> None:
-        if self.refusal is not None:
-            (label, rule, node, at, message), self.refusal = self.refusal, None
-            if label not in self._forged:
+    def flush_pending(self) -> None:
+        if self.pending is not None:
+            (transaction, rule, node, at, message), self.pending = self.pending, None
+            if transaction not in self._injected_errors:
                 self.log.add(rule, node, at, message)
 
-    def orders(self, initiator: str, since: int) -> list[str]:
+    def step_words(self, initiator: str, since: int) -> list[str]:
         """The words of the step under way, if this initiator began it at `since` or later.
 
         Packets do not show when a driver decided on a write; a scenario's steps do.
@@ -118,7 +109,7 @@ class CheckContext:
         return rest.split() if actor == initiator else []
 
     def here(self, event: Event) -> StreamPosition:
-        """The place of an event that the latest packet gave rise to."""
+        """The position of an event that the latest packet gave rise to."""
         return StreamPosition(event, self.packets, self.step)
 
     def between_packets(self, event: Event) -> StreamPosition:
@@ -164,7 +155,3 @@ def _whole_tree(self_ids: tuple[int, ...]) -> bool:
 def duration(nanoseconds: int) -> str:
     scale, unit = (SECOND, "s") if nanoseconds >= SECOND else (MILLISECOND, "ms")
     return f"{nanoseconds / scale:.3f}".rstrip("0").rstrip(".") + f" {unit}"
-
-
-def count(number: int, noun: str) -> str:
-    return f"{number} {noun}{'s' * (number != 1)}"

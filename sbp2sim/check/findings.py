@@ -9,7 +9,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.events import Step
 from sbp2sim.values import quoted, suggestion
 
-#: Findings of one rule and node that are given singly. The rest come as one, at the end.
+#: How many findings of one rule and node are given singly. The rest come as one, at the end.
 SINGLY = 3
 #: A capture has no more nodes than this; names beyond them share one count.
 MAX_NODES = 64
@@ -53,6 +53,8 @@ def known_rules(names: Iterable[str]) -> frozenset[str]:
 
 
 class Log:
+    """The findings so far. Past the first few of a rule and node, it only counts them."""
+
     def __init__(self, ignore: Iterable[str]) -> None:
         self.found: list[Finding] = []
         self._ignore = known_rules(ignore)
@@ -66,10 +68,8 @@ class Log:
         if key not in self._counts and len(self._counts) >= MAX_NODES * len(BY_NAME):
             key = name, ""
         self._counts[key] = count = self._counts.get(key, 0) + 1
-        when = at.event.time, at.packet
-        finding = Finding(
-            name, rule.severity, *when, node, message, rule.advice, 1, at.event, at.step
-        )
+        what = at.event.time, at.packet, node, message, rule.advice
+        finding = Finding(name, rule.severity, *what, 1, at.event, at.step)
         if count <= SINGLY:
             self.found.append(finding)
         else:

@@ -1,27 +1,26 @@
 """Rules about the ORB list: what is fetched, what is answered, and what is changed meanwhile."""
 
-from busmodel import Event
+from busmodel import Event, Failure
 from sbp2sim.check import orbs
 from sbp2sim.check.context import CheckContext
-from sbp2sim.check.logins import DeadNotice, Login, Logins, Task
+from sbp2sim.check.logins import LoginRecord, LoginRecords, OrbRecord
 from sbp2sim.events import Poke
 from sbp2sim.protocol import NextOrb, RequestFormat, Src, pack_page_table
 from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import SenseKey
 from sbp2sim.trace.decoding.decoded import (
     CommandFetched,
     DataMoved,
     Failed,
     LinkRead,
-    PacketSeen,
     PageTableFetched,
-    Role,
     StatusStored,
 )
 
 #: The parts of an ORB by their first byte.
 _PARTS = ((20, "CDB"), (18, "data_size"), (16, "options"), (8, "data_descriptor"), (0, "next_ORB"))
-#: What a target reaches for in an initiator's memory.
+#: What a target reads and writes in an initiator's memory.
 MEMORY = {
     Role.MANAGEMENT_ORB: "the management ORB",
     Role.PASSWORD: "the password",
@@ -37,122 +36,111 @@ _CAPACITY_SIZE = 8
 
 
 class ListRules:
-    def __init__(self, scene: CheckContext, logins: Logins) -> None:
-        self._scene, self._logins = scene, logins
+    """The rules that follow a login's list of ORBs."""
+
+    def __init__(self, context: CheckContext, logins: LoginRecords) -> None:
+        self._context, self._logins = context, logins
 
     def fetched(self, event: CommandFetched) -> None:
-        scene, address = self._scene, event.address
-        raw = scene.packet.data
-        login = self._owner(event.actor, event.peer, address)
-        expected = login is not None and address in (login.written, login.next)
-        block_size = self._block_size(event.actor, login)
-        if login is None or not expected:
+        context, address, login = self._context, event.address, self._logins.of(event)
+        size = self._block_size(event.actor, login)
+        if login is None or address not in (login.written, login.next):
             # Memory that the initiator has taken back may hold anything.
-            if not (event.late or scene.reordered):
-                orbs.check_command(scene, event, raw, block_size)
+            if not (event.late or context.reordered):
+                orbs.check_command(context, event, size)
             return
         if not (linked := login.written != address):
-            login.written, login.astray = None, False
+            login.written, login.list_corrupt = None, False
         elif address == 0 and not event.orb.notify:
             self._went_to_zero(login)
-        task, earlier = Task(event, raw, raw[: NextOrb.SIZE]), login.open.pop(address, None)
-        login.astray = login.astray or not orbs.check_command(scene, event, raw, block_size)
-        if not login.astray:
-            login.add(task)
+        task = OrbRecord(event, event.raw, event.raw[: NextOrb.SIZE])
+        earlier = login.open.pop(address, None)
+        login.list_corrupt = login.list_corrupt or not orbs.check_command(context, event, size)
+        if not login.list_corrupt:
+            login.open.put(address, task)
             if earlier or not event.orb.null:
                 self._check_reuse(login, task, earlier, linked)
         login.wrote |= event.info.direction == "out" and hasattr(event.info.fields, "lba")
         self._follow(login, task, event)
 
-    def _went_to_zero(self, login: Login) -> None:
+    def _went_to_zero(self, login: LoginRecord) -> None:
         """An ORB could lie at address 0, so a zero link is blamed only if none does."""
-        login.astray |= "next-orb-zero" in login.suspicions
-        login.confirm("next-orb-zero", self._scene.log)
+        login.list_corrupt |= "next-orb-zero" in login.pending_findings
+        login.confirm("next-orb-zero")
 
-    def _check_reuse(self, login: Login, task: Task, earlier: Task | None, linked: bool) -> None:
-        scene, event = self._scene, task.fetched
+    def _check_reuse(
+        self, login: LoginRecord, task: OrbRecord, earlier: OrbRecord | None, linked: bool
+    ) -> None:
+        context, event = self._context, task.fetched
         orb, name = event.orb, f"ORB {event.address:08x}"
         if not orb.null and orb.next_orb & POINTER_MASK == event.address:
-            scene.report("orb-list-loop", event.peer, event, f"{name} links to itself")
-        elif earlier is None or not earlier.fetched.orb.notify or login.in_doubt(scene):
+            context.report("orb-list-loop", event.peer, event, f"{name} links to itself")
+        elif earlier is None or not earlier.fetched.orb.notify or login.in_doubt:
             return
         elif not orb.null and earlier.fetched.orb == orb and linked:
             message = f"the list leads back to {name}, which has no status yet"
-            scene.report("orb-list-loop", event.peer, event, message)
-        elif scene.capture:
-            task.again = scene.here(event)  # its status may be missing from the capture
+            context.report("orb-list-loop", event.peer, event, message)
+        elif context.capture:
+            task.again = context.here(event)  # its status may be missing from the capture
         else:
-            scene.report("orb-reused-before-status", event.peer, event, _reused(event.address))
+            context.report("orb-reused-before-status", event.peer, event, _reused(event.address))
 
-    def _follow(self, login: Login, task: Task | None, event: CommandFetched | LinkRead) -> None:
+    def _follow(
+        self, login: LoginRecord, task: OrbRecord | None, event: CommandFetched | LinkRead
+    ) -> None:
         link = event.link if isinstance(event, LinkRead) else event.orb
-        login.excuse("next-orb-zero")
-        if not (link.null or link.next_orb or login.astray):
+        login.withdraw("next-orb-zero")
+        if not (link.null or link.next_orb or login.list_corrupt):
             what = f"next_ORB of ORB {event.address:08x} is zero but not null"
             message = f"{what}, so the target goes on to address 0, where there is no ORB"
-            login.suspect("next-orb-zero", self._scene.here(event), message)
+            login.suspect("next-orb-zero", self._context.here(event), message)
         login.tail = task if link.null else None
         login.next = None if link.null else link.next_orb & POINTER_MASK
-        login.stirred, login.idle_ring = self._scene.now, None
-        login.at_work()
-
-    def unexplained(self, event: PacketSeen) -> None:
-        """A capture has lost what led up to this packet, so our picture of the list is wrong."""
-        ends = (event.actor, event.peer) if event.packet.is_request else (event.peer, event.actor)
-        for login in self._logins.between(*ends):
-            login.at_work()
+        login.last_activity, login.idle_doorbell_at = self._context.now, None
+        login.shows_life()
 
     def link_read(self, event: LinkRead) -> None:
-        scene, raw = self._scene, self._scene.packet.data
-        logins = self._logins.between(event.actor, event.peer)
-        login = task = None
-        for each in logins:
-            if each.tail and each.tail.fetched.address == event.address:
-                login, task = each, each.tail
+        context, raw = self._context, self._context.packet.data
+        login = self._logins.of(event)
+        task = login.tail if login and login.tail_address == event.address else None
         # Without the task, the read may be from before a reset; only a node ID is telling then.
         fresh = not raw.startswith(task.link) if task else orbs.hides_an_orb(raw)
         if fresh:
-            orbs.check_link(scene, event, raw)
-        if login is None and scene.capture and len(logins) == 1 and logins[0].id is None:
-            login = logins[0]  # the stream began in the middle of its list
-        if login is None:
+            orbs.check_link(context, event, raw)
+        # A capture may begin in the middle of a list.
+        if login is None or not (task or (context.capture and login.id is None)):
             return
         if task is not None:
-            if login.idle_ring and event.link.null and not orbs.hides_an_orb(raw):
+            if login.idle_doorbell_at and event.link.null and not orbs.hides_an_orb(raw):
                 message = f"next_ORB of the last ORB, {event.address:08x}, was still null"
-                scene.log.add("doorbell-without-link", event.peer, login.idle_ring, message)
+                login.report("doorbell-without-link", login.idle_doorbell_at, message)
             task.link, rest = raw[: NextOrb.SIZE], raw[NextOrb.SIZE :]
             task.raw = task.link + task.raw[NextOrb.SIZE :]
             if rest:  # some targets read the whole ORB again
                 self._change(login, task, event, event.address + NextOrb.SIZE, rest)
         if not event.link.null:
-            login.excuse("append-without-doorbell")
+            login.withdraw("append-without-doorbell")
         self._follow(login, task, event)
 
     def table_fetched(self, event: PageTableFetched) -> None:
-        login, task = self._task(event.actor, event.peer, event.orb)
-        if login and task:
-            login.table = task, event
-            orbs.check_table(self._scene, event, task.fetched, self._block_size(event.actor, login))
+        if (login := self._logins.of(event)) and (task := login.open.get(event.orb)):
+            login.table, block_size = (task, event), self._block_size(event.actor, login)
+            orbs.check_table(self._context, event, task.fetched, block_size)
 
     def data_moved(self, event: DataMoved) -> None:
         """A real disk's block size is known only from READ CAPACITY."""
-        if event.length == len(event.head) == _CAPACITY_SIZE:
-            login, task = self._task(event.actor, event.peer, event.orb)
-            if login and task and task.fetched.info.name == "READ CAPACITY":
-                size = int.from_bytes(event.head[4:])
-                # Some CD drives report the raw size of a sector, yet READ gives 2048 bytes.
-                login.block_size = size if size.bit_count() == 1 else None
+        whole = event.length == len(event.head) == _CAPACITY_SIZE and event.command
+        if whole and whole.name == "READ CAPACITY" and (login := self._logins.of(event)):
+            size = int.from_bytes(event.head[4:])
+            # Some CD drives report the raw size of a sector, yet READ gives 2048 bytes.
+            login.block_size = size if size.bit_count() == 1 else None
 
     def status(self, event: StatusStored) -> None:
-        scene, status = self._scene, event.status
-        if status.src == Src.UNSOLICITED:
-            return
-        login = self._owner(event.actor, event.peer, status.orb)
+        status, login = event.status, self._logins.of(event)
         if login is None:
             return
-        if scene.capture:
-            login.at_work()
+        if self._context.capture:
+            login.shows_life()
         task = login.open.pop(status.orb, None)
         expected = task is not None or status.orb in (login.written, login.next)
         if task is None:
@@ -161,54 +149,45 @@ class ListRules:
             login.answered_once = task
         if status.sense and status.sense.key == SenseKey.UNIT_ATTENTION:
             login.block_size = None
-            if login.went_on:
-                login.confirm("unsolicited-not-enabled-again", scene.log)
-        if not status.dead:
-            return
-        if not expected:
+            if login.command_since_unsolicited:
+                login.confirm("unsolicited-not-enabled-again")
+        if status.dead and expected:
+            at_end = status.src == Src.NEXT_ORB_NULL and not login.open
+            login.learns_of_death(f"the status of ORB {status.orb:08x} had the dead bit", at_end)
+        elif status.dead:
             login.forget_list()  # from before a reset, or a sign that something was missed
-            return
-        tail = login.tail_address
-        at_end = status.src == Src.NEXT_ORB_NULL and not login.open
-        login.forget_list()
-        how = f"the status of ORB {status.orb:08x} had the dead bit"
-        login.death = login.death or DeadNotice(scene.now, how, tail, at_end)
 
-    def _answered_unfetched(self, login: Login, address: int) -> None:
+    def _answered_unfetched(self, login: LoginRecord, address: int) -> None:
         twice = login.answered_once
         if twice and twice.again and twice.fetched.address == address:
-            self._scene.log.add(
-                "orb-reused-before-status", login.initiator, twice.again, _reused(address)
-            )
+            login.report("orb-reused-before-status", twice.again, _reused(address))
             login.answered_once = None
         elif address in (login.written, login.next):  # a log that shows no fetches
             login.written = login.next = None
 
     def failed(self, event: Failed) -> None:
         """A request of the target went wrong."""
-        scene, orb = self._scene, self._scene.seen.orb
-        login = None if orb is None else self._owner(event.actor, event.peer, orb)
-        unmapped = event.error.endswith("address error") and not scene.reordered
+        context, orb, login = self._context, event.transaction.orb, self._logins.of(event)
+        unmapped = event.transaction.failure is Failure.ADDRESS_ERROR and not context.reordered
         if unmapped and login and event.role is Role.ORB and orb == 0:
             self._went_to_zero(login)
-        if unmapped and not (login and login.astray):
-            node = event.peer
-            wanted = event.role not in OF_A_TASK
-            if event.role in (Role.ORB, Role.NEXT_ORB):
-                wanted = login is not None and orb in (login.working_on, login.tail_address)
-            elif not wanted and (owner := self._task(event.actor, event.peer, orb)[0]):
-                wanted, node = True, owner.initiator
+        if unmapped and not (login and login.list_corrupt):
+            node, wanted = login.initiator if login else event.peer, event.role not in OF_A_TASK
+            if login and event.role in (Role.ORB, Role.NEXT_ORB):
+                wanted = orb in (login.working_on, login.tail_address)
+            elif login:
+                wanted |= orb in login.open
             if wanted:  # and not by a task that the initiator has already had dropped
                 what = f"{event.operation} {MEMORY[event.role]} at {event.address:08x}"
                 message = f"the target cannot {what}: {event.peer} answers with an address error"
-                scene.report_refusal("memory-unreachable", node, event, message)
+                context.report_refusal("memory-unreachable", node, event, message)
         if event.role is Role.STATUS and login is not None:
-            login.shaken, login.death = True, None  # whether the block arrived is open
+            login.write_failed, login.death = True, None  # whether the block arrived is open
             if orb is not None and not event.error.startswith("ack busy"):
                 login.open.pop(orb, None)
 
     def poked(self, event: Poke) -> None:
-        for login in self._logins:
+        for login in self._logins.values():
             if login.table:  # which may be in a third node
                 self._change_table(login, *login.table, event)
             if login.initiator != event.node:
@@ -221,71 +200,56 @@ class ListRules:
             for task in tasks:
                 self._change(login, task, event, event.address, event.data)
 
-    def _change(self, login: Login, task: Task, event: Event, address: int, data: bytes) -> None:
+    def _change(
+        self, login: LoginRecord, task: OrbRecord, event: Event, address: int, data: bytes
+    ) -> None:
         """Memory at `address` now holds `data`, which may touch the task's ORB."""
         start, old = task.fetched.address, task.raw
         task.raw = new = _overlay(old, start, data, address)
         if new == old:
             return
-        poke, scene = isinstance(event, Poke), self._scene
-        at = scene.between_packets(event) if poke else scene.here(event)
+        poke, context = isinstance(event, Poke), self._context
+        at = context.between_packets(event) if poke else context.here(event)
         changed = [i for i, (was, now) in enumerate(zip(old, new, strict=True)) if was != now]
         if task is login.tail:
             changed = [i for i in changed if i >= NextOrb.SIZE]
             link = NextOrb.unpack(new)
             if poke:
-                login.excuse("append-without-doorbell")
+                login.withdraw("append-without-doorbell")
             if poke and not (link.null or changed):
                 message = f"ORB {link.next_orb:08x} was linked to {start:08x} after the target had"
                 end = "found the list to end there, and no DOORBELL write followed"
                 login.suspect("append-without-doorbell", at, f"{message} {end}")
         if new[orbs.OPTIONS] >> 5 & 3 == RequestFormat.DUMMY:  # how a task is aborted
             changed = [i for i in changed if i != orbs.OPTIONS]
-        if changed and self._awaits_status(login, task) and (poke or not scene.capture):
+        if changed and self._awaits_status(login, task) and (poke or not context.capture):
             parts = dict.fromkeys(next(n for first, n in _PARTS if i >= first) for i in changed)
             what = f"ORB {start:08x} ({task.fetched.info.name}) has no status yet"
             message = f"{what}, but these were overwritten: {', '.join(parts)}"
-            scene.log.add("orb-changed-before-status", login.initiator, at, message)
+            login.report("orb-changed-before-status", at, message)
 
-    def _change_table(self, login: Login, task: Task, table: PageTableFetched, event: Poke) -> None:
+    def _change_table(
+        self, login: LoginRecord, task: OrbRecord, table: PageTableFetched, event: Poke
+    ) -> None:
         if table.peer == event.node and self._awaits_status(login, task):
             old = pack_page_table(table.segments)
             if _overlay(old, table.address, event.data, event.address) != old:
                 what = f"ORB {table.orb:08x} ({task.fetched.info.name}) has no status yet"
                 message = f"{what}, but its page table at {table.address:08x} was overwritten"
-                at = self._scene.between_packets(event)
-                self._scene.log.add("orb-changed-before-status", login.initiator, at, message)
+                at = self._context.between_packets(event)
+                login.report("orb-changed-before-status", at, message)
 
-    def _awaits_status(self, login: Login, task: Task) -> bool:
+    def _awaits_status(self, login: LoginRecord, task: OrbRecord) -> bool:
         waits = task.fetched.orb.notify and login.open.get(task.fetched.address) is task
-        return waits and not (login.is_dead or login.in_doubt(self._scene))
+        return waits and not (login.is_dead or login.in_doubt)
 
-    def _owner(self, target: str, initiator: str, orb: int) -> Login | None:
-        logins = self._logins.between(target, initiator)
-        if len(logins) == 1:
-            return logins[0]
-        for login in logins:
-            if orb in (login.written, login.next):
-                return login
-        return next((x for x in logins if orb in x.open or orb == x.tail_address), None)
-
-    def _task(self, target: str, holder: str, orb: int | None) -> tuple[Login | None, Task | None]:
-        """The open task at `orb`, whose buffer may be in a third node."""
-        for find in (self._logins.between, lambda name, _: self._logins.to(name)):
-            found = [x for x in find(target, holder) if orb in x.open]
-            if orb is not None and len(found) == 1:
-                return found[0], found[0].open[orb]
-        return None, None
-
-    def _block_size(self, target: str, login: Login | None) -> int | None:
-        simulated = self._scene.simulated.get(target)
-        return (simulated.block_size if simulated else None) or (
-            login.block_size if login else None
-        )
+    def _block_size(self, target: str, login: LoginRecord | None) -> int | None:
+        simulated = self._context.simulated.get(target)
+        return (simulated and simulated.block_size) or (login.block_size if login else None)
 
 
 def _reused(address: int) -> str:
-    return f"ORB {address:08x} was handed to the target again before its first use had status"
+    return f"ORB {address:08x} was given to the target again before its first use had status"
 
 
 def _overlay(old: bytes, start: int, data: bytes, address: int) -> bytes:

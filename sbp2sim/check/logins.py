@@ -1,26 +1,30 @@
 """Each login as its initiator must believe it to be, from what has crossed the bus.
 
-A mistake is an act against what the initiator could know. So wherever it may have been misled,
-by a lost packet or a late response, the login here is marked in doubt or its list is forgotten.
+A mistake is an act against what the initiator could know. The decoder says which login and
+command a packet belongs to; this record adds what the initiator knew at the time. Wherever it may
+have been misled, by a lost packet or a late response, the record is in doubt or forgets the list.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 
 from busmodel.timeline import MILLISECOND, SECOND
 from sbp2sim.check.context import CheckContext
-from sbp2sim.check.findings import Log, StreamPosition
+from sbp2sim.check.findings import StreamPosition
 from sbp2sim.protocol.states import LoginState
-from sbp2sim.trace.decoding.decoded import CommandFetched, PageTableFetched
+from sbp2sim.trace.decoding.bounded import BoundedDict
+from sbp2sim.trace.decoding.decoded import CommandFetched, Decoded, PageTableFetched
 
 #: The shortest that IEEE 1394 allows. A later response may have found its request given up.
 SPLIT_TIMEOUT = 100 * MILLISECOND
-# Bounds that keep memory flat. The oldest is forgotten.
-MAX_TASKS, MAX_LOGINS, MAX_PAIRS, MAX_IDS = 2048, 128, 1024, 256
+#: Time for a driver to act on a status block.
+GRACE = 500 * MILLISECOND
+#: If the list ends sooner than this after an append, the driver was not yet waiting for that ORB.
+DOORBELL_DELAY = 10 * MILLISECOND
+MAX_ORBS, MAX_LOGINS = 2048, 4096
 
 
 @dataclass(slots=True)
-class Task:
+class OrbRecord:
     """A fetched ORB. `raw` is what the initiator's memory holds there, as far as is known."""
 
     fetched: CommandFetched
@@ -33,21 +37,25 @@ class Task:
 
 @dataclass(slots=True)
 class DeadNotice:
-    """The initiator was told that its agent is dead."""
+    """The moment at which the initiator could learn that its agent is dead, and how."""
 
     time: int
     how: str
     tail: int | None
     #: The failed ORB ended the list, so an ORB_POINTER write can only have come afterwards.
-    at_end: bool = False
-    #: The initiator stored a link after it was told.
+    at_end: bool
+    #: The initiator stored a link afterwards.
     linked: bool = False
 
 
 @dataclass(slots=True, eq=False)
-class Login:
-    """`id`, `lun` and `state` are None where the stream has not shown them."""
+class LoginRecord:
+    """What an initiator can know of the login whose fetch agent is at `agent`.
 
+    `id`, `lun` and `state` are None where the stream has not shown them.
+    """
+
+    context: CheckContext
     target: str
     initiator: str
     agent: int
@@ -55,9 +63,8 @@ class Login:
     lun: int | None = None
     fifo: int | None = None
     state: LoginState | None = None
-    hold: int = SECOND
-    #: When it was last held, or why it ended.
-    held_at: int = 0
+    reconnect_hold: int = SECOND
+    bus_reset_at: int = 0
     ended_by: str = ""
     #: The target has dropped it for a reason that the initiator cannot see, such as a power cut.
     lost: bool = False
@@ -67,47 +74,42 @@ class Login:
     #: What left the agent in RESET, if it certainly is.
     reset_by: str | None = None
     death: DeadNotice | None = None
-    #: By the target's own word.
+    #: The target's own events say that the agent is DEAD.
     is_dead: bool = False
     written: int | None = None  # to ORB_POINTER, and not fetched yet
     next: int | None = None  # the last next_ORB seen, and not fetched yet
-    tail: Task | None = None  # the ORB whose next_ORB was null
-    open: dict[int, Task] = field(default_factory=dict)
-    #: The latest page table and its task. Tables can be large, so no more are kept.
-    table: tuple[Task, PageTableFetched] | None = None
+    tail: OrbRecord | None = None  # the ORB whose next_ORB was null
+    open: BoundedDict[int, OrbRecord] = field(default_factory=lambda: BoundedDict(MAX_ORBS))
+    #: The latest page table and its ORB. Tables can be large, so no more are kept.
+    table: tuple[OrbRecord, PageTableFetched] | None = None
     #: An ORB that was fetched twice and has been answered once.
-    answered_once: Task | None = None
+    answered_once: OrbRecord | None = None
     #: A mistake has sent the agent into memory that holds no ORBs; what it finds is not judged.
-    astray: bool = False
-    pointer_writes: int = 0
+    list_corrupt: bool = False
     #: AGENT_RESET has been written since the latest management ORB.
     resetting: bool = False
     #: The time of the last fetch or doorbell.
-    stirred: int = 0
+    last_activity: int = 0
     #: A doorbell that found nothing going on.
-    idle_ring: StreamPosition | None = None
-
+    idle_doorbell_at: StreamPosition | None = None
     #: A write to the agent has failed, or has been waiting for its response since `asked_at`.
-    shaken: bool = False
+    write_failed: bool = False
     asked_at: int | None = None
 
     unsolicited_enabled: bool = False
-    #: Since an unsolicited status used the enable up: a command was started; a condition waits.
-    went_on: bool = False
+    #: Since an unsolicited status used up the enable, a command was started or a condition waits.
+    command_since_unsolicited: bool = False
     waiting_condition: bool = False
 
-    #: A command that was refused while the login was held. What the driver does next decides.
-    early: tuple[StreamPosition, str] | None = None
-    #: Findings by rule that what follows may yet excuse.
-    suspicions: dict[str, tuple[StreamPosition, str]] = field(default_factory=dict)
+    #: A command that was refused for want of a RECONNECT. What the driver does next decides.
+    early_command: tuple[StreamPosition, str] | None = None
+    #: Findings, by rule, that later events may yet withdraw.
+    pending_findings: dict[str, tuple[StreamPosition, str]] = field(default_factory=dict)
 
     @property
     def name(self) -> str:
-        return (
-            f"the login with its agent at {self.agent:012x}"
-            if self.id is None
-            else f"login {self.id}"
-        )
+        unnamed = f"the login with its agent at {self.agent:012x}"
+        return unnamed if self.id is None else f"login {self.id}"
 
     @property
     def working_on(self) -> int | None:
@@ -118,97 +120,90 @@ class Login:
     def tail_address(self) -> int | None:
         return None if self.tail is None else self.tail.fetched.address
 
-    def in_doubt(self, scene: CheckContext) -> bool:
-        overdue = self.asked_at is not None and scene.now - self.asked_at >= SPLIT_TIMEOUT
-        return self.shaken or overdue or scene.reordered
+    @property
+    def in_doubt(self) -> bool:
+        """The initiator may not know which of its writes have reached the agent."""
+        overdue = self.asked_at is not None and self.context.now - self.asked_at >= SPLIT_TIMEOUT
+        return self.write_failed or overdue or self.context.reordered
+
+    def report(self, rule: str, at: StreamPosition, message: str) -> None:
+        self.context.log.add(rule, self.initiator, at, message)
 
     def suspect(self, rule: str, at: StreamPosition, message: str) -> None:
-        self.suspicions.setdefault(rule, (at, message))
+        """Keep a finding until `confirm` reports it or `withdraw` drops it."""
+        self.pending_findings.setdefault(rule, (at, message))
 
-    def excuse(self, rule: str) -> None:
-        self.suspicions.pop(rule, None)
+    def withdraw(self, rule: str) -> None:
+        self.pending_findings.pop(rule, None)
 
-    def confirm(self, rule: str, log: Log) -> None:
-        if suspicion := self.suspicions.pop(rule, None):
-            log.add(rule, self.initiator, *suspicion)
+    def confirm(self, rule: str) -> None:
+        if pending := self.pending_findings.pop(rule, None):
+            self.report(rule, *pending)
 
-    def judge_early(self, log: Log, *, recovers: bool) -> None:
-        if self.early is not None:
+    def judge_early_command(self, *, recovers: bool) -> None:
+        if self.early_command is not None:
             rule = "command-during-recovery" if recovers else "command-before-reconnect"
-            log.add(rule, self.initiator, *self.early)
-            self.early = None
+            self.report(rule, *self.early_command)
+            self.early_command = None
 
-    def add(self, task: Task) -> None:
-        self.open[task.fetched.address] = task
-        if len(self.open) > MAX_TASKS:
-            del self.open[next(iter(self.open))]
-
-    def at_work(self) -> None:
-        """The agent shows life, so it is not in RESET or DEAD, whatever it was thought to be."""
+    def shows_life(self) -> None:
+        """The agent is at work, so it is not in RESET or DEAD, whatever it was thought to be."""
         self.reset_by = None
-        self.excuse("doorbell-in-reset")
+        self.withdraw("doorbell-in-reset")
         if not self.is_dead:
             self.death = None
-            self.excuse("agent-not-reset")
+            self.withdraw("agent-not-reset")
+
+    def learns_of_death(self, how: str, at_end: bool = False) -> None:
+        self.death = self.death or DeadNotice(self.context.now, how, self.tail_address, at_end)
+        self.forget_list()
 
     def forget_list(self) -> None:
         """The target has dropped its tasks, or may have."""
         self.open.clear()
         self.written = self.next = self.tail = self.table = self.answered_once = None
-        self.reset_by = self.idle_ring = None
-        self.astray = False
-        self.excuse("append-without-doorbell")
-        self.excuse("next-orb-zero")
+        self.reset_by = self.idle_doorbell_at = None
+        self.list_corrupt = False
+        self.withdraw("append-without-doorbell")
+        self.withdraw("next-orb-zero")
+
+    def end_list(self, *, final: bool) -> None:
+        """Decide the pending findings, because the agent is reset or, if `final`, left for good."""
+        now, capture = self.context.now, self.context.capture
+        if append := self.pending_findings.get("append-without-doorbell"):
+            # A driver may wait for the last ORB's status, and then write ORB_POINTER.
+            waiting = self.tail and self.tail.fetched.orb.notify and self.open
+            overdue = final or now - append[0].event.time >= DOORBELL_DELAY
+            if overdue and not (waiting or self.is_dead):
+                self.confirm("append-without-doorbell")
+        went_on = self.command_since_unsolicited or self.waiting_condition
+        if self.death:
+            if (final and not capture) or now - self.death.time > GRACE:
+                self.confirm("agent-not-reset")
+        elif final and went_on and not self.is_dead:
+            self.confirm("unsolicited-not-enabled-again")
+        self.confirm("doorbell-in-reset")
+        if capture:  # which may end, or rename the node, before the RECONNECT
+            self.judge_early_command(recovers=now - self.bus_reset_at <= self.reconnect_hold)
+        elif final:
+            self.judge_early_command(recovers=False)
+        self.pending_findings.clear()
+        self.death, self.unsolicited_enabled = None, False
+        self.forget_list()
 
 
-@dataclass(slots=True)
-class InitiatorTargetLogins:
-    """An initiator's logins to one target, by the address of their agent, and the IDs it got."""
+class LoginRecords(BoundedDict[tuple[str, str, int], LoginRecord]):
+    """The records by target, initiator and agent address, oldest first."""
 
-    logins: dict[int, Login] = field(default_factory=dict)
-    ids: dict[int, None] = field(default_factory=dict)
-
-
-class Logins:
-    def __init__(self) -> None:
-        self._pairs: dict[tuple[str, str], InitiatorTargetLogins] = {}
-
-    def __iter__(self) -> Iterator[Login]:
-        return iter([login for pair in self._pairs.values() for login in pair.logins.values()])
-
-    def to(self, target: str) -> list[Login]:
-        return [login for login in self if login.target == target]
-
-    def between(self, target: str, initiator: str) -> list[Login]:
-        pair = self._pairs.get((target, initiator))
-        return list(pair.logins.values()) if pair else []
-
-    def at(self, target: str, initiator: str, agent: int) -> Login | None:
-        pair = self._pairs.get((target, initiator))
-        return pair.logins.get(agent) if pair else None
-
-    def with_id(self, target: str, initiator: str, login_id: int) -> Login | None:
-        logins = reversed(self.between(target, initiator))
-        return next((login for login in logins if login.id == login_id), None)
-
-    def never_given(self, target: str, initiator: str, login_id: int) -> bool:
-        pair = self._pairs.get((target, initiator))
-        return pair is None or (login_id not in pair.ids and len(pair.ids) < MAX_IDS)
-
-    def add(self, login: Login) -> Login:
-        pair = self._pairs.setdefault((login.target, login.initiator), InitiatorTargetLogins())
-        pair.logins.pop(login.agent, None)
-        pair.logins[login.agent] = login
-        if login.id is not None and len(pair.ids) < MAX_IDS:
-            pair.ids[login.id] = None
-        if len(pair.logins) > MAX_LOGINS:
-            del pair.logins[next(iter(pair.logins))]
-        if len(self._pairs) > MAX_PAIRS:
-            del self._pairs[next(iter(self._pairs))]
+    def add(self, login: LoginRecord) -> LoginRecord:
+        self.put((login.target, login.initiator, login.agent), login)
         return login
 
-    def remove(self, login: Login) -> None:
-        self._pairs[login.target, login.initiator].logins.pop(login.agent, None)
+    def of(self, event: Decoded) -> LoginRecord | None:
+        """The record of the login that a target's request belongs to."""
+        t = event.transaction
+        return self.get((t.requester, t.login.initiator, t.login.address)) if t.login else None
 
-    def clear(self) -> None:
-        self._pairs.clear()
+    def to(self, target: str, initiator: str | None = None) -> list[LoginRecord]:
+        """The logins to a target: those of one initiator, or of all."""
+        return [x for x in self.values() if x.target == target and initiator in (None, x.initiator)]

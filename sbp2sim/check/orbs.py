@@ -3,18 +3,19 @@
 from busmodel import Speed
 from busmodel.codes import BROADCAST, LOCAL_BUS, MAX_PAYLOAD
 from configrom.wire import code_name
-from sbp2sim.check.context import CheckContext, count
+from sbp2sim.check.context import CheckContext
 from sbp2sim.protocol import CommandOrb, Direction, Function, ManagementOrb, RequestFormat
 from sbp2sim.protocol.pagetable import page_table_fault
 from sbp2sim.rbc import describe_cdb
+from sbp2sim.text import count
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding.decoded import (
-    UNKNOWN_ADDRESS,
     CommandFetched,
     LinkRead,
     ManagementFetched,
     PageTableFetched,
 )
+from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS
 
 OPTIONS = 16  # where notify, rq_fmt and the rest of the fifth quadlet start
 RESERVED_FORMAT = 1
@@ -24,30 +25,33 @@ SHORTEST_LOGIN_RESPONSE = 12
 _OTHER_TRANSFERS = frozenset({0x08, 0x0A, 0x88, 0x8A, 0xA8, 0xAA})
 
 
-def check_command(
-    scene: CheckContext, event: CommandFetched, raw: bytes, block_size: int | None
-) -> bool:
-    """False if the ORB is garbled as a whole. `block_size` is None unless the unit is a disk."""
-    orb, info = event.orb, event.info
-    plausible = orb.data_node_id == scene.packet.source if orb.data_size else orb.null
+def check_command(context: CheckContext, event: CommandFetched, block_size: int | None) -> bool:
+    """Check a command ORB, and return False if it is garbled as a whole.
+
+    `block_size` is None unless the unit is a disk.
+    """
+    orb, info, raw = event.orb, event.info, event.raw
+    plausible = orb.data_node_id == context.packet.source if orb.data_size else orb.null
     if event.inferred and not plausible:
         return True  # perhaps no command ORB at all
-    if _garbled(scene, event, raw):
+    if _garbled(context, event, raw):
         return False  # every field is wrong then, and saying so would hide the cause
-    check_link(scene, event, raw)
+    check_link(context, event, raw)
     if orb.rq_fmt == RESERVED_FORMAT:
-        _report(scene, "reserved-request-format", event, "has rq_fmt 1, which is reserved")
+        _report(context, "reserved-request-format", event, "has rq_fmt 1, which is reserved")
     if orb.rq_fmt != RequestFormat.NORMAL:
         return True
     if raw[OPTIONS] & RESERVED_OPTION:
-        _report(scene, "reserved-bits-set", event, "sets bit 28 of its fifth quadlet")
-    if info.length > len(event.command_block) and event.actor in scene.simulated:
+        _report(context, "reserved-bits-set", event, "sets bit 28 of its fifth quadlet")
+    if info.length > len(event.command_block) and event.actor in context.simulated:
         fetched = f"the target fetches only {len(event.command_block)}"
-        _report(scene, "cdb-exceeds-orb", event, f"has a CDB of {info.length} bytes, but {fetched}")
+        _report(
+            context, "cdb-exceeds-orb", event, f"has a CDB of {info.length} bytes, but {fetched}"
+        )
     if orb.data_size:
-        _check_transfer(scene, event)
+        _check_transfer(context, event)
     if not (orb.page_table_present and orb.data_size):
-        _check_size(scene, event, event, orb.data_size, block_size)
+        _check_size(context, event, event, orb.data_size, block_size)
     return True
 
 
@@ -56,22 +60,22 @@ def hides_an_orb(link: bytes) -> bool:
     return LOCAL_BUS <= int.from_bytes(link[:2]) < BROADCAST and any(link[2:8])
 
 
-def check_link(scene: CheckContext, event: CommandFetched | LinkRead, raw: bytes) -> None:
+def check_link(context: CheckContext, event: CommandFetched | LinkRead, raw: bytes) -> None:
     top, offset = int.from_bytes(raw[:2]), int.from_bytes(raw[2:8])
     if top == 0x8000 or not (top or offset & 3):
         return
     link = f"next_ORB of {_name(event.address)} is {raw[:8].hex(' ', 4)}"
     if hides_an_orb(raw):
         lost = f"node ID {top:04x} sets the null bit, so the target never fetches {offset:08x}"
-        scene.report("next-orb-node-id", event.peer, event, f"{link}: {lost}")
+        context.report("next-orb-node-id", event.peer, event, f"{link}: {lost}")
     elif top < 0x8000:  # in a null link the other bits mean nothing; Windows sets them all
         rule = "reserved-bits-set" if top else "misaligned-address"
         what = "bits 30 to 16 are reserved" if top else "the target drops its two lowest bits"
-        scene.report(rule, event.peer, event, f"{link}: {what}")
+        context.report(rule, event.peer, event, f"{link}: {what}")
 
 
 def check_table(
-    scene: CheckContext, event: PageTableFetched, command: CommandFetched, block_size: int | None
+    context: CheckContext, event: PageTableFetched, command: CommandFetched, block_size: int | None
 ) -> None:
     page = command.orb.page_bytes
     if fault := page_table_fault(event.segments, page):
@@ -79,13 +83,13 @@ def check_table(
             f"normalized page table (page_size {command.orb.page_size})" if page else "page table"
         )
         message = f"in the {kind} at {event.address:08x} of {_name(event.orb)}, {fault}"
-        scene.report("bad-page-table", command.peer, event, message)
+        context.report("bad-page-table", command.peer, event, message)
     elif not event.missing:
         size = sum([length for _, length in event.segments])
-        _check_size(scene, event, command, size, block_size)
+        _check_size(context, event, command, size, block_size)
 
 
-def check_management(scene: CheckContext, event: ManagementFetched, raw: bytes) -> None:
+def check_management(context: CheckContext, event: ManagementFetched, raw: bytes) -> None:
     orb, rule, message = event.orb, "", ""
     swapped = ManagementOrb.unpack(_swap(raw[: ManagementOrb.SIZE]))
     sound = swapped.notify and not swapped.rq_fmt and swapped.function in list(Function)
@@ -99,15 +103,15 @@ def check_management(scene: CheckContext, event: ManagementFetched, raw: bytes) 
         rule = "login-response-too-small"
         message = f"leaves {count(orb.response_length, 'byte')} for a login response of 12 or 16"
     if rule:
-        scene.report(rule, event.peer, event, f"management ORB {event.address:08x} {message}")
+        context.report(rule, event.peer, event, f"management ORB {event.address:08x} {message}")
 
 
 def _name(address: int) -> str:
     return "an ORB" if address == UNKNOWN_ADDRESS else f"ORB {address:08x}"
 
 
-def _report(scene: CheckContext, rule: str, event: CommandFetched, what: str) -> None:
-    scene.report(rule, event.peer, event, f"{_name(event.address)} {what}")
+def _report(context: CheckContext, rule: str, event: CommandFetched, what: str) -> None:
+    context.report(rule, event.peer, event, f"{_name(event.address)} {what}")
 
 
 def _swap(raw: bytes) -> bytes:
@@ -121,18 +125,18 @@ def _swapped_options(raw: bytes) -> str:
     )
 
 
-def _garbled(scene: CheckContext, event: CommandFetched, raw: bytes) -> bool:
+def _garbled(context: CheckContext, event: CommandFetched, raw: bytes) -> bool:
     """Look for an ORB that is laid out wrongly as a whole."""
     orb, block = event.orb, event.command_block
     if raw[OPTIONS + 3] & 0xF0 == 0x80 and _is_swapped(orb, raw):
-        _report(scene, "byte-swapped-orb", event, _swapped_options(raw))
+        _report(context, "byte-swapped-orb", event, _swapped_options(raw))
     elif not (orb.notify or orb.max_payload) and (name := _cdb_in_options(orb, raw)):
         options = raw[OPTIONS : OPTIONS + 4].hex()
         what = f"has the start of a CDB ({name}) at byte 16, so its options read {options}"
-        _report(scene, "short-orb-header", event, what)
+        _report(context, "short-orb-header", event, what)
     elif block and block[0] == orb.data_size > 0 and _only_a_length(event):
         what = f"has its length {block[0]:02X}h where the opcode belongs, and nothing after it"
-        _report(scene, "short-orb-header", event, f"{what}: the options cover the CDB's start")
+        _report(context, "short-orb-header", event, f"{what}: the options cover the CDB's start")
     else:
         return False
     return True
@@ -162,38 +166,38 @@ def _only_a_length(event: CommandFetched) -> bool:
     return meaningless and plain and not any(block[1:])
 
 
-def _check_transfer(scene: CheckContext, event: CommandFetched) -> None:
+def _check_transfer(context: CheckContext, event: CommandFetched) -> None:
     orb, info = event.orb, event.info
-    initiator, target, holder = scene.packet.source, scene.packet.destination, orb.data_node_id
-    placed = unknown(scene.packet).isdisjoint(("source", "destination"))
-    if placed and (holder == target or not (holder == initiator or scene.on_bus(holder))):
+    initiator, target, holder = context.packet.source, context.packet.destination, orb.data_node_id
+    placed = unknown(context.packet).isdisjoint(("source", "destination"))
+    if placed and (holder == target or not (holder == initiator or context.on_bus(holder))):
         which = "the target itself" if holder == target else "not on the bus"
         what = f"puts its buffer in node {holder:04x}, which is {which}"
-        _report(scene, "bad-data-node", event, f"{what}; the initiator is {initiator:04x}")
+        _report(context, "bad-data-node", event, f"{what}; the initiator is {initiator:04x}")
     if orb.data_offset & 3:
         what = f"has its {'page table' if orb.page_table_present else 'buffer'} at"
         where = f"{orb.data_offset:08x}, which the target takes as {orb.data_offset & ~3:08x}"
-        _report(scene, "misaligned-address", event, f"{what} {where}")
-    best = scene.top_speed(target, holder) if placed else None
+        _report(context, "misaligned-address", event, f"{what} {where}")
+    best = context.top_speed(target, holder) if placed else None
     if orb.spd > Speed.S3200:
-        _report(scene, "speed-too-high", event, f"has spd {orb.spd}, which is reserved")
+        _report(context, "speed-too-high", event, f"has spd {orb.spd}, which is reserved")
     elif best is not None and orb.spd > best:
         what = f"asks for {code_name(Speed, orb.spd)}, but the path to its buffer carries"
-        _report(scene, "speed-too-high", event, f"{what} only {best.name}")
+        _report(context, "speed-too-high", event, f"{what} only {best.name}")
     # Doubling on past S800, as FreeBSD does; a target may always send less.
     elif orb.payload_bytes > MAX_PAYLOAD[0] << orb.spd:
         what = f"has max_payload {orb.max_payload} ({orb.payload_bytes} bytes), but a packet at"
         limit = f"{code_name(Speed, orb.spd)} carries at most {MAX_PAYLOAD[orb.spd]}"
-        _report(scene, "payload-too-large", event, f"{what} {limit}")
+        _report(context, "payload-too-large", event, f"{what} {limit}")
     wrong_way = info.direction == ("out" if orb.direction == Direction.IN else "in")
     if wrong_way and (info.transfer or not _OTHER_TRANSFERS.isdisjoint(event.cdb[:1])):
         does = "write" if info.direction == "in" else "read"
         what = f"has direction {orb.direction}, but {info.name} needs the target to {does}"
-        _report(scene, "direction-mismatch", event, f"{what} the buffer")
+        _report(context, "direction-mismatch", event, f"{what} the buffer")
 
 
 def _check_size(
-    scene: CheckContext,
+    context: CheckContext,
     event: CommandFetched | PageTableFetched,
     command: CommandFetched,
     size: int,
@@ -217,4 +221,4 @@ def _check_size(
     has = "a buffer" if event is command else "a page table"
     what = f"has {has} of {count(size, 'byte')}" if size else "has no buffer"
     message = f"{_name(command.address)} {what}, but {info.name} moves {amount}"
-    scene.report(rule, command.peer, event, message)
+    context.report(rule, command.peer, event, message)

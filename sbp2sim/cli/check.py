@@ -74,15 +74,18 @@ def add_check_flag(parser: argparse.ArgumentParser) -> None:
 
 
 class LiveCheck:
-    """Prints a running simulation's findings on standard error. Make it before adding nodes."""
+    """A checker that prints a simulation's findings on standard error. Make it before any node."""
 
     def __init__(self, simulation: "Simulation") -> None:
+        #: The findings so far.
+        self.findings: list[Finding] = []
         self._checker = Checker()
         self._printer = FindingPrinter(sys.stderr)
         self._unsubscribe: Callable[[], None] | None = simulation.subscribe(self._feed)
 
     def _feed(self, event: Event) -> None:
         if found := self._checker.feed(event):
+            self.findings += found
             sys.stdout.flush()  # so that a finding follows its event in a shared pipe
             self._printer.show(found)
 
@@ -92,6 +95,7 @@ class LiveCheck:
             self._unsubscribe()
             self._unsubscribe = None
             sys.stdout.flush()
-            self._printer.show(self._checker.finish())
+            self._printer.show(rest := self._checker.finish())
+            self.findings += rest
             complain(f"check: {self._printer.summary()}")
         return not self._printer.counts["error"]

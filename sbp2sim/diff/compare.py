@@ -19,8 +19,8 @@ from sbp2sim.diff.difference import Difference, other_event, report
 from sbp2sim.diff.entries import HEARD, Annotator, Entry
 from sbp2sim.diff.fields import Mismatch
 from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
+from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.captures import unknown
-from sbp2sim.trace.decoding.decoded import Role
 
 #: Data packets of one side that may wait for their like on the other.
 MAX_WAITING = 16_384

@@ -9,9 +9,9 @@ from busmodel import BusReset, Event
 from configrom.text import open_text
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import Mismatch
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import MIN_STATUS_SIZE, Status
 from sbp2sim.text import printable
-from sbp2sim.trace.decoding.decoded import Role
 from sbp2sim.trace.streams import open_binary
 from sbp2sim.view.describe import describe
 

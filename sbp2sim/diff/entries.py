@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from busmodel import Ack, BusReset, Event, Packet
 from busmodel.codes import RESPONSE_TO
 from configrom.wire import Wire
+from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.decoding.decoded import (
     Access,
     CommandFetched,
     Failed,
     ManagementFetched,
     PacketSeen,
-    Role,
 )
 from sbp2sim.trace.decoding.decoder import Decoder
 

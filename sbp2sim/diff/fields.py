@@ -9,9 +9,9 @@ from busmodel.topology import SelfId
 from configrom.wire import Wire, code_name
 from sbp2sim import protocol
 from sbp2sim.diff.entries import HEARD, Entry
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import CommandStatus, StatusHeader
 from sbp2sim.trace.captures import unknown
-from sbp2sim.trace.decoding.decoded import Role
 
 SHOWN = 80
 _CODES = {"tcode": TCode, "speed": Speed, "rcode": RCode, "ack": Ack, "extended_tcode": Lock}

@@ -1,6 +1,7 @@
 """The terminal: colour only where it is wanted, and no markup."""
 
 import os
+import shutil
 import sys
 from typing import TYPE_CHECKING, TextIO
 
@@ -10,6 +11,20 @@ if TYPE_CHECKING:
 
 def wants_colour(stream: TextIO) -> bool:
     return stream.isatty() and not os.environ.get("NO_COLOR") and os.environ.get("TERM") != "dumb"
+
+
+def text_width(stream: TextIO, widest: int) -> int:
+    """The columns to wrap text to."""
+    columns = shutil.get_terminal_size().columns - 1 if stream.isatty() else widest
+    return min(widest, max(columns, 40))
+
+
+def styled(colour: bool, text: str, style: str | None) -> str:
+    if not (colour and style):
+        return text
+    from rich.style import Style  # only for a terminal, to keep start-up short
+
+    return Style.parse(style).render(text)
 
 
 def open_console(stream: TextIO | None = None) -> "Console":

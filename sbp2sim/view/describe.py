@@ -11,14 +11,20 @@ from configrom.wire import code_name
 from sbp2sim import events
 from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
 from sbp2sim.protocol.registers import OFFSET_MASK
+from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.text import count
 from sbp2sim.trace.captures.events import HIDDEN, Alias, Capture, Gap, unknown
 from sbp2sim.trace.decoding import decoded
+from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS
 
 SHOWN_BYTES = 16
 SHOWN_SEGMENTS = 3
 _TCODES = {tcode: tcode.name.lower() for tcode in TCode}
-_TRIGGERS = ("DOORBELL", "AGENT_RESET", "UNSOLICITED_STATUS_ENABLE")
+_TRIGGERS = (
+    RegisterName.DOORBELL,
+    RegisterName.AGENT_RESET,
+    RegisterName.UNSOLICITED_STATUS_ENABLE,
+)
 _name = lru_cache(maxsize=256)(code_name)
 
 
@@ -36,14 +42,21 @@ class LineStyle(StrEnum):
 
 @dataclass(slots=True, unsafe_hash=True)  # not frozen, which would make each line slow to build
 class Line:
-    """`text` is a phrase whose subject is `actor`. It may hold text from a file or a device."""
+    """An event in words. `text` is a phrase whose subject is `actor`.
+
+    It may hold text from a file or a device.
+    """
 
     actor: str
     peer: str | None
     text: str
-    tone: LineStyle = LineStyle.PLAIN
+    style: LineStyle = LineStyle.PLAIN
     #: Left out unless the reader asks for everything.
     minor: bool = False
+
+    def __str__(self) -> str:
+        who = f"{self.actor} -> {self.peer}" if self.peer else self.actor
+        return f"{who} {self.text}".strip()
 
 
 def some_bytes(data: bytes, total: int | None = None) -> str:
@@ -56,11 +69,11 @@ def _given(options: dict[str, object]) -> list[str]:
 
 
 def _at(address: int) -> str:
-    return "(address not captured)" if address == decoded.UNKNOWN_ADDRESS else f"{address:08x}"
+    return "(address not captured)" if address == UNKNOWN_ADDRESS else f"{address:08x}"
 
 
-def _said(event: decoded.Decoded, text: str, tone: LineStyle = LineStyle.PLAIN) -> Line:
-    return Line(event.actor, event.peer, f"{text} [inferred]" if event.inferred else text, tone)
+def _line(event: decoded.Decoded, text: str, style: LineStyle = LineStyle.PLAIN) -> Line:
+    return Line(event.actor, event.peer, f"{text} [inferred]" if event.inferred else text, style)
 
 
 @singledispatch
@@ -133,8 +146,8 @@ def _(event: events.UnitChange) -> Line:
     if event.topic == "cache" and isinstance(value, int):
         value = f"{count(value, 'block')} not yet on the medium" if value else "clean"
     text = f"LUN {event.lun} {event.topic.replace('_', ' ')}: {value}"
-    tone = LineStyle.BAD if event.topic == "host_error" else LineStyle.STATE
-    return Line(event.node, None, text, tone, minor=not event.time)
+    style = LineStyle.BAD if event.topic == "host_error" else LineStyle.STATE
+    return Line(event.node, None, text, style, minor=not event.time)
 
 
 @describe.register
@@ -232,20 +245,18 @@ def _(event: decoded.PacketSeen) -> Line:
 
 @describe.register
 def _(event: decoded.RomRead) -> Line:
-    image, text = (
-        decoded.rom_image(event.quadlets),
-        f"reads {count(len(event.quadlets), 'quadlet')} of the ROM",
-    )
+    image = decoded.rom_image(event.quadlets)
+    text = f"reads {count(len(event.quadlets), 'quadlet')} of the ROM"
     if {12, 16} <= event.quadlets.keys():
         text = f"reads the EUI-64: {image[12:20].hex()}"
     if len(event.quadlets) > 5 and {0, 12, 16} <= event.quadlets.keys():
         try:
             rom = parse_rom(image)
         except RomError:
-            return _said(event, text)
+            return _line(event, text)
         name = " ".join(filter(None, (rom.vendor_name, rom.model_name)))
         text = f"reads the ROM: {name}{', ' if name else ''}EUI-64 {rom.eui64:016x}"
-    return _said(event, text)
+    return _line(event, text)
 
 
 @describe.register
@@ -255,27 +266,30 @@ def _(event: decoded.Access) -> Line:
     if event.length and not event.data:
         if event.register not in _TRIGGERS:
             text += f" ({count(event.length, 'byte')}, not captured)"
-    elif event.register == decoded.STATUS_FIFO:
+    elif event.register == RegisterName.STATUS_FIFO:
         text += (
             f": {count(event.length, 'byte')}, which is no status block: {some_bytes(event.data)}"
         )
-        return _said(event, text, LineStyle.BAD)
-    elif event.register in ("ORB_POINTER", "MANAGEMENT_AGENT") and len(event.data) == 8:
+        return _line(event, text, LineStyle.BAD)
+    elif (
+        event.register in (RegisterName.ORB_POINTER, RegisterName.MANAGEMENT_AGENT)
+        and len(event.data) == 8
+    ):
         text += f" = {value & OFFSET_MASK:08x}"
-    elif event.register == "AGENT_STATE" and event.operation == "read":
+    elif event.register == RegisterName.AGENT_STATE and event.operation == "read":
         text += f" = {AgentState(value & 3).name}"
     elif event.register not in _TRIGGERS:
         text += f" = {some_bytes(event.data, event.length) or 'nothing'}"
         if event.length > SHOWN_BYTES:
             text += f" ({event.length} bytes)"
-    return _said(event, text, LineStyle.REQUEST)
+    return _line(event, text, LineStyle.REQUEST)
 
 
 @describe.register
 def _(event: decoded.Failed) -> Line:
-    role = "" if event.role is decoded.Role.OTHER else f" ({event.role.replace('-', ' ')})"
+    role = "" if event.role is Role.OTHER else f" ({event.role.replace('-', ' ')})"
     place = event.register or f"{event.address:012x}{role}"
-    return _said(event, f"fails to {event.operation} {place}: {event.error}", LineStyle.BAD)
+    return _line(event, f"fails to {event.operation} {place}: {event.error}", LineStyle.BAD)
 
 
 @describe.register
@@ -288,21 +302,21 @@ def _(event: decoded.ManagementFetched) -> Line:
     elif orb.function == Function.ABORT_TASK:
         parts.append(f"ORB {orb.argument & OFFSET_MASK:08x}")
     text = f"fetches ORB {event.address:08x}: {event.name} {', '.join(parts)}"
-    return _said(event, text)
+    return _line(event, text)
 
 
 @describe.register
 def _(event: decoded.LoginStored) -> Line:
     r = event.response
     text = f"responds: login {r.login_id}, fetch agent at {r.command_block_agent:012x}"
-    return _said(event, f"{text}, hold {r.reconnect_hold + 1} s")
+    return _line(event, f"{text}, hold {r.reconnect_hold + 1} s")
 
 
 @describe.register
 def _(event: decoded.LoginsListed) -> Line:
     who = "".join(f", {entry.eui64:016x}" for entry in event.logins)
     text = f"responds: {len(event.logins)} of {count(event.max_logins, 'login')} in use{who}"
-    return _said(event, text)
+    return _line(event, text)
 
 
 @describe.register
@@ -318,13 +332,13 @@ def _(event: decoded.CommandFetched) -> Line:
     link = "end of list" if orb.null else f"next {orb.next_orb:08x}"
     if event.late:
         link = "too late, its tasks were dropped"
-    return _said(event, f"fetches ORB {_at(event.address)}: {what}; {link}")
+    return _line(event, f"fetches ORB {_at(event.address)}: {what}; {link}")
 
 
 @describe.register
 def _(event: decoded.LinkRead) -> Line:
     link = "still null" if event.link.null else f"{event.link.next_orb:08x}"
-    return _said(event, f"reads next_ORB of {_at(event.address)} again: {link}")
+    return _line(event, f"reads next_ORB of {_at(event.address)} again: {link}")
 
 
 @describe.register
@@ -336,7 +350,7 @@ def _(event: decoded.PageTableFetched) -> Line:
         more += f" ({event.missing} not captured)"
     size = count(len(segments) + event.missing, "segment")
     text = f"fetches a page table of {size}: {shown}{more}"
-    return _said(event, text)
+    return _line(event, text)
 
 
 @describe.register
@@ -347,15 +361,15 @@ def _(event: decoded.DataMoved) -> Line:
         amount += f" in {event.packets} packets"
     if event.missing:
         amount += f" ({event.missing} not captured)"
-    return _said(event, f"{verb} {amount}: {some_bytes(event.head, event.length)}")
+    return _line(event, f"{verb} {amount}: {some_bytes(event.head, event.length)}")
 
 
 @describe.register
 def _(event: decoded.StatusStored) -> Line:
     status = event.status
     if status.src == Src.UNSOLICITED:
-        return _said(event, f"unsolicited status: {status.sense or status}", LineStyle.BUS)
+        return _line(event, f"unsolicited status: {status.sense or status}", LineStyle.BUS)
     outcome = "done" if event.management and status.good else str(status)
     subject = " ".join(filter(None, (f"{status.orb:08x}", event.request)))
     text = f"status for {subject}: {outcome}{'; agent dead' if status.dead else ''}"
-    return _said(event, text, LineStyle.GOOD if status.good else LineStyle.BAD)
+    return _line(event, text, LineStyle.GOOD if status.good else LineStyle.BAD)

@@ -1,6 +1,5 @@
 """The checker's findings, for a person and for a script."""
 
-import shutil
 import textwrap
 from collections import Counter
 from collections.abc import Iterable
@@ -9,7 +8,7 @@ from typing import Any, TextIO
 from sbp2sim.check import Finding
 from sbp2sim.text import count, printable
 from sbp2sim.trace import to_json
-from sbp2sim.view.console import wants_colour
+from sbp2sim.view.console import styled, text_width, wants_colour
 from sbp2sim.view.describe import describe
 
 STYLES = {"error": "bold red", "warning": "bold yellow", "note": "bold cyan"}
@@ -27,14 +26,12 @@ def finding_json(finding: Finding) -> dict[str, Any]:
 
 
 class FindingPrinter:
-    """Prints findings as they come. A rule's advice is given once."""
+    """A printer of findings as they come. A rule's advice is given once."""
 
     def __init__(self, stream: TextIO) -> None:
         self._stream = stream
         self._colour = wants_colour(stream)
-        self._width = WIDTH
-        if stream.isatty():
-            self._width = min(WIDTH, max(shutil.get_terminal_size().columns - 1, 40))
+        self._width = text_width(stream, WIDTH)
         self._advised: set[str] = set()
         self.counts: Counter[str] = Counter()
 
@@ -48,15 +45,15 @@ class FindingPrinter:
         return ", ".join(found) or "no findings"
 
     def _lines(self, finding: Finding) -> Iterable[str]:
-        title = self._styled(f"{finding.severity}: {finding.rule}", STYLES[finding.severity])
+        title = styled(
+            self._colour, f"{finding.severity}: {finding.rule}", STYLES[finding.severity]
+        )
         again = f", {finding.count} more times; the last" if finding.count > 1 else ""
         packet = "" if finding.packet is None else f", packet {finding.packet}"
         yield f"{title} by {printable(finding.node)}{again} at {finding.time / 1e6:.3f} ms{packet}"
         yield self._entry("what", finding.message)
         if finding.event is not None:
-            line = describe(finding.event)
-            who = f"{line.actor} -> {line.peer}" if line.peer else line.actor
-            yield self._entry("event", f"{who} {line.text}")
+            yield self._entry("event", str(describe(finding.event)))
         if step := finding.step:
             more = " ..." if len(step.text) > LONGEST_STEP else ""
             yield self._entry("step", f"line {step.line}: {step.text[:LONGEST_STEP]}{more}")
@@ -66,11 +63,6 @@ class FindingPrinter:
 
     def _entry(self, label: str, text: str) -> str:
         lines = textwrap.wrap(printable(text), self._width - LABEL, break_on_hyphens=False)
-        return self._styled(f"  {label}".ljust(LABEL), "dim") + ("\n" + " " * LABEL).join(lines)
-
-    def _styled(self, text: str, style: str) -> str:
-        if not self._colour:
-            return text
-        from rich.style import Style  # only for a terminal, to keep start-up short
-
-        return Style.parse(style).render(text)
+        return styled(self._colour, f"  {label}".ljust(LABEL), "dim") + ("\n" + " " * LABEL).join(
+            lines
+        )

@@ -1,6 +1,5 @@
-"""The story of a run, printed as it happens."""
+"""The decoded events of a run, printed as they happen."""
 
-import shutil
 import sys
 import textwrap
 from typing import TextIO
@@ -9,7 +8,7 @@ from busmodel import BusReset, Event
 from sbp2sim.events import Note, Step, TargetAdded
 from sbp2sim.text import printable
 from sbp2sim.trace import Decoder
-from sbp2sim.view.console import wants_colour
+from sbp2sim.view.console import styled, text_width, wants_colour
 from sbp2sim.view.describe import LineStyle, describe
 
 STYLES = {
@@ -24,7 +23,10 @@ NOTE_WIDTH = 96
 
 
 class Terminal:
-    """Give `show` each event of a run or trace. `verbose` adds packets and minor changes."""
+    """A printer of a line for each decoded event. Give `show` each event of a run or trace.
+
+    `verbose` adds the packets and minor changes, and `steps` the lines of the scenario.
+    """
 
     def __init__(
         self, stream: TextIO | None = None, *, verbose: bool = False, steps: bool = True
@@ -33,9 +35,7 @@ class Terminal:
         self._verbose, self._steps = verbose, steps
         self._decoder = Decoder(packets=verbose)
         self._colour = wants_colour(stream)
-        self._width = NOTE_WIDTH
-        if stream.isatty():
-            self._width = min(NOTE_WIDTH, max(shutil.get_terminal_size().columns - 1, 40))
+        self._width = text_width(stream, NOTE_WIDTH)
         self._name_width = 4
         self._blank = True
 
@@ -58,21 +58,16 @@ class Terminal:
             return
         text = printable(line.text)
         if isinstance(event, Note):
-            paragraph = self._styled(textwrap.fill(text, self._width), "bold")
+            paragraph = styled(self._colour, textwrap.fill(text, self._width), "bold")
             self._stream.write(f"{'' if self._blank else chr(10)}{paragraph}\n\n")
         elif isinstance(event, Step):
-            self._stream.write(self._styled(text, "bold") + "\n")
+            self._stream.write(styled(self._colour, text, "bold") + "\n")
         else:
             width = self._name_width
             peer = f"-> {line.peer}" if line.peer else ""
             who = printable(f"{line.actor:>{width}} {peer:<{width + 3}}")
-            prefix = self._styled(f"{event.time / 1e6:10.3f} ms", "dim")
-            self._stream.write(f"{prefix}  {who}  {self._styled(text, STYLES.get(line.tone))}\n")
+            prefix = styled(self._colour, f"{event.time / 1e6:10.3f} ms", "dim")
+            self._stream.write(
+                f"{prefix}  {who}  {styled(self._colour, text, STYLES.get(line.style))}\n"
+            )
         self._blank = isinstance(event, Note)
-
-    def _styled(self, text: str, style: str | None) -> str:
-        if not (self._colour and style):
-            return text
-        from rich.style import Style  # only for a terminal, to keep start-up short
-
-        return Style.parse(style).render(text)

@@ -9,9 +9,10 @@ from hypothesis import strategies as st
 from busmodel import CONFIG_ROM, Ack, Packet, RCode, TCode
 from configrom import BusInfo, Immediate, Subdirectory, build_rom
 from sbp2sim.events import TargetAdded
+from sbp2sim.protocol.roles import Role
 from sbp2sim.trace import Decoder, decode, to_json
 from sbp2sim.trace.captures import Capture, PartialPacket
-from sbp2sim.trace.decoding.decoded import DataMoved, PacketSeen, Role
+from sbp2sim.trace.decoding.decoded import DataMoved, PacketSeen
 from sbp2sim.view.describe import describe
 from tests.trace.wire import (
     AGENT,

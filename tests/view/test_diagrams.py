@@ -111,7 +111,7 @@ def test_the_fetch_agent_without_its_loops():
 
 
 def test_the_other_forms_of_table():
-    assert "HELD --> HELD: bus reset\n" in state_mermaid(LOGIN)
+    assert "AWAITING_RECONNECT --> AWAITING_RECONNECT: bus reset\n" in state_mermaid(LOGIN)
     medium = state_mermaid(loader.TRANSITIONS)
     assert "LOADED --> LOCKED: PREVENT\n" in medium
     assert "LOCKED --> LOCKED: EJECT<br>BUTTON\n" in medium  # refusals

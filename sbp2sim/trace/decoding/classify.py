@@ -1,5 +1,7 @@
 """Why a target sent a request: by the pointers that it was given, or failing those, by shape.
 
+Each function gives a transaction its role and returns True, or returns False if it finds none.
+
 A capture can begin after the login, or lack packets. What is named by its shape alone is marked
 as inferred. That is never done for a simulated target, or for a node whose ROM has no SBP-2 unit.
 """
@@ -9,16 +11,23 @@ from busmodel.codes import LOCAL_BUS, READS, WRITES, Speed
 from sbp2sim.protocol import AgentRegister, CommandOrb, Function, NextOrb, RequestFormat, Src
 from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import AGENT_SIZE, OFFSET_MASK, POINTER_MASK
+from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE
 from sbp2sim.trace.captures.events import unknown
-from sbp2sim.trace.decoding.decoded import STATUS_FIFO, UNKNOWN_ADDRESS, Role
-from sbp2sim.trace.decoding.state import Agent, Management, OpenCommand, RequestClass, TargetState
+from sbp2sim.trace.decoding.state import TargetState
+from sbp2sim.trace.decoding.tracked import (
+    UNKNOWN_ADDRESS,
+    TrackedCommand,
+    TrackedLogin,
+    TrackedManagement,
+    TrackedTransaction,
+)
 
 #: Where SBP-2 registers are looked for. Above lie those of IIDC cameras, with the same shapes.
 UNIT_REGISTERS = range(0xFFFF_F001_0000, 0xFFFF_F0F0_0000)
 #: A Linux host's controller answers below this itself, so the Status_FIFO lies above.
 PHYSICAL_LIMIT = 1 << 32
-MAX_AGENTS = 1024
+MAX_LOGINS = 1024
 _LONGEST_ORB = 64
 _AGENT_WRITES = {
     (AgentRegister.AGENT_RESET, 4),
@@ -28,70 +37,59 @@ _AGENT_WRITES = {
 }
 
 
-def purpose_of(
-    target: TargetState, peer: str, request: Packet, host_side: bool
-) -> RequestClass | None:
-    """`host_side` says that the capture hides what the initiator's controller answers itself."""
-    offset, writes = request.offset, request.tcode in WRITES
+def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> bool:
+    """Classify a request by the addresses that the target was given."""
+    offset, peer, writes = request.offset, t.responder, request.tcode in WRITES
     if not writes and request.tcode not in READS:
-        return None
+        return False
     # The common case first; only a short packet could be anything else as well.
     if (
         request.length > _LONGEST_ORB
-        and (moving := target.moving)
-        and moving.orb.direction == writes
-        and moving.holder == peer
-        and moving.wants_data(offset)
+        and (last := target.last_data_command)
+        and last.orb.direction == writes
+        and last.holder == peer
+        and last.wants_data(offset)
+        and not last.ended_by
     ):
-        return RequestClass(Role.DATA, moving.address, moving.inferred, None, moving)
+        return t.for_command(Role.DATA, last)
     answered = _answered_orb(request) if writes else None
-    if target.refused and writes:
-        refused, purpose = target.refused
-        if (refused.offset, refused.data) == (offset, request.data):
-            return purpose
-    agents = [agent for agent in target.agents.values() if agent.initiator == peer]
+    refused = target.refused
+    if refused and (sent := refused.request) and (sent.offset, sent.data) == (offset, request.data):
+        t.role, t.orb, t.inferred, t.retry = Role.STATUS, refused.orb, refused.inferred, True
+        t.login, t.command, t.management = refused.login, refused.command, refused.management
+        return True
+    logins = target.logins_of(peer)
     if not writes and request.length >= CommandOrb.SIZE:
-        for agent in agents:
-            if offset == agent.next or offset in agent.written:
-                return RequestClass(Role.ORB, offset, agent.inferred, agent, None, agent.drops)
+        for login in logins:
+            if offset == login.next or offset in login.written:
+                return t.for_login(Role.ORB, login, offset)
     for management in target.management:
-        if management.initiator == peer and (
-            role := _management_role(management, request, answered)
-        ):
-            return RequestClass(
-                role, management.address, management.inferred, management=management
-            )
+        role = management.initiator == peer and _management_role(management, request, answered)
+        if role:
+            return t.for_management(role, management)
     if answered is not None:
-        if status := _status(agents, request, answered):
-            return status
+        if _status(t, logins, request, answered):
+            return True
     elif not writes and request.length >= NextOrb.SIZE:
-        for agent in agents:
-            if agent.rung and offset == agent.tail:
-                return _link(agent, offset)
+        for login in logins:
+            if login.doorbell and offset == login.tail:
+                return t.for_login(Role.NEXT_ORB, login, offset)
     # A third node's memory may hold the buffer of any login's command.
-    for agent in agents if len(agents) == len(target.agents) else _own_first(target, agents, peer):
-        for command in agent.hungry:
+    others = [x for x in target.logins.values() if x.awaiting_data and x.initiator != peer]
+    for login in logins + others:
+        for command in login.awaiting_data:
             if command.holder == peer:
                 if not writes and command.wants_table(offset):
-                    return RequestClass(
-                        Role.PAGE_TABLE, command.address, command.inferred, None, command
-                    )
+                    return t.for_command(Role.PAGE_TABLE, command)
                 if writes == command.orb.direction and command.wants_data(offset):
-                    return RequestClass(Role.DATA, command.address, command.inferred, None, command)
-    for agent in agents:
-        if not writes and offset == agent.tail and request.length >= NextOrb.SIZE:
-            return _link(agent, offset)
-        if writes and offset == agent.fifo:  # but it has not the size of a status block
-            return RequestClass(Role.STATUS, None, agent.inferred, agent, register=STATUS_FIFO)
-    return None if target.known else _by_shape(target, agents, peer, request, host_side)
-
-
-def _own_first(target: TargetState, own: list[Agent], peer: str) -> list[Agent]:
-    return own + [a for a in target.agents.values() if a.hungry and a.initiator != peer]
-
-
-def _link(agent: Agent, offset: int) -> RequestClass:
-    return RequestClass(Role.NEXT_ORB, offset, agent.inferred, agent, None, agent.drops)
+                    return t.for_command(Role.DATA, command)
+    for login in logins:
+        if not writes and offset == login.tail and request.length >= NextOrb.SIZE:
+            return t.for_login(Role.NEXT_ORB, login, offset)
+        if writes and offset == login.fifo:  # but it has not the size of a status block
+            t.register = RegisterName.STATUS_FIFO
+            return t.for_login(Role.STATUS, login, None)
+    return False
 
 
 def _answered_orb(write: Packet) -> int | None:
@@ -105,44 +103,45 @@ def _well_formed(block: bytes) -> bool:
     return block[0] >> 6 <= Src.UNSOLICITED and 4 * (block[0] & 7) + 4 == len(block)
 
 
-def _status(agents: list[Agent], write: Packet, orb: int) -> RequestClass | None:
+def _status(t: TrackedTransaction, logins: list[TrackedLogin], write: Packet, orb: int) -> bool:
     """Logins may share a FIFO; then the ORB tells whose status it is."""
     unsolicited, owner = write.data[0] >> 6 == Src.UNSOLICITED, None
-    for agent in agents:
-        at_fifo = agent.fifo == write.offset
+    for login in logins:
+        at_fifo = login.fifo == write.offset
         if at_fifo and owner is None:
-            owner = agent
-        if unsolicited or not (at_fifo or (agent.login_id is None and _well_formed(write.data))):
+            owner = login
+        if unsolicited or not (at_fifo or (login.login_id is None and _well_formed(write.data))):
             continue
-        for command in agent.commands:
+        for command in login.commands:
             if command.address == orb:
-                return RequestClass(Role.STATUS, orb, command.inferred, agent, command)
-        if orb == agent.next or orb in agent.written:  # its fetch failed, or is not shown
-            owner = agent
+                return t.for_command(Role.STATUS, command)
+        if orb == login.next or orb in login.written:  # its fetch failed, or is not shown
+            owner = login
     if owner is None:
-        return None
-    unplaced = None if unsolicited else _unplaced(owner)
-    inferred = owner.inferred or unplaced is not None
-    return RequestClass(Role.STATUS, None if unsolicited else orb, inferred, owner, unplaced)
+        return False
+    t.command = None if unsolicited else _unplaced(owner)
+    t.inferred = t.command is not None
+    return t.for_login(Role.STATUS, owner, None if unsolicited else orb)
 
 
-def _unplaced(agent: Agent) -> OpenCommand | None:
-    return next((c for c in agent.commands if c.address == UNKNOWN_ADDRESS), None)
+def _unplaced(login: TrackedLogin) -> TrackedCommand | None:
+    return next((c for c in login.commands if c.address == UNKNOWN_ADDRESS), None)
 
 
-def _management_role(management: Management, request: Packet, answered: int | None) -> Role | None:
+def _management_role(
+    management: TrackedManagement, request: Packet, answered: int | None
+) -> Role | None:
     orb, offset = management.orb, request.offset
     if request.tcode in READS:
         if orb is None:
             return Role.MANAGEMENT_ORB if offset == management.address else None
         at_password = orb.password_length and offset == orb.argument & POINTER_MASK
         return Role.PASSWORD if at_password else None
+    answers = answered == management.address
     if orb is None:  # the fetch is not shown
-        return (
-            Role.STATUS if answered == management.address and _well_formed(request.data) else None
-        )
+        return Role.STATUS if answers and _well_formed(request.data) else None
     at_fifo = offset == orb.status_fifo & POINTER_MASK
-    if at_fifo and answered == management.address:
+    if at_fifo and answers:
         return Role.STATUS
     responds = orb.function in (Function.LOGIN, Function.QUERY_LOGINS)
     if responds and 0 <= offset - (orb.response & POINTER_MASK) < orb.response_length:
@@ -150,99 +149,93 @@ def _management_role(management: Management, request: Packet, answered: int | No
     return Role.STATUS if at_fifo and request.length < MIN_STATUS_SIZE else None
 
 
-def _by_shape(
-    target: TargetState, agents: list[Agent], peer: str, request: Packet, host_side: bool
-) -> RequestClass | None:
-    offset, writes = request.offset, request.tcode in WRITES
-    if offset >= CSR_BASE:
-        return None
+def by_shape(target: TargetState, t: TrackedTransaction, request: Packet, host_side: bool) -> bool:
+    """Classify a captured request that no pointer explains.
+
+    `host_side` says that the capture hides what the initiator's controller answers itself.
+    """
+    offset, peer, writes = request.offset, t.responder, request.tcode in WRITES
+    if offset >= CSR_BASE or not (writes or request.tcode in READS):
+        return False
+    logins = target.logins_of(peer)
     if writes and MIN_STATUS_SIZE <= request.length <= MAX_STATUS_SIZE:
         above = host_side and offset >= PHYSICAL_LIMIT
         if (orb := _answered_orb(request)) is None:
             asked = next((m for m in target.management if m.initiator == peer), None)
-            if above and (asked or agents):
-                return RequestClass(Role.STATUS, None, True, management=asked, register=STATUS_FIFO)
+            if above and (asked or logins):
+                t.role, t.management, t.register = Role.STATUS, asked, RegisterName.STATUS_FIFO
+                return True
         elif _well_formed(request.data):
             unsolicited = request.data[0] >> 6 == Src.UNSOLICITED
-            for agent in agents:
-                command = None if unsolicited else _unplaced(agent)
-                if agent.fifo is None and (above or command):
-                    return RequestClass(
-                        Role.STATUS, None if unsolicited else orb, True, agent, command
-                    )
-    for agent in agents:
-        lost = agent.tail is None and agent.next is None and not agent.written
-        if agent.rung and lost and not writes and request.length in (NextOrb.SIZE, MIN_ORB_SIZE):
-            return RequestClass(Role.NEXT_ORB, offset, True, agent, None, agent.drops)
-    for agent in agents:
-        for command in agent.hungry:
+            for login in logins:
+                command = None if unsolicited else _unplaced(login)
+                if login.fifo is None and (above or command):
+                    t.command = command
+                    return t.for_login(Role.STATUS, login, None if unsolicited else orb)
+    for login in logins:
+        lost = login.doorbell and login.tail is None and login.awaited is None
+        if lost and not writes and request.length in (NextOrb.SIZE, MIN_ORB_SIZE):
+            return t.for_login(Role.NEXT_ORB, login, offset)
+    for login in logins:
+        for command in login.awaiting_data:
             if command.open_ended and command.holder == peer and command.orb.direction == writes:
-                return RequestClass(Role.DATA, command.address, True, None, command)
-    return None
+                return t.for_command(Role.DATA, command)
+    return False
 
 
-def guess_register(target: TargetState, source: str, request: Packet) -> Agent | None:
-    """With no login in a capture, go by the shape of the write and the usual alignment."""
+def guess_login(target: TargetState, source: str, request: Packet) -> TrackedLogin | None:
+    """With no login in a capture, find its agent by the shape of a write and its alignment."""
     offset = request.offset
     if target.sbp2 is False or offset not in UNIT_REGISTERS or request.tcode not in WRITES:
         return None
     if (offset % AGENT_SIZE, request.length) in _AGENT_WRITES:
         base = offset - offset % AGENT_SIZE
-        agent = target.agents.pop(UNKNOWN_ADDRESS, None) or Agent(source, base, inferred=True)
-        agent.initiator, agent.address = source, base
-        if len(target.agents) < MAX_AGENTS:
-            return target.agents.setdefault(base, agent)
+        login = target.logins.pop(UNKNOWN_ADDRESS, None)
+        login = login or TrackedLogin(target.name, source, base, inferred=True)
+        login.initiator, login.address = source, base
+        if len(target.logins) < MAX_LOGINS:
+            return target.logins.setdefault(base, login)
     elif request.length == 8 and not target.sbp2:
         target.guessed = offset
     return None
 
 
-def lone_response(
-    target: TargetState, peer: str, response: Packet
-) -> tuple[RequestClass, int] | None:
-    """What a read response is for, and its address, when the capture lacks the request."""
-    length = response.length
+def lone_response(target: TargetState, t: TrackedTransaction, response: Packet) -> bool:
+    """Classify a read response whose request the capture lacks."""
+    length, peer = response.length, t.responder
     if response.tcode is not TCode.READ_BLOCK_RESPONSE or response.rcode:
-        return None
+        return False
     for management in target.management:
-        address = management.address
         if management.initiator == peer and management.orb is None and length == MIN_ORB_SIZE:
-            return RequestClass(Role.MANAGEMENT_ORB, address, True, management=management), address
-    agents = [agent for agent in target.agents.values() if agent.initiator == peer]
-    for agent in agents:
-        due = agent.written[0] if agent.written else agent.next
-        if due is not None and looks_like_orb(response):
-            return RequestClass(Role.ORB, due, True, agent, None, agent.drops), due
-        if agent.rung and length == NextOrb.SIZE:
-            tail = UNKNOWN_ADDRESS if agent.tail is None else agent.tail
-            return RequestClass(Role.NEXT_ORB, agent.tail, True, agent, None, agent.drops), tail
-        for command in agent.hungry:
+            return t.for_management(Role.MANAGEMENT_ORB, management)
+    logins = target.logins_of(peer)
+    for login in logins:
+        if login.awaited is not None and looks_like_orb(response):
+            return t.for_login(Role.ORB, login, login.awaited)
+        if login.doorbell and length == NextOrb.SIZE:
+            return t.for_login(Role.NEXT_ORB, login, login.tail)
+        for command in login.awaiting_data:
             if command.holder == peer and length == command.table_size - command.table_seen > 0:
-                place = command.base + command.table_seen
-                return RequestClass(Role.PAGE_TABLE, command.address, True, None, command), place
-    if purpose := stray_orb(target, peer, response, UNKNOWN_ADDRESS):
-        return purpose, UNKNOWN_ADDRESS
-    for agent in agents:
-        for command in agent.hungry:
+                return t.for_command(Role.PAGE_TABLE, command)
+    if stray_orb(target, t, response, UNKNOWN_ADDRESS):
+        return True
+    for login in logins:
+        for command in login.awaiting_data:
             fits = length <= command.size - command.moved
             if command.holder == peer and not command.orb.direction and fits:
-                return RequestClass(
-                    Role.DATA, command.address, True, None, command
-                ), UNKNOWN_ADDRESS
-    return None
+                return t.for_command(Role.DATA, command)
+    return False
 
 
-def stray_orb(
-    target: TargetState, peer: str, response: Packet, address: int
-) -> RequestClass | None:
-    """The purpose of a read that no pointer explains, if what it brought is a command ORB."""
+def stray_orb(target: TargetState, t: TrackedTransaction, response: Packet, address: int) -> bool:
+    """Classify a read that no pointer explains, if what it brought is a command ORB."""
     if target.sbp2 is False or address >= CSR_BASE or not looks_like_orb(response):
-        return None
-    agent = next((a for a in target.agents.values() if a.initiator == peer), None)
-    if agent is None:
-        agent = target.agents.setdefault(UNKNOWN_ADDRESS, Agent(peer, UNKNOWN_ADDRESS))
-        agent.initiator, agent.inferred = peer, True
-    return RequestClass(Role.ORB, address, True, agent, None, agent.drops)
+        return False
+    if not (logins := target.logins_of(t.responder)):
+        unseen = TrackedLogin(target.name, t.responder, UNKNOWN_ADDRESS, inferred=True)
+        logins = [target.logins.setdefault(UNKNOWN_ADDRESS, unseen)]
+        logins[0].initiator, logins[0].inferred = t.responder, True
+    return t.for_login(Role.ORB, logins[0], address)
 
 
 def looks_like_orb(response: Packet) -> bool:

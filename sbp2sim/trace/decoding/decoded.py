@@ -1,7 +1,6 @@
 """Protocol-level events. The decoder derives them from packets; no trace file stores them."""
 
 from dataclasses import dataclass, field
-from enum import StrEnum
 from typing import Any, ClassVar
 
 from busmodel import Event, Packet
@@ -9,57 +8,62 @@ from busmodel.transfer import Segment
 from configrom.wire import Wire
 from sbp2sim.protocol import CommandOrb, Function, LoginResponse, ManagementOrb, Status
 from sbp2sim.protocol.orb import LoginEntry, NextOrb
+from sbp2sim.protocol.roles import Role
 from sbp2sim.rbc import CdbInfo
 from sbp2sim.text import display_name
 from sbp2sim.trace.captures.events import unknown
+from sbp2sim.trace.decoding.tracked import (
+    UNKNOWN_ADDRESS,
+    TrackedCommand,
+    TrackedLogin,
+    TrackedTransaction,
+)
 
-#: The address of an ORB whose read request is not in a capture. It is null in JSON.
-UNKNOWN_ADDRESS = -1
-#: The `register` of an `Access` that is a status write, but too short, too long or not captured.
-STATUS_FIFO = "Status_FIFO"
 
-
-class Role(StrEnum):
-    """What a packet is for. A response has the role of its request."""
-
-    ROM = "rom"
-    REGISTER = "register"
-    MANAGEMENT_ORB = "management-orb"
-    PASSWORD = "password"
-    RESPONSE = "management-response"
-    ORB = "orb"
-    NEXT_ORB = "next-orb"
-    PAGE_TABLE = "page-table"
-    DATA = "data"
-    STATUS = "status"
-    OTHER = "other"
+def _values(source: object, names: str) -> dict[str, Any]:
+    """The named attributes as JSON has them: bytes in hex, and an unknown address as null."""
+    values = {name: getattr(source, name) for name in names.split()}
+    return {
+        name: value.hex() if type(value) is bytes else None if value == UNKNOWN_ADDRESS else value
+        for name, value in values.items()
+    }
 
 
 def _fields(wire: Wire) -> dict[str, Any]:
     return {field.name: getattr(wire, field.name) for field in wire.FIELDS}
 
 
-def _address(address: int | None) -> int | None:
-    return None if address == UNKNOWN_ADDRESS else address
-
-
-def rom_image(quadlets: dict[int, bytes]) -> bytes:
-    """A ROM from the quadlets that were read. Others are zero, but for the bus name, which is
-    the same in every ROM and which some hosts therefore skip."""
+def rom_image(quadlets: dict[int, bytes], bus_name: bytes = b"1394") -> bytes:
+    """A ROM from the quadlets that were read. The others are zero, except for the bus name,
+    which is the same in every ROM and which some hosts therefore skip."""
     offsets = range(0, max(quadlets, default=-4) + 4, 4)
-    return b"".join([quadlets.get(at, b"1394" if at == 4 else bytes(4)) for at in offsets])
+    return b"".join([quadlets.get(at, bus_name if at == 4 else bytes(4)) for at in offsets])
 
 
 @dataclass(slots=True)
 class Decoded(Event):
     """Something that the node `actor` did to the node `peer`.
 
-    `inferred` says that its name rests on its shape, because a capture lacks what would prove it.
+    `transaction` is the one that shows it, or the last of them. It names the login, and the
+    command or management request, that the event belongs to.
     """
 
     actor: str
     peer: str
-    inferred: bool = field(default=False, kw_only=True)
+    transaction: TrackedTransaction = field(compare=False, repr=False)
+
+    @property
+    def inferred(self) -> bool:
+        """Its name rests on its shape, because a capture lacks what would prove it."""
+        return self.transaction.inferred
+
+    @property
+    def login(self) -> TrackedLogin | None:
+        return self.transaction.login
+
+    @property
+    def command(self) -> TrackedCommand | None:
+        return self.transaction.command
 
     def details(self) -> dict[str, Any]:
         """What `show --json` prints beside kind, time, actor, peer and inferred."""
@@ -78,20 +82,9 @@ class PacketSeen(Decoded):
 
     def details(self) -> dict[str, Any]:
         p = self.packet
-        record: dict[str, Any] = {
-            "number": self.number,
-            "role": self.role,
-            "orb": _address(self.orb),
-            "tcode": p.tcode,
-            "source": p.source,
-            "destination": p.destination,
-            "tlabel": p.tlabel,
-            "speed": p.speed,
-            **({"address": p.offset} if p.is_request else {"rcode": p.rcode}),
-            "length": p.length,
-            "ack": p.ack,
-            "data": p.data.hex(),
-        }
+        record = _values(self, "number role orb") | _values(p, "tcode source destination tlabel")
+        record |= {"address": p.offset} if p.is_request else {"rcode": p.rcode}
+        record |= _values(p, "speed length ack data")
         if hidden := unknown(p):
             record |= dict.fromkeys(record.keys() & hidden - {"data"})
             record["unknown"] = sorted(hidden)
@@ -107,8 +100,7 @@ class RomRead(Decoded):
 
     @property
     def image(self) -> bytes:
-        end = max(self.quadlets, default=-4) + 4
-        return b"".join([self.quadlets.get(offset, bytes(4)) for offset in range(0, end, 4)])
+        return rom_image(self.quadlets, bytes(4))
 
     def details(self) -> dict[str, Any]:
         return {"quadlets": len(self.quadlets), "image": self.image.hex()}
@@ -118,8 +110,9 @@ class RomRead(Decoded):
 class Access(Decoded):
     """A read, write or lock of a register, or of memory for no reason that SBP-2 gives.
 
-    A write is told as it is sent, and a `Failed` follows if it is refused. `length` is more than
-    that of `data` where a capture does not have it all.
+    A write is reported as it is sent, and a `Failed` follows if it is refused. `length` is more
+    than that of `data` where a capture does not have it all. A status write that is too short,
+    too long or not captured has the register STATUS_FIFO.
     """
 
     kind: ClassVar[str] = "access"
@@ -127,21 +120,15 @@ class Access(Decoded):
     address: int
     register: str | None
     data: bytes
-    length: int = 0
+    length: int
 
     def details(self) -> dict[str, Any]:
-        return {
-            "operation": self.operation,
-            "address": _address(self.address),
-            "register": self.register,
-            "length": max(self.length, len(self.data)),
-            "data": self.data.hex(),
-        }
+        return _values(self, "operation address register length data")
 
 
 @dataclass(slots=True)
 class Failed(Decoded):
-    """A request that was refused or not heard. `error` names the ack or rcode."""
+    """A request that was refused or got no ack. `error` names the ack or rcode."""
 
     kind: ClassVar[str] = "failed"
     operation: str
@@ -151,17 +138,13 @@ class Failed(Decoded):
     error: str
 
     def details(self) -> dict[str, Any]:
-        return {
-            "operation": self.operation,
-            "address": self.address,
-            "role": self.role,
-            "register": self.register,
-            "error": self.error,
-        }
+        return _values(self, "operation address role register error")
 
 
 @dataclass(slots=True)
 class ManagementFetched(Decoded):
+    """The target has read a management ORB."""
+
     kind: ClassVar[str] = "management_orb"
     address: int
     orb: ManagementOrb
@@ -171,17 +154,14 @@ class ManagementFetched(Decoded):
         return display_name(Function, self.orb.function)
 
     def details(self) -> dict[str, Any]:
-        argument = f"{self.orb.argument:016x}"
-        return {
-            "address": self.address,
-            "name": self.name,
-            **_fields(self.orb),
-            "argument": argument,
-        }
+        argument = {"argument": f"{self.orb.argument:016x}"}
+        return {"address": self.address, "name": self.name} | _fields(self.orb) | argument
 
 
 @dataclass(slots=True)
 class LoginStored(Decoded):
+    """The target has written a login response. `login` is the new login."""
+
     kind: ClassVar[str] = "login_response"
     response: LoginResponse
 
@@ -191,6 +171,8 @@ class LoginStored(Decoded):
 
 @dataclass(slots=True)
 class LoginsListed(Decoded):
+    """The target has written the response to QUERY LOGINS."""
+
     kind: ClassVar[str] = "query_logins_response"
     max_logins: int
     logins: list[LoginEntry]
@@ -202,58 +184,54 @@ class LoginsListed(Decoded):
 
 @dataclass(slots=True)
 class CommandFetched(Decoded):
-    """`late` says that the agent dropped its tasks while this one was on its way."""
+    """The target has read a command ORB, whose bytes are `raw`.
+
+    `late` says that the agent dropped its tasks while it was on its way, so it never runs.
+    """
 
     kind: ClassVar[str] = "command_orb"
     address: int
     orb: CommandOrb
-    command_block: bytes
+    raw: bytes
     info: CdbInfo
-    late: bool = False
+    late: bool
+
+    @property
+    def command_block(self) -> bytes:
+        return self.raw[CommandOrb.SIZE :]
 
     @property
     def cdb(self) -> bytes:
         return self.command_block[: self.info.length]
 
     def details(self) -> dict[str, Any]:
-        return {
-            "address": _address(self.address),
-            "late": self.late,
-            "name": self.info.name,
-            "cdb": self.cdb.hex(),
-            **_fields(self.orb),
-        }
+        return _values(self, "address late cdb") | {"name": self.info.name} | _fields(self.orb)
 
 
 @dataclass(slots=True)
 class LinkRead(Decoded):
-    """The target reads next_ORB again, after a doorbell."""
+    """The target has read next_ORB again, after a doorbell."""
 
     kind: ClassVar[str] = "next_orb"
     address: int
     link: NextOrb
 
     def details(self) -> dict[str, Any]:
-        return {"address": _address(self.address), **_fields(self.link)}
+        return _values(self, "address") | _fields(self.link)
 
 
 @dataclass(slots=True)
 class PageTableFetched(Decoded):
-    """`missing` counts the elements after `segments` that a capture does not have."""
+    """A page table. `missing` counts the elements after `segments` that a capture lacks."""
 
     kind: ClassVar[str] = "page_table"
     orb: int
     address: int
     segments: list[Segment]
-    missing: int = 0
+    missing: int
 
     def details(self) -> dict[str, Any]:
-        return {
-            "orb": _address(self.orb),
-            "address": self.address,
-            "segments": self.segments,
-            "missing": self.missing,
-        }
+        return _values(self, "orb address segments missing")
 
 
 @dataclass(slots=True)
@@ -263,22 +241,15 @@ class DataMoved(Decoded):
     kind: ClassVar[str] = "data"
     orb: int
     direction: str  # "in" or "out", as the initiator sees it
-    length: int
-    packets: int
     head: bytes
-    crc32: int  # zlib's, over the packets' data in the order sent
+    length: int = 0
+    packets: int = 0
+    crc32: int = 0  # zlib's, over the packets' data in the order sent
     missing: int = 0  # bytes that a capture does not have; if any, crc32 means nothing
 
     def details(self) -> dict[str, Any]:
-        return {
-            "orb": _address(self.orb),
-            "direction": self.direction,
-            "length": self.length,
-            "packets": self.packets,
-            "head": self.head.hex(),
-            "crc32": None if self.missing else self.crc32,
-            "missing": self.missing,
-        }
+        crc32 = {"crc32": None if self.missing else self.crc32}
+        return _values(self, "orb direction length packets head missing") | crc32
 
 
 @dataclass(slots=True)
@@ -294,15 +265,7 @@ class StatusStored(Decoded):
 
     def details(self) -> dict[str, Any]:
         status = self.status
-        return {
-            "orb": status.orb,
-            "request": self.request,
-            "src": status.src,
-            "resp": status.resp,
-            "sbp_status": status.sbp_status,
-            "dead": status.dead,
-            "status": None if self.management else status.scsi_status,
-            "sense": status.sense and status.sense.code,
-            "fifo": self.fifo,
-            "block": self.block.hex(),
-        }
+        scsi = None if self.management else status.scsi_status
+        record = _values(status, "orb src resp sbp_status dead")
+        record |= {"status": scsi, "sense": status.sense and status.sense.code}
+        return record | _values(self, "request fifo block")

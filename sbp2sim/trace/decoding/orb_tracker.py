@@ -1,5 +1,6 @@
-"""The decoder's half that follows a target's own requests: ORBs, tables, data and status."""
+"""The half of the decoder that follows a target's own requests: ORBs, tables, data and status."""
 
+import zlib
 from collections.abc import Callable
 
 from busmodel import Ack, Event, Packet
@@ -16,13 +17,19 @@ from sbp2sim.protocol import (
     unpack_page_table,
 )
 from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE
 from sbp2sim.rbc import CdbInfo, describe_cdb
 from sbp2sim.text import display_name
 from sbp2sim.trace.decoding import decoded
-from sbp2sim.trace.decoding.classify import MAX_AGENTS
-from sbp2sim.trace.decoding.decoded import Role
-from sbp2sim.trace.decoding.state import Agent, OpenCommand, RequestClass, TargetState
+from sbp2sim.trace.decoding.classify import MAX_LOGINS
+from sbp2sim.trace.decoding.state import TargetState
+from sbp2sim.trace.decoding.tracked import (
+    UNKNOWN_ADDRESS,
+    TrackedCommand,
+    TrackedLogin,
+    TrackedTransaction,
+)
 
 #: To keep memory flat, the oldest commands that never got status are forgotten when there are
 #: more than this many, or when their page tables have more than this many bytes.
@@ -30,259 +37,268 @@ MAX_OPEN = 2048
 MAX_TABLE_BYTES = 4 << 20
 #: Beyond this many data writes that await a response, one counts at once.
 MAX_UNCONFIRMED = 256
+#: How many of a command's first data bytes are kept.
+HEAD = 64
 _DUMMY = CdbInfo("dummy ORB", 0)
 
 
 class OrbTracker:
+    """The follower of each request that a target works on. It appends what it decodes to `out`.
+
+    `holder_of` names the node that has a data_descriptor's node ID, for an initiator.
+    """
+
     def __init__(self, out: list[Event], holder_of: Callable[[int, str], str]) -> None:
         self._out, self._holder_of = out, holder_of
-        self._open: dict[OpenCommand, str] = {}  # oldest first, with the target's name
+        self._open: dict[TrackedCommand, None] = {}  # oldest first
         self._table_bytes = self._unconfirmed = 0
 
-    def written(self, target: TargetState, peer: str, purpose: RequestClass, write: Packet) -> None:
-        """A write was heard, though its response may yet refuse it."""
-        if purpose.role is Role.STATUS:
-            self._status(target, peer, purpose, write)
-        elif command := purpose.command:
+    def written(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
+        """Take a write that was acked, though its response may yet refuse it."""
+        if t.role is Role.STATUS:
+            self._status(target, t, write)
+        elif command := t.command:
             if write.ack == Ack.PENDING and self._unconfirmed < MAX_UNCONFIRMED:
                 self._unconfirmed += 1
-                command.unconfirmed.append(write)
+                command.unconfirmed.append(t)
             else:
-                self._data(target, command, purpose, write)
-        elif purpose.management and purpose.management.orb:
-            self._management_response(target, peer, purpose, purpose.management.orb, write)
+                self._data(target, command, t, write)
+        elif t.management and t.management.orb:
+            self._management_response(target, t, t.management.orb, write)
 
-    def answered(
-        self, target: TargetState, purpose: RequestClass, write: Packet, good: bool
-    ) -> None:
-        """The response to such a write has come."""
-        if purpose.role is Role.STATUS:
-            if not good:
-                target.refused = write, purpose
-        elif command := purpose.command:
-            waiting = [packet for packet in command.unconfirmed if packet is not write]
-            if len(waiting) < len(command.unconfirmed):
-                self._unconfirmed -= len(command.unconfirmed) - len(waiting)
-                command.unconfirmed = waiting
-                if good:
-                    self._data(target, command, purpose, write)
+    def answered(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
+        """Take the outcome of such a write, now that its response has come."""
+        if t.role is Role.STATUS:
+            if t.failure:
+                target.refused = t
+        elif (command := t.command) and t in command.unconfirmed:
+            self._unconfirmed -= 1
+            command.unconfirmed.remove(t)
+            if not t.failure:
+                self._data(target, command, t, write)
 
-    def read(
-        self, target: TargetState, peer: str, purpose: RequestClass, address: int, response: Packet
-    ) -> None:
-        role, agent, data = purpose.role, purpose.agent, response.data
-        if command := purpose.command:
+    def read(self, target: TargetState, t: TrackedTransaction, response: Packet, n: int) -> None:
+        """Take what a read has brought, in the packet with the number `n`."""
+        role, login, data = t.role, t.login, response.data
+        ends = t.requester, t.responder, t
+        address = t.request.offset if t.request else UNKNOWN_ADDRESS if t.orb is None else t.orb
+        if command := t.command:
             if role is Role.DATA:
-                self._data(target, command, purpose, response)
-            elif command.wants_table(address) and command.add_to_table(
-                address, data, response.length
-            ):
-                self._table(target, command, purpose)
-        elif agent and role is Role.ORB and len(data) >= CommandOrb.SIZE:
-            self._command(target, agent, purpose, address, data)
-        elif agent and role is Role.NEXT_ORB and len(data) >= NextOrb.SIZE:
+                self._data(target, command, t, response)
+            elif not command.ended_by:
+                at = address if t.request else command.base + command.table_seen
+                if command.wants_table(at) and command.add_to_table(at, data, response.length):
+                    self._table(command, t)
+        elif login and role is Role.ORB and len(data) >= CommandOrb.SIZE:
+            self._command(target, login, t, address, data, n)
+        elif login and role is Role.NEXT_ORB and len(data) >= NextOrb.SIZE:
             link = NextOrb.unpack(data)
-            if purpose.mark == agent.drops:
-                _follow(agent, address, link)
-            self._tell(decoded.LinkRead(target.name, peer, address, link), purpose)
-        elif purpose.management and role is Role.MANAGEMENT_ORB and len(data) >= ManagementOrb.SIZE:
-            purpose.management.orb = orb = ManagementOrb.unpack(data)
-            self._tell(decoded.ManagementFetched(target.name, peer, address, orb), purpose)
+            if t.epoch == login.epoch:
+                _follow(login, address, link)
+            self._out.append(decoded.LinkRead(*ends, address, link))
+        elif t.management and role is Role.MANAGEMENT_ORB and len(data) >= ManagementOrb.SIZE:
+            t.management.orb = orb = ManagementOrb.unpack(data)
+            self._out.append(decoded.ManagementFetched(*ends, address, orb))
         elif role is not Role.PASSWORD:  # too short, or the capture does not have its data
-            access = decoded.Access(target.name, peer, "read", address, None, data, response.length)
-            self._tell(access, purpose)
+            self._out.append(decoded.Access(*ends, "read", address, None, data, response.length))
 
-    def interrupt(self, target: TargetState) -> None:
-        """A bus reset: the target drops all that it was doing."""
-        target.management.clear()
-        target.refused = None
-        for agent in target.agents.values():
-            self.drop(agent)
-            agent.displaced = not target.known
-
-    def drop(self, agent: Agent) -> None:
-        for command in agent.commands[:]:
-            self.close(command)
-        agent.next = agent.tail = None
-        agent.written.clear()
-        agent.rung = False
-        agent.drops += 1
-
-    def close(self, command: OpenCommand) -> None:
-        if (target := self._open.pop(command, None)) is None:
+    def drop_all(self, target: TargetState, cause: str | None) -> None:
+        """End all that a target was doing, as a bus reset does. With no `cause`, the stream has
+        ended, so only report the data that has moved."""
+        if cause is None:
+            for login in target.logins.values():
+                for command in login.commands:
+                    self._report_data(command, unconfirmed=True)
             return
-        for write in command.unconfirmed:  # status can overtake a write's response
-            command.count(target, write)
-        self._tell_data(command)
+        for management in target.management:
+            management.ended_by = cause
+        target.management, target.refused = [], None
+        for login in target.logins.values():
+            self.drop(login, cause)
+            login.node_id_stale = not target.known
+
+    def drop(self, login: TrackedLogin, cause: str) -> None:
+        """End the commands of a login without status, and forget its list."""
+        for command in login.commands[:]:
+            self.close(command, cause)
+        login.next = login.tail = None
+        login.written.clear()
+        login.doorbell = False
+        login.epoch += 1
+
+    def close(self, command: TrackedCommand, cause: str) -> None:
+        if command.ended_by:
+            return
+        del self._open[command]
+        self._report_data(command, unconfirmed=True)  # status can overtake a write's response
         self._table_bytes -= command.table_size
-        self._unconfirmed -= len(command.unconfirmed)
-        command.end()
-        agent = command.agent
-        agent.commands.remove(command)
-        if command in agent.hungry:
-            agent.hungry.remove(command)
+        command.end(cause)
+        command.login.commands.remove(command)
 
-    def _tell(self, event: decoded.Decoded, purpose: RequestClass) -> None:
-        event.inferred = purpose.inferred
-        self._out.append(event)
-
-    def _tell_data(self, command: OpenCommand) -> None:
+    def _report_data(self, command: TrackedCommand, *, unconfirmed: bool) -> None:
+        while unconfirmed and command.unconfirmed:
+            self._unconfirmed -= 1
+            if write := (t := command.unconfirmed.pop(0)).request:
+                _count(command, t, write)
         if command.data is not None:
-            command.data.inferred = command.inferred
             self._out.append(command.data)
             command.data = None
+        if command in command.login.awaiting_data:
+            command.login.awaiting_data.remove(command)
 
     def _data(
-        self, target: TargetState, command: OpenCommand, purpose: RequestClass, packet: Packet
+        self, target: TargetState, command: TrackedCommand, t: TrackedTransaction, packet: Packet
     ) -> None:
-        target.moving = command
-        command.inferred |= purpose.inferred
-        command.count(target.name, packet)
-        if command.moved >= command.size and not (command.open_ended and command in self._open):
-            self._tell_data(command)
-            if command in command.agent.hungry:
-                command.agent.hungry.remove(command)
+        target.last_data_command = command
+        _count(command, t, packet)
+        if command.ended_by or (command.moved >= command.size and not command.open_ended):
+            self._report_data(command, unconfirmed=False)
 
     def _command(
-        self, target: TargetState, agent: Agent, purpose: RequestClass, address: int, data: bytes
+        self,
+        target: TargetState,
+        login: TrackedLogin,
+        t: TrackedTransaction,
+        address: int,
+        raw: bytes,
+        number: int,
     ) -> None:
-        orb, block = CommandOrb.unpack(data), data[CommandOrb.SIZE :]
+        orb = CommandOrb.unpack(raw)
         dummy = orb.rq_fmt == RequestFormat.DUMMY
-        info = _DUMMY if dummy else describe_cdb(block, target.settings)
-        late = purpose.mark != agent.drops
-        if not late:
-            if address in agent.written:
-                del agent.written[: agent.written.index(address) + 1]
-            _follow(agent, address, orb)
-            holder = self._holder_of(orb.data_node_id, agent.initiator)
-            command = OpenCommand(agent, address, orb, info.name, holder)
-            command.inferred = purpose.inferred
+        info = _DUMMY if dummy else describe_cdb(raw[CommandOrb.SIZE :], target.settings)
+        if not (late := t.epoch != login.epoch):
+            if address in login.written:
+                del login.written[: login.written.index(address) + 1]
+            _follow(login, address, orb)
+            t.command = command = TrackedCommand(login, number, address, orb, info)
+            command.holder = self._holder_of(orb.data_node_id, login.initiator)
+            command.inferred = t.inferred
             if dummy:
                 command.size = command.table_size = 0
-            self._begin(target, command)
-        name = target.name
-        fetched = decoded.CommandFetched(name, agent.initiator, address, orb, block, info, late)
-        self._tell(fetched, purpose)
+            self._begin(target, login, command)
+        ends = target.name, login.initiator, t
+        self._out.append(decoded.CommandFetched(*ends, address, orb, raw, info, late))
 
-    def _begin(self, target: TargetState, command: OpenCommand) -> None:
-        agent = command.agent
+    def _begin(self, target: TargetState, login: TrackedLogin, command: TrackedCommand) -> None:
         # An ORB that is used again has ended, if it needed no status or a capture may lack that.
-        for old in [c for c in agent.commands if c.address == command.address]:
-            if not (target.known and old.orb.notify):
-                self.close(old)
-        agent.commands.append(command)
+        for old in login.commands[:]:
+            if old.address == command.address and not (target.known and old.orb.notify):
+                self.close(old, "reuse of its ORB")
+        login.commands.append(command)
         if command.size or command.table_size:
-            agent.hungry.append(command)
-        self._open[command] = target.name
+            login.awaiting_data.append(command)
+        self._open[command] = None
         self._table_bytes += command.table_size
         while len(self._open) > MAX_OPEN or self._table_bytes > MAX_TABLE_BYTES:
-            self.close(next(iter(self._open)))
+            self.close(next(iter(self._open)), "too many open commands to follow")
 
-    def _table(self, target: TargetState, command: OpenCommand, purpose: RequestClass) -> None:
+    def _table(self, command: TrackedCommand, t: TrackedTransaction) -> None:
         segments = unpack_page_table(bytes(command.table))
         missing = command.orb.data_size - len(segments)
         command.set_segments(segments)
         command.open_ended = missing > 0
-        fetched = decoded.PageTableFetched(
-            target.name, command.holder, command.address, command.base, segments, missing
-        )
-        self._tell(fetched, purpose)
+        place = t.requester, command.holder, t, command.address, command.base
+        self._out.append(decoded.PageTableFetched(*place, segments, missing))
 
-    def _status(self, target: TargetState, peer: str, purpose: RequestClass, write: Packet) -> None:
-        agent, management, block = purpose.agent, purpose.management, write.data
-        again = target.refused is not None and target.refused[1] is purpose
-        if again:
+    def _status(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
+        ends, management, block = (t.requester, t.responder, t), t.management, write.data
+        if again := t.retry and target.refused is not None:
             target.refused = None
-        if management in target.management:
+        if management and management in target.management:
             target.management.remove(management)
+            management.ended_by = "status"
         if not MIN_STATUS_SIZE <= len(block) == write.length <= MAX_STATUS_SIZE:
-            place = write.offset, decoded.STATUS_FIFO
-            self._tell(
-                decoded.Access(target.name, peer, "write", *place, block, write.length), purpose
-            )
+            place = write.offset, RegisterName.STATUS_FIFO
+            self._out.append(decoded.Access(*ends, "write", *place, block, write.length))
             return
-        status, name = Status.unpack(block), None
+        status, answered = Status.unpack(block), management or t.command
+        if answered:
+            answered.status = status
         if management:
             if management.inferred and target.guessed is not None:
                 target.management_agents, target.guessed = [target.guessed], None
-            if management.orb:
-                name = display_name(Function, management.orb.function)
-                if status.good and not again:
-                    self._managed(target, peer, management.orb)
-        elif agent is not None:
-            name = purpose.command.name if purpose.command else None
-            if not again:
-                agent.fifo = write.offset
-                self._end(target, agent, purpose.command, status)
-        stored = decoded.StatusStored(
-            target.name, peer, write.offset, block, status, name, management is not None
-        )
-        self._tell(stored, purpose)
+            if management.orb and status.good and not again:
+                self._managed(target, t.responder, management.orb)
+        elif t.login and not again:
+            t.login.fifo = write.offset
+            self._end(target, t.login, t.command, status)
+        what = answered.name if answered else None, management is not None
+        self._out.append(decoded.StatusStored(*ends, write.offset, block, status, *what))
 
     def _end(
-        self, target: TargetState, agent: Agent, command: OpenCommand | None, status: Status
+        self, target: TargetState, login: TrackedLogin, ended: TrackedCommand | None, status: Status
     ) -> None:
-        if command is not None and command in self._open:
-            agent.inferred &= command.address != status.orb
-            if command is not agent.commands[0] and getattr(target.settings, "ordered", True):
+        if ended and not ended.ended_by:
+            login.inferred &= ended.address != status.orb
+            if ended is not login.commands[0] and getattr(target.settings, "ordered", True):
                 # Commands without notify get no status of their own when they succeed.
-                for earlier in agent.commands[: agent.commands.index(command)]:
+                for earlier in login.commands[: login.commands.index(ended)]:
                     if not earlier.orb.notify:
-                        self.close(earlier)
-            self.close(command)
-        elif status.orb in agent.written:
-            agent.written.remove(status.orb)
-            agent.inferred = False
+                        self.close(earlier, "a later status")
+            self.close(ended, "status")
+        elif status.orb in login.written:
+            login.written.remove(status.orb)
+            login.inferred = False
         if status.dead:
-            self.drop(agent)
+            self.drop(login, "dead agent")
 
     def _managed(self, target: TargetState, peer: str, orb: ManagementOrb) -> None:
-        agents = list(target.agents.values())
-        own = [agent for agent in agents if agent.login_id == orb.id]
+        logins = list(target.logins.values())
+        own = [login for login in logins if login.login_id == orb.id]
         if orb.function == Function.RECONNECT:
-            for agent in own:
-                agent.initiator, agent.displaced = peer, False
+            for login in own:
+                login.initiator, login.node_id_stale = peer, False
             return
-        own = own or [a for a in agents if a.login_id is None and a.initiator == peer][:1]
-        luns = {agent.lun for agent in own}
-        dropped: dict[int, list[Agent]] = {
+        own = own or [login for login in target.logins_of(peer) if login.login_id is None][:1]
+        luns = {login.lun for login in own}
+        dropped: dict[int, list[TrackedLogin]] = {
             Function.LOGOUT: own,
             Function.ABORT_TASK_SET: own,
-            Function.LOGICAL_UNIT_RESET: [agent for agent in agents if agent.lun in luns],
-            Function.TARGET_RESET: agents,
+            Function.LOGICAL_UNIT_RESET: [login for login in logins if login.lun in luns],
+            Function.TARGET_RESET: logins,
         }
-        for agent in dropped.get(orb.function, ()):
-            self.drop(agent)
+        for login in dropped.get(orb.function, ()):
+            self.drop(login, display_name(Function, orb.function))
 
     def _management_response(
-        self,
-        target: TargetState,
-        peer: str,
-        purpose: RequestClass,
-        orb: ManagementOrb,
-        write: Packet,
+        self, target: TargetState, t: TrackedTransaction, orb: ManagementOrb, write: Packet
     ) -> None:
-        data = write.data
+        ends, data = (t.requester, t.responder, t), write.data
         if write.offset != orb.response & POINTER_MASK:
             return  # the rest of a long list of logins
         if orb.function == Function.LOGIN and len(data) >= 12:
             response = LoginResponse.unpack(data.ljust(LoginResponse.SIZE, b"\0"))
             address = response.command_block_agent & POINTER_MASK
-            for old in list(target.agents.values()):
+            for old in list(target.logins.values()):
                 replaced = old.address == address or old.login_id == response.login_id
-                if replaced or len(target.agents) >= MAX_AGENTS:
-                    self.drop(target.agents.pop(old.address))
-            fifo = orb.status_fifo & POINTER_MASK
-            target.agents[address] = Agent(peer, address, fifo, response.login_id, orb.id)
-            self._tell(decoded.LoginStored(target.name, peer, response), purpose)
+                if replaced or len(target.logins) >= MAX_LOGINS:
+                    self.drop(target.logins.pop(old.address), "a newer login")
+            place = target.name, t.responder, address, orb.status_fifo & POINTER_MASK
+            t.login = target.logins[address] = TrackedLogin(*place, response.login_id, orb.id)
+            self._out.append(decoded.LoginStored(*ends, response))
         elif orb.function == Function.QUERY_LOGINS and len(data) >= QueryLoginsHeader.SIZE:
             starts = range(QueryLoginsHeader.SIZE, len(data) - LoginEntry.SIZE + 1, LoginEntry.SIZE)
             logins = [LoginEntry.unpack(data[at : at + LoginEntry.SIZE]) for at in starts]
-            most = QueryLoginsHeader.unpack(data).max_logins
-            self._tell(decoded.LoginsListed(target.name, peer, most, logins), purpose)
+            max_logins = QueryLoginsHeader.unpack(data).max_logins
+            self._out.append(decoded.LoginsListed(*ends, max_logins, logins))
 
 
-def _follow(agent: Agent, address: int, link: NextOrb) -> None:
-    agent.rung = False
-    agent.tail = address if link.null and address != decoded.UNKNOWN_ADDRESS else None
-    agent.next = None if link.null else link.next_orb & POINTER_MASK
+def _follow(login: TrackedLogin, address: int, link: NextOrb) -> None:
+    login.doorbell = False
+    login.tail = address if link.null and address != UNKNOWN_ADDRESS else None
+    login.next = None if link.null else link.next_orb & POINTER_MASK
+
+
+def _count(command: TrackedCommand, t: TrackedTransaction, packet: Packet) -> None:
+    """Add a data write, or the response to a data read, to what a command has moved."""
+    data, moved = packet.data, command.data
+    if moved is None:
+        what = command.address, "in" if command.orb.direction else "out", data[:HEAD]
+        command.data = moved = decoded.DataMoved(t.requester, command.holder, t, *what)
+    command.inferred = t.inferred = t.inferred or command.inferred
+    command.moved += packet.length
+    moved.transaction = t
+    moved.length += packet.length
+    moved.missing += packet.length - len(data)
+    moved.packets += 1
+    moved.crc32 = zlib.crc32(data, moved.crc32)

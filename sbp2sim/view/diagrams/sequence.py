@@ -30,6 +30,8 @@ _NOT_XML = re.compile("[\ud800-\udfff\ufffe\uffff]")
 
 @dataclass(frozen=True)
 class _Entry:
+    """One arrow or note of a diagram."""
+
     time: int
     line: Line
     text: list[str]
@@ -47,9 +49,9 @@ def _entries(events: Iterable[Event], minor: bool) -> tuple[list[str], list[_Ent
         across = not (line.peer or hasattr(event, "node"))
         if not across:
             nodes |= {name: nodes.get(name, False) for name in (line.actor, line.peer) if name}
-            # A target goes on the right. Only a target reads ORBs or has a state to tell of.
+            # A target goes on the right. Only a target reads ORBs or reports a state.
             fetches = isinstance(event, decoded.CommandFetched | decoded.ManagementFetched)
-            nodes[line.actor] |= fetches or line.tone is LineStyle.STATE
+            nodes[line.actor] |= fetches or line.style is LineStyle.STATE
         words = f"{line.actor} {line.text}".lstrip() if across else line.text
         text = textwrap.wrap(printable(words), COLUMNS) or [""]
         response = isinstance(event, decoded.PacketSeen) and not event.packet.is_request
@@ -93,7 +95,7 @@ def sequence_svg(events: Iterable[Event], *, minor: bool = False) -> str:
     shapes, y = [], 52.0
     for entry in entries:
         line, height = entry.line, _LINE * len(entry.text)
-        colour = _COLOURS.get(line.tone, _INK)
+        colour = _COLOURS.get(line.style, _INK)
         width = max(map(len, entry.text)) * _LETTER
         if entry.across:
             x = left + _GAP

@@ -1,17 +1,17 @@
-"""Why each thing happened, in a sentence or two. `story.tell` says what it was."""
+"""Why each thing happened, in a sentence or two. `describe` says what it was."""
 
 from busmodel import Ack, BusReset, Event, Packet, Plug, RCode, Unplug
 from busmodel.codes import READS, RETRY_ACKS
 from sbp2sim import events
 from sbp2sim.protocol import AgentState, Function, RequestFormat, Resp, SbpStatus, Src, Status
+from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.states import AgentEvent, LoginEvent
 from sbp2sim.scsi import ScsiStatus
 from sbp2sim.scsi.sense import SenseKey
 from sbp2sim.text import count
 from sbp2sim.trace.captures import Alias, Capture, Gap, unknown
 from sbp2sim.trace.decoding import decoded
-from sbp2sim.trace.decoding.decoded import Role
-from sbp2sim.view.page.panel_state import Agent, Orb, place
+from sbp2sim.view.page.panel_state import AgentPanel, place
 
 REFUSED = "This write has no effect: it is refused, as the next event shows."
 
@@ -49,7 +49,7 @@ _REGISTERS = {
     "DOORBELL": "The doorbell carries no address. It says: I have changed the last ORB's next_ORB,"
     " so look at it again.",
 }
-_WRITES_BY_STATE = {
+_WRITES_BY_STATE: dict[tuple[str, str], str] = {
     ("ORB_POINTER", "ACTIVE"): "The agent is still walking a list, so it cannot take another. To"
     " add ORBs now, link them to the last one and ring the DOORBELL.",
     ("ORB_POINTER", "SUSPENDED"): "The agent has reached the end of its list, so the initiator may"
@@ -110,8 +110,9 @@ _LOGIN_STEPS: dict[str, str] = {
     LoginEvent.EXPIRY: "No RECONNECT came in time. The initiator has to log in afresh.",
     LoginEvent.LOGOUT: "The login_ID and the agent's registers are gone.",
     LoginEvent.RESET: "Logins outlast neither a reset of the whole node nor a loss of power.",
-    LoginEvent.UNCONFIRMED: "The initiator never heard of this login, so keeping it would only lock"
-    " that initiator out.",
+    LoginEvent.STATUS_UNDELIVERED: "The initiator may never have learned of this login, so keeping"
+    " it would only lock that initiator out.",
+    LoginEvent.REPLACED: "This target lets an initiator's new LOGIN take the place of its old one.",
 }
 _SENSE_KEYS: dict[int, str] = {
     SenseKey.UNIT_ATTENTION: "A unit attention is news, not a fault in the command: the unit"
@@ -182,15 +183,15 @@ def why_packet(packet: Packet, role: Role) -> str:
     return text
 
 
-def why(event: Event, agent: Agent | None, orb: Orb | None) -> str:
-    """`agent` and `orb` are what the event concerns, as they were before it."""
-    text = _why(event, agent, orb)
+def why(event: Event, agent: AgentPanel | None) -> str:
+    """Why an event happened. `agent` is the one that it concerns, as it was before."""
+    text = _why(event, agent)
     if isinstance(event, decoded.Decoded) and event.inferred:
         text += " (Inferred from its shape: the capture lacks what would prove it.)"
     return text
 
 
-def _why(event: Event, agent: Agent | None, orb: Orb | None) -> str:
+def _why(event: Event, agent: AgentPanel | None) -> str:
     match event:
         case BusReset():
             return (
@@ -198,7 +199,7 @@ def _why(event: Event, agent: Agent | None, orb: Orb | None) -> str:
                 " and a node ID from before may now be another node's."
             )
         case decoded.RomRead():
-            return _rom_read(event, orb)
+            return _rom_read(event)
         case decoded.Access():
             return _access(event, agent)
         case decoded.Failed():
@@ -226,7 +227,7 @@ def _why(event: Event, agent: Agent | None, orb: Orb | None) -> str:
                 " table, wherever the pieces lie in memory."
             )
         case decoded.DataMoved():
-            return _data(event, orb)
+            return _data(event)
         case decoded.StatusStored():
             return _status(event)
         case events.AgentChange():
@@ -258,8 +259,8 @@ def _why(event: Event, agent: Agent | None, orb: Orb | None) -> str:
     return _FIXED.get(type(event), "")
 
 
-def _rom_read(event: decoded.RomRead, orb: Orb | None) -> str:
-    if orb:
+def _rom_read(event: decoded.RomRead) -> str:
+    if event.transaction.management:
         return (
             "The target asks who is calling. A node ID lasts only until the next bus reset, so a"
             " login belongs to the EUI-64 in the initiator's ROM."
@@ -277,27 +278,27 @@ def _rom_read(event: decoded.RomRead, orb: Orb | None) -> str:
     )
 
 
-def _access(event: decoded.Access, agent: Agent | None) -> str:
+def _access(event: decoded.Access, agent: AgentPanel | None) -> str:
     register = event.register or ""
     if event.operation == "write" and register in _REGISTERS:
         state = agent.state if agent else None
         return _WRITES_BY_STATE.get((register, state or ""), _REGISTERS[register])
-    if register == "AGENT_STATE" and event.operation == "read" and event.data:
+    if register == RegisterName.AGENT_STATE and event.operation == "read" and event.data:
         state_read = AgentState(event.data[-1] & 3)
         return f"The initiator asks how the fetch agent stands. It is {_STATES[state_read]}"
-    if register == decoded.STATUS_FIFO:
+    if register == RegisterName.STATUS_FIFO:
         return "The target writes to the Status_FIFO, but the trace holds no whole status block."
     if register:
         return f"{register} is one of the node's control and status registers."
     return "Nothing earlier in the trace makes this address an SBP-2 register, ORB or buffer."
 
 
-def _failed(event: decoded.Failed, agent: Agent | None) -> str:
-    if agent and agent.held and event.error == "type error":
+def _failed(event: decoded.Failed, agent: AgentPanel | None) -> str:
+    if agent and agent.disconnected and event.error == "type error":
         return "This login is not connected. After a bus reset, RECONNECT has to come first."
-    if event.error == "conflict error" and event.register == "ORB_POINTER":
+    if event.error == "conflict error" and event.register == RegisterName.ORB_POINTER:
         return _WRITES_BY_STATE["ORB_POINTER", "ACTIVE"]
-    if event.error == "conflict error" and event.register == "MANAGEMENT_AGENT":
+    if event.error == "conflict error" and event.register == RegisterName.MANAGEMENT_AGENT:
         return "The management agent takes one ORB at a time, and is busy with another."
     if event.error == "no ack":
         return "Nothing acknowledged the packet: the node is gone, or the packet or ack was lost."
@@ -309,9 +310,9 @@ def _failed(event: decoded.Failed, agent: Agent | None) -> str:
     return ""
 
 
-def _command(event: decoded.CommandFetched, agent: Agent | None) -> str:
+def _command(event: decoded.CommandFetched, agent: AgentPanel | None) -> str:
     orb, came = event.orb, ""
-    if agent and agent.wanted == event.address:
+    if agent and (agent.tail or agent.pending_rows):
         came = ", at the address in ORB_POINTER"
         if agent.tail:
             came = f", following next_ORB from {place(agent.tail.event.address)}"
@@ -328,15 +329,15 @@ def _command(event: decoded.CommandFetched, agent: Agent | None) -> str:
     return f"{text} Its next_ORB is set, so the list goes on."
 
 
-def _data(event: decoded.DataMoved, orb: Orb | None) -> str:
+def _data(event: decoded.DataMoved) -> str:
     if event.direction == "in":
         text = "The target writes the data straight into the initiator's buffer."
     else:
         text = "The initiator does not send the data: the target reads it from the buffer when it"
         text += " is ready for it."
-    if orb and isinstance(orb.event, decoded.CommandFetched) and event.packets > 1:
-        text += f" The ORB's max_payload allows {orb.event.orb.payload_bytes} bytes in a packet"
-        text += ", and no packet spans two segments." if orb.event.orb.page_table_present else "."
+    if (orb := event.command and event.command.orb) and event.packets > 1:
+        text += f" The ORB's max_payload allows {orb.payload_bytes} bytes in a packet"
+        text += ", and no packet spans two segments." if orb.page_table_present else "."
     return text
 
 

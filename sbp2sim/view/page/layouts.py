@@ -23,6 +23,7 @@ from sbp2sim.protocol import (
     QueryLoginsHeader,
     pack_page_table,
 )
+from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.status import CommandStatus, StatusHeader
 from sbp2sim.rbc.inquiry import StandardData
 from sbp2sim.rbc.read_write import CapacityData
@@ -48,13 +49,15 @@ class PointerValue(Wire):
 
 @wire(size=4)
 class AgentStateValue(Wire):
+    """What AGENT_STATE holds."""
+
     st: int = bits(2, "The fetch agent's state", at=quadlet(0, 1), codes=AgentState)
 
 
 _REGISTERS: dict[str | None, type[Wire]] = {
-    "ORB_POINTER": PointerValue,
-    "MANAGEMENT_AGENT": PointerValue,
-    "AGENT_STATE": AgentStateValue,
+    RegisterName.ORB_POINTER: PointerValue,
+    RegisterName.MANAGEMENT_AGENT: PointerValue,
+    RegisterName.AGENT_STATE: AgentStateValue,
 }
 _REPLIES: dict[str, type[Wire]] = {
     "INQUIRY": StandardData,
@@ -105,7 +108,7 @@ def _more(number: int, where: str) -> str:
 
 
 class Layouts:
-    """`table` lists each layout once; a `Part` refers to it by number."""
+    """The bit diagrams of a page. `table` has each once, and a `Part` refers to it by number."""
 
     def __init__(self) -> None:
         self.table: list[dict[str, Any]] = []
@@ -128,10 +131,7 @@ class Layouts:
         key = title, formats, rest, hidden
         if (number := self._numbers.get(key)) is None:
             number = self._numbers[key] = len(self.table)
-            size, fields = (
-                sum(declared.SIZE for declared in formats),
-                list(_fields(formats, hidden)),
-            )
+            size, fields = sum(form.SIZE for form in formats), list(_fields(formats, hidden))
             layout = {"title": title, "bits": bits, "size": size, "rest": rest, "fields": fields}
             self.table.append(layout)
         return number, data.hex(), 0, note
@@ -152,9 +152,8 @@ class Layouts:
             raw, note = self._within_budget(packet.pack(), header=16)
         return self._part("Packet", raw, *map(type, header), note=note, hidden=hidden)
 
-    def of_event(self, event: Event, payload: bytes, request: Event | None) -> list[Part]:
-        """`payload` is that of the latest packet, so that reserved bits show as they were sent.
-        `request` is the fetch of the ORB that the event belongs to."""
+    def of_event(self, event: Event, payload: bytes) -> list[Part]:
+        """`payload` is that of the latest packet, so that reserved bits show as they were sent."""
         part = self._part
         match event:
             case decoded.Access() if event.data:
@@ -183,7 +182,7 @@ class Layouts:
             case decoded.DataMoved() if event.head:
                 where = "in the packets, as far as captured" if event.missing else "in the packets"
                 note = _more(event.length - len(event.head), where)
-                info = request.info if isinstance(request, decoded.CommandFetched) else None
+                info = event.command and event.command.info
                 if info and info.name in _REPLIES and not getattr(info.fields, "evpd", False):
                     reply = _REPLIES[info.name]
                     return [part(f"{info.name} data", event.head, reply, bits=8, note=note)]

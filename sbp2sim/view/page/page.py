@@ -10,15 +10,16 @@ from importlib import resources
 from typing import Any
 
 from busmodel import CONFIG_ROM, BusReset, Event
-from sbp2sim.check import Checker, Finding
+from sbp2sim.check import Finding
+from sbp2sim.check.checker import RuleRunner
+from sbp2sim.protocol.roles import Role
 from sbp2sim.text import printable
 from sbp2sim.trace import Decoder
 from sbp2sim.trace.decoding import decoded
-from sbp2sim.trace.decoding.decoded import Role
 from sbp2sim.view.page.agent_picture import agent_picture, agent_rules
 from sbp2sim.view.page.explanations import REFUSED, why, why_packet
 from sbp2sim.view.page.layouts import Layouts
-from sbp2sim.view.page.panel_state import MANAGEMENT, PanelState
+from sbp2sim.view.page.panel_state import PanelState
 from sbp2sim.view.page.rows import Row, RowBuilder, problem_line
 
 #: In the order that they are joined; each may use those before it.
@@ -28,13 +29,14 @@ PLAIN_LIMIT = 1 << 20
 
 
 class Page:
-    """Give `feed` each event of a run or trace, then take the `html`."""
+    """An interactive page. Give `feed` each event of a run or trace, then take the `html`."""
 
     def __init__(self, title: str) -> None:
         self._title = printable(title)
-        self._decoder, self._checker = Decoder(packets=True), Checker()
-        self._outline, self._layouts = RowBuilder(), Layouts()
-        self._world = PanelState(self._outline)
+        self._decoder = Decoder(packets=True)
+        self._checker = RuleRunner(self._decoder)
+        self._rows, self._layouts = RowBuilder(), Layouts()
+        self._panels = PanelState(self._rows)
         self._findings: list[Finding] = []
         self._nodes: dict[str, None] = {}
         self._payload = b""
@@ -43,10 +45,11 @@ class Page:
         self._failure: Row | None = None
 
     def feed(self, event: Event) -> None:
-        self._time = event.time
-        for item in self._decoder.feed(event):
+        """Take the next event, undecoded."""
+        self._time, output = event.time, self._decoder.feed(event)
+        for item in output:
             self._take(item)
-        self._findings += self._checker.feed(event)
+        self._findings += self._checker.take(event, output)
 
     def warn(self, message: str) -> None:
         """Show, after the latest event, that the input is not whole."""
@@ -60,7 +63,7 @@ class Page:
         self._failure = self._problem(f"failed: {miss.strip() or where}", "error", why)
 
     def _problem(self, text: str, severity: str, why: str) -> Row:
-        return self._outline.add_problem(self._time, None, problem_line("", text, severity), why)
+        return self._rows.add_problem(self._time, None, problem_line("", text, severity), why)
 
     def _flush(self) -> None:
         for item in self._decoder.finish():
@@ -70,41 +73,39 @@ class Page:
         if isinstance(event, decoded.PacketSeen):
             self._take_packet(event)
             return
-        outline, world = self._outline, self._world
-        row = outline.add(event)
-        agent, orb = world.agent_of(event), world.orb_of(event)
-        row.why = why(event, agent, orb)
-        row.parts = self._layouts.of_event(event, self._payload, orb.event if orb else None)
+        rows, panels = self._rows, self._panels
+        row = rows.add(event)
+        agent = panels.agent_of(event)
+        row.why = why(event, agent)
+        row.parts = self._layouts.of_event(event, self._payload)
         if isinstance(event, decoded.RomRead) and row.parts:
             self._show_rom_entries(row)
-        elif isinstance(event, decoded.Failed) and outline.earlier:
-            if outline.earlier.topic == "registers":
-                outline.earlier.why = REFUSED
+        elif isinstance(event, decoded.Failed) and rows.earlier:
+            if rows.earlier.topic == "registers":
+                rows.earlier.why = REFUSED
         elif isinstance(event, BusReset):
             self._nodes |= dict.fromkeys(event.nodes)
-        world.take(event, row, agent, orb)
+        panels.take(event, row, agent)
 
     def _take_packet(self, seen: decoded.PacketSeen) -> None:
-        packet = seen.packet
-        row, request = self._outline.add_packet(seen)
+        packet, row = seen.packet, self._rows.add_packet(seen)
         row.why = why_packet(packet, seen.role)
         row.parts = [self._layouts.of_packet(packet)]
         self._payload = packet.data
         self._nodes[seen.actor] = self._nodes[seen.peer] = None
-        if seen.role is Role.PASSWORD and packet.is_request:  # which has no event of its own
-            if orb := self._world.orb(seen.actor, seen.peer, seen.orb):
-                orb.header.adopt([row])
-        elif seen.role is Role.ROM and packet.is_request:
-            self._rom_packets[row] = packet.offset - CONFIG_ROM & ~3, packet.length
-        elif request and request in self._rom_packets and packet.data and not packet.rcode:
-            self._rom_packets[row] = self._rom_packets[request]
+        request = seen.transaction.request
+        if seen.role is Role.PASSWORD and packet is request:  # which has no event of its own
+            if orb := self._panels.orb_of(seen):
+                orb.header.add_children([row])
+        elif seen.role is Role.ROM and request and packet.data and not packet.rcode:
+            self._rom_packets[row] = request.offset - CONFIG_ROM & ~3, request.length
 
     def _show_rom_entries(self, read: Row) -> None:
         """Give each response of a ROM read the quadlets that it brought."""
         layout, content, start, _ = read.parts[0]
-        for row in self._outline.claimed:
+        for row in self._rows.claimed:
             offset, length = self._rom_packets.pop(row, (0, 0))
-            if length and row.shape == "response":
+            if length:
                 first = 2 * (offset - start)
                 row.parts.insert(0, (layout, content[first : first + 2 * length], offset, ""))
 
@@ -114,13 +115,13 @@ class Page:
         for finding in [*self._findings, *self._checker.finish()]:
             text = f"{finding.severity} {finding.rule}: {finding.message}"
             line = problem_line(finding.node, text, finding.severity)
-            self._outline.add_problem(finding.time, finding.packet, line, finding.advice)
+            self._rows.add_problem(finding.time, finding.packet, line, finding.advice)
         self._findings = []
-        rows, world = self._outline.in_order(), self._world
-        targets = {agent.target for agent in world.agents} | world.facts.recorded
+        rows, panels = self._rows.in_order(), self._panels
+        targets = {agent.target for agent in panels.agents} | panels.targets.recorded
         # Initiators on the left, as the standards draw them.
         nodes = sorted(self._nodes | dict.fromkeys(sorted(targets)), key=targets.__contains__)
-        roles = {agent.initiator: "initiator" for agent in world.agents}
+        roles = {agent.initiator: "initiator" for agent in panels.agents}
         roles |= dict.fromkeys(targets, "target")
         return {
             "title": self._title,
@@ -128,8 +129,8 @@ class Page:
             "start": self._failure.index if self._failure else None,
             **self._columns(rows),
             "layouts": self._layouts.table,
-            "agents": [agent.to_json() for agent in world.agents],
-            "targets": world.facts.to_json(),
+            "agents": [agent.to_json() for agent in panels.agents],
+            "targets": panels.targets.to_json(),
             "rules": agent_rules(),
         }
 
@@ -140,11 +141,11 @@ class Page:
         def named(texts: list[str]) -> list[int]:
             return [strings.setdefault(text, len(strings)) for text in texts]
 
-        agents, memory, fetcher = self._world.agents, [-1], [-1]
+        agents, memory, fetcher = self._panels.agents, [-1], [-1]
         for row in rows:  # the panels stay with an agent until a row concerns another
             number = row.agent
             memory.append(memory[-1] if number is None else number)
-            fetches = number is not None and agents[number].base != MANAGEMENT
+            fetches = number is not None and not agents[number].management
             fetcher.append(memory[-1] if fetches else fetcher[-1])
         columns = {
             "time": [row.time for row in rows],
@@ -153,7 +154,7 @@ class Page:
             "actor": named([row.line.actor for row in rows]),
             "peer": named([row.line.peer or "" for row in rows]),
             "text": named([row.line.text for row in rows]),
-            "tone": named([row.line.tone for row in rows]),
+            "tone": named([row.line.style for row in rows]),
             "why": named([row.why for row in rows]),
             "minor": [int(row.line.minor) for row in rows],
             "above": [row.index - row.parent.index if row.parent else 0 for row in rows],
@@ -165,6 +166,7 @@ class Page:
         return {"rows": columns, "strings": list(map(printable, strings))}
 
     def html(self) -> str:
+        """The whole file. No event may be fed after this."""
         data = json.dumps(self.data(), separators=(",", ":"))
         if len(data) > PLAIN_LIMIT:
             data = base64.b64encode(gzip.compress(data.encode(), 4, mtime=0)).decode()

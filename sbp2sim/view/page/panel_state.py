@@ -9,43 +9,43 @@ from typing import Any
 
 from busmodel import BusReset, Event
 from sbp2sim import events
-from sbp2sim.protocol import AgentRegister, AgentState, Function, RequestFormat, Src
-from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
-from sbp2sim.protocol.states import AgentEvent
+from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
+from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.roles import RegisterName
+from sbp2sim.protocol.states import AgentEvent, LoginEvent
 from sbp2sim.text import count
 from sbp2sim.trace.decoding import decoded
+from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS
 from sbp2sim.view.describe import Line, LineStyle
 from sbp2sim.view.page.rows import Row, RowBuilder, TimeSeries
 from sbp2sim.view.page.target_status import TargetStatus
 
 SHOWN_SEGMENTS = 3
-MANAGEMENT = -1  # in the place of a fetch agent's address
+_BY_REQUEST = (LoginEvent.LOGIN, LoginEvent.RECONNECT, LoginEvent.LOGOUT)
 _DROPPING = (AgentEvent.BUS_RESET, AgentEvent.AGENT_RESET, AgentEvent.ABORT)
 
 
 def place(address: int) -> str:
-    return "unknown" if address == decoded.UNKNOWN_ADDRESS else f"{address:08x}"
+    return "unknown" if address == UNKNOWN_ADDRESS else f"{address:08x}"
 
 
 @dataclass(eq=False)
-class Agent:
+class AgentPanel:
     """A fetch agent, or the management agent as one initiator uses it."""
 
     number: int
     target: str
     initiator: str
-    base: int
+    management: bool
     login: int | None = None
-    fifo: int | None = None
     state: str | None = None
-    held: bool = False
-    wanted: int | None = None  # the ORB that it will fetch next
+    disconnected: bool = False
     chain: int = 0  # counts the lists that it was given
-    tail: "Orb | None" = None
-    open: "dict[int, Orb]" = field(default_factory=dict)
+    tail: "OrbBox | None" = None
+    open: "dict[OrbBox, None]" = field(default_factory=dict)  # oldest first
     #: Rows that lead up to the next fetch, and will fold into its command.
-    prelude: list[Row] = field(default_factory=list)
-    orbs: "list[Orb]" = field(default_factory=list)
+    pending_rows: list[Row] = field(default_factory=list)
+    orbs: "list[OrbBox]" = field(default_factory=list)
     steps: TimeSeries = field(default_factory=TimeSeries)
     pointer: TimeSeries = field(default_factory=TimeSeries)
     awaited: TimeSeries = field(default_factory=TimeSeries)
@@ -54,7 +54,6 @@ class Agent:
     statuses: TimeSeries = field(default_factory=TimeSeries)
 
     def want(self, row: Row, address: int | None) -> None:
-        self.wanted = address
         self.awaited.set(row, None if address is None else place(address))
 
     def begin_list(self, row: Row, address: int | None) -> None:
@@ -62,14 +61,14 @@ class Agent:
         self.chains.set(row, self.chain)
         self.pointer.set(row, None if address is None else place(address))
         self.want(row, address)
-        self.tail, self.prelude = None, [] if address is None else [row]
+        self.tail, self.pending_rows = None, [] if address is None else [row]
 
     def to_json(self) -> dict[str, Any]:
         tracks = ("steps", "pointer", "awaited", "chains", "fifos", "statuses")
         return {
             "target": self.target,
             "initiator": self.initiator,
-            "management": self.base == MANAGEMENT,
+            "management": self.management,
             "login": self.login,
             "orbs": [orb.to_json() for orb in sorted(self.orbs, key=lambda orb: orb.fetched.index)],
             **{name: getattr(self, name).to_json() for name in tracks},
@@ -77,10 +76,10 @@ class Agent:
 
 
 @dataclass(eq=False)
-class Orb:
-    """A request from its fetch on. `header` is the row that it folds into."""
+class OrbBox:
+    """A fetched ORB as the memory panel draws it. `header` is the row that it folds into."""
 
-    agent: Agent
+    agent: AgentPanel
     event: decoded.CommandFetched | decoded.ManagementFetched
     title: str
     header: Row
@@ -98,11 +97,11 @@ class Orb:
         self.lines = lines
         self.buffer.set(row, [lines, flow])
 
-    def end(self, row: Row, outcome: str, tone: LineStyle, why: str) -> None:
+    def end(self, row: Row, outcome: str, style: LineStyle, why: str) -> None:
         self.ended = row
-        self.stage.set(row, [outcome, tone])
-        self.agent.open.pop(self.event.address, None)
-        self.header.line = replace(self.header.line, text=f"{self.title} → {outcome}", tone=tone)
+        self.stage.set(row, [outcome, style])
+        self.agent.open.pop(self, None)
+        self.header.line = replace(self.header.line, text=f"{self.title} → {outcome}", style=style)
         self.header.why = why
 
     def to_json(self) -> list[Any]:
@@ -113,117 +112,83 @@ class Orb:
 
 
 class PanelState:
-    def __init__(self, outline: RowBuilder) -> None:
-        self._outline = outline
-        self.facts = TargetStatus()
-        self.agents: list[Agent] = []
-        self._by_base: dict[tuple[str, int, str], Agent] = {}
-        self._by_login: dict[tuple[str, int | None], Agent] = {}
-        self._orbs: dict[tuple[str, str | None, int | None], Orb] = {}
-        self._busy: dict[str, Orb] = {}  # by target: the command that moved data last
+    """The content of the side panels, built up as the decoded events are applied in order."""
 
-    def orb(self, target: str, peer: str, address: int | None) -> Orb | None:
-        """The latest ORB at an address. A buffer's holder need not be the ORB's initiator."""
-        return self._orbs.get((target, peer, address)) or self._orbs.get((target, None, address))
+    def __init__(self, rows: RowBuilder) -> None:
+        self._rows = rows
+        self.targets = TargetStatus()
+        self.agents: list[AgentPanel] = []
+        #: By their login, or for a management agent by its target and initiator.
+        self._agents: dict[object, AgentPanel] = {}
+        self._by_login_id: dict[tuple[str, int | None], AgentPanel] = {}
+        self._orbs: dict[object, OrbBox] = {}  # by their command or management request
+        #: By target: the requests that its own events most likely belong to.
+        self._last_management: dict[str, OrbBox] = {}
+        self._last_data: dict[str, OrbBox] = {}
 
-    def agent_of(self, event: Event) -> Agent | None:
-        """The agent that an event concerns, as it was before the event."""
-        match event:
-            case decoded.Access() | decoded.Failed() if event.register == "MANAGEMENT_AGENT":
-                return self._agent(event.peer, MANAGEMENT, event.actor)
-            case decoded.Access() | decoded.Failed() if event.register in AgentRegister.__members__:
-                base = event.address - AgentRegister[str(event.register)]
-                return self._agent(event.peer, base, event.actor)
-            case decoded.ManagementFetched() | decoded.LoginStored() | decoded.LoginsListed():
-                return self._agent(event.actor, MANAGEMENT, event.peer)
-            case decoded.CommandFetched() | decoded.LinkRead():
-                return self._reader(event.actor, event.peer, event.address)
-            case decoded.StatusStored() if event.management:
-                return self._agent(event.actor, MANAGEMENT, event.peer)
-            case decoded.StatusStored():
-                if orb := self.orb_of(event):
-                    return orb.agent
-                own = self._agents_between(event.actor, event.peer)
-                return next((a for a in own if a.fifo == event.fifo), own[0] if own else None)
-            case decoded.DataMoved() | decoded.PageTableFetched():
-                return orb.agent if (orb := self.orb_of(event)) else None
-            case events.AgentChange() | events.PendingSenseChanged() | events.LoginChange():
-                return self._by_login.get((event.node, event.login_id))
-        return None
+    def agent_of(self, event: Event) -> AgentPanel | None:
+        """The agent that an event concerns."""
+        if isinstance(event, events.AgentChange | events.PendingSenseChanged | events.LoginChange):
+            return self._by_login_id.get((event.node, event.login_id))
+        if not isinstance(event, decoded.Decoded) or isinstance(event, decoded.RomRead):
+            return None
+        t = event.transaction
+        if t.register is RegisterName.MANAGEMENT_AGENT:
+            return self._agent(None, t.responder, t.requester)
+        if t.management:
+            return self._agent(None, t.requester, t.responder)
+        return self._agent(t.login, t.login.target, t.login.initiator) if t.login else None
 
-    def orb_of(self, event: Event) -> Orb | None:
-        """The request that an event carries on with."""
-        match event:
-            case decoded.DataMoved() | decoded.PageTableFetched():
-                return self.orb(event.actor, event.peer, event.orb)
-            case decoded.StatusStored() if event.status.src != Src.UNSOLICITED:
-                orb = self._orbs.get((event.actor, event.peer, event.status.orb))
-                return orb if orb and not orb.ended else None
-            case decoded.RomRead() | decoded.LoginStored() | decoded.LoginsListed():
-                agent = self._by_base.get((event.actor, MANAGEMENT, event.peer))
-                return next(reversed(agent.open.values()), None) if agent else None
-            case events.LoginChange() if event.cause in ("LOGIN", "RECONNECT", "LOGOUT"):
-                orb = self._orbs.get((event.node, None, MANAGEMENT))
-                return orb if orb and not orb.ended else None
-            case events.UnitChange(topic="cache"):
-                orb = self._busy.get(event.node)
-                return orb if orb and not orb.ended else None
-        return None
+    def orb_of(self, event: Event) -> OrbBox | None:
+        """The fetched ORB that an event carries on with."""
+        orb = None
+        if isinstance(event, decoded.Decoded):
+            orb = self._orbs.get(event.command or event.transaction.management)
+        elif isinstance(event, events.LoginChange) and event.cause in _BY_REQUEST:
+            orb = self._last_management.get(event.node)
+        elif isinstance(event, events.UnitChange) and event.topic == "cache":
+            orb = self._last_data.get(event.node)
+        return orb if orb and (not orb.ended or isinstance(event, decoded.DataMoved)) else None
 
-    def _agent(self, target: str, base: int, initiator: str) -> Agent:
-        key = target, base, initiator if base == MANAGEMENT else ""
-        if key not in self._by_base:
-            self._by_base[key] = agent = Agent(len(self.agents), target, initiator, base)
-            self.agents.append(agent)
-        return self._by_base[key]
+    def _agent(self, login: object, target: str, initiator: str) -> AgentPanel:
+        if (key := login or (target, initiator)) not in self._agents:
+            self._agents[key] = AgentPanel(len(self.agents), target, initiator, login is None)
+            self.agents.append(self._agents[key])
+        return self._agents[key]
 
-    def _agents_between(self, target: str, initiator: str) -> list[Agent]:
-        """Their fetch agents, the newest first."""
-        own = [a for a in self._by_base.values() if (a.target, a.initiator) == (target, initiator)]
-        return [agent for agent in reversed(own) if agent.base != MANAGEMENT]
-
-    def _reader(self, target: str, initiator: str, address: int) -> Agent:
-        own = self._agents_between(target, initiator)
-        for agent in own:
-            if agent.wanted == address:
-                return agent
-        for agent in own:
-            if agent.tail and agent.tail.event.address == address:
-                return agent
-        return own[0] if own else self._agent(target, -AGENT_SIZE, initiator)
-
-    def take(self, event: Event, row: Row, agent: Agent | None, orb: Orb | None) -> None:
-        """Apply an event. `agent` and `orb` are those that `agent_of` and `orb_of` gave."""
-        self.facts.take(event, row, orb.event if orb else None)
-        if orb:
-            orb.header.adopt([row])
+    def take(self, event: Event, row: Row, agent: AgentPanel | None) -> None:
+        """Apply an event, which concerns this agent."""
+        self.targets.take(event, row)
+        if (orb := self.orb_of(event)) and not isinstance(event, decoded.Failed):
+            orb.header.add_children([row])
         if isinstance(event, BusReset):
-            for each in self._by_base.values():
+            for each in self.agents:
                 self._drop(each, row, "bus reset")
                 self._forget_state(each, row)
         if agent is None:
             return
-        row.agent = agent.number
+        row.agent, pending = agent.number, agent.pending_rows
         match event:
             case decoded.Access():
                 self._access(event, row, agent)
-            case decoded.Failed() if agent.prelude and agent.prelude[0] is self._outline.earlier:
-                if event.register != "DOORBELL":
+            case decoded.Failed() if pending and pending[0] is self._rows.earlier:
+                if event.register is not RegisterName.DOORBELL:
                     agent.begin_list(row, None)
-                agent.prelude = []
+                agent.pending_rows = []
             case events.LoginChange():
                 self._login_change(event, row, agent)
             case events.AgentChange():
                 self._agent_change(event, row, agent)
-            case decoded.CommandFetched() if not event.late:
-                self._command(event, row, agent)
+            case decoded.CommandFetched() if event.command:
+                self._command(event, row, self._fetched(event, row, agent, event.command.title))
             case decoded.ManagementFetched():
-                orb = self._fetched(event, row, agent, event.name)
-                self._orbs[event.actor, None, MANAGEMENT] = orb
+                self._last_management[event.actor] = box = self._fetched(
+                    event, row, agent, event.name
+                )
                 agent.fifos.set(row, place(event.orb.status_fifo))
                 if event.orb.function <= Function.QUERY_LOGINS:
                     room = f"room for {event.orb.response_length} bytes"
-                    orb.draw(row, [f"response {place(event.orb.response)}", room])
+                    box.draw(row, [f"response {place(event.orb.response)}", room])
             case decoded.LinkRead():
                 self._link(event, row, agent)
             case decoded.StatusStored():
@@ -231,57 +196,59 @@ class PanelState:
         if orb:
             self._fill(event, row, orb)
 
-    def _know_state(self, agent: Agent, row: Row, state: str | None, source: str) -> None:
+    def _know_state(self, agent: AgentPanel, row: Row, state: str | None, source: str) -> None:
         agent.state = state
         agent.steps.set(row, [None, state, source])
 
-    def _forget_state(self, agent: Agent, row: Row) -> None:
-        if agent.target not in self.facts.recorded:
+    def _forget_state(self, agent: AgentPanel, row: Row) -> None:
+        if agent.target not in self.targets.recorded:
             self._know_state(agent, row, None, "")
 
-    def _access(self, event: decoded.Access, row: Row, agent: Agent) -> None:
+    def _access(self, event: decoded.Access, row: Row, agent: AgentPanel) -> None:
         value, register = int.from_bytes(event.data), event.register
         if event.operation != "write":
-            if register == "AGENT_STATE" and event.data and agent.target not in self.facts.recorded:
+            if (
+                register == RegisterName.AGENT_STATE
+                and event.data
+                and agent.target not in self.targets.recorded
+            ):
                 self._know_state(agent, row, AgentState(value & 3).name, "as read from AGENT_STATE")
             return
-        if agent.held or event.actor != agent.initiator:
+        if agent.disconnected or event.actor != agent.initiator:
             return
-        if register in ("ORB_POINTER", "MANAGEMENT_AGENT"):
+        if register in (RegisterName.ORB_POINTER, RegisterName.MANAGEMENT_AGENT):
             if event.length == 8 and agent.state not in ("ACTIVE", "DEAD"):
-                agent.begin_list(
-                    row, value & POINTER_MASK if event.data else decoded.UNKNOWN_ADDRESS
-                )
-        elif register == "DOORBELL" and agent.state in (None, "SUSPENDED"):
-            agent.prelude.append(row)
-        elif register == "AGENT_RESET" and agent.target not in self.facts.recorded:
+                agent.begin_list(row, value & POINTER_MASK if event.data else UNKNOWN_ADDRESS)
+        elif register == RegisterName.DOORBELL and agent.state in (None, "SUSPENDED"):
+            agent.pending_rows.append(row)
+        elif register == RegisterName.AGENT_RESET and agent.target not in self.targets.recorded:
             self._drop(agent, row, "AGENT_RESET write")
         self._forget_state(agent, row)
 
-    def _login_change(self, event: events.LoginChange, row: Row, agent: Agent) -> None:
-        agent.held = event.new != "CONNECTED"
+    def _login_change(self, event: events.LoginChange, row: Row, agent: AgentPanel) -> None:
+        agent.disconnected = event.new != "CONNECTED"
         if event.old == "NONE":
             self._know_state(agent, row, AgentState.RESET.name, "a new login starts here")
         elif event.new == "NONE":
             self._drop(agent, row, "end of the login")
             self._know_state(agent, row, None, "The login has ended, and its agent too.")
 
-    def _agent_change(self, event: events.AgentChange, row: Row, agent: Agent) -> None:
+    def _agent_change(self, event: events.AgentChange, row: Row, agent: AgentPanel) -> None:
         agent.state = event.new
         agent.steps.set(row, [event.old, event.new, event.cause])
         if event.cause in _DROPPING:
             self._drop(agent, row, event.cause)
         elif event.cause == AgentEvent.ERROR:
             agent.want(row, None)
-        elif agent.prelude:
-            agent.prelude.append(row)
+        elif agent.pending_rows:
+            agent.pending_rows.append(row)
         elif agent.tail and event.cause in (AgentEvent.NEXT_ORB, AgentEvent.END_OF_LIST):
-            agent.tail.header.adopt([row])
+            agent.tail.header.add_children([row])
         cleared = event.new == AgentState.RESET.name
         agent.pointer.set(row, None if cleared else place(event.orb_pointer))
 
-    def _drop(self, agent: Agent, row: Row, cause: str, *, forget: bool = True) -> None:
-        for orb in list(agent.open.values()):
+    def _drop(self, agent: AgentPanel, row: Row, cause: str, *, forget: bool = True) -> None:
+        for orb in list(agent.open):
             if orb.event.orb.notify:
                 why = f"The target read this ORB and then dropped it ({cause}), with no status."
                 why += " The initiator cannot tell how much of it was done."
@@ -297,47 +264,45 @@ class PanelState:
         self,
         event: decoded.CommandFetched | decoded.ManagementFetched,
         row: Row,
-        agent: Agent,
+        agent: AgentPanel,
         title: str,
-    ) -> Orb:
-        topic = "management" if agent.base == MANAGEMENT else "commands"
+    ) -> OrbBox:
+        topic = "management" if agent.management else "commands"
         line = Line(event.peer, event.actor, f"{title} → no status in this trace")
-        header = self._outline.new(row.time, "command", line, topic)
+        header = self._rows.new(row.time, "command", line, topic)
         header.why = "The target read this ORB, but the trace holds no status block for it."
         header.agent = agent.number
-        header.adopt([*agent.prelude, row])
-        orb = Orb(agent, event, title, header, row, agent.chain)
+        header.add_children([*agent.pending_rows, row])
+        orb = OrbBox(agent, event, title, header, row, agent.chain)
         orb.stage.set(row, ["fetched", LineStyle.PLAIN])
-        agent.prelude, agent.tail = [], orb
-        agent.open[event.address] = orb
+        agent.pending_rows, agent.tail = [], orb
+        agent.open[orb] = None
         agent.orbs.append(orb)
         agent.want(row, None)
         agent.pointer.set(row, place(event.address))
-        self._orbs[event.actor, event.peer, event.address] = orb
-        self._orbs[event.actor, None, event.address] = orb
+        self._orbs[event.command or event.transaction.management] = orb
         return orb
 
-    def _command(self, event: decoded.CommandFetched, row: Row, agent: Agent) -> None:
-        orb = self._fetched(event, row, agent, f"{event.info.name} {event.info.summary}".strip())
-        fields = event.orb
+    def _command(self, event: decoded.CommandFetched, row: Row, orb: OrbBox) -> None:
+        agent, fields = orb.agent, event.orb
         orb.link.set(row, "null" if fields.null else place(fields.next_orb))
         agent.want(row, None if fields.null else fields.next_orb & POINTER_MASK)
         self._forget_state(agent, row)
         if len(agent.open) == 1:
-            self._busy[agent.target] = orb
+            self._last_data[agent.target] = orb
         if fields.data_size and fields.rq_fmt != RequestFormat.DUMMY:
             table, size = fields.page_table_present, fields.data_size
             heading = f"{'page table' if table else 'buffer'} {place(fields.data_offset)}"
             orb.draw(row, [heading, count(size, "element" if table else "byte")])
 
-    def _link(self, event: decoded.LinkRead, row: Row, agent: Agent) -> None:
+    def _link(self, event: decoded.LinkRead, row: Row, agent: AgentPanel) -> None:
         link = event.link
         agent.want(row, None if link.null else link.next_orb & POINTER_MASK)
-        agent.prelude = [] if link.null else [*agent.prelude, row]
+        agent.pending_rows = [] if link.null else [*agent.pending_rows, row]
         if agent.tail and agent.tail.event.address == event.address:
             agent.tail.link.set(row, "null" if link.null else place(link.next_orb))
 
-    def _fill(self, event: Event, row: Row, orb: Orb) -> None:
+    def _fill(self, event: Event, row: Row, orb: OrbBox) -> None:
         """Show what the target has read from or put into the memory that an ORB names."""
         heading = orb.lines[0] if orb.lines else ""
         match event:
@@ -349,25 +314,23 @@ class PanelState:
                 orb.draw(row, [heading, *lines])
             case decoded.DataMoved():
                 orb.moved += event.length
-                self._busy[event.actor] = orb
+                self._last_data[event.actor] = orb
                 verb = "stored here" if event.direction == "in" else "taken"
                 orb.draw(row, orb.lines, f"{count(orb.moved, 'byte')} {verb}")
                 if not orb.ended:
                     orb.stage.set(row, ["moving data", LineStyle.REQUEST])
-            case decoded.LoginStored() if isinstance(orb.event, decoded.ManagementFetched):
-                response = event.response
-                base = response.command_block_agent & POINTER_MASK
-                self._by_base.pop((event.actor, base, ""), None)
-                agent = self._agent(event.actor, base, event.peer)
-                agent.login, agent.fifo = response.login_id, orb.event.orb.status_fifo
-                agent.fifos.set(row, place(agent.fifo))
-                self._by_login[event.actor, agent.login] = agent
-                orb.draw(row, [heading, f"login_ID {agent.login}", f"agent {base:012x}"])
+            case decoded.LoginStored(login=login) if login:
+                agent = self._agent(login, event.actor, event.peer)
+                agent.login, self._by_login_id[event.actor, login.login_id] = login.login_id, agent
+                agent.fifos.set(row, place(login.fifo or 0))
+                orb.draw(row, [heading, f"login_ID {agent.login}", f"agent {login.address:012x}"])
             case decoded.LoginsListed():
                 orb.draw(row, [heading, count(len(event.logins), "login")])
 
-    def _status(self, event: decoded.StatusStored, row: Row, agent: Agent, orb: Orb | None) -> None:
-        status, tone = event.status, row.line.tone
+    def _status(
+        self, event: decoded.StatusStored, row: Row, agent: AgentPanel, orb: OrbBox | None
+    ) -> None:
+        status, style = event.status, row.line.style
         outcome = "done" if event.management and status.good else str(status)
         if status.sense:
             outcome = f"{outcome.partition(status.sense.code)[0]}{status.sense.code}"
@@ -376,16 +339,16 @@ class PanelState:
         if unasked and status.sense:
             outcome = status.sense.code
         agent.fifos.set(row, place(event.fifo))
-        agent.statuses.add(row, [place(event.fifo), subject, outcome, tone])
+        agent.statuses.add(row, [place(event.fifo), subject, outcome, style])
         if orb:
             took = f"{(event.time - orb.header.time) / 1e6:.3f} ms"
             moved = f", {count(orb.moved, 'byte')} of data moved" if orb.moved else ""
             why = f"One request, from the ORB at {place(status.orb)} to its status block: "
             why += f"{took}{moved}." + ("" if status.good else f" It ended with {status}.")
-            orb.end(row, outcome, tone, why)
-            if following := next(iter(agent.open.values()), None):
-                self._busy[agent.target] = following
+            orb.end(row, outcome, style, why)
+            if following := next(iter(agent.open), None):
+                self._last_data[agent.target] = following
         if status.dead and not event.management:
             self._drop(agent, row, "dead agent", forget=False)
-            if agent.target not in self.facts.recorded:
+            if agent.target not in self.targets.recorded:
                 self._know_state(agent, row, AgentState.DEAD.name, "by the status block's dead bit")

@@ -4,17 +4,17 @@ A packet folds into its event, and an event into its command. Rows keep to bus o
 commands that overlap are interleaved. A row that holds others stands just before the first.
 """
 
-from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any, Literal
 
 from busmodel import BusReset, Event
 from busmodel.codes import READS
 from sbp2sim import events
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import AgentEvent
 from sbp2sim.text import printable
 from sbp2sim.trace.decoding import decoded
-from sbp2sim.trace.decoding.decoded import Role
+from sbp2sim.trace.decoding.tracked import TrackedTransaction
 from sbp2sim.view.describe import Line, LineStyle, describe
 
 #: How a row is drawn: as one of three arrows, on its node's lane, or across all lanes.
@@ -45,6 +45,8 @@ _TOPICS: dict[type[Event], str] = {
 
 @dataclass(slots=True, eq=False)
 class Row:
+    """A line of the sequence diagram: a packet, an event, a whole command or a finding."""
+
     order: int
     time: int
     shape: Shape
@@ -57,7 +59,7 @@ class Row:
     agent: int | None = None  # the agent that it concerns
     index: int = -1  # its place, once all rows are in order
 
-    def adopt(self, rows: "list[Row]") -> None:
+    def add_children(self, rows: "list[Row]") -> None:
         for row in rows:
             row.parent = self
             if row.order <= self.order:
@@ -83,24 +85,18 @@ class TimeSeries:
         return [[row.index for row, _ in changes], [value for _, value in changes]]
 
 
-@dataclass(slots=True)
-class _Transaction:
-    request: Row
-    rows: list[Row]
-
-
 class RowBuilder:
-    """Makes a row of each event from the decoder, and folds packets into their events."""
+    """The rows so far. It makes one of each decoded event, and folds packets into their events."""
 
     def __init__(self) -> None:
         self.rows: list[Row] = []
         self.packets: list[Row] = []
-        #: The packets of the event last added, and the event that told of their request before.
+        #: The packets of the event last added, and the earlier event of the same request.
         self.claimed: list[Row] = []
         self.earlier: Row | None = None
-        self._open: dict[tuple[int, int, int], _Transaction] = {}
-        self._gathering: dict[tuple[str, str, Role, int | None], list[_Transaction]] = {}
-        self._latest: _Transaction | None = None
+        self._transactions: dict[int, list[Row]] = {}  # by their numbers
+        #: The transactions that wait for one event to stand for them all.
+        self._gathering: dict[object, list[list[Row]]] = {}
         self._reset_began: Row | None = None
 
     def new(self, time: int, shape: Shape, line: Line, topic: str) -> Row:
@@ -108,58 +104,41 @@ class RowBuilder:
         self.rows.append(row)
         return row
 
-    def add_packet(self, seen: decoded.PacketSeen) -> tuple[Row, Row | None]:
-        """The packet's row and, for a response, that of its request."""
-        p, request = seen.packet, None
+    def add_packet(self, seen: decoded.PacketSeen) -> Row:
+        p, t = seen.packet, seen.transaction
         shape: Shape = "response" if not p.is_request else "read" if p.tcode in READS else "write"
         row = self.new(seen.time, shape, describe(seen), "stray packets")
         row.packet = seen.number
         self.packets.append(row)
-        if shape == "response" and (found := self._open.get((p.destination, p.source, p.tlabel))):
-            request = found.request
-            row.parent = request.parent
-            found.rows.append(row)
-        else:
-            found = _Transaction(row, [row])
-            if shape != "response":
-                self._open[p.source, p.destination, p.tlabel] = found
-            if seen.role in _GATHERED:
-                ends = (seen.peer, seen.actor) if shape == "response" else (seen.actor, seen.peer)
-                self._gathering.setdefault((*ends, seen.role, seen.orb), []).append(found)
-        self._latest = found
-        return row, request
+        if rows := self._transactions.setdefault(t.number, []):
+            row.parent = rows[0].parent
+        elif seen.role in _GATHERED:
+            self._gathering.setdefault(_group(t), []).append(rows)
+        rows.append(row)
+        return row
 
     def add(self, event: Event) -> Row:
         line = describe(event)
         row = self.new(event.time, _shape(event, line), line, _TOPICS.get(type(event), "other"))
         self.claimed, self.earlier = [], None
         if isinstance(event, BusReset):
-            self._open.clear()
             self._gathering.clear()
-            # A reset is told once it has its outcome; here it should stand before its effects.
+            # A reset is reported once it has its outcome; here it should stand before its effects.
             if began := self._reset_began:
                 row.order, row.time = began.order - 1, began.time
-            self._latest = self._reset_began = None
+            self._reset_began = None
         elif getattr(event, "cause", None) == AgentEvent.BUS_RESET:
             self._reset_began = self._reset_began or row
         elif isinstance(event, decoded.Decoded):
-            self.claimed = list(self._packets_of(event))
-            row.adopt(self.claimed)
+            if isinstance(event, decoded.RomRead | decoded.DataMoved | decoded.PageTableFetched):
+                found = self._gathering.pop(_group(event.transaction), [])
+            else:
+                found = [self._transactions[event.transaction.number]]
+                self.earlier = found[0][0].parent
+            packets = [packet for rows in found for packet in rows]
+            self.claimed = [p for p in packets if p.parent is None or p.parent.shape == "command"]
+            row.add_children(self.claimed)
         return row
-
-    def _packets_of(self, event: decoded.Decoded) -> Iterator[Row]:
-        if isinstance(event, decoded.RomRead):
-            found = self._gathering.pop((event.actor, event.peer, Role.ROM, None), [])
-        elif isinstance(event, decoded.DataMoved | decoded.PageTableFetched):
-            role = Role.DATA if isinstance(event, decoded.DataMoved) else Role.PAGE_TABLE
-            found = self._gathering.pop((event.actor, event.peer, role, event.orb), [])
-        else:
-            found = [self._latest] if self._latest else []
-            self.earlier = found[0].request.parent if found else None
-        for transaction in found:
-            for row in transaction.rows:
-                if row.parent is None or row.parent.shape == "command":
-                    yield row
 
     def add_problem(self, time: int, packet: int | None, line: Line, advice: str) -> Row:
         """A row that no fold hides: just after that packet, or else after the latest row."""
@@ -178,6 +157,10 @@ class RowBuilder:
         return rows
 
 
+def _group(t: TrackedTransaction) -> object:
+    return t.role, t.command or (t.requester, t.responder)
+
+
 def _shape(event: Event, line: Line) -> Shape:
     if isinstance(event, events.Note):
         return "note"
@@ -191,5 +174,5 @@ def _shape(event: Event, line: Line) -> Shape:
 
 
 def problem_line(node: str, text: str, severity: str) -> Line:
-    tone = LineStyle.BAD if severity == "error" else LineStyle.BUS
-    return Line(node, None, printable(text), tone)
+    style = LineStyle.BAD if severity == "error" else LineStyle.BUS
+    return Line(node, None, printable(text), style)

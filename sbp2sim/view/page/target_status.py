@@ -14,6 +14,8 @@ _AT_POWER_ON = {"power": "ACTIVE", "cache": "clean"}
 
 
 class TargetStatus:
+    """The labelled lines that the page shows of each target, beside its fetch agent."""
+
     def __init__(self) -> None:
         #: The targets whose inner state is in the trace.
         self.recorded: set[str] = set()
@@ -23,8 +25,7 @@ class TargetStatus:
         self._waiting: dict[str, dict[int, list[str]]] = {}
         self._names: dict[tuple[str, int], str] = {}
 
-    def take(self, event: Event, row: Row, request: Event | None) -> None:
-        """`request` is the fetch of the ORB that the event belongs to."""
+    def take(self, event: Event, row: Row) -> None:
         match event:
             case events.TargetAdded():
                 self.recorded.add(event.node)
@@ -54,11 +55,11 @@ class TargetStatus:
                     for login in list(self._logins[target]):
                         self._login(target, login, row, "not seen since the bus reset")
             case decoded.StatusStored() if event.actor not in self.recorded and event.status.good:
-                if isinstance(request, decoded.ManagementFetched):
-                    if request.orb.function == Function.RECONNECT:
-                        self._login(event.actor, request.orb.id, row, "reconnected")
-                    elif request.orb.function == Function.LOGOUT:
-                        self._login(event.actor, request.orb.id, row, None)
+                orb = event.transaction.management and event.transaction.management.orb
+                if orb and orb.function == Function.RECONNECT:
+                    self._login(event.actor, orb.id, row, "reconnected")
+                elif orb and orb.function == Function.LOGOUT:
+                    self._login(event.actor, orb.id, row, None)
 
     def _label(self, target: str, lun: int, topic: str) -> str:
         name = topic.replace("_", " ")

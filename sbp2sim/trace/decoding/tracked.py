@@ -1,0 +1,206 @@
+"""The identities that decoded events share: a transaction, a login, a command, a management ORB.
+
+Each is one object for as long as the thing lasts, so compare them with `is` and use them as keys.
+The decoder keeps them up to date, so their fields show the present, and not the time of an event.
+"""
+
+from bisect import bisect_right
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING
+
+from busmodel import Failure, Packet
+from busmodel.transfer import Segment
+from sbp2sim.protocol import CommandOrb, Function, ManagementOrb, PageTableElement, Status
+from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.roles import Role
+from sbp2sim.rbc import CdbInfo
+from sbp2sim.text import display_name
+
+if TYPE_CHECKING:
+    from sbp2sim.trace.decoding.decoded import DataMoved
+
+#: The address of an ORB whose read request is not in a capture. It is null in JSON.
+UNKNOWN_ADDRESS = -1
+#: How many parts of a page table may come ahead of their turn.
+MAX_PARTS = 64
+
+
+@dataclass(eq=False, slots=True)
+class TrackedLogin:
+    """A login and its fetch agent, whose registers are at `address`.
+
+    `fifo`, `login_id` and `lun` are None if the stream does not show the login.
+    """
+
+    target: str
+    initiator: str
+    address: int
+    fifo: int | None = None
+    login_id: int | None = None
+    lun: int | None = None
+    #: It is known only by the shape of the traffic, until a status block answers one of its ORBs.
+    inferred: bool = False
+    #: A bus reset may have given its initiator another name.
+    node_id_stale: bool = False
+    written: list[int] = field(default_factory=list)  # to ORB_POINTER, and not fetched yet
+    next: int | None = None  # the last next_ORB seen, and not fetched yet
+    tail: int | None = None  # the ORB whose next_ORB was null
+    doorbell: bool = False
+    starts: int = 0  # counts writes of ORB_POINTER
+    epoch: int = 0  # counts the times that the agent dropped its tasks
+    commands: "list[TrackedCommand]" = field(default_factory=list)  # those that have not ended
+    awaiting_data: "list[TrackedCommand]" = field(default_factory=list)
+
+    @property
+    def awaited(self) -> int | None:
+        """The ORB that the agent has been given and has not fetched."""
+        return self.written[0] if self.written else self.next
+
+
+class TrackedCommand:
+    """A command ORB from its fetch on. `number` is that of the packet that brought it.
+
+    `holder` is the node that its buffer is in. `ended_by` is None while it is open, and then
+    "status" or what else ended it.
+    """
+
+    status: Status | None = None
+    ended_by: str | None = None
+    #: Bytes in the buffer, bytes that the target has tried to move, and bytes that have moved.
+    size = requested = moved = 0
+    table_size = table_seen = 0
+    #: The data that has moved and has not been reported yet.
+    data: "DataMoved | None" = None
+    #: The capture has only the start of the page table, so more buffer lies somewhere.
+    open_ended = False
+
+    def __init__(
+        self, login: TrackedLogin, number: int, address: int, orb: CommandOrb, info: CdbInfo
+    ) -> None:
+        self.login, self.number, self.address = login, number, address
+        self.orb, self.info, self.name = orb, info, info.name
+        self.holder, self.inferred = login.initiator, login.inferred
+        self.base = base = orb.data_offset & POINTER_MASK
+        #: Data writes that were acked as pending. They count once they are not refused.
+        self.unconfirmed: list[TrackedTransaction] = []
+        if orb.page_table_present:
+            self.table_size = orb.data_size * PageTableElement.SIZE
+            self.table = bytearray()
+            self._parts: dict[int, tuple[bytes, int]] = {}
+        else:
+            self.size = orb.data_size
+        self._starts, self._ends = [base], [base + self.size]
+
+    @property
+    def title(self) -> str:
+        """The command's name with its arguments."""
+        return f"{self.name} {self.info.summary}".strip()
+
+    def add_to_table(self, offset: int, data: bytes, length: int) -> bool:
+        """Take `length` bytes of table, of which `data` is known. True once all has been read."""
+        parts, start = self._parts, offset - self.base
+        waiting = sum([len(part) for part, _ in parts.values()])
+        if start <= self.table_seen or (len(parts) < MAX_PARTS and waiting < self.table_size):
+            parts[start] = data[: self.table_size], length
+        while parts and (start := min(parts)) <= self.table_seen:
+            data, length = parts.pop(start)
+            if start <= len(self.table):
+                self.table += data[len(self.table) - start : self.table_size - start]
+            self.table_seen = max(self.table_seen, start + length)
+        return self.table_seen >= self.table_size
+
+    def set_segments(self, segments: list[Segment]) -> None:
+        """Make the buffer these segments, and free the table that listed them."""
+        self.table, self._parts = bytearray(), {}
+        self.size = sum([length for _, length in segments])
+        self._starts, self._ends = [], []
+        starts, ends = self._starts, self._ends
+        for start, length in sorted(segments):
+            if ends and start <= ends[-1]:
+                ends[-1] = max(ends[-1], start + length)
+            else:
+                starts.append(start)
+                ends.append(start + length)
+
+    def end(self, cause: str) -> None:
+        """Mark the command as ended, and free its page table."""
+        if self.table_size:
+            size = self.size
+            self.set_segments([])
+            self.size = size
+        self.ended_by, self.unconfirmed = cause, []
+
+    def wants_table(self, offset: int) -> bool:
+        return self.table_seen < self.table_size and 0 <= offset - self.base < self.table_size
+
+    def wants_data(self, offset: int) -> bool:
+        index = bisect_right(self._starts, offset)
+        return index > 0 and offset < self._ends[index - 1] and self.moved < self.size
+
+
+@dataclass(eq=False, slots=True)
+class TrackedManagement:
+    """A management request, from the write of its address in packet `number` until its status.
+
+    `orb` is None until it is fetched, and `ended_by` is as for a command.
+    """
+
+    target: str
+    initiator: str
+    number: int
+    address: int
+    inferred: bool = False
+    orb: ManagementOrb | None = None
+    status: Status | None = None
+    ended_by: str | None = None
+
+    @property
+    def name(self) -> str | None:
+        return display_name(Function, self.orb.function) if self.orb else None
+
+
+@dataclass(eq=False, slots=True)
+class TrackedTransaction:
+    """A request with its response, and what it is for. `number` is that of its first packet.
+
+    `request` is None for a response whose request is not in the stream.
+    """
+
+    requester: str
+    responder: str
+    number: int
+    request: Packet | None
+    role: Role = Role.OTHER
+    #: The address of the ORB that it serves.
+    orb: int | None = None
+    #: Its role rests on its shape, because a capture lacks what would prove it.
+    inferred: bool = False
+    login: TrackedLogin | None = None
+    command: TrackedCommand | None = None
+    management: TrackedManagement | None = None
+    #: A `RegisterName`, or the name of a core register.
+    register: str | None = None
+    #: Where its data lies among the bytes that its command moves.
+    position: int | None = None
+    response: Packet | None = None
+    failure: Failure | None = None
+    #: It repeats a request that got a busy ack, or a status write that was refused.
+    retry: bool = False
+    #: The login's `epoch` at a fetch, or its `starts` at an AGENT_RESET.
+    epoch: int = 0
+
+    def for_login(self, role: Role, login: TrackedLogin, orb: int | None) -> bool:
+        """Give it its role. This and the next two return True, for the classifier to return."""
+        self.role, self.login, self.orb, self.epoch = role, login, orb, login.epoch
+        self.inferred |= login.inferred
+        return True
+
+    def for_command(self, role: Role, command: TrackedCommand) -> bool:
+        self.role, self.login, self.command = role, command.login, command
+        self.orb, self.inferred = command.address, self.inferred or command.inferred
+        return True
+
+    def for_management(self, role: Role, management: TrackedManagement) -> bool:
+        self.role, self.management, self.orb = role, management, management.address
+        self.inferred |= management.inferred
+        return True
