@@ -1,8 +1,9 @@
-"""The RBC logical unit, with its medium and saved state. It knows nothing of the bus or SBP-2."""
+"""The logical unit for the Reduced Block Commands, in the final standard and its 1997 draft."""
 
-from sbp2sim.rbc.describe import CdbInfo, describe_cdb
-from sbp2sim.rbc.settings import UnitSettings
+from sbp2sim.rbc.cdb import describe_cdb
 from sbp2sim.rbc.unit import RbcUnit
+from sbp2sim.scsi.describe import CdbInfo
+from sbp2sim.scsi.settings import UnitSettings
 from sbp2sim.storage import ImageMedium, Medium, MemoryMedium, open_medium
 
 __all__ = [

@@ -1,25 +1,59 @@
 """The object commands of T10/01-067r1."""
 
-from configrom.wire import Wire, bits, wire
-from sbp2sim.errors import InputError
-from sbp2sim.rbc import codes
-from sbp2sim.rbc.allocation import ANY_ID, MAX_OBJECTS, Entry, Run
-from sbp2sim.rbc.cdb import Cdb10, ObjectRelative, ObjectSize
-from sbp2sim.rbc.commands import Access
-from sbp2sim.rbc.drive import UnitContext, check_incoming
-from sbp2sim.rbc.read_write import ReadWriteCommands, check_range
-from sbp2sim.rbc.reservations import Reservations
+from configrom.wire import Wire, bits, byte, wire
+from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.sbc.read_write import (
+    READS,
+    WRITES,
+    check_range,
+    describe_range,
+    read_blocks,
+    write_blocks,
+)
+from sbp2sim.scsi import sense_codes as codes
+from sbp2sim.scsi.commands import (
+    Access,
+    Cdb10,
+    check_incoming,
+    command,
+    control_field,
+    opcode_field,
+)
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
 from sbp2sim.storage.cached_medium import OBJECT_BASE
-from sbp2sim.storage.loader import MediumLoader
+from sbp2sim.storage.objects import ANY_ID, MAX_OBJECTS, ObjectEntry, Run
+from sbp2sim.storage.unit import StorageUnit
+from sbp2sim.text import count
 
 _LARGEST = (0xFFFFFFFF, 0xFFFFFFFF_FFFFFFFF)
 
 
+@wire(size=19)
+class ObjectRelative(Wire):
+    """The CDB of READ OBJECT RELATIVE and WRITE OBJECT RELATIVE (Tables 1 and 2)."""
+
+    opcode: int = opcode_field(0xC0)
+    fua: bool = bits(1, "Force unit access: go to the medium", at=byte(1, 3))
+    lba: int = bits(64, "First block within the object", at=byte(2))
+    blocks: int = bits(32, "Blocks to move")
+    object_id: int = bits(32, "The object", hex=True)
+    control: int = control_field(18)
+
+
+@wire(size=14)
+class ObjectSize(Wire):
+    """The CDB of CREATE RBC OBJECT and CHANGE RBC OBJECT SIZE (Tables 6 and 8)."""
+
+    opcode: int = opcode_field(0xC3)
+    object_id: int = bits(32, "The object", hex=True)
+    size: int = bits(64, "Its size in blocks")
+    control: int = control_field(13)
+
+
 @wire(size=12)
 class ObjectDescription(Wire):
-    """An entry of the object list, and the data of CREATE RBC OBJECT."""
+    """An entry of the object list, and the data of CREATE RBC OBJECT (Tables 5 and 7)."""
 
     object_id: int = bits(32, "The object", hex=True)
     size: int = bits(64, "Its size in blocks")
@@ -27,6 +61,8 @@ class ObjectDescription(Wire):
 
 @wire(size=12)
 class ObjectListPointer(Wire):
+    """The data of READ RBC OBJECT LIST (Table 4)."""
+
     address: int = bits(64, "Where the list is in the target's memory", hex=True)
     length: int = bits(32, "Its length in bytes")
 
@@ -34,127 +70,139 @@ class ObjectListPointer(Wire):
 class ObjectArea:
     """One object's blocks. It is looked up for each piece, since another login may resize it."""
 
-    def __init__(self, bay: MediumLoader, object_id: int, block_size: int) -> None:
-        self._table, self._volume = bay.objects, bay.volume
-        self._id = object_id
-        self._size = block_size
+    def __init__(self, unit: StorageUnit, object_id: int) -> None:
+        self._table, self._volume = unit.loader.objects, unit.loader.volume
+        self._id, self._size = object_id, unit.block_size
         self._identity = self._entry().identity
 
     @property
     def blocks(self) -> int:
         return self._entry().blocks
 
-    def read(self, lba: int, count: int) -> bytes:
-        return b"".join(self._volume.read(*run) for run in self._runs(lba, count))
+    def read(self, lba: int, blocks: int) -> bytes:
+        return b"".join(self._volume.read(*run) for run in self._runs(lba, blocks))
 
-    def write(self, lba: int, data: bytes, owner: int, through: bool) -> None:
+    def write(self, lba: int, data: bytes, writer: int, write_through: bool) -> None:
         done = 0
-        for start, count in self._runs(lba, len(data) // self._size):
-            self._volume.write(start, data[done : done + count * self._size], owner, through)
-            done += count * self._size
+        for start, blocks in self._runs(lba, len(data) // self._size):
+            self._volume.write(
+                start, data[done : done + blocks * self._size], writer, write_through
+            )
+            done += blocks * self._size
 
-    def flush(self, lba: int, count: int, asker: int) -> None:
-        for start, length in self._runs(lba, count):
-            self._volume.flush(asker, start, start + length)
+    def flush(self, lba: int, blocks: int, requester: int) -> None:
+        for start, length in self._runs(lba, blocks):
+            self._volume.flush(requester, start, start + length)
 
-    def _runs(self, lba: int, count: int) -> list[Run]:
+    def _runs(self, lba: int, blocks: int) -> list[Run]:
         if self._entry().identity is not self._identity:  # deleted, and its ID used again
             raise CheckCondition(codes.INVALID_FIELD)
-        check_range(self, lba, count)
-        return [(OBJECT_BASE + start, length) for start, length in self._entry().locate(lba, count)]
+        check_range(self, lba, blocks)
+        return [
+            (OBJECT_BASE + start, length) for start, length in self._entry().locate(lba, blocks)
+        ]
 
-    def _entry(self) -> Entry:
+    def _entry(self) -> ObjectEntry:
         if (entry := self._table.entries.get(self._id)) is None:
             raise codes.invalid(ObjectRelative(), "object_id")
         return entry
 
 
-class Objects:
-    def __init__(
-        self,
-        drive: UnitContext,
-        bay: MediumLoader,
-        transfers: ReadWriteCommands,
-        reservations: Reservations,
-    ) -> None:
-        self._drive = drive
-        self._bay = bay
-        self._transfers = transfers
-        self._reservations = reservations
-        self._size = drive.settings.block_size
+def _describe(cdb: ObjectRelative | ObjectSize) -> list[str]:
+    rest = [count(cdb.size, "block")] if isinstance(cdb, ObjectSize) else describe_range(cdb)
+    return [f"object {cdb.object_id:X}h", *rest]
 
-    async def read(self, task: Task, cdb: ObjectRelative) -> None:
-        await self._bay.reach()
-        area = ObjectArea(self._bay, cdb.object_id, self._size)
-        if cdb.fua:
-            area.flush(cdb.lba, cdb.blocks, task.nexus.initiator)
-        await self._transfers.read(task, area, cdb.lba, cdb.blocks)
 
-    async def write(self, task: Task, cdb: ObjectRelative) -> None:
-        await self._bay.reach()
-        area = ObjectArea(self._bay, cdb.object_id, self._size)
-        await self._transfers.write(task, area, cdb.lba, cdb.blocks, cdb.fua)
+_READS, _WRITES = READS | {"describe": _describe}, WRITES | {"describe": _describe}
 
-    async def read_list(self, task: Task, cdb: Cdb10) -> None:
-        await self._bay.reach()
-        listing = b"".join(
-            ObjectDescription(object_id, entry.blocks).pack()
-            for object_id, entry in sorted(self._bay.objects.entries.items())
-            if not entry.foreign
-        )
-        address = self._drive.host.publish(task.nexus, listing)
-        await task.send(ObjectListPointer(address, len(listing)).pack())
 
-    async def create(self, task: Task, cdb: ObjectSize) -> None:
-        changes = self._bay.changes
-        await check_incoming(task)
-        await self._prepare_change(task, changes)
-        table = self._bay.objects
-        if cdb.object_id in table.entries:
-            raise codes.invalid(cdb, "object_id")
-        if not cdb.size:
-            raise codes.invalid(cdb, "size")
-        if not table.free:
-            raise CheckCondition(codes.INSUFFICIENT_RESOURCES)
-        object_id = table.unused_id() if cdb.object_id == ANY_ID else cdb.object_id
-        size = table.free if cdb.size in _LARGEST else cdb.size
-        table.resize(object_id, size)
-        await task.send(ObjectDescription(object_id, size).pack())
+@command("READ OBJECT RELATIVE", 0xC0, ObjectRelative, "in", "blocks", **_READS)
+async def read(unit: StorageUnit, task: Task, cdb: ObjectRelative) -> None:
+    await unit.loader.require_ready()
+    area = ObjectArea(unit, cdb.object_id)
+    if cdb.fua:
+        area.flush(cdb.lba, cdb.blocks, task.nexus.initiator)
+    await read_blocks(unit, task, area, cdb.lba, cdb.blocks)
 
-    async def change_size(self, task: Task, cdb: ObjectSize) -> None:
-        await self._prepare_change(task, self._bay.changes)
-        entry = self._bay.objects.entries.get(cdb.object_id)
-        if entry is None or entry.foreign:
-            raise codes.invalid(cdb, "object_id")
-        self._bay.objects.resize(cdb.object_id, cdb.size)
 
-    def check_foreign(self, object_id: int, blocks: int, data: bytes) -> None:
-        """Raise InputError unless `register_foreign` can be called."""
-        bay, table = self._bay, self._bay.objects
-        old = table.entries.get(object_id)
-        free = table.free + (old.blocks if old else 0)
-        obstacles = {
-            "objects need the setting enable=objects": "objects" not in self._drive.settings.enable,
-            "the medium is out or being formatted": bay.absence(),
-            "the medium is write-protected": bay.volume.protected,
-            f"{object_id:X}h is an RBC object": old and not old.foreign,
-            f"{len(data)} bytes do not fit in {blocks} blocks": len(data) > blocks * self._size,
-            f"only {free} blocks are free, not {blocks}": blocks > free,
-            f"there are {MAX_OBJECTS} objects": not old and len(table.entries) >= MAX_OBJECTS,
-        }
-        for cause, applies in obstacles.items():
-            if applies:
-                raise InputError(f"cannot register a foreign object: {cause}")
+@command("WRITE OBJECT RELATIVE", 0xC1, ObjectRelative, "out", "blocks", **_WRITES)
+async def write(unit: StorageUnit, task: Task, cdb: ObjectRelative) -> None:
+    await unit.loader.require_ready()
+    await write_blocks(unit, task, ObjectArea(unit, cdb.object_id), cdb.lba, cdb.blocks, cdb.fua)
 
-    def register_foreign(self, object_id: int, blocks: int, data: bytes) -> None:
-        table = self._bay.objects
+
+@command("READ RBC OBJECT LIST", 0xC2, Cdb10, "in", 12, Access.READ, uses_medium=True)
+async def read_list(unit: StorageUnit, task: Task, cdb: Cdb10) -> None:
+    await unit.loader.require_ready()
+    listing = b"".join(
+        ObjectDescription(object_id, entry.blocks).pack()
+        for object_id, entry in sorted(unit.loader.objects.entries.items())
+        if not entry.foreign
+    )
+    await task.send(ObjectListPointer(unit.host.publish(task.nexus, listing), len(listing)).pack())
+
+
+@command("CREATE RBC OBJECT", 0xC3, ObjectSize, "in", 12, **_WRITES)
+async def create(unit: StorageUnit, task: Task, cdb: ObjectSize) -> None:
+    generation = unit.loader.generation
+    await check_incoming(task)
+    await _prepare_change(unit, task, generation)
+    table = unit.loader.objects
+    if cdb.object_id in table.entries:
+        raise codes.invalid(cdb, "object_id")
+    if not cdb.size:
+        raise codes.invalid(cdb, "size")
+    if not table.free:
+        raise CheckCondition(codes.INSUFFICIENT_RESOURCES)
+    object_id = table.unused_id() if cdb.object_id == ANY_ID else cdb.object_id
+    size = table.free if cdb.size in _LARGEST else cdb.size
+    table.resize(object_id, size)
+    await task.send(ObjectDescription(object_id, size).pack())
+
+
+@command("CHANGE RBC OBJECT SIZE", 0xC4, ObjectSize, **_WRITES)
+async def change_size(unit: StorageUnit, task: Task, cdb: ObjectSize) -> None:
+    await _prepare_change(unit, task, unit.loader.generation)
+    entry = unit.loader.objects.entries.get(cdb.object_id)
+    if entry is None or entry.foreign:
+        raise codes.invalid(cdb, "object_id")
+    unit.loader.objects.resize(cdb.object_id, cdb.size)
+
+
+COMMANDS = (read, write, read_list, create, change_size)
+
+
+async def _prepare_change(unit: StorageUnit, task: Task, generation: int) -> None:
+    volume = await unit.loader.require_ready(generation)
+    unit.reservations.check(task.nexus, Access.WRITE)
+    volume.require_writable()
+
+
+def check_foreign(unit: StorageUnit, object_id: int, blocks: int, data: bytes) -> None:
+    """Raise InputError unless `register_foreign` can be called."""
+    loader, table = unit.loader, unit.loader.objects
+    old = table.entries.get(object_id)
+    free = table.free + (old.blocks if old else 0)
+    obstacles = {
+        "objects need the setting enable=objects": "objects" not in unit.settings.enable,
+        "the medium is out or being formatted": loader.not_present_sense(),
+        "the medium is write-protected": loader.volume.protected,
+        f"{object_id:X}h is an RBC object": old and not old.foreign,
+        f"{len(data)} bytes do not fit in {blocks} blocks": len(data) > blocks * unit.block_size,
+        f"only {free} blocks are free, not {blocks}": blocks > free,
+        f"there are {MAX_OBJECTS} objects": not old and len(table.entries) >= MAX_OBJECTS,
+    }
+    for cause, applies in obstacles.items():
+        if applies:
+            raise InputError(f"cannot register a foreign object: {cause}")
+
+
+def register_foreign(unit: StorageUnit, object_id: int, blocks: int, data: bytes) -> None:
+    table = unit.loader.objects
+    try:
         if object_id in table.entries:
             table.resize(object_id, 0)
         table.resize(object_id, blocks, foreign=True)
-        padded = data + bytes(-len(data) % self._size)
-        ObjectArea(self._bay, object_id, self._size).write(0, padded, 0, True)
-
-    async def _prepare_change(self, task: Task, changes: int) -> None:
-        await self._bay.reach(changes)
-        self._reservations.check(task.nexus, Access.WRITE)
-        self._transfers.check_writable()
+        ObjectArea(unit, object_id).write(0, data + bytes(-len(data) % unit.block_size), 0, True)
+    except CheckCondition as error:
+        raise Sbp2SimError(f"cannot store the foreign object: {error.sense}") from None

@@ -1,11 +1,16 @@
-"""What any SCSI logical unit shares with the target: status, sense and the unit interface."""
+"""What any SCSI logical unit shares: status, sense, commands and its interface."""
 
+from sbp2sim.scsi.commands import Access, Cdb6, Cdb10, Command, command
 from sbp2sim.scsi.sense import BadStatus, CheckCondition, ScsiStatus, Sense, SenseKey
 from sbp2sim.scsi.unit import LogicalUnit, Nexus, Reset, TargetServices, Task, TimerHandle
 
 __all__ = [
+    "Access",
     "BadStatus",
+    "Cdb6",
+    "Cdb10",
     "CheckCondition",
+    "Command",
     "LogicalUnit",
     "Nexus",
     "Reset",
@@ -15,4 +20,5 @@ __all__ = [
     "TargetServices",
     "Task",
     "TimerHandle",
+    "command",
 ]

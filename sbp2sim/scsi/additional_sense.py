@@ -12,24 +12,32 @@ FAILURE_PREDICTION = 0x5D
 
 
 class EventClass(IntEnum):
+    """The class of an event, which is its ASCQ (draft A.5.1.1)."""
+
     POWER_MANAGEMENT = 2
     MEDIA = 4
     DEVICE_BUSY = 6
 
 
 class PowerEvent(IntEnum):
+    """The event of the power management class (draft Table 19)."""
+
     NO_CHANGE = 0
     CHANGED = 1
     CHANGE_FAILED = 2
 
 
 class PowerStatus(IntEnum):
+    """The status in a power management event (draft Table 20)."""
+
     ACTIVE = 1
     IDLE = 2
     STANDBY = 3
 
 
 class MediaEvent(IntEnum):
+    """The event of the media class (draft Table 21)."""
+
     NO_CHANGE = 0
     EJECT_REQUEST = 1
     NEW_MEDIUM = 2
@@ -37,6 +45,8 @@ class MediaEvent(IntEnum):
 
 
 class MediaStatus(IntEnum):
+    """The status in a media event (draft Table 22)."""
+
     NO_MEDIUM = 0
     DOOR_OPEN = 1
     MEDIUM_PRESENT = 2
@@ -44,11 +54,15 @@ class MediaStatus(IntEnum):
 
 
 class BusyEvent(IntEnum):
+    """The event of the device busy class (draft Table 23)."""
+
     NO_EVENT = 0
     TIMEOUT = 1
 
 
 class BusyStatus(IntEnum):
+    """The status in a device busy event (draft Table 24)."""
+
     READY = 0
     WAKING_UP = 1
     COMPLETING_AN_EARLIER_COMMAND = 2

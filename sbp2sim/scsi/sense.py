@@ -13,6 +13,8 @@ __all__ = ["BadStatus", "CheckCondition", "FixedSense", "ScsiStatus", "Sense", "
 
 
 class ScsiStatus(IntEnum):
+    """The status with which a SCSI command ends."""
+
     GOOD = 0x00
     CHECK_CONDITION = 0x02
     CONDITION_MET = 0x04
@@ -22,6 +24,8 @@ class ScsiStatus(IntEnum):
 
 
 class SenseKey(IntEnum):
+    """The general class of an error or condition."""
+
     NO_SENSE = 0x0
     RECOVERED_ERROR = 0x1
     NOT_READY = 0x2

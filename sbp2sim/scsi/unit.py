@@ -8,7 +8,7 @@ from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Awaitable, Callable
 from enum import Enum
-from typing import Protocol
+from typing import Any, Protocol, Self
 
 from sbp2sim.scsi.sense import Sense
 
@@ -18,7 +18,7 @@ MAX_PENDING = 64
 
 
 class Nexus:
-    """One initiator's login to a unit, with the conditions that it has yet to be told of.
+    """One initiator's login to a unit, with the conditions that are waiting to be reported to it.
 
     The target takes from `pending` to send unsolicited status. Where the initiator has not
     enabled that, the unit takes from it and fails the next command.
@@ -86,6 +86,8 @@ class Task(Protocol):
 
 
 class TimerHandle(Protocol):
+    """A call that `TargetServices.call_after` has scheduled."""
+
     def cancel(self) -> None: ...
 
 
@@ -163,7 +165,7 @@ class LogicalUnit(ABC):
         """Start afresh from what is saved."""
 
     def power_off(self) -> None:  # noqa: B027
-        """Lose all that is volatile, logins included (no `logout` comes), and cancel alarms."""
+        """Lose all that is volatile, logins included (no `logout` comes), and cancel timers."""
 
     def login(self, nexus: Nexus) -> None:  # noqa: B027
         """An initiator has logged in."""
@@ -173,6 +175,18 @@ class LogicalUnit(ABC):
 
     def reset(self, cause: Reset, by: Nexus | None) -> None:  # noqa: B027
         """Tasks are already dropped. `by` is the asking initiator's login here, if it has one."""
+
+    def trace_description(self) -> dict[str, Any]:
+        """What a trace should hold so that a replay can build this unit again, as JSON values."""
+        return {}
+
+    @classmethod
+    def from_trace_description(cls, description: dict[str, Any], **parts: Any) -> Self | None:
+        """Build the unit for a replay, or return None if the caller must supply it.
+
+        `parts` are the recorded `settings`, `medium` and `saved` state, for a unit that has them.
+        """
+        return None
 
     def close(self) -> None:  # noqa: B027
         """The simulation is ending in good order: flush and release files."""

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 
 class Extent(NamedTuple):
+    """A run of cached blocks."""
+
     start: int
     end: int
     data: bytes
-    owner: int  #: the initiator to tell if the data is lost
+    writer: int  #: the initiator that gets a deferred error if the data is lost
     age: int  #: lower is older
 
 
@@ -34,10 +36,10 @@ class WriteCache:
     def oldest_first(self) -> list[Extent]:
         return sorted(self.extents, key=attrgetter("age"))
 
-    def put(self, start: int, data: bytes, owner: int) -> None:
+    def put(self, start: int, data: bytes, writer: int) -> None:
         self._writes += 1
         end = start + len(data) // self._block_size
-        self._replace(start, end, [Extent(start, end, data, owner, self._writes)])
+        self._replace(start, end, [Extent(start, end, data, writer, self._writes)])
         self.blocks += end - start
 
     def drop(self, start: int, end: int) -> None:
@@ -46,7 +48,7 @@ class WriteCache:
     def clear(self) -> None:
         self.extents, self.blocks = [], 0
 
-    def cut(self, extent: Extent, start: int, end: int) -> bytes:
+    def part(self, extent: Extent, start: int, end: int) -> bytes:
         """The data of those blocks from `start` to `end` that `extent` has."""
         size = self._block_size
         return extent.data[max(start - extent.start, 0) * size : (end - extent.start) * size]
@@ -60,8 +62,8 @@ class WriteCache:
         if old := self.extents[span]:
             head, tail = old[0], old[-1]
             if head.start < start:
-                new.insert(0, head._replace(end=start, data=self.cut(head, head.start, start)))
+                new.insert(0, head._replace(end=start, data=self.part(head, head.start, start)))
             if tail.end > end:
-                new.append(tail._replace(start=end, data=self.cut(tail, end, tail.end)))
+                new.append(tail._replace(start=end, data=self.part(tail, end, tail.end)))
             self.blocks -= sum(min(e.end, end) - max(e.start, start) for e in old)
         self.extents[span] = new

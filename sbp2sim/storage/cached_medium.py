@@ -1,42 +1,51 @@
-"""A medium as the drive sees it: in blocks, behind the write cache, with its defects."""
+"""A medium as a unit sees it: in blocks, behind the write cache, with its defects."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
 from sbp2sim.errors import Sbp2SimError
-from sbp2sim.rbc import codes
-from sbp2sim.rbc.drive import OneShotTimer, UnitContext, nanoseconds
+from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.storage.cache import Extent, WriteCache
+from sbp2sim.storage.context import OneShotTimer, UnitContext, nanoseconds
 from sbp2sim.storage.medium import Medium
+from sbp2sim.text import count
 
 #: The blocks of objects are numbered from here, beyond any LBA, so that one cache serves both.
 OBJECT_BASE = 1 << 40
 
 
 class CachedMedium:
-    def __init__(self, drive: UnitContext, medium: Medium, capacity: int, protected: bool) -> None:
+    """A medium in blocks, with the write cache in front of it and its bad blocks."""
+
+    def __init__(
+        self, context: UnitContext, medium: Medium, capacity: int, protected: bool
+    ) -> None:
         self.medium = medium
         self.object_space: Medium | None = None
         self.capacity = capacity
         self.protected = protected or medium.read_only
         self.corrupt = False  #: a format began and did not finish
         self.bad: list[tuple[int, int]] = []  #: disjoint (start, end), in order
-        self._drive = drive
-        self._size = drive.settings.block_size
-        self._room = drive.settings.cache_size // self._size
+        self._context = context
+        self._size = context.settings.block_size
+        self._room = context.settings.cache_size // self._size
         self._cache = WriteCache(self._size)
-        self._timer = OneShotTimer(drive, self.write_back)
+        self._timer = OneShotTimer(context, self.write_back)
 
     @property
     def blocks(self) -> int:
         """How many blocks an initiator can address."""
-        limit = self._drive.mode.blocks
-        return limit if 0 < limit < self.capacity and self._drive.draft else self.capacity
+        limit = self._context.mode.blocks
+        return limit if 0 < limit < self.capacity else self.capacity
 
     @property
     def dirty(self) -> bool:
         return bool(self._cache.extents)
+
+    def require_writable(self) -> None:
+        if self.protected:
+            raise CheckCondition(codes.WRITE_PROTECTED)
 
     def mark_bad(self, start: int, end: int) -> None:
         touching = [run for run in self.bad if run[0] <= end and start <= run[1]]
@@ -44,9 +53,9 @@ class CachedMedium:
             start, end = min(start, touching[0][0]), max(end, touching[-1][1])
         self.bad = sorted({*self.bad} - {*touching} | {(start, end)})
 
-    def read(self, lba: int, count: int) -> bytes:
+    def read(self, lba: int, blocks: int) -> bytes:
         """The newest data of some blocks; fewer if a bad one follows, and an error if it leads."""
-        end = lba + count
+        end = lba + blocks
         if self.bad and (end := self._readable_until(lba, end)) == lba:
             raise CheckCondition(replace(codes.READ_ERROR, information=lba))
         if not self._cache.extents:
@@ -55,43 +64,43 @@ class CachedMedium:
         for extent in self._cache.overlapping(lba, end):
             if lba < extent.start:
                 parts.append(self._read_medium(lba, extent.start))
-            parts.append(self._cache.cut(extent, lba, end))
+            parts.append(self._cache.part(extent, lba, end))
             lba = extent.end
         if lba < end:
             parts.append(self._read_medium(lba, end))
         return b"".join(parts)
 
-    def write(self, lba: int, data: bytes, owner: int, through: bool) -> None:
-        count = len(data) // self._size
-        if through or count > self._room:
-            self._write_through(lba, lba + count, data)
+    def write(self, lba: int, data: bytes, writer: int, write_through: bool) -> None:
+        blocks = len(data) // self._size
+        if write_through or blocks > self._room:
+            self._write_through(lba, lba + blocks, data)
             return
-        if self._cache.blocks + count > self._room:
-            self._evict(keep=min(self._room // 2, self._room - count))
-        self._cache.put(lba, bytes(data), owner)
+        if self._cache.blocks + blocks > self._room:
+            self._evict(keep=min(self._room // 2, self._room - blocks))
+        self._cache.put(lba, bytes(data), writer)
         self._changed()
-        if (delay := self._drive.settings.write_back) is not None and not self._timer.running:
+        if (delay := self._context.settings.write_back) is not None and not self._timer.running:
             self._timer.start(nanoseconds(delay))
 
-    def verify(self, lba: int, count: int, asker: int) -> None:
+    def verify(self, lba: int, blocks: int, requester: int) -> None:
         """Check that blocks are on the medium and can be read from it."""
-        self.flush(asker, lba, lba + count)
-        for start, _ in self._bad_within(lba, lba + count):
+        self.flush(requester, lba, lba + blocks)
+        for start, _ in self._bad_within(lba, lba + blocks):
             raise CheckCondition(replace(codes.READ_ERROR, information=start))
 
-    def flush(self, asker: int | None, start: int = 0, end: int = 2 * OBJECT_BASE) -> None:
-        """Write cached data out. A loss fails `asker`'s command, and is deferred for its owner."""
+    def flush(self, requester: int | None, start: int = 0, end: int = 2 * OBJECT_BASE) -> None:
+        """Write cached data out. A loss fails `requester`, and is deferred for another writer."""
         extents = self._cache.overlapping(start, end)
-        if (lost := self._write_out(extents, asker)) is not None and asker is not None:
+        if (lost := self._write_out(extents, requester)) is not None and requester is not None:
             raise CheckCondition(replace(codes.WRITE_ERROR, information=lost))
 
     def write_back(self) -> None:
-        """Flush of the drive's own accord, when there is no command to fail."""
+        """Flush on the unit's own initiative, when there is no command to fail."""
         try:
             self.flush(None)
         except CheckCondition:
-            for owner in dict.fromkeys(extent.owner for extent in self._cache.extents):
-                self._drive.logins.defer(owner, codes.WRITE_ERROR)
+            for writer in dict.fromkeys(extent.writer for extent in self._cache.extents):
+                self._context.attentions.defer(writer, codes.WRITE_ERROR)
 
     def postpone_write_back(self) -> None:
         """Stop the write-back timer until the next write."""
@@ -103,7 +112,7 @@ class CachedMedium:
         try:
             medium.erase(offset, offset + (end - start) * self._size)
         except OSError as error:
-            raise self._drive.host_error(
+            raise self._context.file_error(
                 f"erase {_name(medium)}", error, codes.WRITE_ERROR
             ) from None
         self.forget(start, end)
@@ -115,7 +124,7 @@ class CachedMedium:
 
     def lose_cache(self) -> None:
         if lost := self._cache.blocks:
-            self._drive.host.report("lost", f"{lost} cached block{'s' * (lost > 1)}")
+            self._context.services.report("lost", count(lost, "cached block"))
         self.forget()
 
     def close(self) -> None:
@@ -159,7 +168,9 @@ class CachedMedium:
         try:
             return medium.read(offset, (end - start) * self._size)
         except OSError as error:
-            raise self._drive.host_error(f"read {_name(medium)}", error, codes.READ_ERROR) from None
+            raise self._context.file_error(
+                f"read {_name(medium)}", error, codes.READ_ERROR
+            ) from None
 
     def _write_through(self, start: int, end: int, data: bytes) -> None:
         good_end = next((bad for bad, _ in self._bad_within(start, end)), end) if self.bad else end
@@ -180,12 +191,12 @@ class CachedMedium:
         for end, resume in [*bad, (extent.end, extent.end)]:
             if start < end:
                 medium, offset = self._locate(start)
-                medium.write(offset, self._cache.cut(extent, start, end))
+                medium.write(offset, self._cache.part(extent, start, end))
             start = resume
         return bad[0][0] if bad else None
 
-    def _write_out(self, extents: list[Extent], asker: int | None) -> int | None:
-        """Move extents to the medium; return the first block lost. A host error loses none."""
+    def _write_out(self, extents: list[Extent], requester: int | None) -> int | None:
+        """Move extents to the medium; return the first block lost. A file error loses none."""
         first_lost = None
         try:
             for extent in extents:
@@ -198,9 +209,9 @@ class CachedMedium:
                     continue
                 if first_lost is None:
                     first_lost = lost
-                if extent.owner != asker or lost != first_lost:
+                if extent.writer != requester or lost != first_lost:
                     sense = replace(codes.WRITE_ERROR, information=lost)
-                    self._drive.logins.defer(extent.owner, sense)
+                    self._context.attentions.defer(extent.writer, sense)
         finally:
             self._changed()
         return first_lost
@@ -216,10 +227,10 @@ class CachedMedium:
 
     def _write_failure(self, lba: int, error: OSError) -> CheckCondition:
         name = _name(self._locate(lba)[0])
-        return self._drive.host_error(f"write {name}", error, codes.WRITE_ERROR)
+        return self._context.file_error(f"write {name}", error, codes.WRITE_ERROR)
 
     def _changed(self) -> None:
-        self._drive.report("cache", self._cache.blocks)
+        self._context.report("cache", self._cache.blocks)
         if not self._cache.extents:
             self._timer.stop()
 

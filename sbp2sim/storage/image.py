@@ -2,16 +2,13 @@
 
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING
 
 from sbp2sim.errors import InputError
+from sbp2sim.scsi.settings import DEFAULT_BLOCKS, MAX_BLOCKS, UnitSettings
 from sbp2sim.storage.file_formats import other_format
-from sbp2sim.storage.medium import DEFAULT_BLOCKS, MAX_BLOCKS, Medium, MemoryMedium
+from sbp2sim.storage.medium import Medium, MemoryMedium
 from sbp2sim.storage.overlay import create_file, file_exists, open_file
 from sbp2sim.storage.saved_state import set_aside_state, warn_of_older_state
-
-if TYPE_CHECKING:
-    from sbp2sim.rbc.settings import UnitSettings
 
 PathLike = str | os.PathLike[str]
 
@@ -34,9 +31,12 @@ def capacity(medium: Medium, blocks: int | None, block_size: int) -> int:
     return blocks or whole
 
 
-def open_medium(image: PathLike | None, settings: "UnitSettings") -> Medium:
+def open_medium(image: PathLike | None, settings: UnitSettings) -> Medium:
     """The medium for a unit: memory, an existing image, or a new one if `blocks` is set."""
-    blocks, block_size = settings.blocks, settings.block_size
+    return open_sized(image, settings.blocks, settings.block_size, settings.force_image)
+
+
+def open_sized(image: PathLike | None, blocks: int | None, block_size: int, force: bool) -> Medium:
     if image is None:
         return MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
     if "\0" in os.fspath(image):
@@ -49,7 +49,7 @@ def open_medium(image: PathLike | None, settings: "UnitSettings") -> Medium:
     warn_of_older_state(path)
     medium = open_file(path)
     try:
-        if not settings.force_image and (what := other_format(path, medium)):
+        if not force and (what := other_format(path, medium)):
             advice = " (qemu-img convert -O raw makes one)" if "virtual" in what else ""
             raise InputError(
                 f"{image}: it is {what}, not a raw disk image{advice}; to use its bytes as the "

@@ -1,29 +1,30 @@
-"""The place of the medium: loading, ejecting, the lock, and whether the medium can be reached."""
+"""The medium's loader: loading, ejecting, the lock, and whether the medium can be reached."""
 
 import os
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import replace
 from enum import Enum, auto
 from functools import partial
 from pathlib import Path
 from typing import Any, Protocol
 
 from sbp2sim.errors import InputError
-from sbp2sim.rbc import codes
-from sbp2sim.rbc.allocation import ObjectTable
-from sbp2sim.rbc.drive import UnitContext
+from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.additional_sense import EventClass, MediaEvent, MediaStatus
 from sbp2sim.scsi.sense import CheckCondition, Sense
 from sbp2sim.scsi.unit import Nexus
 from sbp2sim.storage.cached_medium import OBJECT_BASE, CachedMedium
-from sbp2sim.storage.image import capacity, open_medium
+from sbp2sim.storage.context import UnitContext
+from sbp2sim.storage.image import PathLike, capacity, open_sized
 from sbp2sim.storage.medium import Medium, RecordingMedium
+from sbp2sim.storage.objects import ObjectTable
 from sbp2sim.storage.power import Power, Trigger
-from sbp2sim.storage.saved_state import VERSION, SavedState, state_path
+from sbp2sim.storage.saved_state import SavedState, state_path
 
 
 class MediumState(Enum):
+    """Where the medium is."""
+
     LOADED = auto()
     LOCKED = auto()  # loaded, and removal is prevented
     EJECTED = auto()  # in the open tray
@@ -31,6 +32,8 @@ class MediumState(Enum):
 
 
 class LoaderEvent(Enum):
+    """What moves or locks the medium."""
+
     EJECT = auto()  # by START STOP UNIT
     LOAD = auto()
     BUTTON = auto()  # by the user
@@ -59,7 +62,7 @@ _STATUS = {
 
 
 class Recorder(Protocol):
-    """Hears all that a replay needs in order to do without the media."""
+    """The receiver of all that a replay needs in order to do without the image files."""
 
     @property
     def active(self) -> bool: ...
@@ -70,98 +73,108 @@ class Recorder(Protocol):
 
 
 #: Gives the medium to insert and its saved state, or None for the one in the tray.
-MediumFactory = Callable[
-    [str | os.PathLike[str] | None, int | None], tuple[Medium, SavedState] | None
-]
+MediumFactory = Callable[[PathLike | None, int | None], tuple[Medium, SavedState] | None]
 
 
 class _RecordedVolume(CachedMedium):
-    """The bay's `number`th volume. While a recorder is active, witnesses see every access."""
+    """The loader's `number`th medium. An active recorder is given its original content."""
 
     def __init__(
-        self, bay: "MediumLoader", number: int, medium: Medium, capacity: int, protected: bool
+        self, loader: "MediumLoader", number: int, medium: Medium, blocks: int | None
     ) -> None:
-        super().__init__(bay._drive, medium, capacity, protected)
-        self._bay, self.number = bay, number
-        self._witnesses: dict[bool, RecordingMedium] = {}
+        settings = loader.context.settings
+        protected = settings.write_protect and number == 0
+        super().__init__(
+            loader.context, medium, capacity(medium, blocks, settings.block_size), protected
+        )
+        self._loader, self.number = loader, number
+        self._recording: dict[bool, RecordingMedium] = {}
 
     def _locate(self, lba: int) -> tuple[Medium, int]:
-        recorder = self._bay.recorder
+        recorder = self._loader.recorder
         if recorder is None or not recorder.active:
             return super()._locate(lba)
         medium, offset = super()._locate(lba)
-        if (objects := lba >= OBJECT_BASE) not in self._witnesses:
-            tell = partial(recorder.found, self.number, objects)
-            self._witnesses[objects] = RecordingMedium(medium, tell)
-        return self._witnesses[objects], offset
-
-
-def describe_saved(saved: SavedState) -> dict[str, Any]:
-    """A snapshot without the data of objects, which is recorded only as it is read."""
-    return {"version": VERSION, "values": {key: saved.get(key) for key in sorted(saved._values)}}
+        if (objects := lba >= OBJECT_BASE) not in self._recording:
+            record = partial(recorder.found, self.number, objects)
+            self._recording[objects] = RecordingMedium(medium, record)
+        return self._recording[objects], offset
 
 
 class MediumLoader:
-    """A fixed medium is one that stays LOADED."""
+    """The mechanism that holds the medium and turns it. A fixed medium stays LOADED."""
 
-    def __init__(self, drive: UnitContext, medium: Medium) -> None:
-        settings = drive.settings
+    def __init__(self, context: UnitContext, medium: Medium) -> None:
         self.state = LOADED
         self.present = True
+        #: A hook for recording traces.
         self.recorder: Recorder | None = None
-        self.shelf: MediumFactory = self._open
-        self._drive = drive
+        #: A hook for replays, which have no image files.
+        self.medium_factory: MediumFactory = self._open
+        self.context = context
         #: The medium that is in, or that came out last.
-        self.volume = _RecordedVolume(
-            self,
-            0,
-            medium,
-            capacity(medium, settings.blocks, settings.block_size),
-            settings.write_protect,
-        )
-        self.objects = ObjectTable(drive, self.volume, drive.saved)
-        self.power = Power(drive, lambda: self.volume.write_back())
+        self.volume = _RecordedVolume(self, 0, medium, context.settings.blocks)
+        self.objects = ObjectTable(context, self.volume, context.saved)
+        self.power = Power(context, lambda: self.volume.write_back())
         #: Counts ejects and formats, which end the commands that are under way.
-        self.changes = 0
+        self.generation = 0
         #: Gives the sense of a format that is under way.
-        self.formatting: Callable[[], Sense] | None = None
-        #: The first image while another medium is in. Its lock guards the drive's saved state.
-        self._home: Medium | None = None
+        self.format_sense: Callable[[], Sense] | None = None
+        #: The first image while another medium is in. Its lock guards the unit's saved state.
+        self._boot_image: Medium | None = None
         self._preventers: list[Nexus] = []
+
+    shelf = property(None, lambda self, factory: setattr(self, "medium_factory", factory))
 
     @property
     def prevented(self) -> bool:
         return bool(self._preventers)
 
-    def absence(self) -> Sense | None:
-        """Why there is no medium to speak of."""
+    def not_present_sense(self) -> Sense | None:
+        """The sense to report if the medium is out or being formatted."""
         if not self.present:
             return codes.NO_MEDIUM
-        return self.formatting() if self.formatting else None
+        return self.format_sense() if self.format_sense else None
 
-    def refusal(self, *, to_format: bool = False) -> Sense | None:
-        """Why a command cannot have the medium now."""
+    def not_ready_sense(self, *, to_format: bool = False) -> Sense | None:
+        """The sense to report if a command cannot have the medium now."""
         corrupt = self.volume.corrupt and not to_format
-        return self.absence() or self.power.refusal or (codes.FORMAT_CORRUPTED if corrupt else None)
+        return (
+            self.not_present_sense()
+            or self.power.refusal
+            or (codes.FORMAT_CORRUPTED if corrupt else None)
+        )
 
-    async def reach(self, changes: int | None = None, *, to_format: bool = False) -> CachedMedium:
-        """The medium, awake. A command that has waited gives the `changes` that it began with."""
+    def require_present(self) -> CachedMedium:
+        """The medium in any power state, or raise CheckCondition."""
+        if sense := self.not_present_sense():
+            raise CheckCondition(sense)
+        return self.volume
+
+    async def require_ready(
+        self, generation: int | None = None, *, to_format: bool = False
+    ) -> CachedMedium:
+        """Wake the medium and return it, or raise CheckCondition.
+
+        A command that has waited passes the `generation` that it began with, and fails if the
+        medium has been ejected or formatted since.
+        """
         while True:
-            if sense := self.refusal(to_format=to_format):
+            if sense := self.not_ready_sense(to_format=to_format):
                 raise CheckCondition(sense)
-            if changes is not None and changes != self.changes:
+            if generation is not None and generation != self.generation:
                 raise CheckCondition(codes.MEDIUM_MAY_HAVE_CHANGED)
             if self.power.awake:
                 return self.volume
-            changes = self.changes
+            generation = self.generation
             self.power.wake()
             await self.power.spin_up.wait()
 
     def event(self, what: MediaEvent) -> Sense:
-        return self._drive.event(EventClass.MEDIA, what, _STATUS[self.state])
+        return self.context.event(EventClass.MEDIA, what, _STATUS[self.state])
 
     def new_medium(self) -> Sense:
-        style = self._drive.settings.new_medium or ("28h" if self._drive.draft else "event")
+        style = self.context.settings.new_medium or self.context.profile.new_medium
         if style == "28h":
             return codes.MEDIUM_MAY_HAVE_CHANGED
         return self.event(MediaEvent.NEW_MEDIUM)
@@ -190,40 +203,35 @@ class MediumLoader:
         if not self.present:
             self._move(LoaderEvent.BUTTON)
             return
-        held = self.formatting or isinstance(TRANSITIONS[LoaderEvent.BUTTON][self.state], Sense)
-        if not held:
+        locked = self.format_sense or isinstance(TRANSITIONS[LoaderEvent.BUTTON][self.state], Sense)
+        if not locked:
             self.volume.write_back()
-        if held or self.volume.dirty:
-            self._drive.logins.post_all(self.event(MediaEvent.EJECT_REQUEST))
+        if locked or self.volume.dirty:
+            self.context.attentions.post_all(self.event(MediaEvent.EJECT_REQUEST))
         else:
             self._take_out(LoaderEvent.BUTTON, None)
 
-    def exchange(self, image: str | os.PathLike[str] | None, blocks: int | None) -> None:
-        """Lay another medium in the tray. If it cannot be opened, nothing changes."""
-        drive, size = self._drive, self._drive.settings.block_size
-        if (taken := self.shelf(image, blocks)) is None:
+    def exchange(self, image: PathLike | None, blocks: int | None) -> None:
+        """Put another medium in the tray. If it cannot be opened, nothing changes."""
+        context, size = self.context, self.context.settings.block_size
+        if (taken := self.medium_factory(image, blocks)) is None:
             self.volume.capacity = capacity(self.volume.medium, blocks, size)
             self.volume.protected = self.volume.medium.read_only
         else:
             medium, saved = taken
             with ExitStack() as undo:
                 undo.callback(medium.close)
-                if saved is not drive.saved:
+                if saved is not context.saved:
                     undo.callback(saved.close)
-                number = self.volume.number + 1
-                volume = _RecordedVolume(
-                    self, number, medium, capacity(medium, blocks, size), False
-                )
-                objects = ObjectTable(drive, volume, saved)
-                self._put_away()
+                volume = _RecordedVolume(self, self.volume.number + 1, medium, blocks)
+                objects = ObjectTable(context, volume, saved)
+                self._close_medium()
                 undo.pop_all()
             home = self.volume.medium.path
             self.volume, self.objects = volume, objects
-            if home is not None and state_path(home) == drive.saved.path:
+            if home is not None and state_path(home) == context.saved.path:
                 with suppress(InputError):  # it may have been deleted meanwhile
-                    self._home = open_medium(
-                        home, replace(drive.settings, blocks=None, force_image=True)
-                    )
+                    self._boot_image = open_sized(home, None, size, force=True)
         if self.recorder is not None and self.recorder.active:
             self.recorder.exchanged(self.volume.capacity, self.describe() if taken else {})
 
@@ -231,15 +239,15 @@ class MediumLoader:
         """The medium apart from its content, as JSON holds it."""
         volume = self.volume
         return {
-            "saved": describe_saved(self.objects.saved),
+            "saved": self.objects.saved.snapshot_values(),
             "blocks": volume.capacity,
             "read_only": volume.medium.read_only,
         }
 
     def insert(self) -> None:
         self._move(LoaderEvent.INSERT)
-        self._drive.report("objects", len(self.objects.entries))
-        if self._drive.powered:
+        self.context.report("objects", len(self.objects.entries))
+        if self.context.powered:
             self.power.apply(Trigger.INSERT)
             self.announce_when_ready()
 
@@ -255,40 +263,38 @@ class MediumLoader:
         self._apply_lock()
 
     def close(self) -> None:
-        if self._home is not None:
-            self._home.close()
-            self._home = None
-        self._put_away()
+        if self._boot_image is not None:
+            self._boot_image.close()
+            self._boot_image = None
+        self._close_medium()
 
-    def _put_away(self) -> None:
+    def _close_medium(self) -> None:
         self.volume.close()
-        if self.objects.saved is not self._drive.saved:
+        if self.objects.saved is not self.context.saved:
             self.objects.saved.close()
 
-    def _open(
-        self, image: str | os.PathLike[str] | None, blocks: int | None
-    ) -> tuple[Medium, SavedState] | None:
-        old = self.volume.medium.path
+    def _open(self, image: PathLike | None, blocks: int | None) -> tuple[Medium, SavedState] | None:
+        old, settings = self.volume.medium.path, self.context.settings
         if image is not None and old is not None and _same_file(old, image):
             return None  # we hold its lock already
         with ExitStack() as undo:
-            home = self._home
+            home = self._boot_image
             if home and home.path and image is not None and _same_file(home.path, image):
-                capacity(home, blocks, self._drive.settings.block_size)  # which may refuse
-                medium, self._home = home, None
+                capacity(home, blocks, settings.block_size)  # which may refuse
+                medium, self._boot_image = home, None
             else:
-                medium = open_medium(image, replace(self._drive.settings, blocks=blocks))
+                medium = open_sized(image, blocks, settings.block_size, settings.force_image)
             undo.callback(medium.close)
             saved = self._saved_state_of(image)
             undo.pop_all()
         return medium, saved
 
-    def _saved_state_of(self, image: str | os.PathLike[str] | None) -> SavedState:
+    def _saved_state_of(self, image: PathLike | None) -> SavedState:
         """Objects go with their medium."""
-        if image is None or "objects" not in self._drive.settings.enable:
+        if image is None or "objects" not in self.context.settings.enable:
             return SavedState()
-        if state_path(image) == self._drive.saved.path:
-            return self._drive.saved
+        if state_path(image) == self.context.saved.path:
+            return self.context.saved
         return SavedState.beside(image)
 
     def _after(self, move: LoaderEvent) -> MediumState:
@@ -304,22 +310,22 @@ class MediumLoader:
     def _apply_lock(self) -> None:
         self.state = self._after(LoaderEvent.PREVENT if self._preventers else LoaderEvent.ALLOW)
         self.present = self.state in (LOADED, LOCKED)
-        self._drive.report("medium", "LOADED" if self.present else self.state.name)
-        self._drive.report("prevent", "prevented" if self._preventers else "allowed")
+        self.context.report("medium", "LOADED" if self.present else self.state.name)
+        self.context.report("prevent", "prevented" if self._preventers else "allowed")
 
     def _take_out(self, move: LoaderEvent, cause: Nexus | None) -> None:
         self._move(move)
-        self.changes += 1
-        if self._drive.powered:
+        self.generation += 1
+        if self.context.powered:
             self.power.apply(Trigger.EJECT)
-            self._drive.logins.announce(self.event(MediaEvent.MEDIUM_REMOVED), cause)
+            self.context.attentions.post_change(self.event(MediaEvent.MEDIUM_REMOVED), cause)
 
     def _announce(self) -> None:
         if self.present:
-            self._drive.logins.post_all(self.new_medium())
+            self.context.attentions.post_all(self.new_medium())
 
 
-def _same_file(path: Path, other: str | os.PathLike[str]) -> bool:
+def _same_file(path: Path, other: PathLike) -> bool:
     try:
         return os.path.realpath(path) == os.path.realpath(other) or path.samefile(other)
     except (OSError, ValueError):

@@ -10,9 +10,8 @@ from pathlib import Path
 
 from sbp2sim.errors import InputError
 from sbp2sim.locks import take_lock
-
-MAX_BLOCKS = 1 << 32  # what READ(10) can address
-DEFAULT_BLOCKS = 131072
+from sbp2sim.scsi.settings import DEFAULT_BLOCKS as DEFAULT_BLOCKS
+from sbp2sim.scsi.settings import MAX_BLOCKS as MAX_BLOCKS
 
 PIECE = 1 << 20  # how much is moved at a time
 PAGE = 4096
@@ -21,7 +20,7 @@ MAX_RANGES = 1 << 15
 
 
 class Medium(ABC):
-    """A run of bytes. Callers stay within `size`; a failure is an OSError."""
+    """The bytes that a unit stores. Callers stay within `size`; a failure is an OSError."""
 
     size: int
     read_only: bool = False
@@ -43,7 +42,7 @@ class Medium(ABC):
             self.write(offset, bytes(length))
 
     def close(self) -> None:  # noqa: B027
-        """Release what the medium holds of the host."""
+        """Release the medium's files."""
 
 
 def _pieces(start: int, end: int) -> Iterator[tuple[int, int]]:
@@ -159,7 +158,7 @@ class ImageMedium(Medium):
 
 
 class IntervalSet:
-    """Which bytes have been dealt with. Beyond MAX_RANGES, those of long ago are forgotten."""
+    """A set of byte ranges. Beyond MAX_RANGES of them, the oldest are forgotten."""
 
     def __init__(self) -> None:
         # Each holds start, end, start, end... in order.
@@ -184,22 +183,23 @@ def _gaps(edges: list[int], start: int, end: int) -> Iterator[tuple[int, int]]:
 
 
 class RecordingMedium(Medium):
-    """Stands before a medium, and tells what is read of the content that it came with.
+    """A medium that passes everything on to another, and records its original content.
 
-    `tell` gets an offset and bytes, once. Runs of zeros and what was written here are left out.
+    `record` is given the offset and bytes of what is read for the first time. Runs of zeros, and
+    blocks that were written during the run, are left out.
     """
 
-    MAX_TOLD = 1 << 16
+    MAX_RECORD = 1 << 16
 
-    def __init__(self, medium: Medium, tell: Callable[[int, bytes], object]) -> None:
+    def __init__(self, medium: Medium, record: Callable[[int, bytes], object]) -> None:
         self.size, self.read_only, self.path = medium.size, medium.read_only, medium.path
-        self._medium, self._tell = medium, tell
+        self._medium, self._record = medium, record
         self._known = IntervalSet()
 
     def read(self, offset: int, length: int) -> bytes:
         data = self._medium.read(offset, length)
         for start, end in self._known.gaps(offset, offset + length):
-            self._tell_all_but_zeros(start, bytes(data[start - offset : end - offset]))
+            self._record_data(start, bytes(data[start - offset : end - offset]))
         self._known.add(offset, offset + length)
         return data
 
@@ -211,12 +211,12 @@ class RecordingMedium(Medium):
         self._medium.erase(start, end)
         self._known.add(start, end)
 
-    def _tell_all_but_zeros(self, offset: int, data: bytes) -> None:
+    def _record_data(self, offset: int, data: bytes) -> None:
         begun = None
         for at in range(0, len(data) + PAGE, PAGE):
             blank = _BLANK.startswith(data[at : at + PAGE])
-            if begun is not None and (blank or at - begun == self.MAX_TOLD):
-                self._tell(offset + begun, data[begun:at].rstrip(b"\0"))
+            if begun is not None and (blank or at - begun == self.MAX_RECORD):
+                self._record(offset + begun, data[begun:at].rstrip(b"\0"))
                 begun = None
             if begun is None and not blank:
                 begun = at

@@ -2,17 +2,29 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from enum import Enum, auto
+from enum import Enum, IntEnum, auto
 
-from sbp2sim.rbc import codes
-from sbp2sim.rbc.cdb import PowerCondition
-from sbp2sim.rbc.drive import TENTH, OneShotTimer, UnitContext, nanoseconds
+from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.additional_sense import BusyStatus, EventClass, PowerEvent, PowerStatus
 from sbp2sim.scsi.sense import Sense, SenseKey
+from sbp2sim.storage.context import TENTH, OneShotTimer, UnitContext, nanoseconds
+
+
+class PowerCondition(IntEnum):
+    """The POWER CONDITION field (draft Table 4, and Table 60 of the 2008 proposal)."""
+
+    START_VALID = 0x0
+    ACTIVE = 0x1
+    IDLE = 0x2
+    STANDBY = 0x3
+    SLEEP = 0x5
+    DEVICE_CONTROL = 0x7
+    FORCE_IDLE_0 = 0xA
+    FORCE_STANDBY_0 = 0xB
 
 
 class PowerState(Enum):
-    """The unit chose the AUTO states itself, so it leaves them when a command needs the medium."""
+    """A power state. The AUTO states are those that the unit has chosen itself."""
 
     ACTIVE = auto()
     IDLE = auto()
@@ -24,6 +36,8 @@ class PowerState(Enum):
 
 
 class Trigger(Enum):
+    """What makes the power state change."""
+
     ACTIVE = auto()  # these five are power condition codes
     IDLE = auto()
     STANDBY = auto()
@@ -66,12 +80,14 @@ TRANSITIONS: dict[Trigger, dict[PowerState, PowerState]] = {
     Trigger.INSERT: _from_any(ACTIVE, but=SLEEP),
     Trigger.RESET: _from_any(ACTIVE, but=STOPPED),
 }
-#: The triggers that take the timers away from the unit. All others but ACCESS hand them back.
+#: The triggers that take the timers away from the unit. All others but ACCESS give them back.
 _COMMANDED = (Trigger.ACTIVE, Trigger.IDLE, Trigger.STANDBY, Trigger.SLEEP, Trigger.STOP)
 
 
 @dataclass(frozen=True)
 class PowerStateInfo:
+    """How a unit behaves in one power state."""
+
     level: int  #: for the draft's power registers
     turning: bool
     status: PowerStatus  #: in a power event, which has no value for Sleep or stopped
@@ -79,7 +95,7 @@ class PowerStateInfo:
     ascq: int = 0  #: under 5Eh in REQUEST SENSE
 
 
-TRAITS = {
+STATE_INFO = {
     ACTIVE: PowerStateInfo(0, True, PowerStatus.ACTIVE, None),
     IDLE: PowerStateInfo(1, True, PowerStatus.IDLE, codes.LOW_POWER, 0x03),
     STANDBY: PowerStateInfo(2, False, PowerStatus.STANDBY, codes.LOW_POWER, 0x04),
@@ -96,37 +112,38 @@ def change_notice(condition: int) -> Sense:
 
 
 class Power:
-    def __init__(self, drive: UnitContext, write_back: Callable[[], object]) -> None:
+    """A unit's power state, with its spin-up and its idle and standby timers."""
+
+    def __init__(self, context: UnitContext, write_back: Callable[[], object]) -> None:
         self.state = STOPPED
         self.modifier = 0
         self.device_control = True
-        self.spin_up = OneShotTimer(drive, self._settle)
+        self.spin_up = OneShotTimer(context, self._settle)
         #: Why the medium is out of reach now; None if a command may have it or wait for it.
         self.refusal: Sense | None = None
         self.awake = False
-        self._drive = drive
-        wakes = (
-            drive.sbc3 if drive.settings.wake_on_access is None else drive.settings.wake_on_access
-        )
+        self._context = context
+        chosen = context.settings.wake_on_access
+        wakes = context.profile.wake_on_access if chosen is None else chosen
         self._wakeable = {AUTO_IDLE, AUTO_STANDBY, *((IDLE, STANDBY) if wakes else ())}
         self._write_back = write_back
         self._waking = False  # a spin-up that commands wait for, since none asked for it
         self._users = 0
         self._when_settled: dict[str, Callable[[], object]] = {}
-        self._idle = OneShotTimer(drive, lambda: self._time_out(Trigger.IDLE_TIMER))
-        self._standby = OneShotTimer(drive, lambda: self._time_out(Trigger.STANDBY_TIMER))
+        self._idle = OneShotTimer(context, lambda: self._time_out(Trigger.IDLE_TIMER))
+        self._standby = OneShotTimer(context, lambda: self._time_out(Trigger.STANDBY_TIMER))
 
     def after(self, trigger: Trigger) -> PowerState:
         return TRANSITIONS[trigger].get(self.state, self.state)
 
     def apply(self, trigger: Trigger, modifier: int = 0) -> None:
-        was_turning = TRAITS[self.state].turning
+        was_turning = STATE_INFO[self.state].turning
         self.state, self.modifier = self.after(trigger), modifier
         if trigger is not Trigger.ACCESS:
             self.device_control = trigger not in _COMMANDED
-        if not TRAITS[self.state].turning:
+        if not STATE_INFO[self.state].turning:
             self.spin_up.stop()
-        elif not was_turning and (delay := nanoseconds(self._drive.settings.spin_up)):
+        elif not was_turning and (delay := nanoseconds(self._context.settings.spin_up)):
             self.spin_up.start(delay)
             self._waking = trigger is Trigger.ACCESS
         self._settle()
@@ -142,44 +159,44 @@ class Power:
         """Become active for a command that needs the medium, if the present state allows that."""
         if self.state in self._wakeable:
             self.apply(Trigger.ACCESS)
-            self._drive.logins.hint_all(change_notice(PowerCondition.ACTIVE))
+            self._context.attentions.advise_all(change_notice(PowerCondition.ACTIVE))
             if self.spin_up.running:
-                busy = self._drive.busy_event(BusyStatus.WAKING_UP, self.spin_up.left)
-                self._drive.logins.hint_all(busy)
+                busy = self._context.busy_event(BusyStatus.WAKING_UP, self.spin_up.left)
+                self._context.attentions.advise_all(busy)
 
     def hold(self) -> None:
         """Keep the timers from running until `release`."""
         self._users += 1
-        if self._drive.sbc3:
+        if self._context.mode.idle or self._context.mode.standby:
             self.restart_timers()
 
     def release(self) -> None:
         self._users -= 1
-        if self._drive.sbc3:
+        if self._context.mode.idle or self._context.mode.standby:
             self.restart_timers()
 
     def restart_timers(self) -> None:
         self._idle.stop()
         self._standby.stop()
-        drive = self._drive
+        context = self._context
         unused = not (self._users or self.spin_up.running)
-        if not (drive.sbc3 and drive.powered and self.device_control and unused):
+        if not (context.powered and self.device_control and unused):
             return
-        if drive.mode.idle and self.state is ACTIVE:
-            self._idle.start(drive.mode.idle_timer * TENTH)
-        if drive.mode.standby and self.state in (ACTIVE, AUTO_IDLE):
-            self._standby.start(drive.mode.standby_timer * TENTH)
+        if context.mode.idle and self.state is ACTIVE:
+            self._idle.start(context.mode.idle_timer * TENTH)
+        if context.mode.standby and self.state in (ACTIVE, AUTO_IDLE):
+            self._standby.start(context.mode.standby_timer * TENTH)
 
     def event(self, what: PowerEvent) -> Sense:
-        return self._drive.event(EventClass.POWER_MANAGEMENT, what, TRAITS[self.state].status)
+        return self._context.event(EventClass.POWER_MANAGEMENT, what, STATE_INFO[self.state].status)
 
-    def cut(self) -> None:
+    def power_off(self) -> None:
         for countdown in (self.spin_up, self._idle, self._standby):
             countdown.stop()
         self._when_settled.clear()
         self.state, self.modifier = STOPPED, 0
         self.refusal, self.awake = codes.START_NEEDED, False
-        self._drive.report("power", "OFF")
+        self._context.report("power", "OFF")
 
     def _time_out(self, trigger: Trigger) -> None:
         if trigger is Trigger.STANDBY_TIMER:
@@ -187,7 +204,7 @@ class Power:
             self._write_back()
         self.state = self.after(trigger)  # the standby timer runs on through Idle
         self._publish()
-        self._drive.logins.hint_all(change_notice(TRAITS[self.state].status))
+        self._context.attentions.advise_all(change_notice(STATE_INFO[self.state].status))
 
     def _settle(self) -> None:
         self._publish()
@@ -198,8 +215,8 @@ class Power:
     def _publish(self) -> None:
         spinning_up = self.spin_up.running
         self.awake = self.state is ACTIVE and not spinning_up
-        self.refusal = None if self.state in self._wakeable else TRAITS[self.state].refusal
+        self.refusal = None if self.state in self._wakeable else STATE_INFO[self.state].refusal
         if spinning_up and not (self.refusal or self._waking):
             self.refusal = codes.BECOMING_READY
         name = self.state.name + ("", ", heads parked", ", heads parked, slow")[self.modifier]
-        self._drive.report("power", "SPINNING_UP" if spinning_up else name)
+        self._context.report("power", "SPINNING_UP" if spinning_up else name)

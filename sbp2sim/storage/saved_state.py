@@ -97,9 +97,13 @@ class SavedState:
             raise self._damaged(f"{self._space_path().name} is missing or cut short")
         return self._space
 
+    def snapshot_values(self) -> dict[str, Any]:
+        """A snapshot without the data of objects."""
+        return {"version": VERSION, "values": {key: self.get(key) for key in sorted(self._values)}}
+
     def snapshot(self) -> dict[str, Any]:
         """All of the state as JSON holds it, the data of objects included."""
-        snapshot: dict[str, Any] = {"version": VERSION, "values": copy.deepcopy(self._values)}
+        snapshot = self.snapshot_values()
         if self._space is None and self.path is not None and "objects" in self._values:
             self._space = self._open_space()
         if (space := self._space) is not None:

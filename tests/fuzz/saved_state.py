@@ -148,7 +148,7 @@ def main():
         return atheris.Mutate(data, limit)
 
     # Only the unit is instrumented: the bus is the same for every input, and would be slow.
-    with atheris.instrument_imports(include=["sbp2sim.rbc", "sbp2sim.target.passwords"]):
+    with atheris.instrument_imports(include=["sbp2sim.storage", "sbp2sim.target.passwords"]):
         for seed in seeds():
             exercise(seed)
     corpus = Path(sys.argv[1])

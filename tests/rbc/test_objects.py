@@ -5,8 +5,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from sbp2sim.errors import InputError
-from sbp2sim.rbc import UnitSettings, allocation, open_medium
+from sbp2sim.rbc import UnitSettings, open_medium
 from sbp2sim.storage import SavedState
+from sbp2sim.storage import objects as allocation
 from tests.rbc.rig import GOOD, SYNCHRONIZE_CACHE, A, B, Rig, block, read10, write10
 
 LIST = "c2 0000000000000000 00"

@@ -5,8 +5,8 @@ import json
 import pytest
 
 from sbp2sim.errors import InputError
-from sbp2sim.rbc.allocation import MAX_OBJECTS, MAX_RUNS
 from sbp2sim.storage import SavedState
+from sbp2sim.storage.objects import MAX_OBJECTS, MAX_RUNS
 from tests.commandline import COMMAND, process
 from tests.fuzz.saved_state import exercise, sealed, seeds
 from tests.rbc.rig import Rig

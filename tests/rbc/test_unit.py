@@ -6,9 +6,8 @@ from hypothesis import strategies as st
 
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import RbcUnit, UnitSettings
-from sbp2sim.rbc.commands import command_set
-from sbp2sim.rbc.logins import MAX_REMEMBERED
 from sbp2sim.scsi import Reset
+from sbp2sim.scsi.unit_attention import MAX_REMEMBERED
 from tests.rbc.rig import BUSY, GOOD, TEST_UNIT_READY, A, B, C, Rig, block, read10, write10
 
 REQUEST_SENSE = "03 00 00 00 12 00"
@@ -32,7 +31,7 @@ def test_each_profile_has_exactly_its_commands(options, opcodes):
 
 def test_the_control_byte_of_every_command_must_be_zero():
     rig = Rig(removable=True, enable="objects")
-    for opcode, command in command_set(rig.unit.settings).items():
+    for opcode, command in rig.unit.profile.by_opcode.items():
         last = command.format.SIZE - 1
         sense = rig.run(bytes([opcode]) + bytes(last - 1) + b"\x01").sense
         assert (sense.code, sense.key_specific) == ("05/24/00", 0xC00000 + last)
@@ -204,7 +203,7 @@ _ACTIONS = ["press_eject", "insert", "write_back", "trip_smart", "go_busy", "mar
 @given(st.sampled_from(["rbc", "rbc-1997"]), st.sampled_from([0, 1]), st.data())
 def test_random_commands_get_a_status_and_leave_a_working_disk(profile, spin_up, data):
     rig = Rig(profile=profile, removable=True, enable="objects,sbc3-power", spin_up=spin_up)
-    offered = command_set(rig.unit.settings)
+    offered = rig.unit.profile.by_opcode
     for _ in range(data.draw(st.integers(1, 25))):
         step = data.draw(st.sampled_from([*offered, *_ACTIONS, "reset", "wait", "cycle"]))
         if step in offered:

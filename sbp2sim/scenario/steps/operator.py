@@ -1,4 +1,4 @@
-"""Steps that no initiator sends: time, cables, power, and hands on the device."""
+"""Steps that no initiator sends: time, cables, power, and what a user does to the device."""
 
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import RbcUnit
@@ -6,6 +6,7 @@ from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, Data
 from sbp2sim.scenario.definitions import FILE, Param, verb
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
+from sbp2sim.units import StorageUnit
 from sbp2sim.values import DURATION, FLAG, TEXT, hex_number, integer
 
 UNIT = (TARGET, LUN)
@@ -13,16 +14,16 @@ BLOCKS = integer(1, 2**32)
 NODE = Param("node", NAME, None)
 
 
-def _unit(actor: StepContext, target: str | None, lun: int) -> RbcUnit:
+def _unit(actor: StepContext, target: str | None, lun: int) -> StorageUnit:
     units = actor.target(target).units
-    if lun >= len(units) or not isinstance(unit := units[lun], RbcUnit):
-        raise InputError(f"the target has no RBC unit at LUN {lun}")
+    if lun >= len(units) or not isinstance(unit := units[lun], StorageUnit):
+        raise InputError(f"the target has no disk or drive at LUN {lun}")
     return unit
 
 
 @verb("say", Param("text", TEXT, rest=True), by_initiator=False)
 async def say(actor: StepContext, text: str) -> None:
-    """Put a remark into the story and the trace. It needs no quotes."""
+    """Put a remark into the output and the trace. It needs no quotes."""
     actor.simulation.note(text)
 
 
@@ -46,7 +47,7 @@ async def unplug(actor: StepContext, node: str | None) -> None:
 
 @verb("plug", NODE, by_initiator=False)
 async def plug(actor: StepContext, node: str | None) -> None:
-    """Plug it in again."""
+    """Plug a node in again."""
     (actor.node(node) if node else actor.target()).plug()
 
 
@@ -58,13 +59,13 @@ async def power_off(actor: StepContext, target: str | None) -> None:
 
 @verb("power-on", options=(TARGET,), by_initiator=False)
 async def power_on(actor: StepContext, target: str | None) -> None:
-    """Give it power again."""
+    """Switch the target on again."""
     actor.target(target).power_on()
 
 
 @verb("power-cycle", options=(TARGET,), by_initiator=False)
 async def power_cycle(actor: StepContext, target: str | None) -> None:
-    """Both at once."""
+    """Cut the target's power and switch it on again."""
     actor.target(target).power_cycle()
 
 
@@ -142,4 +143,6 @@ async def foreign_object(
 ) -> None:
     """Register an object that another protocol manages (with `enable=objects`)."""
     unit = _unit(actor, target, lun)
+    if not isinstance(unit, RbcUnit):
+        raise InputError("only an RBC unit has objects")
     unit.register_foreign_object(id, blocks, data.filled(blocks * unit.block_size))

@@ -1,4 +1,4 @@
-"""The conditions that the unit reports."""
+"""The sense data of each condition that a unit reports."""
 
 from dataclasses import replace
 

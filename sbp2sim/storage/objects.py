@@ -7,11 +7,11 @@ from itertools import pairwise
 from typing import Any
 
 from sbp2sim.errors import InputError
-from sbp2sim.rbc import codes
-from sbp2sim.rbc.drive import UnitContext
+from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.sense import CheckCondition
+from sbp2sim.scsi.settings import MAX_BLOCKS
 from sbp2sim.storage.cached_medium import OBJECT_BASE, CachedMedium
-from sbp2sim.storage.medium import MAX_BLOCKS
+from sbp2sim.storage.context import UnitContext
 from sbp2sim.storage.saved_state import SavedState, number
 
 ANY_ID = 0xFFFFFFFF
@@ -22,7 +22,9 @@ Run = tuple[int, int]  #: first block in the object space, and a count
 
 
 @dataclass(frozen=True)
-class Entry:
+class ObjectEntry:
+    """One object: where its blocks are, and whether another protocol manages it."""
+
     runs: tuple[Run, ...]
     foreign: bool = False
     #: Tells an object from a later one with the same ID.
@@ -42,22 +44,22 @@ class Entry:
             lba = max(lba - length, 0)
 
 
-def _too_many(entries: dict[int, Entry]) -> bool:
+def _too_many(entries: dict[int, ObjectEntry]) -> bool:
     return len(entries) > MAX_OBJECTS or sum(len(e.runs) for e in entries.values()) > MAX_RUNS
 
 
 class ObjectTable:
-    """A change is saved before it counts, and blocks are erased before an object gets them."""
+    """The objects on a medium. A change is saved before it counts, and new blocks are erased."""
 
-    def __init__(self, drive: UnitContext, volume: CachedMedium, saved: SavedState) -> None:
+    def __init__(self, context: UnitContext, volume: CachedMedium, saved: SavedState) -> None:
         self.saved = saved
-        self.entries: dict[int, Entry] = {}
-        self._drive = drive
+        self.entries: dict[int, ObjectEntry] = {}
+        self._context = context
         self._volume = volume
-        self._block_size = drive.settings.block_size
+        self._block_size = context.settings.block_size
         self._capacity = volume.capacity
         self._next_id = 1
-        if "objects" in drive.settings.enable:
+        if "objects" in context.settings.enable:
             saved.parse("objects", self._restore)
 
     @property
@@ -71,7 +73,7 @@ class ObjectTable:
 
     def resize(self, object_id: int, blocks: int, *, foreign: bool = False) -> None:
         """Create, grow, shrink or (at 0 blocks) delete an object."""
-        old = self.entries.get(object_id, Entry(()))
+        old = self.entries.get(object_id, ObjectEntry(()))
         entries, runs = dict(self.entries), list(old.locate(0, blocks))
         new_runs = self._find_room(blocks - old.blocks)
         for start, count in new_runs:
@@ -79,7 +81,7 @@ class ObjectTable:
                 runs[-1] = (runs[-1][0], runs[-1][1] + count)
             else:
                 runs.append((start, count))
-        entries[object_id] = Entry(tuple(runs), foreign, old.identity)
+        entries[object_id] = ObjectEntry(tuple(runs), foreign, old.identity)
         if not blocks:
             del entries[object_id]
         if _too_many(entries):
@@ -116,7 +118,7 @@ class ObjectTable:
                 self._open_space(in_use=False)
             except (OSError, InputError) as error:
                 doing = "make room for objects"
-                raise self._drive.host_error(doing, error, codes.INTERNAL_FAILURE) from None
+                raise self._context.file_error(doing, error, codes.INTERNAL_FAILURE) from None
         for start, count in runs:
             self._volume.erase(OBJECT_BASE + start, OBJECT_BASE + start + count)
 
@@ -124,15 +126,15 @@ class ObjectTable:
         size = self._capacity * self._block_size
         self._volume.object_space = self.saved.object_space(size, in_use=in_use)
 
-    def _commit(self, entries: dict[int, Entry], next_id: int) -> None:
+    def _commit(self, entries: dict[int, ObjectEntry], next_id: int) -> None:
         listed = [
             {"id": object_id, "foreign": entry.foreign, "runs": entry.runs}
             for object_id, entry in sorted(entries.items())
         ]
         table = {"block_size": self._block_size, "blocks": self._capacity, "next_id": next_id}
-        self._drive.save("objects", table | {"list": listed}, self.saved)
+        self._context.save("objects", table | {"list": listed}, self.saved)
         self.entries, self._next_id = entries, next_id
-        self._drive.report("objects", len(entries))
+        self._context.report("objects", len(entries))
 
     def _restore(self, table: Any) -> None:
         if (block_size := number(table["block_size"], 1, 0xFFFF)) != self._block_size:
@@ -147,7 +149,7 @@ class ObjectTable:
             object_id = number(item["id"], 0, self._next_id - 1)
             if not runs or object_id in self.entries:
                 raise ValueError
-            self.entries[object_id] = Entry(runs, bool(number(item["foreign"], 0, 1)))
+            self.entries[object_id] = ObjectEntry(runs, bool(number(item["foreign"], 0, 1)))
         taken = sorted(run for entry in self.entries.values() for run in entry.runs)
         if _too_many(self.entries) or any(sum(run) > after[0] for run, after in pairwise(taken)):
             raise ValueError

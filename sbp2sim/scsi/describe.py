@@ -1,15 +1,10 @@
 """A CDB in words, for decoders and the checker."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Any
 
 from configrom.wire import Wire
-from sbp2sim.rbc import cdb as formats
-from sbp2sim.rbc import commands
-from sbp2sim.rbc.commands import Direction
-from sbp2sim.rbc.settings import UnitSettings
+from sbp2sim.scsi.commands import Command, Direction
 from sbp2sim.text import count, display_name
 
 
@@ -23,22 +18,12 @@ class CdbInfo:
     summary: str = ""
     direction: Direction | None = None
     transfer: int | None = None  #: bytes of data that the CDB implies
-    exact: bool = False  #: `transfer` is no mere upper limit
+    exact: bool = False  #: `transfer` is the exact size, and not an upper limit
 
 
-_DEFAULTS = UnitSettings()
-_KNOWN = {
-    command.opcode: command
-    for command in (
-        *commands.DRAFT,
-        *commands.FINAL,
-        commands.PREVENT_ALLOW,
-        commands.GET_EVENT_STATUS,
-    )
-}
 _LENGTH_OF_GROUP = {0: 6, 1: 10, 2: 10, 4: 16, 5: 12}
 
-#: Commands outside RBC that hosts try, and that captures of other devices hold.
+#: Commands that no profile has, but that drivers try, and that captures of other devices hold.
 _OTHERS: dict[int, tuple[str, Direction | None]] = {
     0x01: ("REZERO UNIT", "none"),
     0x07: ("REASSIGN BLOCKS", "out"),
@@ -87,13 +72,11 @@ _SERVICE_ACTIONS = {
 }
 
 
-def describe_cdb(cdb: bytes, settings: UnitSettings | None = None) -> CdbInfo:
-    """Decode any bytes as a CDB. `settings` gives the profile, block size and object opcodes."""
+def describe_command(cdb: bytes, command: Command | None, block_size: int) -> CdbInfo:
+    """Decode a CDB as `command`. Without one, only its name, length and direction are known."""
     if not cdb:
         return CdbInfo("empty CDB", 0)
-    settings = settings or _DEFAULTS
     opcode = cdb[0]
-    command = commands.command_set(settings).get(opcode) or _KNOWN.get(opcode)
     if command is None:
         unknown = f"{'vendor' if opcode >= 0xC0 else 'unknown'} command {opcode:02X}h"
         name, direction = _OTHERS.get(opcode, (unknown, None))
@@ -107,8 +90,8 @@ def describe_cdb(cdb: bytes, settings: UnitSettings | None = None) -> CdbInfo:
     size = command.size
     transfer = size if isinstance(size, int) else getattr(fields, size)
     if size == "blocks":
-        transfer *= settings.block_size
-    words = _SUMMARIES[command.format](fields) if command.format in _SUMMARIES else []
+        transfer *= block_size
+    words = command.describe(fields)
     if size in ("allocation", "length"):
         words.append(("up to " if size == "allocation" else "") + count(transfer, "byte"))
     summary = ", ".join(filter(None, words))
@@ -116,56 +99,11 @@ def describe_cdb(cdb: bytes, settings: UnitSettings | None = None) -> CdbInfo:
     return CdbInfo(command.name, length, fields, summary, command.direction, transfer, exact)
 
 
-def _flags(fields: Wire, *names: str) -> list[str]:
+def flags(fields: Wire, *names: str) -> list[str]:
+    """For a description: those of the named bits that are set."""
     return [name.upper() for name in names if getattr(fields, name, False)]
 
 
-def _words(codes: type[IntEnum], value: int) -> str:
+def code_words(codes: type[IntEnum], value: int) -> str:
+    """For a description: the name of a code."""
     return display_name(codes, value).lower()
-
-
-def _range(c: Any) -> list[str]:
-    return [f"lba {c.lba}", count(c.blocks, "block"), *_flags(c, "fua")]
-
-
-def _mode_sense(c: Any) -> list[str]:
-    page = "all pages" if c.page == 0x3F else f"page {c.page:02X}h"
-    return [page, _words(formats.PageControl, c.pc)]
-
-
-def _start_stop(c: formats.StartStopUnit) -> list[str]:
-    if c.power_condition:
-        action = _words(formats.PowerCondition, c.power_condition)
-    else:
-        action = ("stop", "start", "eject", "load")[2 * c.loej + c.start]
-    return [action, f"modifier {c.modifier}" if c.modifier else "", *_flags(c, "immed", "noflush")]
-
-
-def _format(c: formats.FormatUnit) -> list[str]:
-    step = f"progress every {1 if c.increment else 5} {'%' if c.percent else 's'}"
-    return [*_flags(c, "immed"), step if c.progress else ""]
-
-
-_SUMMARIES: dict[type[Wire], Callable[[Any], list[str]]] = {
-    formats.Read10: _range,
-    formats.Write10: _range,
-    formats.Verify10: _range,
-    formats.ObjectRelative: lambda c: [f"object {c.object_id:X}h", *_range(c)],
-    formats.ObjectSize: lambda c: [f"object {c.object_id:X}h", count(c.size, "block")],
-    formats.Inquiry: lambda c: [f"page {c.page:02X}h" if c.evpd else "standard data"],
-    formats.ModeSense6: _mode_sense,
-    formats.ModeSense10: _mode_sense,
-    formats.ModeSelect6: lambda c: ["save" if c.sp else ""],
-    formats.ModeSelect10: lambda c: ["save" if c.sp else ""],
-    formats.StartStopUnit: _start_stop,
-    formats.FormatUnit: _format,
-    formats.PreventAllow: lambda c: ["prevent" if c.prevent & 1 else "allow"],
-    formats.DraftSynchronizeCache: lambda c: _flags(c, "wcd"),
-    formats.WriteBuffer: lambda c: [_words(formats.BufferMode, c.mode), f"offset {c.offset}"],
-    formats.GetEventStatus: lambda c: [f"classes {c.classes:02X}h"],
-    formats.PersistentReserveIn: lambda c: [_words(formats.InAction, c.action)],
-    formats.PersistentReserveOut: lambda c: [
-        _words(formats.OutAction, c.action),
-        _words(formats.ReservationType, c.type) if c.type else "",
-    ],
-}

@@ -1,18 +1,22 @@
-"""What can be chosen about an RBC logical unit."""
+"""What can be chosen about a logical unit."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 from sbp2sim.errors import InputError
 from sbp2sim.settings import Settings, setting
-from sbp2sim.storage.medium import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.values import DURATION, FLAG, ascii_text, choice, hex_number, integer, several
 
+MAX_BLOCKS = 1 << 32  # what READ(10) can address
+DEFAULT_BLOCKS = 131072
 BLOCK_COUNT = integer(1, MAX_BLOCKS)
+#: A command set adds a function here that raises InputError for settings that it cannot take.
+CHECKS: list[Callable[["UnitSettings"], object]] = []
 
 
 @dataclass(frozen=True, kw_only=True)
 class UnitSettings(Settings):
-    """The settings of one RBC logical unit. Times are seconds."""
+    """The settings of one logical unit. Times are in seconds."""
 
     profile: str = setting(
         "rbc", choice("rbc", "rbc-1997"), "ISO/IEC 14776-326, or the draft T10/97-260r0"
@@ -72,11 +76,5 @@ class UnitSettings(Settings):
             raise InputError("object-opcodes: give five different opcodes")
         if self.serial == "":
             raise InputError("serial: it cannot be empty, since it is the master password")
-        if "objects" in self.enable:
-            from sbp2sim.rbc.commands import command_set  # which is built from these settings
-
-            command_set(self)
-
-
-def is_draft(settings: UnitSettings) -> bool:
-    return settings.profile == "rbc-1997"
+        for check in CHECKS:
+            check(self)

@@ -1,16 +1,13 @@
-"""WRITE BUFFER: downloading microcode. Nothing runs it; it shows as the INQUIRY revision."""
+"""Downloaded microcode. Nothing runs it; it shows as the INQUIRY revision."""
 
 import zlib
 from typing import Any, NamedTuple
 
 from configrom.wire import Wire, bits, wire
-from sbp2sim.rbc import codes
-from sbp2sim.rbc.cdb import BufferMode, WriteBuffer
-from sbp2sim.rbc.drive import UnitContext, parameter_list
+from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.sense import CheckCondition
-from sbp2sim.scsi.unit import Nexus, Task
-from sbp2sim.storage.loader import MediumLoader
-from sbp2sim.storage.power import SLEEP
+from sbp2sim.scsi.unit import Nexus
+from sbp2sim.storage.context import UnitContext
 from sbp2sim.storage.saved_state import number
 
 MAGIC = b"RBCM"
@@ -19,7 +16,7 @@ MAX_SIZE = 1 << 24
 
 @wire(size=16)
 class MicrocodeHeader(Wire):
-    """Optional. It lets the unit check an image, and know the last piece of one."""
+    """An optional header of our own, by which a unit checks an image and knows its end."""
 
     magic: bytes = bits(32, "RBCM", default=MAGIC)
     revision: bytes = bits(32, "Four ASCII characters for INQUIRY", default=b"")
@@ -36,67 +33,44 @@ class Image(NamedTuple):
 
 
 class Microcode:
-    def __init__(self, drive: UnitContext, bay: MediumLoader) -> None:
-        self._drive = drive
-        self._bay = bay
-        self._saved = drive.saved.parse("microcode", _restore)
-        self._deferred = False  # the saved image is not the running one yet
+    """The running and the saved microcode, and a download that is under way."""
+
+    def __init__(self, context: UnitContext) -> None:
+        self._context = context
+        self._saved = context.saved.parse("microcode", _restore)
+        self.deferred = False  # the saved image is not the running one yet
         self._download = bytearray()
         self._downloader: Nexus | None = None
-        self.revision = self._saved.revision if self._saved else drive.settings.revision
-        self._modes = [BufferMode.DOWNLOAD_AND_SAVE]
-        if not drive.draft:
-            self._modes.append(BufferMode.DOWNLOAD_WITH_OFFSETS_AND_SAVE)
-        if drive.sbc3:
-            self._modes += BufferMode.DOWNLOAD_AND_DEFER, BufferMode.ACTIVATE_DEFERRED
+        self.revision = self._saved.revision if self._saved else context.settings.revision
 
-    async def write_buffer(self, task: Task, cdb: WriteBuffer) -> None:
-        mode = cdb.mode if self._drive.sbc3 else cdb.mode & 0b111
-        if mode not in self._modes:
-            raise codes.invalid(cdb, "mode")
-        self._check_condition()
-        if mode == BufferMode.ACTIVATE_DEFERRED:
-            if not self._deferred:
-                raise CheckCondition(codes.SEQUENCE_ERROR)
-            self.activate_deferred(task.nexus)
-            return
-        whole = mode == BufferMode.DOWNLOAD_AND_SAVE
-        offset = 0 if whole else cdb.offset
-        if offset + cdb.length > MAX_SIZE:
-            raise codes.invalid(cdb, "length")
-        piece = await parameter_list(task, cdb.length)
-        self._check_condition()
-        if offset and (self._downloader is not task.nexus or offset > len(self._download)):
+    def download(self, nexus: Nexus, offset: int, piece: bytes, whole: bool) -> bool:
+        """Take an image or a piece of one, and say whether a new image has been saved."""
+        if offset and (self._downloader is not nexus or offset > len(self._download)):
             raise CheckCondition(codes.SEQUENCE_ERROR)
-        self._downloader = task.nexus
+        self._downloader = nexus
         self._download[offset:] = piece
         try:
             image = self._examine(self._download, whole)
         except CheckCondition:
-            self.abandon(task.nexus)
+            self.abandon(nexus)
             raise
         if whole:
-            self.abandon(task.nexus)
+            self.abandon(nexus)
         if image is not None:
-            self._drive.save("microcode", image._asdict())
-            self._saved, self._deferred = image, True
-            if mode != BufferMode.DOWNLOAD_AND_DEFER:
-                self.activate_deferred(task.nexus)
+            self._context.save("microcode", image._asdict())
+            self._saved, self.deferred = image, True
+        return image is not None
 
     def activate_deferred(self, cause: Nexus | None) -> None:
-        if self._deferred and self._saved:
-            self._deferred, self.revision = False, self._saved.revision
-            self._drive.logins.post_all(codes.MICROCODE_CHANGED, but=cause)
-        self._drive.report("microcode", self.revision)
+        if self.deferred and self._saved:
+            self.deferred, self.revision = False, self._saved.revision
+            self._context.attentions.post_all(codes.MICROCODE_CHANGED, but=cause)
+        self._context.report("microcode", self.revision)
 
     def abandon(self, nexus: Nexus | None = None) -> None:
         """Drop an unfinished download: that login's, or anyone's."""
         if nexus is None or nexus is self._downloader:
             self._download, self._downloader = bytearray(), None
-
-    def _check_condition(self) -> None:
-        if self._bay.formatting or self._bay.power.state is SLEEP:
-            raise CheckCondition(codes.SEQUENCE_ERROR)
 
     def _examine(self, data: bytearray, whole: bool) -> Image | None:
         """The image that `data` is, or None if more is to come."""

@@ -1,0 +1,1 @@
+"""The SCSI Primary Commands, which every kind of unit shares."""

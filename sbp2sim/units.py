@@ -1,0 +1,115 @@
+"""The kinds of logical unit: the one table from a profile's name to its class, and all its uses."""
+
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from typing import Any
+
+from sbp2sim.errors import InputError
+from sbp2sim.rbc import RbcUnit
+from sbp2sim.scsi import LogicalUnit
+from sbp2sim.scsi.describe import CdbInfo, describe_command
+from sbp2sim.scsi.settings import UnitSettings
+from sbp2sim.storage import Medium, SavedState, StorageUnit, open_medium
+from sbp2sim.storage.image import PathLike
+from sbp2sim.storage.profile import Profile
+from sbp2sim.values import quoted
+
+__all__ = ["CdbInfo", "StorageUnit", "UnitSettings", "describe_cdb", "open_unit"]
+
+#: The class for each value of the setting `profile`.
+UNITS: dict[str, type[StorageUnit]] = {name: kind for kind in (RbcUnit,) for name in kind.PROFILES}
+
+_DEFAULTS = UnitSettings()
+
+
+def profile_for(settings: UnitSettings) -> Profile:
+    """The commands, pages and rules of a unit with these settings."""
+    return UNITS[settings.profile].profile_for(settings)
+
+
+# A command that a unit lacks is described as the first of the other profiles has it.
+_KNOWN = {
+    opcode: command
+    for name in reversed(UNITS)
+    for opcode, command in profile_for(UnitSettings(profile=name, removable=True)).by_opcode.items()
+}
+
+
+def describe_cdb(
+    cdb: bytes, settings: UnitSettings | None = None, device_type: int | None = None
+) -> CdbInfo:
+    """Decode any bytes as a CDB, for a unit with these `settings`, or else of this device type."""
+    settings = settings or _DEFAULTS
+    opcode = cdb[0] if cdb else -1
+    command = profile_for(settings).by_opcode.get(opcode)
+    return describe_command(cdb, command or _KNOWN.get(opcode), settings.block_size)
+
+
+def open_unit(settings: UnitSettings, image: PathLike | None = None) -> StorageUnit:
+    """A unit of the settings' profile, on an image and its saved state or else in memory."""
+    with ExitStack() as undo:
+        medium = open_medium(image, settings)  # first, because it takes the lock
+        undo.callback(medium.close)
+        saved = SavedState() if image is None else SavedState.beside(image)
+        undo.callback(saved.close)
+        unit = UNITS[settings.profile](settings, medium, saved)
+        undo.pop_all()
+    return unit
+
+
+def describe_unit(unit: LogicalUnit, shared: UnitSettings) -> dict[str, Any]:
+    """A unit's entry in a trace. It holds the unit's settings only if they are not `shared`."""
+    description = {"class": type(unit).__name__} | unit.trace_description()
+    if isinstance(unit, StorageUnit) and (own := _unit_settings(unit.settings)) != _unit_settings(
+        shared
+    ):
+        description["settings"] = own
+    return description
+
+
+def _unit_settings(settings: UnitSettings) -> dict[str, Any]:
+    return {
+        name: value for name, value in settings.to_mapping().items() if hasattr(_DEFAULTS, name)
+    }
+
+
+def rebuild_unit(
+    description: dict[str, Any], settings: UnitSettings, medium: Medium, saved: SavedState
+) -> LogicalUnit:
+    """Build a unit again from its entry in a trace.
+
+    A trace never makes us import anything: a class is found only if the program has loaded it.
+    For a subclass of `StorageUnit` that it has not, the class of the profile stands in.
+    """
+    name, kind = description.get("class"), UNITS[settings.profile]
+    loaded = [found for found in _subclasses(LogicalUnit) if found.__name__ == name]
+    unit: LogicalUnit | None = None
+    if loaded and loaded[-1] not in UNITS.values():
+        unit = loaded[-1].from_trace_description(
+            description, settings=settings, medium=medium, saved=saved
+        )
+    elif loaded or name is None or "read_only" in description:
+        unit = kind(settings, medium, saved)
+    if unit is None:
+        raise InputError(
+            f"the trace has a logical unit of the class {quoted(name)}, which only your program"
+            " can make; call sbp2sim.replay.replay_trace with units="
+        )
+    return unit
+
+
+def _subclasses(kind: Any) -> Iterator[type[LogicalUnit]]:
+    for subclass in kind.__subclasses__():
+        yield subclass
+        yield from _subclasses(subclass)
+
+
+def operator_action(unit: LogicalUnit, name: str) -> Callable[..., object]:
+    """The method that a trace may call: an operator action, or one that a user's class adds."""
+    method: Callable[..., object] | None = (
+        None if name.startswith("_") else getattr(unit, name, None)
+    )
+    ours = getattr(RbcUnit, name, None)
+    if not callable(method) or (ours and not hasattr(ours, "is_operator_action")):
+        raise InputError(f"the unit has no action {quoted(name)}")
+    return method
