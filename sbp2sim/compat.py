@@ -19,11 +19,12 @@ MOVED = {
 }
 
 _SCSI_UNIT = {"Alarm": "TimerHandle", "Host": "TargetServices"}
-#: For each module, its earlier names and what they are called now.
+#: For each module, its earlier names and what they are called now, after "MODULE:" if they moved.
 RENAMED = {
     "sbp2sim": {"Lost": "NoStatusReason"},
     "sbp2sim.diff": {"Place": "Location"},
     "sbp2sim.initiator": {"Lost": "NoStatusReason"},
+    "sbp2sim.rbc": {"describe_cdb": "sbp2sim.units:describe_cdb"},
     "sbp2sim.scsi": _SCSI_UNIT,
     "sbp2sim.scsi.unit": _SCSI_UNIT,
 }
@@ -50,9 +51,16 @@ class _RenamingLoader:
 
     def exec_module(self, module: ModuleType) -> None:
         self._loader.exec_module(module)
-        for old, new in RENAMED[module.__name__].items():
-            setattr(module, old, getattr(module, new))
-            module.__all__.append(old)
+        renamed = RENAMED[module.__name__]
+
+        def earlier_name(name: str) -> object:
+            if name not in renamed:
+                raise AttributeError(f"module {module.__name__!r} has no attribute {name!r}")
+            home, _, present = renamed[name].rpartition(":")
+            return getattr(import_module(home or module.__name__), present)
+
+        vars(module)["__getattr__"] = earlier_name
+        module.__all__.extend(sorted(renamed.keys() - module.__all__))
 
 
 class _Finder:

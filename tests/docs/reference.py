@@ -13,7 +13,11 @@ from sbp2sim.cli import COMMANDS
 from sbp2sim.compat import RENAMED
 from tests.compat.surface import is_ours, public_modules
 
-EARLIER_NAMES = {"Refusal", *(name for names in RENAMED.values() for name in names)}
+
+def present_names(module):
+    """What a module exports, less the names that it keeps only for earlier releases."""
+    earlier = {"Refusal", *RENAMED.get(module.__name__, ())}
+    return [name for name in module.__all__ if name not in earlier]
 
 
 def table(heads, rows):
@@ -153,7 +157,7 @@ def api(*packages):
     exported = [getattr(module, name) for module in modules for name in module.__all__]
     public, seen, parts = set(filter(inspect.isclass, exported)), set(), []
     for module in modules:
-        names = [name for name in module.__all__ if name not in EARLIER_NAMES]
+        names = present_names(module)
         new = [name for name in names if definition(module.__name__, name) not in seen]
         seen |= {definition(module.__name__, name) for name in new}
         if new:

@@ -14,7 +14,7 @@ import pytest
 from tests.commandline import COMMAND, EXAMPLES, ROOT, process
 from tests.compat.surface import public_modules
 from tests.docs.generate import PAGES, refreshed
-from tests.docs.reference import EARLIER_NAMES, definition
+from tests.docs.reference import definition, present_names
 from tests.tools import need
 
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n)?```(\w*)\n((?s:.*?))```")
@@ -94,6 +94,5 @@ def test_the_readme_leads_to_every_page():
 
 @pytest.mark.parametrize("module", list(public_modules()), ids=lambda module: module.__name__)
 def test_every_public_class_and_function_has_a_docstring(module):
-    names = [name for name in module.__all__ if name not in EARLIER_NAMES]
-    nodes = [definition(module.__name__, name)[1] for name in names]
+    nodes = [definition(module.__name__, name)[1] for name in present_names(module)]
     assert [n.name for n in nodes if hasattr(n, "body") and not ast.get_docstring(n)] == []
