@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint bench docs clean
+.PHONY: demo test lint bench matrix docs clean
 
 demo: $(VENV)/.run
 	@$(BIN)/sbp2sim demo
@@ -18,6 +18,9 @@ lint: $(VENV)/.lint
 
 bench: $(VENV)/.run
 	@$(BIN)/python -m tests.benchmarks $(ARGS)
+
+matrix: $(VENV)/.test
+	$(BIN)/python -m tests.matrix $(ARGS)
 
 docs: $(VENV)/.run
 	$(BIN)/python -m tests.docs.generate

@@ -1,14 +1,27 @@
 """What a step's handler works with: the simulation, and one initiator's place in the scenario."""
 
+from dataclasses import dataclass, field
+
+from busmodel import Link
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.initiator import Command, Initiator, Request, Session
 from sbp2sim.simulation import Simulation
-from sbp2sim.target import Target
+from sbp2sim.target import Target, TargetSettings
 from sbp2sim.values import quoted, suggestion
 
 
 class NotLoggedIn(Sbp2SimError):
     """The step needs a login, and none has succeeded."""
+
+
+@dataclass(frozen=True)
+class OtherTarget:
+    """A target that is not simulated here. Steps assume that it has the default block size."""
+
+    name: str
+    eui64: int
+    node: Link
+    settings: TargetSettings = field(default_factory=TargetSettings)
 
 
 class StepContext:
@@ -19,6 +32,7 @@ class StepContext:
     ) -> None:
         self.simulation, self.name, self._contexts = simulation, name, contexts
         self.current: Session | None = None
+        self.other_targets: dict[str, OtherTarget] = {}
         #: Commands of `queue` that await `submit`, and those submitted that await `collect`.
         self.queued: list[tuple[str | None, Command]] = []
         self.submitted: list[tuple[str | None, Command, Request]] = []
@@ -49,14 +63,19 @@ class StepContext:
     def target(self, name: str | None = None) -> Target:
         """The target of that name, or else the first."""
         targets = self.simulation.targets
+        if not targets:
+            raise InputError("this step needs a simulated target")
         if name is None:
             return next(iter(targets.values()))
         if name not in targets:
             raise InputError(f"there is no target named {quoted(name)}{suggestion(name, targets)}")
         return targets[name]
 
-    def own_target(self) -> Target:
+    def own_target(self) -> Target | OtherTarget:
         """The target of the current login, or else the first."""
         eui64 = self.current.unit.eui64 if self.current else None
-        targets = self.simulation.targets.values()
-        return next((target for target in targets if target.eui64 == eui64), self.target())
+        targets: list[Target | OtherTarget] = [*self.simulation.targets.values()]
+        targets += self.other_targets.values()
+        if not targets:
+            raise NotLoggedIn(f"{self.name} has not logged in")
+        return next((target for target in targets if target.eui64 == eui64), targets[0])

@@ -32,8 +32,9 @@ class Runner:
     """One run of a scenario. Making it plugs in the scenario's nodes, and `run` takes the steps.
 
     `settings` and `image` are for the first target, and override those of its `target` line.
-    If the simulation already has a target, no default target is added. `report` is called with
-    each step's result. Runners that are given the same `contexts` dictionary share their logins.
+    Without such a line a disk is added, unless there is one already or `default_target` is false.
+    `report` is called with each step's result. Runners that are given the same `contexts`
+    dictionary share their logins.
     """
 
     def __init__(
@@ -45,11 +46,12 @@ class Runner:
         image: PathLike | Sequence[PathLike] | None = None,
         report: Report | None = None,
         contexts: dict[str, StepContext] | None = None,
+        default_target: bool = True,
     ) -> None:
         self.timeline = simulation.timeline
         self._simulation, self._scenario, self._report = simulation, scenario, report
         self._contexts = {} if contexts is None else contexts
-        self._add_targets(dict(settings or {}), image)
+        self._add_targets(dict(settings or {}), image, default_target)
         self._add_initiators()
 
     @on_timeline
@@ -60,9 +62,9 @@ class Runner:
             self._report_step(step, Outcome())
         await self._run(self._scenario.steps)
 
-    def _add_targets(self, first: dict[str, Any], image: Any) -> None:
+    def _add_targets(self, first: dict[str, Any], image: Any, default: bool) -> None:
         declared = [step for step in self._scenario.declarations if step.verb == "target"]
-        if not declared and not self._simulation.targets:
+        if default and not declared and not self._simulation.targets:
             self._simulation.add_target(image=image, **first)
         for step in declared:
             with self._at(step.line):
