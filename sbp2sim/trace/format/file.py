@@ -22,6 +22,7 @@ from sbp2sim.trace.format.jsonl import (
     from_record,
     packet_line,
     parse_packet_line,
+    parse_repeated_line,
     partial_line,
     to_record,
 )
@@ -210,9 +211,9 @@ def parse_trace(
                 if (blank := blank + 1) > MAX_IDLE_LINES:
                     raise InputError(f"more than {MAX_IDLE_LINES} blank lines")
                 continue
-            if started and (packet := parse_packet_line(line)):
+            if started and (event := parse_packet_line(line) or parse_repeated_line(line)):
                 blank = 0
-                yield packet
+                yield event
                 continue
             try:
                 record, end = _decode(line)

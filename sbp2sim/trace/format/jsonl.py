@@ -100,6 +100,34 @@ def _shape(route: str, outcome: str, addressed: bool) -> tuple[tuple[Any, ...], 
     return fields, 0 if p.tcode in READS else p.length
 
 
+_REPEATED_LINE = re.compile(r'\{"kind":"(agent|step)","time":(0|[1-9][0-9]{0,19}),').match
+_MAX_REPEATED = 300
+
+
+def parse_repeated_line(line: str) -> Event | None:
+    """The event of an agent or step line. These mostly repeat but for their time, so are cached.
+
+    The result is None for any other line, as with `parse_packet_line`.
+    """
+    if len(line) > _MAX_REPEATED or not (found := _REPEATED_LINE(line)):
+        return None
+    kind, time = found.groups()
+    values = _repeated_values(kind, line[found.end() :])
+    return None if values is None else STORED[kind](*values, time=int(time))
+
+
+@lru_cache(maxsize=4096)
+def _repeated_values(kind: str, rest: str) -> tuple[Any, ...] | None:
+    try:
+        record = json.loads("{" + rest)
+        if "time" in record or "kind" in record:
+            return None
+        event = from_record(record | {"kind": kind})
+    except ValueError:
+        return None
+    return tuple(getattr(event, f.name) for f in dataclasses.fields(event) if not f.kw_only)
+
+
 def partial_line(p: PartialPacket) -> str:
     """A captured packet's line. Unknown codes are left out, so that none passes for a fact."""
     record = json.loads(packet_line(p))
