@@ -1,0 +1,122 @@
+"""Print the fields of one ORB, status block, CDB, packet or self-ID that is given in hex."""
+
+import argparse
+import json
+import re
+from collections.abc import Iterator
+from typing import Any
+
+from configrom.text import decode_text, strip_markup
+from configrom.wire import Wire
+from sbp2sim.errors import InputError
+from sbp2sim.trace.streams import open_binary
+from sbp2sim.values import HEX_BYTES
+from sbp2sim.view.fields import DISSECTORS, Dissection, field_name, value_names
+
+MAX_INPUT = 1 << 20
+_QUOTING = re.compile(r"^[> \t]+")
+#: A row of xxd or a debugger, and one of `hexdump -C`, with the offset and characters around it.
+_DUMP_ROW = re.compile(
+    r"(?:0x)?[0-9a-f]{4,16}:\s+(\S+(?:[ \t]\S+)*)(?:\s\s.*)?|[0-9a-f]{7,8}\s\s([0-9a-f\s]+)\|.*\|"
+)
+_PUNCTUATION = re.compile(r"""[\s,;:.{}()\[\]<>'"-]+|(?=\\x)""")
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "kind",
+        metavar="KIND",
+        choices=DISSECTORS,
+        type=lambda word: word.lower().replace("_", "-"),
+        help=f"what the bytes are: {', '.join(DISSECTORS)}",
+    )
+    parser.add_argument(
+        "hex",
+        metavar="HEX",
+        nargs="+",
+        help="the bytes in bus order, in any usual spelling; - reads them from standard input",
+    )
+    parser.add_argument(
+        "--swap",
+        action="store_true",
+        help="reverse each quadlet first, for memory that a little-endian host printed as words",
+    )
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+
+
+def run(args: argparse.Namespace) -> int:
+    data = parse_hex(_standard_input() if args.hex == ["-"] else " ".join(args.hex))
+    if args.swap:
+        if len(data) % 4:
+            raise InputError(f"--swap needs whole quadlets, and this hex has {len(data)} bytes")
+        data = bytes(data[at ^ 3] for at in range(len(data)))
+    result = DISSECTORS[args.kind](data)
+    print(json.dumps(_json(args.kind, result)) if args.json else "\n".join(_lines(result)))
+    return 0
+
+
+def _standard_input() -> str:
+    with open_binary("-") as stream:
+        data = stream.read(MAX_INPUT + 1)
+    if len(data) > MAX_INPUT:
+        raise InputError(f"standard input has over {MAX_INPUT >> 20} MiB")
+    return decode_text(data)
+
+
+def parse_hex(text: str) -> bytes:
+    """The bytes that pasted hex spells. Raises InputError."""
+    rows, in_hexdump = [], False
+    for line in strip_markup(text).lower().split("\n"):
+        line = _QUOTING.sub("", line).rstrip()
+        if row := _DUMP_ROW.fullmatch(line):
+            line, in_hexdump = row[1] or row[2], bool(row[2])
+        elif in_hexdump and re.fullmatch("[0-9a-f]{7,8}", line):
+            continue  # hexdump's last line is the size
+        rows.append(line)
+    words = [word.replace("\\x", "0x") for word in _PUNCTUATION.split(" ".join(rows)) if word]
+    # A list of numbers, as in C or a tracepoint, leaves out leading zeros.
+    numbers = all(re.fullmatch("0x[0-9a-f]{1,8}", word) for word in words)
+    if numbers and any(len(word) > len("0x123456") for word in words):
+        words = [word[2:].zfill(8) for word in words]
+    return HEX_BYTES.convert(" ".join(words))
+
+
+def _rows(fields: Wire) -> Iterator[tuple[str, str, str]]:
+    for declared, value in fields.describe():
+        shown = declared.show(value)
+        if isinstance(value, int) and (name := value_names(declared).get(value)):
+            shown = f"{value} ({name.replace('_', ' ')})"
+        elif isinstance(value, int) and declared.hex:
+            shown += "h"
+        conditional = isinstance(value, bool) and not declared.meaning.startswith(
+            ("Always", "Shall")
+        )
+        yield field_name(declared), shown, "If 1: " * conditional + declared.meaning
+
+
+def _lines(result: Dissection) -> Iterator[str]:
+    yield result.summary
+    tables = [list(_rows(part)) if isinstance(part, Wire) else [] for _, part in result.parts]
+    names, values = (
+        max([len(row[n]) for rows in tables for row in rows], default=0) for n in (0, 1)
+    )
+    for (title, part), rows in zip(result.parts, tables, strict=True):
+        yield f"\n{title}"
+        for name, value, meaning in rows:
+            yield f"  {name:{names}}  {value:{values}}  {meaning}"
+        if isinstance(part, bytes):
+            yield from (f"  {part[at : at + 32].hex(' ', -4)}" for at in range(0, len(part), 32))
+    if result.notes:
+        yield ""
+    yield from (f"note: {note}" for note in result.notes)
+
+
+def _json(kind: str, result: Dissection) -> dict[str, Any]:
+    def entry(title: str, part: Wire | bytes) -> dict[str, Any]:
+        if isinstance(part, bytes):
+            return {"title": title, "data": part.hex()}
+        fields = {f.name: v.hex() if isinstance(v, bytes) else v for f, v in part.describe()}
+        return {"title": title, "fields": fields}
+
+    parts = [entry(title, part) for title, part in result.parts]
+    return {"kind": kind, "summary": result.summary, "parts": parts, "notes": result.notes}

@@ -1,0 +1,116 @@
+import io
+import sys
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from sbp2sim.cli.decode import parse_hex
+from sbp2sim.view.fields import DISSECTORS
+from tests.commandline import cli
+
+ORB = "80000000 00000000 ffc10000 00005000 8a900200 28000000 00050000 01000000"
+DATA = bytes.fromhex(ORB)
+
+
+def decoded(kind, text, *flags):
+    """The summary, all fields by name, and the notes."""
+    (record,) = cli("decode", kind, *text.split(), "--json", *flags).records
+    fields = {}
+    for part in record["parts"]:
+        fields |= part.get("fields") or {part["title"]: part["data"]}
+    return record["summary"], fields, record["notes"]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        ORB.upper(),
+        DATA.hex(),
+        "0x" + DATA.hex(),
+        DATA.hex(":"),
+        DATA.hex("-"),
+        DATA.hex(" ", 2).replace(" ", "\xa0"),
+        " ".join(f"{byte:X}h" for byte in DATA),
+        "{ " + ", ".join(map(hex, DATA)) + " };",
+        "{0x80000000,0x0,0xffc10000,0x5000,0x8a900200,0x28000000,0x50000,0x1000000}",
+        '"' + "".join(f"\\x{byte:02x}" for byte in DATA) + '"',
+        f"```\n> [{ORB[:35]}\n> {ORB[36:]}]\n```",
+        f"00000000: {DATA[:16].hex(' ', 2)}  ab..\n00000010: {DATA[16:].hex(' ', 2)}  .",
+        f"00000000  {DATA[:16].hex(' ')}  |..P.|\n00000010  {DATA[16:].hex(' ')}  |.|\n00000020\n",
+    ],
+)
+def test_spellings(text):
+    assert parse_hex(text) == DATA
+
+
+def test_an_orb():
+    summary, fields, notes = decoded("orb", ORB)
+    assert (summary, notes) == ("READ(10) lba 5, 1 block; end of list", [])
+    assert fields.items() >= {"data_offset": 0x5000, "spd": 2, "data_size": 512, "lba": 5}.items()
+    assert "max_payload 9 (2048 bytes)" in " ".join(cli("decode", "orb", ORB).out.split())
+
+
+def test_a_node_id_in_next_orb_is_noted():
+    assert decoded("orb", "ffc10000" + ORB[8:])[2][0].startswith(
+        "Command ORB: reserved bits are set: 7fc10000 00000000"
+    )
+
+
+def test_the_login_of_linux():
+    login = "00000000 00000000 00000000 0012a040 90200000 00000010 00000001 00000000"
+    summary, fields, _ = decoded("management-orb", login)
+    assert (summary, fields["exclusive"], fields["reconnect"]) == ("LOGIN, LUN 0", True, 2)
+
+
+def test_status_blocks():
+    summary, fields, notes = decoded("status", "4a000000 00001000 02052100")
+    assert summary.startswith("CHECK CONDITION 05/21/00 ILLEGAL REQUEST")
+    assert (fields["dead"], fields["orb_offset"], notes) == (True, 0x1000, [])
+    assert decoded("status", "00000941 00100000", "--swap")[0] == "FUNCTION REJECTED"
+    assert decoded("status", "47000000 00001000")[2] == ["len says 32 bytes, and this hex has 8"]
+
+
+def test_packets_with_and_without_crcs():
+    summary, fields, notes = decoded("packet", "ffc05100 ffc1ffff f0000234 1f0000c0 8886ce9b")
+    assert summary == "write_quadlet_request from ffc1 to ffc0 at fffff0000234, tlabel 20"
+    assert (fields["Data"], notes) == ("1f0000c0", ["the header CRC 8886ce9b is right"])
+    header = "ffc09910 ffc1ffff f0010028 00080000"
+    assert decoded("packet", header)[2] == ["data_length is 8, and this hex has 0 bytes of data"]
+    assert decoded("packet", f"{header} 00000000 00001000")[1]["Data"] == "0000000000001000"
+    _, fields, notes = decoded("packet", f"{header} 00000000 00000000 00001000 00000000")
+    assert (fields["Data"], ["is wrong" in note for note in notes]) == ("0000000000001000", [1, 1])
+
+
+def test_self_ids():
+    summary, fields, notes = decoded("self-id", "807f8080 7f807f7f 814888d5 81830000")
+    assert summary == "node 0: S400, gap count 63; node 1: S400, gap count 8"
+    assert (fields["pa"], notes[0][:21]) == (3, "the gap counts differ")
+
+
+def test_standard_input(monkeypatch):
+    stdin = io.TextIOWrapper(io.BytesIO("12 00 00 00\r\n24 00\r\n".encode("utf-16")))
+    monkeypatch.setattr(sys, "stdin", stdin)
+    assert decoded("cdb", "-")[0] == "INQUIRY standard data, up to 36 bytes"
+
+
+@pytest.mark.parametrize(
+    ("kind", "text", "message"),
+    [
+        ("orb", "8000", "at least 20 bytes, and this hex has 2"),
+        ("cdb", "28 0g", "'0g' is not hex"),
+        ("cdb", "280", "odd number of hex digits"),
+        ("packet", "ffff008f" + "0" * 24, "tcode 8h is not an asynchronous"),
+        ("self-id", "003c0000", "is not a self-ID"),
+        ("ord", "00", "invalid choice"),
+    ],
+)
+def test_bad_input_is_named(kind, text, message):
+    ran = cli("decode", kind, text)
+    assert (ran.status, message in ran.err) == (2, True)
+
+
+@given(st.sampled_from(list(DISSECTORS)), st.binary(max_size=48))
+def test_any_bytes_are_decoded_or_refused(kind, data):
+    ran = cli("decode", kind, data.hex())
+    assert (ran.status, bool(ran.out), bool(ran.err)) in [(0, True, False), (2, False, True)]
