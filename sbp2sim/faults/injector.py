@@ -111,7 +111,9 @@ class Injector:
             return self._target(fault) is target and fault.options.opcode in (None, task.cdb[0])
 
         pending, now = self._on_commands, self._timeline.now
-        for fault in pending.triggered(matches, now, lba=blocks_of(task.cdb)) if pending else ():
+        for fault in (
+            pending.triggered(matches, now, lba=blocks_of(unit, task.cdb)) if pending else ()
+        ):
             if fault.options.sense is not None:
                 self._bus.emit(FaultHit("check", None, f"command {task.cdb[0]:02X}h is not run"))
                 raise CheckCondition(Sense(*bytes.fromhex(fault.options.sense.replace("/", ""))))

@@ -14,19 +14,22 @@ from busmodel import Link, Packet
 from sbp2sim.errors import InputError
 from sbp2sim.faults.injector import Injector
 from sbp2sim.faults.quirk_context import InterceptedCommand, QuirkContext
-from sbp2sim.faults.selection import RequestInfo, blocks_of
+from sbp2sim.faults.selection import RequestInfo, blocks_of, describe
 from sbp2sim.protocol import SbpStatus, Status
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import LoginEvent
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
-from sbp2sim.rbc import RbcUnit, describe_cdb
+from sbp2sim.sbc.read_write import read_capacity
+from sbp2sim.sbc.start_stop import start_stop_unit
 from sbp2sim.scsi import CheckCondition, ScsiStatus, Sense, SenseKey
+from sbp2sim.spc.inquiry import inquiry
+from sbp2sim.spc.mode import mode_sense_6
 from sbp2sim.target import Target
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.login import LoginDescriptor
+from sbp2sim.units import StorageUnit
 from sbp2sim.values import quoted, suggestion
 
-INQUIRY, MODE_SENSE_6, START_STOP_UNIT, READ_CAPACITY = 0x12, 0x1A, 0x1B, 0x25
 INTERNAL_FAILURE = Sense(SenseKey.HARDWARE_ERROR, 0x44)
 
 Installer = Callable[[QuirkContext], None]
@@ -55,20 +58,20 @@ def _on_commands(handler: CommandHandler) -> Installer:
 
 @_on_commands
 async def _capacity_plus_one(device: QuirkContext, command: InterceptedCommand) -> None:
-    if command.cdb[0] == READ_CAPACITY:
+    if command.cdb[0] == read_capacity.opcode:
         data = await command.capture(command.cdb)
         last = min(int.from_bytes(data[:4]) + 1, 0xFFFF_FFFF)
         device.report("the capacity is reported one block too large")
         return await command.task.send(last.to_bytes(4) + data[4:])
-    first, count = blocks_of(command.cdb)
-    if isinstance(command.unit, RbcUnit) and first <= command.unit.blocks < first + count:
+    first, count = blocks_of(command.unit, command.cdb)
+    if isinstance(command.unit, StorageUnit) and first <= command.unit.blocks < first + count:
         await device.hang("the block after the last was touched", "power-cycle", "all")
     return await command.run()
 
 
 @_on_commands
 async def _max_128k(device: QuirkContext, command: InterceptedCommand) -> None:
-    info = describe_cdb(command.cdb, device.target.settings.for_lun(command.task.lun))
+    info = describe(command.unit, command.cdb)
     if info.exact and (info.transfer or 0) > 128 << 10:
         device.report(f"a transfer of {info.transfer} bytes is over 128 KiB")
         raise CheckCondition(INTERNAL_FAILURE)
@@ -85,7 +88,7 @@ async def _no_page_tables(device: QuirkContext, command: InterceptedCommand) -> 
 
 @_on_commands
 async def _inquiry_36(device: QuirkContext, command: InterceptedCommand) -> None:
-    if command.cdb[0] == INQUIRY and int.from_bytes(command.cdb[3:5]) != 36:
+    if command.cdb[0] == inquiry.opcode and int.from_bytes(command.cdb[3:5]) != 36:
         device.report("INQUIRY works only for 36 bytes")
         raise CheckCondition(INTERNAL_FAILURE)
     await command.run()
@@ -93,22 +96,24 @@ async def _inquiry_36(device: QuirkContext, command: InterceptedCommand) -> None
 
 @_on_commands
 async def _headerless_mode_page(device: QuirkContext, command: InterceptedCommand) -> None:
-    if (cdb := command.cdb)[0] != MODE_SENSE_6:
+    if (cdb := command.cdb)[0] != mode_sense_6.opcode:
         return await command.run()
-    data = await command.capture(bytes([MODE_SENSE_6, 0x08, cdb[2] & 0xC0 | 0x06, 0, 0xFF, 0]))
+    data = await command.capture(
+        bytes([mode_sense_6.opcode, 0x08, cdb[2] & 0xC0 | 0x06, 0, 0xFF, 0])
+    )
     device.report("page 06h is sent, and without its header")
     return await command.task.send(data[4:][: cdb[4]])
 
 
 @_on_commands
 async def _page_8_hangs(device: QuirkContext, command: InterceptedCommand) -> None:
-    if command.cdb[0] == MODE_SENSE_6 and command.cdb[2] & 0x3F == 0x08:
+    if command.cdb[0] == mode_sense_6.opcode and command.cdb[2] & 0x3F == 0x08:
         await device.hang("mode page 08h was asked for", "agent-reset")
     await command.run()
 
 
 def _is_plain_stop(cdb: bytes) -> bool:
-    return cdb[0] == START_STOP_UNIT and not cdb[4] & 0xF3
+    return cdb[0] == start_stop_unit.opcode and not cdb[4] & 0xF3
 
 
 @_on_commands

@@ -7,9 +7,10 @@ from busmodel import CONFIG_ROM, Link, Node, Packet
 from busmodel.codes import CONFIG_ROM_SIZE
 from sbp2sim.faults.fault import ACTIONS, Fault, kebab_name
 from sbp2sim.protocol.roles import Role
-from sbp2sim.rbc import describe_cdb
+from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
 from sbp2sim.target.hooks import RequestTag
+from sbp2sim.units import CdbInfo, StorageUnit, describe_cdb
 
 
 class RequestInfo(NamedTuple):
@@ -64,7 +65,12 @@ def matches_packet(
     return packet.is_request or by_tcode or not names_a_request
 
 
-def blocks_of(cdb: bytes) -> tuple[int, int]:
+def describe(unit: LogicalUnit, cdb: bytes) -> CdbInfo:
+    """A CDB as this unit reads it."""
+    return describe_cdb(cdb, unit.settings if isinstance(unit, StorageUnit) else None)
+
+
+def blocks_of(unit: LogicalUnit, cdb: bytes) -> tuple[int, int]:
     """The first block that a command touches, and how many."""
-    fields = describe_cdb(cdb).fields
+    fields = describe(unit, cdb).fields
     return getattr(fields, "lba", 0), getattr(fields, "blocks", 0)

@@ -12,23 +12,23 @@ from busmodel import CONFIG_ROM, BusReset, Event, Packet, Plug, Speed
 from busmodel.codes import CONFIG_ROM_SIZE, LOCAL_BUS, MAX_NODES, READS, RESPONSE_TO, WRITES
 from busmodel.topology import SelfId
 from configrom import RomError, parse_rom
-from sbp2sim.diff.entries import Annotator, Command
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.protocol import CommandOrb, Function, ManagementOrb
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.unit_directory import units_in
-from sbp2sim.rbc.cdb import Read10
-from sbp2sim.rbc.read_write import CapacityData
 from sbp2sim.replay.media import ReplayMedium
+from sbp2sim.sbc.read_write import CapacityData, read_capacity
 from sbp2sim.trace.captures import Alias, Capture, Gap, unknown
 from sbp2sim.trace.captures.events import HIDDEN
 from sbp2sim.trace.decoding.classify import UNIT_REGISTERS
+from sbp2sim.trace.decoding.decoder import Decoder
 from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS, Pairing
+from sbp2sim.trace.decoding.tracked import TrackedCommand
 
 _NEEDED = ("payload", "memory", "other_nodes", "rcode")
 _NEEDED_FIELDS = {"data", "source", "destination", "rcode"}
-_READ_CAPACITY = b"\x25" + bytes(9)
+_READ_CAPACITY = bytes([read_capacity.opcode]) + bytes(9)
 _EUI64 = (0x0C, 0x10)
 _ADVICE = "replay needs a capture of every packet in full, such as nosy-dump's binary log"
 MAX_READS = 16_384
@@ -200,16 +200,18 @@ class MediumRecovery:
     """The data of a capture's READ commands, which shows what was on the medium."""
 
     def __init__(self) -> None:
-        self._reads: deque[tuple[int, Command, int, int, bytes]] = deque(maxlen=MAX_READS)
+        self._reads: deque[tuple[int, TrackedCommand, int, int, bytes]] = deque(maxlen=MAX_READS)
 
     def watch(self, trace: Iterable[Event]) -> Iterator[Event]:
-        annotator = Annotator()
-        for event in trace:
-            entry = annotator.feed(event)
-            command, position = entry.command, entry.position
-            if position is not None and command and isinstance(cdb := command.fields, Read10):
-                assert isinstance(event, Packet)
-                self._reads.append((entry.index, command, cdb.lba, position, event.data))
+        decoder = Decoder()
+        for index, event in enumerate(trace):
+            decoder.feed(event)
+            if isinstance(event, Packet) and event.data and event.ack in ACCEPTED_ACKS:
+                moved = decoder.transaction
+                command, position = moved.command, moved.position
+                if command and position is not None and command.name.startswith("READ("):
+                    lba = getattr(command.info.fields, "lba", 0)
+                    self._reads.append((index, command, lba, position, event.data))
             yield event
 
     def supply(self, medium: ReplayMedium, block_size: int, offset: int, index: int) -> None:

@@ -15,7 +15,6 @@ from sbp2sim.diff import Difference
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
 from sbp2sim.errors import InputError
-from sbp2sim.rbc import RbcUnit
 from sbp2sim.replay.cursor import LOOKAHEAD, READ_AHEAD, RecordingCursor
 from sbp2sim.replay.from_capture import CaptureScan, MediumRecovery
 from sbp2sim.replay.media import ReplayMedium
@@ -25,6 +24,7 @@ from sbp2sim.replay.simulation import ReplaySimulation, Units
 from sbp2sim.target import TargetSettings
 from sbp2sim.trace.captures import Capture
 from sbp2sim.trace.streams import source_name
+from sbp2sim.units import StorageUnit
 
 MAX_NOTES = 10
 #: The least data that a packet is expected to hold, when reading ahead for a captured READ.
@@ -149,7 +149,7 @@ def _play(
     return replayer
 
 
-def _recover_medium(recovery: MediumRecovery, cursor: RecordingCursor, unit: RbcUnit) -> None:
+def _recover_medium(recovery: MediumRecovery, cursor: RecordingCursor, unit: StorageUnit) -> None:
     medium = unit.medium
     if not isinstance(medium, ReplayMedium):
         return

@@ -3,6 +3,7 @@
 import dataclasses
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
+from functools import partial
 from typing import Any
 
 from busmodel import BusReset, Event, Link, Plug, Speed, TopologyError, Unplug
@@ -11,28 +12,18 @@ from sbp2sim import events
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.faults import quirks
 from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS, STATUS_FAULTS
-from sbp2sim.rbc import RbcUnit, UnitSettings
 from sbp2sim.replay.bus import RecordedNode, ReplayBus
 from sbp2sim.replay.media import Media, ReplayMedium, ReplayState
 from sbp2sim.scsi import LogicalUnit
+from sbp2sim.scsi.settings import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.simulation import PathLike, Simulation
-from sbp2sim.storage.medium import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.target import Target, TargetSettings
+from sbp2sim.units import UNITS, StorageUnit, UnitSettings, operator_action, rebuild_unit
 from sbp2sim.values import quoted
 
 Units = Sequence[LogicalUnit] | Mapping[str, Sequence[LogicalUnit]]
 
 _TARGET_ACTIONS = {"power_off": Target.power_off, "power_on": Target.power_on}
-_UNIT_ACTIONS = (
-    "press_eject",
-    "insert",
-    "set_write_protect",
-    "mark_bad",
-    "trip_smart",
-    "go_busy",
-    "write_back",
-    "register_foreign_object",
-)
 _NO_STATE = {"version": 1, "values": {}}
 
 
@@ -57,10 +48,10 @@ class ReplaySimulation(Simulation):
         self.on_close(self.media.close)
         #: The targets as they were recorded.
         self.recorded: dict[str, events.TargetAdded] = {}
-        self.on_unit: Callable[[RbcUnit], object] = lambda unit: None
+        self.on_unit: Callable[[StorageUnit], object] = lambda unit: None
         self._overrides = {name.replace("-", "_"): value for name, value in overrides.items()}
         self._units, self._note = units, note
-        self._recording = self.bus.emit_packets = trace is not None
+        self.bus.emit_packets = trace is not None
         self._recorded_nodes: dict[str, RecordedNode] = {}
         self._changes: dict[tuple[str, int], events.MediumChange] = {}
         self._numbers: Counter[tuple[str, int]] = Counter()
@@ -159,50 +150,45 @@ class ReplaySimulation(Simulation):
         units = self._given_units(recorded)
         if units is None:
             chosen = self.resolve_settings(given, len(recorded.units))
-            described = [*recorded.units, *[{}] * chosen.luns][: chosen.luns]
-            units = [self._unit(recorded, lun, chosen, unit) for lun, unit in enumerate(described)]
+            units = [self._unit(recorded, lun, chosen.for_lun(lun)) for lun in range(chosen.luns)]
         target = self.add_target(name, image=None, units=units, **given)
         for lun, unit in enumerate(target.units):
-            if isinstance(unit, RbcUnit):
-                if not self._recording:
-                    unit._bay.recorder = None
+            if isinstance(unit, StorageUnit):
+                if not self.bus.emit_packets:
+                    unit.loader.recorder = None
                 self.on_unit(unit)
-                self._install_medium_factory(name, lun, unit)
+                unit.loader.medium_factory = partial(self._inserted, name, lun, unit)
 
     def _given_units(self, recorded: events.TargetAdded) -> Sequence[LogicalUnit] | None:
-        classes = [unit.get("class") for unit in recorded.units]
-        custom = next((name for name in classes if name != RbcUnit.__name__), None)
         if isinstance(self._units, Mapping):
-            units = self._units.get(recorded.node)
-        elif len(self.recorded) == 1 or custom:
-            units, self._units = self._units, None
-        else:
-            units = None
-        if units is None and custom:
-            raise InputError(
-                f"{quoted(recorded.node)} has a logical unit of the class {quoted(custom)}, which"
-                " only your program can make; call sbp2sim.replay.replay_trace with units="
-            )
+            return self._units.get(recorded.node)
+        ours = [kind.__name__ for kind in UNITS.values()]
+        if len(self.recorded) > 1 and all(unit.get("class") in ours for unit in recorded.units):
+            return None  # the sequence is for the target that has units of the program's own
+        units, self._units = self._units, None
         return units
 
-    def _unit(
-        self, recorded: events.TargetAdded, lun: int, chosen: TargetSettings, unit: dict[str, Any]
-    ) -> RbcUnit:
-        settings: UnitSettings = chosen
-        was = unit.get("settings", recorded.settings)
+    def _unit(self, recorded: events.TargetAdded, lun: int, settings: UnitSettings) -> LogicalUnit:
+        described = recorded.units[lun] if lun < len(recorded.units) else {}
+        was = described.get("settings", recorded.settings)
         if not isinstance(was, dict):
             raise InputError(f"LUN {lun} of {quoted(recorded.node)} has bad settings")
-        if "settings" in unit:
+        if "settings" in described:
             names = {field.name for field in dataclasses.fields(UnitSettings)}
             changed = {name: value for name, value in self._overrides.items() if name in names}
             settings = UnitSettings.from_mapping(was | changed)
-        medium, saved = self._medium(recorded.node, lun, 0, unit)
-        blocks = _count(unit.get("blocks", DEFAULT_BLOCKS))
+        medium, saved = self._medium(recorded.node, lun, 0, described)
+        blocks = _count(described.get("blocks", DEFAULT_BLOCKS))
         if settings.blocks is None:
             medium.size = blocks * _count(was.get("block_size", settings.block_size))
         else:
             medium.size = settings.blocks * settings.block_size
-        return RbcUnit(settings, medium, saved)
+        unit = rebuild_unit(described, settings, medium, saved)
+        if (name := described.get("class")) not in (None, type(unit).__name__):
+            self._note(
+                f"the class {quoted(name)} is not loaded, so {type(unit).__name__} stands in"
+            )
+        return unit
 
     def _medium(
         self, node: str, lun: int, number: int, described: dict[str, Any]
@@ -213,21 +199,19 @@ class ReplaySimulation(Simulation):
         saved.space = self.media.get(node, lun, number, True)
         return medium, saved
 
-    def _install_medium_factory(self, node: str, lun: int, unit: RbcUnit) -> None:
-        """Have `insert` take the recorded medium, whatever file it names."""
-
-        def factory(image: object, blocks: int | None) -> tuple[ReplayMedium, ReplayState] | None:
-            if (change := self._changes.pop((node, lun), None)) is None:
-                raise InputError("the trace does not describe the medium that is inserted")
-            size = _count(change.blocks) * unit.block_size
-            if not change.medium:
-                unit.medium.size = size
-                return None
-            medium, saved = self._medium(node, lun, self._numbers[node, lun], change.medium)
-            medium.size = size
-            return medium, saved
-
-        unit._bay.shelf = factory
+    def _inserted(
+        self, node: str, lun: int, unit: StorageUnit, image: object, blocks: int | None
+    ) -> tuple[ReplayMedium, ReplayState] | None:
+        """The medium for an `insert`: the recorded one, whatever file it names."""
+        if (change := self._changes.pop((node, lun), None)) is None:
+            raise InputError("the trace does not describe the medium that is inserted")
+        size = _count(change.blocks) * unit.block_size
+        if not change.medium:
+            unit.medium.size = size
+            return None
+        medium, saved = self._medium(node, lun, self._numbers[node, lun], change.medium)
+        medium.size = size
+        return medium, saved
 
     def _operate(self, event: events.OperatorAction) -> None:
         target, action = self.targets.get(event.node), event.action
@@ -239,11 +223,7 @@ class ReplaySimulation(Simulation):
                 return
             if event.lun is None or not 0 <= event.lun < len(target.units):
                 raise InputError(f"{quoted(action)} is for a LUN that the target lacks")
-            unit = target.units[event.lun]
-            ours = hasattr(RbcUnit, action) and action not in _UNIT_ACTIONS
-            if ours or action.startswith("_") or not callable(getattr(unit, action, None)):
-                raise InputError(f"the unit has no action {quoted(action)}")
-            self._call(getattr(unit, action), event)
+            self._call(operator_action(target.units[event.lun], action), event)
         except InputError as error:
             if not self._overrides:
                 raise
