@@ -177,20 +177,7 @@ class KernelMessage(Event):
     text: str
 
 
-ALL: tuple[type[Event], ...] = (
-    TargetAdded,
-    AgentChange,
-    LoginChange,
-    PendingSenseChanged,
-    UnitChange,
-    OperatorAction,
-    MediumChange,
-    MediumContent,
-    Poke,
-    FaultAdded,
-    FaultsCleared,
-    FaultHit,
-    Note,
-    Step,
-    KernelMessage,
+#: Every class above.
+ALL: tuple[type[Event], ...] = tuple(
+    kind for kind in list(globals().values()) if isinstance(kind, type) and Event in kind.__bases__
 )

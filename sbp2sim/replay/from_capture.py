@@ -9,26 +9,25 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 
 from busmodel import CONFIG_ROM, BusReset, Event, Packet, Plug, Speed
-from busmodel.codes import CONFIG_ROM_SIZE, LOCAL_BUS, MAX_NODES, READS, RESPONSE_TO, WRITES
+from busmodel.codes import CONFIG_ROM_SIZE, LOCAL_BUS, MAX_NODES, READS
 from busmodel.topology import SelfId
 from configrom import RomError, parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
-from sbp2sim.protocol import CommandOrb, Function, ManagementOrb
-from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol import Function
+from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.unit_directory import units_in
 from sbp2sim.replay.media import ReplayMedium
 from sbp2sim.sbc.read_write import CapacityData, read_capacity
 from sbp2sim.trace.captures import Alias, Capture, Gap, unknown
 from sbp2sim.trace.captures.events import HIDDEN
-from sbp2sim.trace.decoding.classify import UNIT_REGISTERS
+from sbp2sim.trace.decoding.decoded import rom_image
 from sbp2sim.trace.decoding.decoder import Decoder
-from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS, Pairing
-from sbp2sim.trace.decoding.tracked import TrackedCommand
+from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
+from sbp2sim.trace.decoding.tracked import TrackedCommand, TrackedTransaction
 
 _NEEDED = ("payload", "memory", "other_nodes", "rcode")
 _NEEDED_FIELDS = {"data", "source", "destination", "rcode"}
-_READ_CAPACITY = bytes([read_capacity.opcode]) + bytes(9)
 _EUI64 = (0x0C, 0x10)
 _ADVICE = "replay needs a capture of every packet in full, such as nosy-dump's binary log"
 MAX_READS = 16_384
@@ -41,18 +40,10 @@ class _Generation:
     count: int
     self_ids: tuple[int, ...] = ()
     eui64s: dict[int, bytes] = field(default_factory=dict)
-    #: Those that fetched an ORB from an address that was written to them.
+    #: Those that fetched an ORB.
     serving: set[int] = field(default_factory=set)
     #: The first answer of each to READ CAPACITY.
     capacities: dict[int, bytes] = field(default_factory=dict)
-
-
-def _is_login(data: bytes) -> bool:
-    if len(data) != ManagementOrb.SIZE:
-        return False
-    orb = ManagementOrb.unpack(data)
-    # Most command ORBs have these bits set, or no room for a response here.
-    return orb.function == Function.LOGIN and not data[16] & 0x0F and orb.response_length >= 12
 
 
 class CaptureScan:
@@ -63,20 +54,18 @@ class CaptureScan:
 
     def __init__(self, capture: Iterable[Event], *, measure: bool) -> None:
         self._measure = measure
-        self._capacity_buffers: dict[int, int] = {}
         self._generations = [_Generation(0)]
         self._roms: dict[bytes, dict[int, bytes]] = {}
         self._quadlets: dict[int, dict[int, bytes]] = {}
-        self._asked: Pairing[Packet] = Pairing()
-        self._pointers: dict[int, int] = {}
         self._logins = 0
-        number = 0
+        number, decoder = 0, Decoder()
         for event in capture:
+            decoder.feed(event)
             if isinstance(event, Packet):
                 number += 1
                 if lacking := unknown(event) & _NEEDED_FIELDS:
                     raise InputError(f"packet {number} lacks its {min(lacking)}; {_ADVICE}")
-                self._packet(event)
+                self._packet(event, decoder.transaction)
             elif isinstance(event, BusReset):
                 self._end_generation()
                 self._generations.append(_Generation(len(event.nodes), event.self_ids))
@@ -90,7 +79,7 @@ class CaptureScan:
             raise InputError("it holds no SBP-2 login, so a target cannot be brought to its state")
         self._name_targets()
 
-    def _packet(self, packet: Packet) -> None:
+    def _packet(self, packet: Packet, transaction: TrackedTransaction) -> None:
         generation = self._generations[-1]
         source, destination = packet.source - LOCAL_BUS, packet.destination - LOCAL_BUS
         if not (0 <= source < MAX_NODES and 0 <= destination < MAX_NODES) or (
@@ -98,26 +87,20 @@ class CaptureScan:
         ):
             return
         generation.count = max(generation.count, source + 1, destination + 1)
-        if packet.tcode in RESPONSE_TO:
-            self._asked.add(packet, packet)
-            if packet.tcode in WRITES and packet.offset in UNIT_REGISTERS and packet.length == 8:
-                self._pointers[destination] = int.from_bytes(packet.data) & POINTER_MASK
-            elif len(packet.data) == 8 and self._capacity_buffers.get(source) == packet.offset:
+        request, command = transaction.request, transaction.command
+        if transaction.role is Role.DATA and command and len(packet.data) == CapacityData.SIZE:
+            if command.name == read_capacity.name:
                 generation.capacities.setdefault(source, packet.data)
+        elif request is None or request.tcode not in READS or packet is request or packet.rcode:
             return
-        request = self._asked.find(packet)
-        if request is None or request.tcode not in READS or packet.rcode:
-            return
-        if 0 <= (offset := request.offset - CONFIG_ROM) < CONFIG_ROM_SIZE:
+        elif 0 <= (offset := request.offset - CONFIG_ROM) < CONFIG_ROM_SIZE:
             quadlets = self._quadlets.setdefault(source, {})
             for start in range(0, min(packet.length, CONFIG_ROM_SIZE - offset) - 3, 4):
                 quadlets[offset + start & ~3] = packet.data[start : start + 4]
-            return
-        if packet.length <= 64 and packet.data[CommandOrb.SIZE :][:10] == _READ_CAPACITY:
-            self._capacity_buffers[destination] = CommandOrb.unpack(packet.data).data_offset
-        if self._pointers.get(destination) == request.offset:
+        elif transaction.role in (Role.MANAGEMENT_ORB, Role.ORB):
             generation.serving.add(destination)
-            self._logins += _is_login(packet.data)
+            orb = transaction.management and transaction.management.orb
+            self._logins += bool(orb and orb.function == Function.LOGIN)
 
     def _end_generation(self) -> None:
         for phy_id, quadlets in self._quadlets.items():
@@ -125,7 +108,7 @@ class CaptureScan:
                 eui64 = b"".join(quadlets[offset] for offset in _EUI64)
                 self._generations[-1].eui64s[phy_id] = eui64
                 self._roms[eui64] = quadlets | self._roms.get(eui64, {})
-        self._quadlets, self._asked, self._pointers = {}, Pairing(), {}
+        self._quadlets = {}
 
     def _name_targets(self) -> None:
         served = [g.eui64s.get(phy) for g in self._generations for phy in sorted(g.serving)]
@@ -136,9 +119,7 @@ class CaptureScan:
         self._names |= self._targets
 
     def _header(self, eui64: bytes, name: str) -> TargetAdded:
-        quadlets = self._roms.get(eui64, {})
-        end = max(quadlets, default=-4) + 4
-        image = b"".join(quadlets.get(offset, bytes(4)) for offset in range(0, end, 4))
+        image = rom_image(self._roms.get(eui64, {}))
         settings: dict[str, object] = {"eui64": eui64.hex()} if eui64 else {}
         try:
             if units_in(parse_rom(image)):

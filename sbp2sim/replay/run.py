@@ -1,7 +1,6 @@
 """A replay from start to end."""
 
 import shutil
-import sys
 import tempfile
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing
@@ -23,7 +22,7 @@ from sbp2sim.replay.report import explain
 from sbp2sim.replay.simulation import ReplaySimulation, Units
 from sbp2sim.target import TargetSettings
 from sbp2sim.trace.captures import Capture
-from sbp2sim.trace.streams import source_name
+from sbp2sim.trace.streams import open_raw, source_name
 from sbp2sim.units import StorageUnit
 
 MAX_NOTES = 10
@@ -165,8 +164,7 @@ def _recover_medium(recovery: MediumRecovery, cursor: RecordingCursor, unit: Sto
 def _kept(path: PathLike, stack: ExitStack) -> Path:
     """A copy of what comes through a pipe, since a report takes a second reading."""
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-")), "input")
-    pipe = sys.stdin.buffer if path == "-" else stack.enter_context(open(path, "rb"))  # noqa: SIM115
-    with copy.open("wb") as file:
+    with open_raw(path) as pipe, copy.open("wb") as file:
         shutil.copyfileobj(pipe, file)
     return copy
 
