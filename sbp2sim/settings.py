@@ -25,6 +25,11 @@ def setting(
 class Settings:
     """Base of a group of settings. Each takes its Python value or the text of a scenario."""
 
+    @classmethod
+    def declared(cls) -> list[dataclasses.Field[Any]]:
+        """The declaration of each setting that the class takes, for flags and the manual."""
+        return list(dataclasses.fields(cls))
+
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
