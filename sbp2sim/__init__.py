@@ -62,8 +62,8 @@ __all__ = [
     "sweep",
 ]
 
-#: The modules in which the names above are looked for, the quickest to import first.
-_HOMES = ("errors", "scsi", "protocol", "initiator", "target", "faults", "simulation", "sweeps")
+#: The modules in which the names above are looked for, in this order.
+_HOMES = ("errors", "protocol", "initiator", "scsi", "target", "faults", "simulation", "sweeps")
 
 compat.install()
 __all__ += compat.RENAMED[__name__]

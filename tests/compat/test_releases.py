@@ -7,8 +7,10 @@ from pathlib import Path
 
 import pytest
 
+import sbp2sim
 from tests.commandline import process
 from tests.compat.surface import entries, flags
+from tests.docs.reference import definition, present_names
 
 RELEASES = {
     path.stem: json.loads(path.read_text()) for path in Path(__file__).parent.glob("*.json")
@@ -75,6 +77,13 @@ def test_every_member_and_signature_is_kept(release):
 def test_every_flag_is_kept(release):
     for command, old in release["flags"].items():
         assert set(old) - set(flags(command)) == set(), command
+
+
+def test_each_name_of_the_package_is_the_one_that_type_checkers_see():
+    for name in present_names(sbp2sim):
+        assert getattr(sbp2sim, name) is getattr(
+            importlib.import_module(definition("sbp2sim", name)[0]), name
+        )
 
 
 def test_an_old_path_gives_the_same_objects_when_it_is_imported_first():

@@ -39,7 +39,7 @@ def typed(value, metavar):
 
 def settings_table(settings, head):
     rows = []
-    for field in dataclasses.fields(settings):
+    for field in settings.declared():
         metavar = field.metadata["kind"].metavar
         name = f"`{field.name.replace('_', '-')}={metavar}`"
         rows.append([name, typed(field.default, metavar), field.metadata["meaning"]])
