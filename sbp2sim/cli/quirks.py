@@ -1,6 +1,7 @@
 """List the quirks that --quirks and a scenario's target line can name."""
 
 import argparse
+import textwrap
 
 from sbp2sim.faults.quirks import QUIRKS, Quirk
 
@@ -10,15 +11,21 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def describe(quirk: Quirk) -> str:
-    """Its includes and settings, as one would type them."""
-    settings = [
-        f"{name.replace('_', '-')}="
-        + (f"{value:06x}" if name in ("firmware_revision", "model_id") else f"{value}").replace(
-            "False", "no"
-        )
-        for name, value in quirk.settings.items()
-    ]
+    """The quirks that it includes and its settings, as one would type them."""
+    settings = (
+        f"{name.replace('_', '-')}={_typed(name, value)}" for name, value in quirk.settings.items()
+    )
     return " ".join([*quirk.includes, *settings])
+
+
+def _typed(name: str, value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, tuple):
+        return ",".join(value)
+    if isinstance(value, float):
+        return f"{value:g}s"
+    return f"{value:06x}" if name in ("firmware_revision", "model_id") else str(value)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -28,6 +35,8 @@ def run(args: argparse.Namespace) -> int:
         for name, quirk in QUIRKS.items():
             if bool(quirk.includes) == devices:
                 print(f"  {name:{width}}  {quirk.meaning}")
-                if details := describe(quirk):
-                    print(f"  {'':{width}}    {details}")
+                for line in textwrap.wrap(
+                    describe(quirk), 76, break_on_hyphens=False, break_long_words=False
+                ):
+                    print(f"  {'':{width}}    {line}")
     return 0

@@ -4,14 +4,17 @@ import dataclasses
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass
+from enum import Enum
 from typing import Any, NamedTuple
 
 from busmodel import RCode, TCode
 from busmodel.timeline import FOREVER
 from sbp2sim.errors import InputError
+from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import Role
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
+from sbp2sim.target.settings import SPEED
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, hex_number, integer, quoted
 
 #: The roles by which a fault can select a request. A kind may also be a tcode's name.
@@ -26,6 +29,7 @@ KINDS = {
     Role.AGENT_RESET: "a write to AGENT_RESET",
     Role.ORB_POINTER: "an access to ORB_POINTER",
     Role.DOORBELL: "a write to DOORBELL",
+    Role.FAST_START: "a write to FAST_START",
     Role.UNSOLICITED_STATUS_ENABLE: "a write to UNSOLICITED_STATUS_ENABLE",
     Role.ORB: "the fetch of a command ORB",
     Role.NEXT_ORB: "the second read of next_ORB, after a doorbell",
@@ -36,7 +40,7 @@ KINDS = {
 }
 
 
-def kebab_name(code: TCode | RCode) -> str:
+def kebab_name(code: Enum) -> str:
     return code.name.lower().replace("_", "-")
 
 
@@ -46,54 +50,75 @@ class Action(NamedTuple):
     meaning: str
     own: tuple[str, ...] = ()  # the options that only it takes
     needs: tuple[str, ...] = ()
-    kinds: tuple[str, ...] = ()  # the packets that it can act on; any, if empty
+    kinds: tuple[str, ...] = ()  # the packets that it acts on; any, if empty
+    named_kinds: tuple[str, ...] = ()  # further ones, if `kind` names them
 
 
 _STATUSES = (Role.STATUS, Role.UNSOLICITED)
+MANAGEMENT_STATUSES = (Role.LOGIN_STATUS, Role.MANAGEMENT_STATUS)
 ACTIONS = {
-    "drop": Action("The packet is lost: it does nothing and gets no ack"),
-    "lose-ack": Action("The packet has its effect, but its sender hears no ack"),
-    "delay": Action("The packet is held back for `time`; others pass it", ("time",), ("time",)),
-    "busy": Action("The receiver answers ack_busy_X; each retry counts towards `times`"),
-    "rcode": Action("A request is refused, or a response fails, with `rcode`", ("rcode",)),
-    "bad-crc": Action("The data CRC is wrong (ack_data_error), or else the header's (no ack)"),
+    "drop": Action("The packet is lost, so it has no effect and gets no ack"),
+    "lose-ack": Action("The packet has its effect, but its sender gets no ack"),
+    "delay": Action(
+        "The packet is sent `time` late, and other packets pass it", ("time",), ("time",)
+    ),
+    "busy": Action("The receiver answers ack_busy_X. Each retry counts towards `times`"),
+    "tardy": Action(
+        "The receiver answers ack_tardy to this and every other packet for `time`, or for 50 ms",
+        ("time",),
+    ),
+    "rcode": Action("A request is refused with `rcode`, or a response carries it", ("rcode",)),
+    "bad-crc": Action(
+        "The packet gets ack_data_error for a wrong data CRC, or no ack if it has only a header"
+    ),
+    "corrupt": Action(
+        "The byte `at` of a data packet is inverted, or `data` is put there, and nothing fails",
+        ("at", "data"),
+        kinds=(Role.DATA,),
+        named_kinds=tuple(KINDS),
+    ),
     "bus-reset": Action("The bus resets right after the packet"),
     "power-cut": Action(
-        "The target loses power right after the packet, for `time` or a moment", ("time",)
+        "The target loses power right after the packet, for `time` or for a moment", ("time",)
     ),
     "status-first": Action(
-        "The response to a pointer or doorbell write waits until the status has gone out",
-        kinds=(Role.ORB_POINTER, Role.DOORBELL, Role.MANAGEMENT_AGENT),
+        "The response to the write that starts an ORB is sent only after that ORB's status",
+        kinds=(Role.ORB_POINTER, Role.DOORBELL, Role.FAST_START, Role.MANAGEMENT_AGENT),
     ),
     "slow-login": Action(
-        "A login's status comes `time` late", ("time",), ("time",), (Role.LOGIN_STATUS,)
+        "A login's status is sent `time` late", ("time",), ("time",), (Role.LOGIN_STATUS,)
     ),
     "short-status": Action(
         "A status block is cut to `size` bytes, or else after its last non-zero quadlet",
         ("size",),
         kinds=_STATUSES,
+        named_kinds=MANAGEMENT_STATUSES,
     ),
     "set-status": Action(
-        "All after the first 8 bytes of a status block becomes `data`",
+        "`data` replaces what follows the first 8 bytes of a command's status block, or the first"
+        " quadlet of a management ORB's",
         ("data",),
         ("data",),
         _STATUSES,
+        MANAGEMENT_STATUSES,
     ),
-    "check": Action(
-        "A command fails with `sense` instead of running; with `time`, all do for so long",
-        ("sense", "time"),
-        ("sense",),
+    "check": Action("A command is not run, and fails with `sense`", ("sense",), ("sense",)),
+    "reject": Action(
+        "A management ORB is not carried out, and gets `sbp-status` and `resp`",
+        ("sbp_status", "resp"),
     ),
     "hang": Action(
-        "The target stops serving until `cure`, or a more thorough reset", ("cure", "scope")
+        "The target is stuck until the reset `cure`, a more thorough one, or the end of `time`",
+        ("cure", "scope", "time"),
     ),
 }
 RESET_FAULTS = ("bus-reset", "power-cut")
 DELAY_FAULTS = ("delay", "slow-login", "status-first")
 STATUS_FAULTS = ("short-status", "set-status")
-BY_PACKET = ("packet", "kind", "address", "length", "sender", "response")
+BY_PACKET = ("packet", "kind", "address", "length", "sender", "response", "faster_than")
 BY_COMMAND = ("opcode", "lba")
-_ALWAYS = ("target", "chance", "seed", "skip", "times")
+_SELECTING = ("target", "lun", "function", "at", *BY_PACKET, *BY_COMMAND)
+_ALWAYS = ("target", "lun", "chance", "seed", "skip", "times", "time", "duration")
 
 
 def _chance(value: object) -> float:
@@ -116,10 +141,10 @@ def _sense(value: object) -> str:
     )
 
 
-def _status_data(value: object) -> str:
+def _quadlets(value: object) -> str:
     data = HEX_BYTES.convert(value)
     if len(data) % 4 or len(data) > 24:
-        raise InputError("a status block has up to 24 more bytes, in whole quadlets")
+        raise InputError("give up to 24 bytes, in whole quadlets")
     return data.hex()
 
 
@@ -144,38 +169,54 @@ class FaultOptions(Settings):
         "What the packet is for, or its tcode",
     )
     address: int | None = setting(
-        None, hex_number(48, "ADDRESS"), "The request touches this address"
+        None, hex_number(48, "ADDRESS"), "An address that the request touches"
     )
-    length: int = setting(1, integer(1, 2**48), "...or any of so many bytes from it")
-    response: bool = setting(False, FLAG, "Strike the response to that request instead")
+    length: int = setting(1, integer(1, 2**48), "Makes `address` a range of so many bytes")
+    response: bool = setting(False, FLAG, "Select the response to the request instead")
     sender: str | None = setting(None, _NAME, "The node that sends the packet")
+    faster_than: str | None = setting(None, SPEED, "Only packets that are sent above this speed")
     opcode: int | None = setting(None, hex_number(8), "For `check` and `hang`: the command")
     lba: int | None = setting(
-        None, integer(0, 2**32), "For `check` and `hang`: a block that it touches"
+        None, integer(0, 2**64 - 1), "For `check` and `hang`: a block that the command touches"
+    )
+    function: str | None = setting(
+        None,
+        ValueType("FUNCTION", choice(*map(kebab_name, Function)).convert),
+        "For `reject`: the management function, such as login or logical-unit-reset",
     )
     target: str | None = setting(
-        None, _NAME, "Only this target; `check`, `hang` and `power-cut` otherwise take the first"
-    )
-    skip: int = setting(0, _COUNT, "Matches to let pass first")
-    chance: float | None = setting(
-        None, ValueType("P", _chance), "How likely each match is struck, such as 5%"
-    )
-    seed: int = setting(0, integer(0, 2**32 - 1), "Decides the chances")
-    times: int | None = setting(
         None,
-        _COUNT,
-        "How often to strike; 0 is for ever. By default once, or for ever with `chance`",
+        _NAME,
+        "Only this target. Without it, `check`, `reject`, `hang` and `power-cut` act on the first",
     )
-    time: float | None = setting(None, DURATION, "How long; see the action")
-    rcode: str = setting("address-error", _RCODES, "For `rcode`")
-    size: int | None = setting(None, integer(0, 32), "For `short-status`")
-    data: str | None = setting(None, ValueType("HEX", _status_data), "For `set-status`")
-    sense: str | None = setting(None, ValueType("KEY/ASC/ASCQ", _sense), "For `check`")
-    cure: str = setting("bus-reset", choice(*RESETS), "For `hang`: the least that ends it")
+    lun: int | None = setting(None, integer(0, 0xFFFF), "Only this logical unit")
+    skip: int = setting(0, _COUNT, "How many matches pass unharmed first")
+    chance: float | None = setting(
+        None, ValueType("P", _chance), "How likely a match is to trigger the fault, such as 5%"
+    )
+    seed: int = setting(0, integer(0, 2**32 - 1), "The seed of the random numbers for `chance`")
+    times: int | None = setting(None, _COUNT, "How often the fault triggers; 0 is without limit")
+    duration: float | None = setting(None, DURATION, "The fault ends so long after it was set")
+    time: float | None = setting(
+        None, DURATION, "The time that the action names. For other actions it means `duration`"
+    )
+    rcode: str = setting("address-error", _RCODES, "For `rcode`: the response code")
+    size: int | None = setting(None, integer(0, 32), "For `short-status`: the bytes that are left")
+    at: int = setting(0, integer(0, 4095), "For `corrupt`: the offset in the packet's data")
+    data: str | None = setting(
+        None, ValueType("HEX", _quadlets), "For `set-status` and `corrupt`: up to six quadlets"
+    )
+    sense: str | None = setting(
+        None, ValueType("KEY/ASC/ASCQ", _sense), "For `check`: the sense code"
+    )
+    sbp_status: int = setting(0x09, hex_number(8), "For `reject`: the status block's sbp_status")
+    resp: int = setting(0, integer(0, 3), "For `reject`: the status block's resp")
+    cure: str = setting("bus-reset", choice(*RESETS), "For `hang`: the mildest reset that ends it")
     scope: str = setting(
         "commands",
-        choice("commands", "management", "all"),
-        "For `hang`: commands never end, or management ORBs are never fetched, or both",
+        choice("commands", "lun", "management", "all"),
+        "For `hang`: what is stuck. It is all commands, one logical unit's commands, the"
+        " management agent, or both commands and management agent",
     )
 
 
@@ -199,24 +240,42 @@ class Fault:
         by_packet = any(name in self.given for name in BY_PACKET)
         self.on_commands = action == "check" or (action == "hang" and not by_packet)
         self._check(ACTIONS[action])
-        endless = "chance" in self.given or (action == "check" and chosen.time is not None)
+        #: Seconds after which it ends, or None.
+        self.duration = chosen.duration
+        if chosen.time is not None and "time" not in ACTIONS[action].own:
+            if chosen.duration is not None:
+                raise InputError(f"for a '{action}' fault, time= and duration= mean the same")
+            self.duration = chosen.time
+        timed = self.duration is not None and action != "hang"
+        endless = timed or "chance" in self.given or "faster_than" in self.given
         self._limit = chosen.times if chosen.times is not None else 0 if endless else 1
         self.matches = 0
         self._random = random.Random(chosen.seed)
 
     def _check(self, action: Action) -> None:
-        allowed = (*_ALWAYS, *action.own, *(BY_COMMAND if self.on_commands else BY_PACKET))
+        selecting = BY_COMMAND if self.on_commands else BY_PACKET
+        allowed = (*_ALWAYS, *action.own, *(["function"] if self.action == "reject" else selecting))
         for name in self.given:
             if name not in allowed:
-                raise InputError(f"{name}= has no meaning for this '{self.action}' fault")
+                typed = name.replace("_", "-")
+                raise InputError(f"{typed}= has no meaning for this '{self.action}' fault")
         for name in action.needs:
             if name not in self.given:
                 raise InputError(f"a '{self.action}' fault needs {name}=")
-        if action.kinds and self.options.kind not in (None, *action.kinds):
-            raise InputError(f"'{self.action}' strikes only kind={' or '.join(action.kinds)}")
+        kind, kinds = self.options.kind, dict.fromkeys(action.kinds + action.named_kinds)
+        if kinds and kind not in (None, *kinds):
+            raise InputError(f"'{self.action}' acts only on kind={' or '.join(kinds)}")
+        on_management = self.action == "set-status" and kind in MANAGEMENT_STATUSES
+        if on_management and len(self.options.data or "") < 8:
+            raise InputError("for a management status, data= begins with the first quadlet")
 
     def __repr__(self) -> str:
-        return " ".join([self.action, *(f"{name}={value}" for name, value in self.given.items())])
+        return " ".join(
+            [
+                self.action,
+                *(f"{name.replace('_', '-')}={value}" for name, value in self.given.items()),
+            ]
+        )
 
     @property
     def exhausted(self) -> bool:
@@ -226,12 +285,12 @@ class Fault:
     @property
     def selection(self) -> tuple[object, ...]:
         """A value that is equal for faults that match the same packets or commands."""
-        return self.action, *map(self.given.get, ("target", *BY_PACKET, *BY_COMMAND))
+        return self.action, *map(self.given.get, _SELECTING)
 
     @property
     def fails_request(self) -> bool:
-        """It takes the place of a command, which faults that were set later then do not see."""
-        return self.action == "check"
+        """It keeps an ORB from running, so faults that were set later do not see that ORB."""
+        return self.action in ("check", "reject")
 
     def triggers(self) -> bool:
         """Count a match, and say whether it triggers the fault."""

@@ -5,18 +5,25 @@ from collections.abc import Mapping
 from functools import partial
 
 from busmodel import Bus
-from busmodel.timeline import nanoseconds
+from busmodel.timeline import FOREVER, SECOND, nanoseconds
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultAdded, FaultHit, FaultsCleared
-from sbp2sim.faults.fault import Fault
+from sbp2sim.faults.fault import BY_COMMAND, Fault
 from sbp2sim.faults.hang import Hang
 from sbp2sim.faults.packets import PacketFaults
 from sbp2sim.faults.pending import PendingFaults
 from sbp2sim.faults.selection import blocks_of
+from sbp2sim.protocol import Function, ManagementOrb, Resp
 from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense
 from sbp2sim.target import Target
+from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.hooks import Execute, OrbTask
+from sbp2sim.text import display_name
 from sbp2sim.values import quoted, suggestion
+
+_ON_ONE_TARGET = ("power-cut", "check", "reject", "hang")
+#: A hang with no other options than these begins as soon as it is set.
+_IMMEDIATE = {"target", "lun", "cure", "scope", "time", "duration"}
 
 
 class Injector:
@@ -26,28 +33,35 @@ class Injector:
         self._bus, self._targets, self._timeline = bus, targets, bus.timeline
         self.packets = PacketFaults(bus, targets, self._after_packet)
         self._on_commands = PendingFaults()
+        self._on_management = PendingFaults()
         self._hangs: dict[Target, Hang] = {}
         self._wrapped: set[Target] = set()
 
     def add(self, action: str, options: Mapping[str, object]) -> Fault:
         fault = Fault(action, options)
-        needs_target = fault.action in ("power-cut", "check", "hang") or fault.options.target
+        needs_target = fault.action in _ON_ONE_TARGET or fault.options.target
         target = self._target(fault) if needs_target else None
-        name, names = fault.options.sender, self._bus.names
-        # A socket's clients and the virtual machine join later.
-        if name and name not in names and not re.fullmatch(r"client\d+|guest", name):
-            raise InputError(f"there is no node named {quoted(name)}{suggestion(name, names)}")
-        if fault.action == "check" and fault.options.time is not None:
-            fault.expires = self._timeline.now + nanoseconds(fault.options.time)
+        self._check_names(fault, [target] if target else list(self._targets.values()))
+        at_command = fault.action == "hang" and fault.given.keys() & set(BY_COMMAND)
+        if at_command and target and len(target.units) > 1 and "scope" not in options:
+            fault = Fault(action, {**options, "scope": "lun"})
+        if fault.duration is not None:
+            fault.expires = self._timeline.now + nanoseconds(fault.duration)
         self._bus.emit(FaultAdded(fault.action, fault.given))
         if target and fault.action == "hang":
             self.hang(target)
-            if fault.given.keys() <= {"target", "cure", "scope"} and fault.triggers():
-                self._begin_hang(fault, None)
-        if target and fault.on_commands and target not in self._wrapped:
+            lun_unknown = fault.options.scope == "lun" and fault.options.lun is None
+            if fault.given.keys() <= _IMMEDIATE and not lun_unknown and fault.triggers():
+                self._begin_hang(fault, None, None)
+        if (
+            target
+            and (fault.on_commands or fault.action == "reject")
+            and target not in self._wrapped
+        ):
             self._wrapped.add(target)
             target.hooks.wrap(partial(self._execute, target))
-        (self._on_commands if fault.on_commands else self.packets.pending(fault)).add(fault)
+            target.hooks.before_management.append(partial(self._before_management, target))
+        self._pending(fault).add(fault)
         self.packets.update()
         return fault
 
@@ -58,7 +72,14 @@ class Injector:
     def clear(self) -> None:
         """Remove every fault that is not pinned, and end every hang."""
         self._bus.emit(FaultsCleared())
-        for pending in self.packets.before_sending, self.packets.on_delivery, self._on_commands:
+        packets = self.packets
+        packets.waking.clear()
+        for pending in (
+            packets.before_sending,
+            packets.on_delivery,
+            self._on_commands,
+            self._on_management,
+        ):
             for fault in pending.clear():
                 if fault.pinned:
                     self._bus.emit(FaultAdded(fault.action, fault.given))
@@ -76,6 +97,19 @@ class Injector:
         """The mildest reset that would end all of a target's hang; None if it is not hung."""
         return self._hangs[target].cure if target in self._hangs else None
 
+    def _pending(self, fault: Fault) -> PendingFaults:
+        if fault.action == "reject":
+            return self._on_management
+        return self._on_commands if fault.on_commands else self.packets.pending(fault)
+
+    def _check_names(self, fault: Fault, targets: list[Target]) -> None:
+        name, names, lun = fault.options.sender, self._bus.names, fault.options.lun
+        # A socket's clients and the virtual machine join later.
+        if name and name not in names and not re.fullmatch(r"client\d+|guest", name):
+            raise InputError(f"there is no node named {quoted(name)}{suggestion(name, names)}")
+        if lun is not None and targets and all(lun >= len(target.units) for target in targets):
+            raise InputError(f"{quoted(targets[0].name)} has no LUN {lun}")
+
     def _target(self, fault: Fault) -> Target:
         name = fault.options.target or next(iter(self._targets), None)
         if name is None:
@@ -85,11 +119,11 @@ class Injector:
             raise InputError(f"there is no target named {quoted(name)}{hint}")
         return self._targets[name]
 
-    def _after_packet(self, fault: Fault, number: int) -> None:
+    def _after_packet(self, fault: Fault, number: int, lun: int | None) -> None:
         if fault.action == "bus-reset":
             self._bus.reset()
         elif fault.action == "hang":
-            self._begin_hang(fault, number)
+            self._begin_hang(fault, number, lun)
         else:
             target = self._target(fault)
             target.power_off()
@@ -98,17 +132,26 @@ class Injector:
             else:
                 target.power_on()
 
-    def _begin_hang(self, fault: Fault, number: int | None) -> None:
+    def _begin_hang(self, fault: Fault, number: int | None, lun: int | None) -> None:
         target, options = self._target(fault), fault.options
-        text = f"{target.name} is stuck ({options.scope}) until: {options.cure.replace('-', ' ')}"
+        if options.lun is not None or options.scope != "lun":
+            lun = options.lun
+        scope = "commands" if options.scope == "lun" else options.scope
+        name = target.name if lun is None else f"LUN {lun} of {target.name}"
+        text = f"{name} is stuck ({scope}) until: {options.cure.replace('-', ' ')}"
+        until = FOREVER if options.time is None else self._timeline.now + nanoseconds(options.time)
+        if (until := min(until, fault.expires)) < FOREVER:
+            text += f", or {(until - self._timeline.now) / SECOND:g} s from now"
         self._bus.emit(FaultHit("hang", number, text))
-        self.hang(target).begin(options.cure, options.scope)
+        self.hang(target).begin(options.cure, scope, lun, until)
 
     async def _execute(
         self, target: Target, proceed: Execute, unit: LogicalUnit, task: OrbTask
     ) -> None:
         def matches(fault: Fault) -> bool:
-            return self._target(fault) is target and fault.options.opcode in (None, task.cdb[0])
+            return fault.options.opcode in (None, task.cdb[0]) and self._concerns(
+                fault, target, task.lun
+            )
 
         pending, now = self._on_commands, self._timeline.now
         for fault in (
@@ -117,5 +160,19 @@ class Injector:
             if fault.options.sense is not None:
                 self._bus.emit(FaultHit("check", None, f"command {task.cdb[0]:02X}h is not run"))
                 raise CheckCondition(Sense(*bytes.fromhex(fault.options.sense.replace("/", ""))))
-            self._begin_hang(fault, None)
+            self._begin_hang(fault, None, task.lun)
         await proceed(unit, task)
+
+    def _before_management(self, target: Target, orb: ManagementOrb, lun: int | None) -> None:
+        function = display_name(Function, orb.function)
+
+        def matches(fault: Fault) -> bool:
+            wanted = fault.options.function in (None, function.lower().replace(" ", "-"))
+            return wanted and self._concerns(fault, target, lun)
+
+        for fault in self._on_management.triggered(matches, self._timeline.now):
+            self._bus.emit(FaultHit("reject", None, f"{function} is not carried out"))
+            raise RequestFailed(fault.options.sbp_status, Resp(fault.options.resp))
+
+    def _concerns(self, fault: Fault, target: Target, lun: int | None) -> bool:
+        return self._target(fault) is target and fault.options.lun in (None, lun)

@@ -1,5 +1,6 @@
 """What the code of a quirk works with: its target, and the command that it intercepts."""
 
+from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
 
 from sbp2sim.events import FaultHit
@@ -37,31 +38,58 @@ class InterceptedCommand:
     def __init__(self, proceed: Execute, unit: LogicalUnit, task: OrbTask) -> None:
         self._proceed, self.unit, self.task, self.cdb = proceed, unit, task, task.cdb
 
-    async def run(self) -> None:
-        """Run the command in the ordinary way."""
-        await self._proceed(self.unit, self.task)
+    async def run(self, task: OrbTask | None = None) -> None:
+        """Run the command in the ordinary way, or with a `TaskProxy` as its task."""
+        await self._proceed(self.unit, task or self.task)
 
     async def capture(self, cdb: bytes) -> bytes:
         """Run `cdb` in the command's place, and return its data instead of sending it."""
-        await self._proceed(self.unit, task := _CapturingTask(self.task, cdb))
+        await self.run(task := _CapturingTask(self.task, cdb))
         return task.data
 
 
-class _CapturingTask:
-    """An `OrbTask` with another CDB, whose incoming data is collected."""
+class TaskProxy:
+    """An `OrbTask` that passes everything on to another. A subclass changes a part of it."""
 
-    def __init__(self, task: OrbTask, cdb: bytes) -> None:
+    def __init__(self, task: OrbTask, cdb: bytes | None = None) -> None:
         self.nexus, self.orb, self.lun = task.nexus, task.orb, task.lun
-        self.cdb, self.data, self._task = cdb, b"", task
+        self.cdb, self._task = cdb or task.cdb, task
 
     async def data_in_size(self) -> int:
-        return 0xFFFF
+        return await self._task.data_in_size()
 
     async def data_out_size(self) -> int:
         return await self._task.data_out_size()
 
     async def send(self, data: bytes) -> None:
-        self.data += data
+        await self._task.send(data)
 
     async def receive(self, length: int) -> bytes:
         return await self._task.receive(length)
+
+
+class _CapturingTask(TaskProxy):
+    """A task whose data for the initiator is collected."""
+
+    data = b""
+
+    async def data_in_size(self) -> int:
+        return 0xFFFF
+
+    async def send(self, data: bytes) -> None:
+        self.data += data
+
+
+Installer = Callable[[QuirkContext], None]
+
+
+def on_commands(
+    handler: Callable[[QuirkContext, InterceptedCommand], Awaitable[None]],
+) -> Installer:
+    """Make a quirk's installer of a function that is to run in place of each command."""
+
+    def install(device: QuirkContext) -> None:
+        device.injector.hang(device.target)
+        device.target.hooks.wrap(lambda *command: handler(device, InterceptedCommand(*command)))
+
+    return install

@@ -5,15 +5,16 @@ device fails, so each text states what is simulated.
 """
 
 import dataclasses
-from collections.abc import Awaitable, Callable, Iterable, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakSet
 
 from busmodel import Link, Packet
 from sbp2sim.errors import InputError
+from sbp2sim.faults import linux_target
 from sbp2sim.faults.injector import Injector
-from sbp2sim.faults.quirk_context import InterceptedCommand, QuirkContext
+from sbp2sim.faults.quirk_context import Installer, InterceptedCommand, QuirkContext, on_commands
 from sbp2sim.faults.selection import RequestInfo, blocks_of, describe
 from sbp2sim.protocol import SbpStatus, Status
 from sbp2sim.protocol.roles import Role
@@ -27,13 +28,11 @@ from sbp2sim.spc.mode import mode_sense_6
 from sbp2sim.target import Target
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.login import LoginDescriptor
+from sbp2sim.target.settings import OPTIONAL_FUNCTIONS
 from sbp2sim.units import StorageUnit
 from sbp2sim.values import quoted, suggestion
 
 INTERNAL_FAILURE = Sense(SenseKey.HARDWARE_ERROR, 0x44)
-
-Installer = Callable[[QuirkContext], None]
-CommandHandler = Callable[[QuirkContext, InterceptedCommand], Awaitable[None]]
 
 
 @dataclass(frozen=True)
@@ -46,17 +45,7 @@ class Quirk:
     settings: Mapping[str, object] = field(default_factory=dict)
 
 
-def _on_commands(handler: CommandHandler) -> Installer:
-    """Make an installer of a function that is to run in place of each command."""
-
-    def install(device: QuirkContext) -> None:
-        device.injector.hang(device.target)
-        device.target.hooks.wrap(lambda *command: handler(device, InterceptedCommand(*command)))
-
-    return install
-
-
-@_on_commands
+@on_commands
 async def _capacity_plus_one(device: QuirkContext, command: InterceptedCommand) -> None:
     if command.cdb[0] == read_capacity.opcode:
         data = await command.capture(command.cdb)
@@ -69,7 +58,7 @@ async def _capacity_plus_one(device: QuirkContext, command: InterceptedCommand) 
     return await command.run()
 
 
-@_on_commands
+@on_commands
 async def _max_128k(device: QuirkContext, command: InterceptedCommand) -> None:
     info = describe(command.unit, command.cdb)
     if info.exact and (info.transfer or 0) > 128 << 10:
@@ -78,7 +67,7 @@ async def _max_128k(device: QuirkContext, command: InterceptedCommand) -> None:
     await command.run()
 
 
-@_on_commands
+@on_commands
 async def _no_page_tables(device: QuirkContext, command: InterceptedCommand) -> None:
     if command.task.orb.page_table_present and command.task.orb.data_size:
         device.report("page tables are not understood")
@@ -86,7 +75,7 @@ async def _no_page_tables(device: QuirkContext, command: InterceptedCommand) -> 
     await command.run()
 
 
-@_on_commands
+@on_commands
 async def _inquiry_36(device: QuirkContext, command: InterceptedCommand) -> None:
     if command.cdb[0] == inquiry.opcode and int.from_bytes(command.cdb[3:5]) != 36:
         device.report("INQUIRY works only for 36 bytes")
@@ -94,7 +83,7 @@ async def _inquiry_36(device: QuirkContext, command: InterceptedCommand) -> None
     await command.run()
 
 
-@_on_commands
+@on_commands
 async def _headerless_mode_page(device: QuirkContext, command: InterceptedCommand) -> None:
     if (cdb := command.cdb)[0] != mode_sense_6.opcode:
         return await command.run()
@@ -105,7 +94,7 @@ async def _headerless_mode_page(device: QuirkContext, command: InterceptedComman
     return await command.task.send(data[4:][: cdb[4]])
 
 
-@_on_commands
+@on_commands
 async def _page_8_hangs(device: QuirkContext, command: InterceptedCommand) -> None:
     if command.cdb[0] == mode_sense_6.opcode and command.cdb[2] & 0x3F == 0x08:
         await device.hang("mode page 08h was asked for", "agent-reset")
@@ -116,14 +105,14 @@ def _is_plain_stop(cdb: bytes) -> bool:
     return cdb[0] == start_stop_unit.opcode and not cdb[4] & 0xF3
 
 
-@_on_commands
+@on_commands
 async def _ignore_stop(device: QuirkContext, command: InterceptedCommand) -> None:
     if _is_plain_stop(command.cdb):
         return device.report("a stop without a power condition is ignored")
     return await command.run()
 
 
-@_on_commands
+@on_commands
 async def _stop_hangs(device: QuirkContext, command: InterceptedCommand) -> None:
     await command.run()
     if _is_plain_stop(command.cdb):
@@ -163,7 +152,8 @@ def _lingering_login(device: QuirkContext) -> None:
 
 
 def _device(meaning: str, firmware: int, *includes: str, **settings: object) -> Quirk:
-    return Quirk(meaning, None, includes, {"firmware_revision": firmware, **settings})
+    implied = {"firmware_revision": firmware, **settings, "late_reconnect": "function-rejected"}
+    return Quirk(meaning, None, includes, implied)
 
 
 QUIRKS = {
@@ -174,7 +164,12 @@ QUIRKS = {
         "Initio bridge", 0x000200, "inquiry-36", "headerless-mode-page", max_reconnect=1
     ),
     "prolific": _device(
-        "Prolific PL-3507 bridge", 0x012800, "ignores-stop", max_reconnect=1, retry_limit=0
+        "Prolific PL-3507 bridge",
+        0x012800,
+        "ignores-stop",
+        max_reconnect=1,
+        retry_limit=0,
+        wake_on_access=True,
     ),
     "ti": _device(
         "TI TSB42AA9 bridge in the DViCO Momobay CX-1",
@@ -190,6 +185,25 @@ QUIRKS = {
         0x000025,
         "rejected-with-sense",
         max_reconnect=32768,
+    ),
+    "linux-target": Quirk(
+        "Linux's own target, the module sbp_target",
+        includes=(
+            "no-reset-attention",
+            "no-additional-sense",
+            "short-read-buffer",
+            "short-login-response",
+            "linux-registers",
+        ),
+        settings={
+            "dead_on_check": False,
+            "second_login": "replace",
+            "late_reconnect": "access-denied",
+            "unsupported_functions": tuple(OPTIONAL_FUNCTIONS),
+            "max_logins": 1,
+            "max_reconnect": 5,
+            "management_timeout": 15.0,
+        },
     ),
     "capacity-plus-one": Quirk(
         "READ CAPACITY counts one block too many; touching it hangs the target until a power cycle",
@@ -219,6 +233,27 @@ QUIRKS = {
     ),
     "lingering-login": Quirk(
         "An expired login cannot reconnect, yet bars a new one until its LOGOUT", _lingering_login
+    ),
+    "no-reset-attention": Quirk(
+        "No command reports the unit attention 06/29 of a power-on or reset",
+        linux_target.no_reset_attention,
+    ),
+    "no-additional-sense": Quirk(
+        "CHECK CONDITION has a sense key, but its ASC and ASCQ are 0",
+        linux_target.no_additional_sense,
+    ),
+    "short-read-buffer": Quirk(
+        "A read into a buffer that is too short fills it and gets GOOD",
+        linux_target.short_read_buffer,
+    ),
+    "short-login-response": Quirk(
+        "A LOGIN with room for less than 12 bytes of response gets 12",
+        linux_target.short_login_response,
+    ),
+    "linux-registers": Quirk(
+        "A wrong length is an address error, DOORBELL can be read and AGENT_STATE written, and a"
+        " doorbell is a conflict error unless the agent is SUSPENDED",
+        linux_target.registers,
     ),
 }
 

@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from busmodel import CONFIG_ROM, Link, Node, Packet
+from busmodel import CONFIG_ROM, Link, Node, Packet, Speed
 from busmodel.codes import CONFIG_ROM_SIZE
 from sbp2sim.faults.fault import ACTIONS, Fault, kebab_name
 from sbp2sim.protocol.roles import Role
@@ -55,14 +55,19 @@ def matches_packet(
     if (
         options.sender not in (None, sender.name)
         or not (by_tcode or options.kind in (None, request.role))
-        or (kinds and request.role not in kinds)
+        or (kinds and options.kind is None and request.role not in kinds)
+        or options.lun not in (None, request.lun)
+        or (options.faster_than and packet.speed <= Speed[options.faster_than.upper()])
         or (start is not None and not -request.length < request.offset - start < options.length)
     ):
         return False
-    if options.response or fault.action == "status-first":
-        return not packet.is_request
+    if packet.is_request and (options.response or fault.action == "status-first"):
+        return False
+    if fault.action == "corrupt":  # the data of a read is in its response
+        return options.at < len(packet.data) and not packet.rcode
     names_a_request = kinds or options.kind or start is not None
-    return packet.is_request or by_tcode or not names_a_request
+    wants_response = by_tcode or options.response or fault.action == "status-first"
+    return packet.is_request or wants_response or not names_a_request
 
 
 def describe(unit: LogicalUnit, cdb: bytes) -> CdbInfo:

@@ -37,7 +37,7 @@ class ReplayBus(Bus):
         #: The link that has a node ID, or None.
         self.link_at = self._by_id.get
         self._busy = True  # so that no transfer skips its packets
-        self._ack = Ack.MISSING
+        self._ack, self._data = Ack.MISSING, b""
 
     def reset(self, by: Link | None = None, *, long: bool = False) -> None:
         self._by_id.clear()
@@ -72,7 +72,7 @@ class ReplayBus(Bus):
             acked = sender.outbox.popleft()[1]
         elif id(packet) in self._withheld:
             acked = self._withheld.pop(id(packet))[2]
-        self._ack = ack  # type: ignore[assignment]
+        self._ack, self._data = ack, packet.data  # type: ignore[assignment]
         self.packets += 1
         if self.emit_packets or self.interceptor:
             self._deliver_observed(sender, packet)
@@ -112,6 +112,8 @@ class ReplayBus(Bus):
             self.timeline.pause()
 
     def _deliver(self, sender: Link, packet: Packet) -> Ack:
+        if type(sender) is RecordedNode:
+            packet.data = self._data  # a fault has already damaged it, in the recording
         receiver = self.link_at(packet.destination)
         if type(receiver) is RecordedNode or (receiver is None and packet.destination != BROADCAST):
             return self._ack

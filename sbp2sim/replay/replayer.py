@@ -37,7 +37,7 @@ PAUSE = 10 * MILLISECOND
 MAX_WAIT = 3600 * SECOND
 MAX_DEVIATIONS = 10
 
-_STATUSES = (Role.STATUS, Role.UNSOLICITED)
+_STATUSES = (*ORB_STATUSES, Role.UNSOLICITED)
 _FIELDS = attrgetter(*(field.name for field in dataclasses.fields(Packet) if not field.kw_only))
 
 

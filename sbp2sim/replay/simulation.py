@@ -87,7 +87,9 @@ class ReplaySimulation(Simulation):
                     self._changes[event.node, event.lun] = event
                     self._numbers[event.node, event.lun] += bool(event.medium)
                 case events.FaultAdded() if event.action not in RESET_FAULTS + DELAY_FAULTS:
-                    self.faults.add(event.action, event.options)
+                    # A trace leaves out this scope, which is not the default with several LUNs.
+                    scope = {"scope": "commands"} if event.action == "hang" else {}
+                    self.faults.add(event.action, scope | event.options)
                 case events.FaultsCleared():
                     self.clear_faults()
                 case events.FaultHit() if event.action in STATUS_FAULTS:
@@ -141,6 +143,10 @@ class ReplaySimulation(Simulation):
                 if given.get(name) == value:
                     del given[name]
             given |= quirks.settings_for(TargetSettings.from_mapping(overrides).quirks)
+        else:
+            # What the trace leaves out was at its default, whatever its quirks imply today.
+            implied = quirks.settings_for(TargetSettings.from_mapping(given).quirks)
+            given = {name: getattr(TargetSettings(), name) for name in implied} | given
         if "rom" in overrides:
             given.pop("luns", None)
         return given | overrides

@@ -89,7 +89,7 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("kind", [*KINDS, "write-response"])
+@pytest.mark.parametrize("kind", [*(k for k in KINDS if k != "fast-start"), "write-response"])
 async def test_each_kind_picks_its_packet(sbp2_bus, events, kind):
     sbp2_bus.subscribe(events.append)
     sbp2_bus.add_target()
@@ -214,7 +214,11 @@ async def test_clearing_ends_a_hang_and_lets_the_command_finish(sbp2_bus, events
         ("drop", {"chance": 2}, "not a chance"),
         ("drop", {"opcode": 0x28}, "opcode= has no meaning"),
         ("check", {"sense": "2/4/1", "kind": "data"}, "kind= has no meaning"),
-        ("short-status", {"kind": "data"}, "strikes only"),
+        ("short-status", {"kind": "data"}, "acts only on"),
+        ("drop", {"lun": 1}, "'disk' has no LUN 1"),
+        ("drop", {"time": 1, "duration": 2}, "mean the same"),
+        ("reject", {"kind": "data"}, "kind= has no meaning"),
+        ("drop", {"sbp_status": 4}, "sbp-status= has no meaning"),
         ("hang", {"target": "dsk"}, "did you mean 'disk'"),
     ],
 )

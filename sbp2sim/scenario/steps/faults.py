@@ -9,20 +9,21 @@ from sbp2sim.scenario.definitions import Param, verb
 from sbp2sim.values import choice
 
 OPTIONS = tuple(
-    Param(field.name, field.metadata["kind"], None) for field in dataclasses.fields(FaultOptions)
+    Param(field.name.replace("_", "-"), field.metadata["kind"], None)
+    for field in dataclasses.fields(FaultOptions)
 )
 
 
 @verb("fault", Param("action", choice(*ACTIONS)), options=OPTIONS, by_initiator=False)
-async def fault(actor: StepContext, action: str, **options: Any) -> None:
+async def fault(context: StepContext, action: str, **options: Any) -> None:
     """Set a fault; [faults.md](faults.md) has the actions and options."""
     given = {name: value for name, value in options.items() if value is not None}
     for name in given.keys() & {"sender", "target"}:
         given[name] = given[name].lower()
-    actor.simulation.add_fault(action, **given)
+    context.simulation.add_fault(action, **given)
 
 
 @verb("clear-faults", by_initiator=False)
-async def clear_faults(actor: StepContext) -> None:
-    """Take all faults away, and end any hang."""
-    actor.simulation.clear_faults()
+async def clear_faults(context: StepContext) -> None:
+    """Remove all faults, and end any hang."""
+    context.simulation.clear_faults()
