@@ -1,5 +1,6 @@
 """A simulated IEEE 1394 bus in virtual time. It knows nothing of SBP-2. See docs/python.md."""
 
+from busmodel.burst import Burst
 from busmodel.bus import Bus, TopologyError
 from busmodel.codes import BROADCAST, CONFIG_ROM, CSR_BASE, Ack, Csr, Lock, RCode, Speed, TCode
 from busmodel.compat import Refusal
@@ -17,6 +18,7 @@ __all__ = [
     "CONFIG_ROM",
     "CSR_BASE",
     "Ack",
+    "Burst",
     "Bus",
     "BusReset",
     "Csr",

@@ -9,14 +9,22 @@ from functools import partial
 from heapq import heappop, heappush
 from typing import Protocol
 
-from busmodel.codes import BROADCAST, LOCAL_BUS, MAX_NODES, MAX_PAYLOAD, Ack, Speed, TCode
+from busmodel.codes import (
+    BASE_RATE,
+    BROADCAST,
+    LOCAL_BUS,
+    MAX_NODES,
+    MAX_PAYLOAD,
+    Ack,
+    Speed,
+    TCode,
+)
 from busmodel.events import BusReset, Event, Listener, Plug, Unplug
 from busmodel.link import Acked, Link
-from busmodel.packet import Packet, wire_size
+from busmodel.packet import Packet, wire_time
 from busmodel.timeline import Signal, Timeline, Timer
 from busmodel.topology import GAP_COUNTS, SelfId, Topology, parents, slowest
 
-BASE_RATE = 98_304  # kbit/s at S100
 # Estimates, in nanoseconds.
 SUBACTION_OVERHEAD = 1_500
 LONG_RESET = 166_000
@@ -51,7 +59,10 @@ class Bus:
         self.last_reset: BusReset | None = None
         #: Used from the next reset on. None lets the bus choose the best for its size.
         self.gap_count: int | None = None
+        #: The nanoseconds that a subaction takes apart from its packet.
+        self.overhead = _overhead(GAP_COUNTS[0])
         self.listeners: list[Listener] = []
+        self._burst_listeners = 0
         #: Sees every packet while it is set.
         self.interceptor: PacketInterceptor | None = None
         self._withheld: dict[int, tuple[Link, Packet, Acked]] = {}  # by id() of the packet
@@ -59,7 +70,6 @@ class Bus:
         self._parents: list[int] = []
         self._speeds: list[int] = []
         self._common_speed = 0  # which every path carries
-        self._gap = _subaction_gap(GAP_COUNTS[0])
         self._postponed: list[Event] | None = None
         self._reset_due: tuple[Link | None, bool] | None = None
         self._identified = Signal(self.timeline)
@@ -71,14 +81,20 @@ class Bus:
         self._deferred: list[int] = []
         self._sender: Link
 
-    def subscribe(self, listener: Listener) -> Callable[[], None]:
-        """Have `listener` called with every event; returns the function that ends this."""
+    def subscribe(self, listener: Listener, *, bursts: bool = False) -> Callable[[], None]:
+        """Have `listener` called with every event; returns the function that ends this.
+
+        With `bursts`, it may get one `Burst` in place of a run of packets. That is much faster,
+        but happens only while every listener allows it.
+        """
         # A new list each time, since a listener may come or go in the middle of `emit`.
         self.listeners = [*self.listeners, listener]
+        self._burst_listeners += bursts
 
         def unsubscribe() -> None:
             self.listeners = list(self.listeners)
             self.listeners.remove(listener)
+            self._burst_listeners -= bursts
 
         return unsubscribe
 
@@ -195,7 +211,7 @@ class Bus:
         self.links = links = [link for link, _ in order]
         self._parents, self._speeds = parents(self_ids), [link.speed for link in links]
         self._common_speed = min(self._speeds)
-        self._gap = _subaction_gap(gap_count)
+        self.overhead = _overhead(gap_count)
         self.generation += 1
         self._interval += 1
         duration = (LONG_RESET if long else SHORT_RESET) + IDENTIFY_PER_NODE * len(links)
@@ -210,8 +226,7 @@ class Bus:
 
     def duration(self, tcode: TCode, length: int, speed: int) -> int:
         """Nanoseconds that a subaction with `length` bytes of data holds the bus."""
-        on_wire = wire_size(tcode, length) * 8_000_000 // (BASE_RATE << speed)
-        return self._gap + SUBACTION_OVERHEAD + on_wire
+        return self.overhead + wire_time(tcode, length, speed)
 
     def reach(self, sender: Link, destination: int, speed: int) -> Link | None:
         """The node that would receive a packet, if any. A slower PHY on the way blocks it."""
@@ -230,6 +245,11 @@ class Bus:
     def unobserved(self) -> bool:
         """The bus is idle, and nothing would notice if packets were skipped."""
         return not (self._busy or self.listeners or self.interceptor)
+
+    @property
+    def takes_bursts(self) -> bool:
+        """The bus is idle, and whatever observes it accepts a `Burst` in place of packets."""
+        return not (self._busy or self.interceptor) and len(self.listeners) == self._burst_listeners
 
     def request_turn(self, link: Link) -> None:
         """Enter `link` for arbitration. `Link.send` does this when its outbox was empty."""
@@ -314,5 +334,6 @@ class Bus:
             self._interval += 1
 
 
-def _subaction_gap(gap_count: int) -> int:
-    return (29 + 16 * gap_count) * 1_000_000 // BASE_RATE
+def _overhead(gap_count: int) -> int:
+    subaction_gap = (29 + 16 * gap_count) * 1_000_000 // BASE_RATE
+    return subaction_gap + SUBACTION_OVERHEAD

@@ -39,6 +39,7 @@ class Speed(IntEnum):
     S3200 = 5
 
 
+BASE_RATE = 98_304  # kbit/s at S100
 #: The largest asynchronous payload, by speed code.
 MAX_PAYLOAD = (512, 1024, 2048, 4096, 4096, 4096)
 

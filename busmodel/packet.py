@@ -4,7 +4,7 @@ import zlib
 from dataclasses import dataclass
 from typing import ClassVar, Self
 
-from busmodel.codes import RESPONSE_TO, Ack, Lock, RCode, Retry, Speed, TCode
+from busmodel.codes import BASE_RATE, RESPONSE_TO, Ack, Lock, RCode, Retry, Speed, TCode
 from busmodel.events import Event
 from configrom.wire import Wire, WireError, bits, quadlet, wire
 
@@ -60,6 +60,11 @@ def wire_size(tcode: TCode, length: int) -> int:
     if tcode in _DATA_BLOCK and length:
         return 24 + (length + 3 & ~3)
     return 16 if tcode in _SHORT_HEADER else 20
+
+
+def wire_time(tcode: TCode, length: int, speed: int) -> int:
+    """Nanoseconds that it takes to send a packet with `length` bytes of data."""
+    return wire_size(tcode, length) * 8_000_000 // (BASE_RATE << speed)
 
 
 @dataclass(slots=True)

@@ -124,11 +124,16 @@ class Requester:
         """The transaction that has the label of `request`."""
         return self._labels.get((request.destination, request.tlabel))
 
+    def free_labels(self, destination: int) -> list[int]:
+        """The labels that are not held back, in the order in which requests will use them."""
+        labels = [*range(self._next_label, LABELS), *range(self._next_label)]
+        held = self._held.get(destination)
+        return [label for label in labels if label not in held] if held else labels
+
     def skip_labels(self, destination: int, count: int) -> None:
         """Use up the labels that `count` requests would, sent one after another."""
-        if count and (held := self._held.get(destination)):
-            labels = range(self._next_label, self._next_label + LABELS)
-            free = [label for label in labels if label % LABELS not in held]
+        if count and self._held.get(destination):
+            free = self.free_labels(destination)
             self._next_label = (free[(count - 1) % len(free)] + 1) % LABELS
         else:
             self._next_label = (self._next_label + count) % LABELS

@@ -51,13 +51,17 @@ def test_later_mappings_cover_earlier_ones_and_leave_no_litter(mappings):
 def test_skipping_packets_changes_nothing(segments, speed, payload, page, intruder, lost):
     data = bytes(index * 7 % 251 for index in range(sum(length for _, length in segments)))
 
-    def outcome(observed):
+    def outcome(bursts):
         bus, a, b = make_bus()
         for _ in range(lost):  # too fast to be acknowledged, so their labels are held back
             a.read_quadlet(b.node_id, 0, Speed.S800)
         bus.timeline.run()
-        if observed:
-            bus.subscribe(lambda event: None)
+        packets = []
+        if bursts is not None:
+            bus.subscribe(
+                lambda event: packets.extend(event.expand() if event.kind == "burst" else [event]),
+                bursts=bursts,
+            )
         glimpse = []
 
         def intrude():
@@ -65,15 +69,38 @@ def test_skipping_packets_changes_nothing(segments, speed, payload, page, intrud
             b.read_quadlet(a.node_id, 0).then(lambda: glimpse.append(bus.timeline.now))
 
         bus.timeline.call_after(intruder, intrude)
-        transfer = Transfer(a, b.node_id, speed, payload, page)
+        transfer = Transfer(a, b.node_id, speed, payload, page, bursts=True)
         finish(bus, transfer.write(segments, data))
         written = bus.timeline.now
         back = finish(bus, transfer.read(segments))
         times = written, bus.timeline.now
         bus.timeline.run()
-        return back, times, glimpse, b.memory.read(0, 14_000), bus.packets, a.requester._next_label
+        labels = a.requester.free_labels(b.node_id)
+        return back, times, glimpse, b.memory.read(0, 14_000), bus.packets, labels, packets
 
-    assert outcome(observed=False) == outcome(observed=True)
+    every_packet = outcome(bursts=False)
+    assert outcome(bursts=None)[:-1] == every_packet[:-1]
+    assert outcome(bursts=True) == every_packet
+
+
+def test_a_burst_comes_only_if_the_transfer_and_every_listener_allow_it():
+    bus, a, b = make_bus()
+    kinds = []
+    bus.subscribe(lambda event: kinds.append(event.kind), bursts=True)
+
+    def write(**options):
+        kinds.clear()
+        bus.timeline.run()
+        transfer = Transfer(a, b.node_id, Speed.S400, 2048, **options)
+        finish(bus, transfer.write([(0, 2048), (8192, 2048)], bytes(4096)))
+        return kinds
+
+    assert write(bursts=True) == ["burst"]
+    assert write() == ["packet", "packet"]
+    unsubscribe = bus.subscribe(lambda event: None)
+    assert write(bursts=True) == ["packet", "packet"]
+    unsubscribe()
+    assert write(bursts=True) == ["burst"]
 
 
 def test_packets_really_are_skipped_when_nothing_observes():
