@@ -1,7 +1,7 @@
 """Settings that are declared once and serve scenarios, flags, Python, traces and the manual."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -23,7 +23,7 @@ def setting(
 
 @dataclass(frozen=True, kw_only=True)
 class Settings:
-    """Base of a group of settings. Each takes its Python value or the text of a scenario."""
+    """The base class of a group of settings. Each takes a Python value or a scenario's text."""
 
     @classmethod
     def declared(cls) -> list[dataclasses.Field[Any]]:
@@ -33,7 +33,7 @@ class Settings:
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
             value = getattr(self, field.name)
-            if value is field.default:
+            if value is field.default or not field.metadata:
                 continue
             try:
                 object.__setattr__(self, field.name, field.metadata["kind"].convert(value))
@@ -41,18 +41,23 @@ class Settings:
                 raise InputError(f"{field.name.replace('_', '-')}: {error}") from None
 
     @classmethod
-    def from_mapping(cls, values: Mapping[str, object]) -> Self:
-        """Build from names with hyphens or underscores; an unknown one gets a suggestion."""
-        known = [field.name.replace("_", "-") for field in dataclasses.fields(cls)]
-        for name in values:
+    def check_names(cls, names: Iterable[str]) -> None:
+        """Raise InputError, with a suggestion, for a name that is no setting."""
+        known = [field.name.replace("_", "-") for field in cls.declared()]
+        for name in names:
             if (typed := name.replace("_", "-")) not in known:
                 raise InputError(f"unknown setting {quoted(name)}{suggestion(typed, known)}")
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, object]) -> Self:
+        """Build from names with hyphens or underscores. An unknown name raises InputError."""
+        cls.check_names(values)
         return cls(**{name.replace("-", "_"): value for name, value in values.items()})
 
     def to_mapping(self) -> dict[str, Any]:
         """The settings as a trace holds them; `from_mapping` reads them back."""
         return {
             field.name: getattr(self, field.name)
-            for field in dataclasses.fields(self)
+            for field in self.declared()
             if not (field.metadata["omit_default"] and getattr(self, field.name) == field.default)
         }

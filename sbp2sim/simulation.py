@@ -1,12 +1,13 @@
 """A bus with targets and initiators on it: where every use of sbp2sim starts."""
 
 import os
-from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Sequence
+import warnings
+from collections.abc import AsyncIterator, Awaitable, Callable, Coroutine, Mapping, Sequence
 from contextlib import ExitStack, asynccontextmanager
 from typing import TYPE_CHECKING, Any, Self, TypeVar, TypeVarTuple
 
 from busmodel import Bus, Speed
-from busmodel.codes import MAX_NODES
+from busmodel.codes import MAX_NODES, MAX_PAYLOAD
 from busmodel.events import Listener
 from busmodel.timeline import SECOND, nanoseconds, on_timeline
 from configrom import parse_rom
@@ -15,14 +16,13 @@ from sbp2sim.events import MediumChange, MediumContent, Note
 from sbp2sim.faults import Fault, quirks
 from sbp2sim.faults.injector import Injector
 from sbp2sim.initiator import Initiator
-from sbp2sim.protocol.unit_directory import units_in
-from sbp2sim.rbc import RbcUnit, open_medium
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.storage import SavedState
-from sbp2sim.target import Target, TargetSettings
+from sbp2sim.target import Target, TargetSettings, served_rom
 from sbp2sim.target.rom import VENDOR_ID
-from sbp2sim.target.settings import EUI64, MAX_LUNS, SPEED
+from sbp2sim.target.settings import EUI64, SPEED, flatten, lun_setting
 from sbp2sim.trace.format.file import TraceWriter
+from sbp2sim.units import StorageUnit, open_unit
 
 if TYPE_CHECKING:
     from sbp2sim.trio_bridge import TrioBridge
@@ -36,7 +36,7 @@ _INITIATOR_EUI64 = VENDOR_ID << 40 | 0xC0_0000_0000
 
 
 class _MediumRecorder:
-    """The `Recorder` of rbc/bay.py."""
+    """A loader's `Recorder`: it puts into the event stream what a replay needs of the media."""
 
     def __init__(self, bus: Bus, node: str, lun: int) -> None:
         self._bus, self._unit = bus, (node, lun)
@@ -52,20 +52,37 @@ class _MediumRecorder:
         self._bus.emit(MediumContent(*self._unit, medium, objects, offset, data))
 
 
-class Simulation:
-    """Use it with `async with open_simulation()` under trio, or `with` and `complete` without.
+def _images_by_lun(
+    chosen: TargetSettings, paths: Sequence[PathLike], given: Mapping[str, object]
+) -> dict[int, PathLike]:
+    """The images of `lunN.image` settings, and over them `paths`, for the listed LUNs in turn."""
+    images: dict[int, PathLike] = {}
+    for name, value in flatten(given).items():
+        if (split := lun_setting(name)) and split[1] == "image" and value is not None:
+            if not isinstance(value, str | os.PathLike):
+                raise InputError(f"{name}: an image is given as a file's name")
+            images[split[0]] = value
+    listed = served_rom.device_types(parse_rom(bytes.fromhex(chosen.rom))) if chosen.rom else {}
+    order = sorted(range(chosen.luns), key=lambda index: index not in listed)
+    return images | dict(zip(order, paths, strict=False))
 
-    Closing it flushes the disks' caches and finishes the `trace` file.
+
+class Simulation:
+    """A simulated bus, with the targets and initiators on it.
+
+    Under trio, get one from `open_simulation`. Without trio, use it in a `with` block and run
+    coroutines with `complete`. `trace` names a file to record the run in.
     """
 
-    _bus_class = Bus
-
     def __init__(self, trace: PathLike | None = None, *, bus: Bus | None = None) -> None:
-        self.bus = bus or self._bus_class()
+        self.bus = bus or Bus()
         self.timeline = self.bus.timeline
+        #: The targets, by name.
         self.targets: dict[str, Target] = {}
+        #: The initiators, by name.
         self.initiators: dict[str, Initiator] = {}
-        self.faults = self._faults = Injector(self.bus, self.targets)
+        #: The injector behind `add_fault`.
+        self.faults = Injector(self.bus, self.targets)
         #: What runs the bus under trio. It is None unless `open_simulation` made the simulation.
         self.bridge: TrioBridge | None = None
         self._bridge: TrioBridge | None = None
@@ -80,6 +97,7 @@ class Simulation:
         self.close()
 
     def close(self) -> None:
+        """End the simulation: flush the write caches, release the images and finish the trace."""
         with self._cleanup:
             self.timeline.close()
 
@@ -89,11 +107,11 @@ class Simulation:
 
     @property
     def now(self) -> float:
-        """Bus time in seconds."""
+        """The bus time in seconds."""
         return self.timeline.now / SECOND
 
     def subscribe(self, listener: Listener) -> Callable[[], None]:
-        """Have `listener` called with every event; returns the function that ends this."""
+        """Have `listener` called with every event. Call the returned function to end that."""
         return self.bus.subscribe(listener)
 
     def note(self, text: str) -> None:
@@ -110,66 +128,80 @@ class Simulation:
     ) -> Target:
         """Plug in a target with the settings of docs/settings.md.
 
-        `image` is a raw disk image, or one per LUN; without it the medium is in memory.
-        `units` puts logical units of your own in the place of the RBC ones.
+        `image` is a raw disk image, or a list with one for each LUN. A LUN without an image keeps
+        its medium in memory. A keyword such as `lun1={"profile": "cdrom", "image": "cd.iso"}` gives
+        one LUN its own settings and image. `units` takes logical units that you have made.
         """
         name = self._free_name(name, "disk", len(self.targets))
-        images = [image] if isinstance(image, str | os.PathLike) else list(image or ())
+        paths = [image] if isinstance(image, str | os.PathLike) else list(image or ())
+        chosen = self.resolve_settings(settings, len(units or paths))
+        images = _images_by_lun(chosen, paths, settings)
         if units is not None and (images or not units):
             raise InputError("give a target either images or at least one unit, not both")
-        chosen = self.resolve_settings(settings, len(units or images))
-        if len(images) > chosen.luns or (units and len(units) != chosen.luns):
-            raise InputError(f"luns is {chosen.luns}, but {len(units or images)} are given")
+        if len(paths) > chosen.luns or (units and len(units) != chosen.luns):
+            raise InputError(f"luns is {chosen.luns}, but {len(units or paths)} are given")
+        self._check_eui64(name, int(chosen.eui64 or "", 16))
         with ExitStack() as undo:
             made: list[LogicalUnit] = list(units or ())
-            saved = [unit.saved if isinstance(unit, RbcUnit) else SavedState() for unit in made]
             for lun in range(len(made), chosen.luns):
-                path = images[lun] if lun < len(images) else None
-                medium = open_medium(path, chosen)  # first, for it holds the lock
-                undo.callback(medium.close)
-                saved.append(SavedState() if path is None else SavedState.beside(path))
-                undo.callback(saved[lun].close)
-                made.append(RbcUnit(chosen, medium, saved[lun]))
+                made.append(open_unit(chosen.for_lun(lun), images.get(lun)))
+                undo.callback(made[lun].close)
+            saved = [unit.saved if isinstance(unit, StorageUnit) else SavedState() for unit in made]
             target = self.targets[name] = Target(self.bus, name, chosen, made, saved)
             undo.pop_all()
         for lun, unit in enumerate(made):
-            if isinstance(unit, RbcUnit):
-                unit._bay.recorder = _MediumRecorder(self.bus, name, lun)
+            if isinstance(unit, StorageUnit):
+                unit.loader.recorder = _MediumRecorder(self.bus, name, lun)
         quirks.install(target, self.faults)
-        self._cleanup.callback(target.close)
+        self.on_close(target.close)
         return target
 
-    def resolve_settings(self, given: dict[str, object], units: int) -> TargetSettings:
-        """Fill in what follows from the quirks, the ROM and the target's place on the bus."""
-        first = TargetSettings.from_mapping(given)
-        implied: dict[str, object] = {"luns": units or 1}
+    def resolve_settings(self, given: Mapping[str, object], units: int) -> TargetSettings:
+        """The settings that `add_target` would use for this many images or units.
+
+        What is not `given` follows from a served ROM, then from the quirks, then from the defaults.
+        """
+        first, given = TargetSettings.from_mapping(given), flatten(given)
+        implied: dict[str, object] = {"luns": max(units, first.luns)}
         implied |= quirks.settings_for(first.quirks)
-        given = given | {"eui64": first.eui64 or _TARGET_EUI64 + len(self.targets) + 1}
+        given["eui64"] = first.eui64 or _TARGET_EUI64 + len(self.targets) + 1
         if first.rom is not None:
             rom = parse_rom(bytes.fromhex(first.rom))
-            luns = [lun for unit in units_in(rom) for lun in unit.luns if lun < MAX_LUNS]
-            implied["luns"] = max(units, max(luns, default=0) + 1)
+            listed = max(served_rom.device_types(rom), default=0) + 1
+            implied["luns"] = luns = (
+                first.luns if "luns" in given else max(units, first.luns, listed)
+            )
+            implied |= served_rom.implied_settings(rom, given, luns)
             given |= {"rom": first.rom, "eui64": rom.eui64}
-        chosen = TargetSettings.from_mapping(implied | given)
-        self._check_eui64(int(chosen.eui64 or "", 16))
+        chosen: TargetSettings = TargetSettings.from_mapping(implied | given)
         return chosen
 
-    _settle = resolve_settings
-
     def add_initiator(
-        self, name: str | None = None, *, eui64: int | None = None, speed: Speed | str = Speed.S400
+        self,
+        name: str | None = None,
+        *,
+        eui64: int | None = None,
+        speed: Speed | str = Speed.S400,
+        max_rec: int | None = None,
     ) -> Initiator:
-        """Plug in a computer that runs the reference driver."""
+        """Plug in a computer that runs the reference driver.
+
+        `max_rec` is the most bytes that its controller takes or gives in one packet. By default
+        that is all that `speed` allows.
+        """
         name = self._free_name(name, "host", len(self.initiators))
         default = _INITIATOR_EUI64 + len(self.initiators) + 1
         eui64 = default if eui64 is None else int(EUI64.convert(eui64), 16)
-        self._check_eui64(eui64)
-        initiator = Initiator(self.bus, name, eui64, Speed[SPEED.convert(speed).upper()])
+        top_speed = Speed[SPEED.convert(speed).upper()]
+        if max_rec is not None and max_rec not in MAX_PAYLOAD:
+            raise InputError("max-rec is 512, 1024, 2048 or 4096 bytes")
+        self._check_eui64(name, eui64)
+        initiator = Initiator(self.bus, name, eui64, top_speed, max_rec)
         self.initiators[name] = initiator
         return initiator
 
     def add_fault(self, action: str, **options: object) -> Fault:
-        """Make something go wrong; docs/faults.md has the actions and options."""
+        """Set a fault. docs/faults.md lists the actions and their options."""
         return self.faults.add(action, options)
 
     def clear_faults(self) -> None:
@@ -199,11 +231,15 @@ class Simulation:
             raise InputError(f"a bus holds at most {MAX_NODES} nodes")
         return name
 
-    def _check_eui64(self, eui64: int) -> None:
+    def _check_eui64(self, name: str, eui64: int) -> None:
         for nodes in self.targets, self.initiators:
-            for name, node in nodes.items():
-                if node.eui64 == eui64:
-                    raise InputError(f"{name!r} already has the EUI-64 {eui64:016x}")
+            for other in nodes.values():
+                if other.eui64 == eui64:
+                    warnings.warn(
+                        f"{name} and {other.name} both have the EUI-64 {eui64:016x}, so a driver"
+                        " cannot tell them apart after a bus reset",
+                        stacklevel=3,
+                    )
 
 
 @asynccontextmanager
@@ -272,7 +308,7 @@ async def driven_by_trio(simulation: Simulation, *, paced: bool = False) -> Asyn
 
 
 def run(function: Callable[[*Args], Awaitable[T]], *args: *Args) -> T:
-    """`trio.run` on a virtual clock, so that `trio.sleep` and timeouts are in bus time."""
+    """Run an async function under trio on a virtual clock, so that trio's timeouts use bus time."""
     import trio
     from trio.testing import MockClock
 

@@ -161,7 +161,12 @@ def test_closing_flushes_the_cache(tmp_path):
     ("second", "message"),
     [
         ({"name": "disk"}, "already a node named"),
-        ({"eui64": 0x025B20D100000001}, "already has the EUI-64"),
+        ({"lun1": {"blcks": 1}}, "lun 1: unknown setting 'blcks'; did you mean 'blocks'"),
+        ({"lun1": {"speed": "s100"}}, "speed belongs to the whole target"),
+        ({"lun1": "cdrom"}, "name one of its settings"),
+        ({"lun32": {"blocks": 1}}, "the LUNs 0 to 31"),
+        ({"luns": 2, "lun2": {"blocks": 1}}, "luns: 2 is too few"),
+        ({"lun0": {"image": 5}}, "a file's name"),
         ({"blcks": 1}, "did you mean 'blocks'"),
         ({"blocks": 0}, "blocks: 0 is not between"),
         ({"quirks": "ipud"}, "did you mean 'ipod'"),

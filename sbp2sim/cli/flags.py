@@ -1,19 +1,20 @@
 """Flags that several subcommands share."""
 
 import argparse
-import dataclasses
 import os
+import re
 from collections.abc import Iterable
 
 from sbp2sim.errors import InputError
 from sbp2sim.simulation import Simulation
 from sbp2sim.target import TargetSettings
+from sbp2sim.values import quoted
 
 
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("target settings")
     switches = []
-    for field in dataclasses.fields(TargetSettings):
+    for field in TargetSettings.declared():
         flag = "--" + field.name.replace("_", "-")
         switches += [flag] if isinstance(field.default, bool) else []
         group.add_argument(
@@ -22,6 +23,13 @@ def add_target_flags(parser: argparse.ArgumentParser) -> None:
             metavar=field.metadata["kind"].metavar,
             help=field.metadata["meaning"].replace("%", "%%"),
         )
+    group.add_argument(
+        "--lun",
+        metavar="N:NAME=VALUE,...",
+        action="append",
+        default=[],
+        help="Settings or an image for one logical unit, such as 1:profile=cdrom,image=cd.iso",
+    )
     parser.set_defaults(switches=switches)
 
 
@@ -31,12 +39,29 @@ def target_settings(args: argparse.Namespace) -> dict[str, object]:
         name.removeprefix("target."): value
         for name, value in vars(args).items()
         if name.startswith("target.") and value is not None
-    }
+    } | _lun_settings(args)
     try:
         TargetSettings.from_mapping(given)
     except InputError as error:
         raise InputError(f"--{error}") from None
     return given
+
+
+def _lun_settings(args: argparse.Namespace) -> dict[str, str]:
+    found = {}
+    for text in args.lun:
+        if not (match := re.fullmatch(r"(\d{1,5}):([\w-]+=.*)", text, re.DOTALL)):
+            raise InputError(f"--lun: write it as 1:profile=cdrom, not as {quoted(text)}")
+        for pair in re.split(r",(?=[\w-]+=)", match[2]):  # a value can hold commas too
+            name, _, value = pair.partition("=")
+            found[f"lun{int(match[1])}.{name.replace('-', '_')}"] = value
+    return found
+
+
+def image_files(args: argparse.Namespace) -> list[str]:
+    """Every image that the flags name, by --image or by --lun."""
+    own = [value for name, value in _lun_settings(args).items() if name.endswith(".image")]
+    return [*args.image, *own]
 
 
 def target_rom(args: argparse.Namespace) -> bytes:
@@ -50,12 +75,15 @@ def add_image_flag(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         action="append",
         default=[],
-        help="a raw disk image, created if it is missing and blocks is set; repeat for more LUNs",
+        help="use this raw disk image, and create it if it is missing and --blocks is given;"
+        " repeat the flag for further LUNs",
     )
 
 
 def add_trace_flag(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--trace", metavar="FILE", help="record a trace; a name in .gz is gzipped")
+    parser.add_argument(
+        "--trace", metavar="FILE", help="record a trace, compressed if FILE ends in .gz"
+    )
 
 
 def protect_inputs(output: str | None, inputs: Iterable[str | os.PathLike[str]]) -> None:

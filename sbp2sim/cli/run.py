@@ -35,8 +35,8 @@ def run(args: argparse.Namespace) -> int:
     if args.trace == "-" and args.json:
         raise InputError("--json and --trace - would both write to standard output")
     inputs = [*args.scenarios, *(name for scenario in scenarios for name in scenario.files)]
-    flags.protect_inputs(args.trace, [*inputs, *args.image])
-    for image in args.image:
+    flags.protect_inputs(args.trace, [*inputs, *flags.image_files(args)])
+    for image in flags.image_files(args):
         flags.protect_inputs(image, inputs)
     story = not (args.json or args.quiet or args.trace == "-")
     failed = 0

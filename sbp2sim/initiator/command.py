@@ -5,16 +5,18 @@ from typing import Any
 
 from busmodel.codes import MAX_PAYLOAD
 from busmodel.memory import PAGE
+from busmodel.node import Node
 from busmodel.transfer import Segment
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.errors import StatusError
 from sbp2sim.initiator.heap import Heap
+from sbp2sim.protocol.fast_start import FastStart, FastStartHeader
 from sbp2sim.protocol.orb import CommandOrb, Direction, RequestFormat
-from sbp2sim.protocol.pagetable import pack_page_table
+from sbp2sim.protocol.pagetable import PageTableElement, pack_page_table
 from sbp2sim.protocol.registers import OFFSET_MASK
 from sbp2sim.protocol.status import Status
-from sbp2sim.rbc import describe_cdb
 from sbp2sim.scsi import Sense
+from sbp2sim.units import describe_cdb
 from sbp2sim.values import quoted
 
 PAGE_TABLES = ("auto", "none", "unrestricted", "normalized")
@@ -122,8 +124,8 @@ class MappedOrb:
 
     __slots__ = ("_blocks", "_heap", "_segments", "address", "command")
 
-    def __init__(self, heap: Heap, command: Command, node_id: int, speed: int, size: int) -> None:
-        self._heap, self.command = heap, command
+    def __init__(self, heap: Heap, command: Command, node: Node, speed: int, size: int) -> None:
+        self._heap, self.command, node_id = heap, command, node.node_id
         self._blocks: list[int] = []
         self._segments: list[Segment] = []
         data_size, offset = command.data_in or len(command.data_out), 0
@@ -136,7 +138,7 @@ class MappedOrb:
             offset = heap.allocate(data_size, content=command.data_out)
             self._blocks, self._segments = [offset], [(offset, data_size)]
         spd = speed if command.speed is None else command.speed
-        payload = command.max_payload or MAX_PAYLOAD[min(spd, speed)]
+        payload = command.max_payload or min(MAX_PAYLOAD[min(spd, speed)], node.max_rec)
         normalized = command.page_table == "normalized"
         orb = CommandOrb(
             null=True,
@@ -166,6 +168,14 @@ class MappedOrb:
         table = heap.store(pack_page_table(segments))
         self._blocks = [base, table]
         return table
+
+    def fast_start(self, orb_size: int, longest: int) -> bytes:
+        """A write to FAST_START with this ORB, and as much of its page table as fits."""
+        orb, table = self._heap.memory.read(self.address, orb_size), b""
+        if not self.command.direct:
+            room = (longest - FastStartHeader.SIZE - orb_size) // PageTableElement.SIZE
+            table = pack_page_table(self._segments[:room])
+        return FastStart(None, self.address, orb, table).pack()
 
     def data(self) -> bytes:
         if not self.command.data_in:

@@ -8,7 +8,7 @@ from busmodel.timeline import MILLISECOND, Timeline, nanoseconds, on_timeline
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.command import Result, as_bytes
 from sbp2sim.initiator.errors import DriverError
-from sbp2sim.rbc.cdb import Read10, Write10
+from sbp2sim.sbc.read_write import Read10, Write10
 from sbp2sim.scsi import SenseKey
 
 TEST_UNIT_READY = bytes(6)

@@ -9,6 +9,7 @@ from sbp2sim.initiator.errors import NoStatus, NoStatusReason
 from sbp2sim.initiator.login import PAUSE, TRIES, Login
 from sbp2sim.initiator.management import LoginList, password_bytes
 from sbp2sim.initiator.node import InitiatorNode
+from sbp2sim.initiator.orblist import ListOptions
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
@@ -28,12 +29,15 @@ class Initiator:
     """A computer on the bus that runs the reference driver. `Simulation.add_initiator` makes one.
 
     The `target` of a method is an EUI-64, a `Target` or a `UnitInfo`. The driver always finds it
-    by reading ROMs over the bus. None means the first target that it finds.
+    by reading ROMs over the bus. None means the first target that it finds. A `UnitInfo` also
+    chooses among the unit directories of one node.
     """
 
-    def __init__(self, bus: Bus, name: str, eui64: int, speed: Speed) -> None:
+    def __init__(
+        self, bus: Bus, name: str, eui64: int, speed: Speed, max_rec: int | None = None
+    ) -> None:
         self.name, self.eui64, self.timeline = name, eui64, bus.timeline
-        self._host = host = InitiatorNode(bus, name, eui64, speed)
+        self._host = host = InitiatorNode(bus, name, eui64, speed, max_rec)
         self._logins: list[Login] = []
         self._sessions: list[Session] = []
         #: The initiator's node on the bus.
@@ -72,11 +76,13 @@ class Initiator:
         password: str | bytes = b"",
         doorbell: bool = True,
         recover: bool = False,
+        fast_start: bool = True,
     ) -> Session:
         """Log in to a logical unit. Raises StatusError if the target refuses.
 
         The driver asks the target to keep the login for 2^`reconnect` seconds after a bus reset.
         With `doorbell` off, it starts an idle fetch agent through ORB_POINTER, as Linux does.
+        It uses FAST_START instead if the ROM offers that, unless `fast_start` is off.
         With `recover`, it reconnects or logs in again by itself, and repeats lost requests.
         """
         if not 0 <= reconnect <= 15:
@@ -93,7 +99,13 @@ class Initiator:
         async def log_in() -> Session:
             unit = await self._unit(target, lun, TRIES if recover else 1)
             login = Login(
-                self._host, self._logins, unit, orb, secret, doorbell=doorbell, recover=recover
+                self._host,
+                self._logins,
+                unit,
+                orb,
+                secret,
+                options=ListOptions(doorbell, fast_start),
+                recover=recover,
             )
             await login.begin()
             self._sessions = [*self.sessions, Session(login)]
@@ -116,7 +128,10 @@ class Initiator:
         if not 0 <= lun <= 0xFFFF:
             raise InputError("a lun is from 0 to 65535")
         for left in reversed(range(tries)):
-            if units := await self._host.discovery.units(eui64, first=True):
+            wait = tries > 1 and left == tries - 1
+            if units := await self._host.discovery.units(eui64, first=True, wait_for_roms=wait):
+                if isinstance(target, UnitInfo):
+                    units.sort(key=lambda unit: unit.management_agent != target.management_agent)
                 return next((unit for unit in units if lun in unit.luns), units[0])
             if left:
                 await self.timeline.sleep(PAUSE)
@@ -129,8 +144,10 @@ class Initiator:
 
     def _raw_write(self, node_id: int, offset: int) -> None:
         """After a raw write that restarts a fetch agent, the driver must reset that agent."""
-        restarting = AgentRegister.AGENT_RESET, AgentRegister.ORB_POINTER
         for login in self._logins:
+            restarting: list[int] = [AgentRegister.AGENT_RESET, AgentRegister.ORB_POINTER]
+            if login.unit.fast_start:
+                restarting.append(login.unit.fast_start.register_offset)
             route = self._host.discovery.route_to(node_id)
             here = route is None or route is self._host.discovery.known_route(login.unit.eui64)
             if (

@@ -8,7 +8,7 @@ from busmodel import BROADCAST, Csr, TransactionError
 from busmodel.timeline import MILLISECOND, SECOND, Future
 from sbp2sim.initiator.errors import DriverError, NoStatus, NoStatusReason, StatusError
 from sbp2sim.initiator.node import RETRY_LIMIT, InitiatorNode
-from sbp2sim.initiator.orblist import OrbList
+from sbp2sim.initiator.orblist import ListOptions, OrbList
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.status import SbpStatus, Status
@@ -41,13 +41,13 @@ class Login:
         orb: ManagementOrb,
         password: bytes,
         *,
-        doorbell: bool,
+        options: ListOptions,
         recover: bool,
     ) -> None:
         self.host, self.unit, self.lun = host, unit, orb.id
         self.password, self.recover = password, recover
         self.logged_in = self.connected = False
-        self._others, self._orb, self._doorbell = others, orb, doorbell
+        self._others, self._orb, self._options = others, orb, options
         self._awaiting_reconnect = False  # a bus reset has come since the last login or reconnect
         self._needed = False  # a request waits, so a lost login is worth a new one
         self._recovery: Future[None] | None = None
@@ -147,6 +147,7 @@ class Login:
             self._recovery, self._needed = None, False
 
     async def _reconnect_or_log_in(self) -> None:
+        await self.host.discovery.route(self.unit.eui64, wait_for_roms=True)
         if not self.orbs.superseded:
             try:
                 await self.reconnect()
@@ -187,7 +188,7 @@ class Login:
             command_block_agent=response.command_block_agent & POINTER_MASK,
             reconnect_hold=response.reconnect_hold if response.length >= response.SIZE else 0,
         )
-        orbs = OrbList(host, self.unit, response.command_block_agent, doorbell=self._doorbell)
+        orbs = OrbList(host, self.unit, response.command_block_agent, self._options)
         if self.logged_in:
             self.orbs.drop(NoStatus(NoStatusReason.ABORTED, "the target had ended the login"))
             orbs.unsolicited, orbs.wants_unsolicited = (
@@ -215,6 +216,9 @@ class Login:
             if other is not self and other.unit.eui64 == self.unit.eui64 and hasattr(other, "orbs")
         ]
 
+    def _same_unit(self, other: "Login") -> bool:
+        return other.lun == self.lun and other.unit.management_agent == self.unit.management_agent
+
     def _invalidate_stale_logins(self) -> None:
         """Keep older logins from using IDs or registers that the target has given to this one."""
         mine = self.response
@@ -225,14 +229,14 @@ class Login:
                 or theirs.command_block_agent == mine.command_block_agent
             ):
                 other.orbs.superseded, other.connected = True, False
-            if other.lun == self.lun and other.logged_in:
+            if self._same_unit(other) and other.logged_in:
                 other.end(" (a newer login has taken this one's place)")
             if other.orbs.superseded and not other.logged_in:
                 self._others.remove(other)
 
     async def _logout_orphan(self) -> bool:
         """End a login of ours whose status was lost. Returns False if the target has none."""
-        if any(other.logged_in and other.lun == self.lun for other in self._other_logins()):
+        if any(other.logged_in and self._same_unit(other) for other in self._other_logins()):
             return False
         listed = await self.host.management.query_logins(self.unit, self.lun)
         own = [entry for entry in listed.logins if entry.eui64 == self.host.eui64]

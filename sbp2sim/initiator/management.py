@@ -19,6 +19,7 @@ from sbp2sim.text import display_name
 IMMEDIATE_PASSWORD = 8
 FIRST_PAUSE, LONGEST_PAUSE = MILLISECOND // 10, 20 * MILLISECOND
 MAX_LOGINS = 62
+_NOT_NOW = (Failure.CONFLICT_ERROR, Failure.TARDY)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -112,9 +113,17 @@ class ManagementClient:
                 except TransactionError as error:
                     if answer.done or error.failure is Failure.TIMEOUT:
                         break  # the write arrived, whatever became of its response
-                    if error.failure is not Failure.CONFLICT_ERROR or timeline.now >= deadline:
+                    if error.failure is Failure.MISSING_ACK and (
+                        slower := await self._discovery.slow_down(unit.eui64, route)
+                    ):
+                        route = slower
+                    elif answer.done:
+                        break  # the write arrived, and its status came during that test
+                    elif error.failure not in _NOT_NOW or timeline.now >= deadline:
                         raise refused(RegisterName.MANAGEMENT_AGENT, error) from error
-                await timeline.sleep(pause)  # the agent is serving someone else
+                await timeline.sleep(
+                    pause
+                )  # the agent is serving someone else, or the node is waking
                 pause = min(2 * pause, LONGEST_PAUSE)
             if not await timeline.wait(answer, nanoseconds(unit.management_timeout)):
                 limit = f"{unit.management_timeout:g} s"

@@ -4,7 +4,7 @@ from collections.abc import Callable, Coroutine
 from typing import Any, TypeVar
 
 from busmodel import Bus, Memory, Node, Speed
-from busmodel.codes import PRIVATE_SPACE
+from busmodel.codes import MAX_PAYLOAD, PRIVATE_SPACE
 from busmodel.timeline import Future
 from configrom import Immediate, Key, build_rom
 from sbp2sim.initiator.discovery import Discovery
@@ -21,9 +21,11 @@ T = TypeVar("T")
 class InitiatorNode:
     """An initiator's node, and what all its logins share: memory, Status_FIFOs and routes."""
 
-    def __init__(self, bus: Bus, name: str, eui64: int, speed: Speed) -> None:
+    def __init__(self, bus: Bus, name: str, eui64: int, speed: Speed, max_rec: int | None) -> None:
+        max_rec = min(max_rec or MAX_PAYLOAD[speed], MAX_PAYLOAD[speed])
         root = [Immediate(Key.VENDOR, eui64 >> 40), NODE_CAPABILITIES]
-        self.node = node = Node(bus, name, build_rom(bus_info(eui64, speed), root), speed)
+        self.node = node = Node(bus, name, build_rom(bus_info(eui64, speed, max_rec), root), speed)
+        node.max_rec = max_rec
         self.eui64, self.timeline = eui64, bus.timeline
         self.memory = Memory()
         self.heap = Heap(self.memory)

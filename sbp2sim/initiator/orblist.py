@@ -5,25 +5,37 @@ Memory is reused only once a status, an agent reset or a bus reset shows that th
 """
 
 from collections import OrderedDict
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from itertools import takewhile
+from typing import NamedTuple
 
 from busmodel import Failure, TransactionError
+from busmodel.codes import MAX_PAYLOAD
 from busmodel.timeline import SECOND, Future, nanoseconds, on_timeline
 from busmodel.transactions import Transaction
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.command import Command, MappedOrb, Result
-from sbp2sim.initiator.discovery import Route
+from sbp2sim.initiator.discovery import TARDY_PAUSE, TARDY_TRIES, Route
 from sbp2sim.initiator.errors import NoStatus, NoStatusReason, bus_was_reset, refused
 from sbp2sim.initiator.node import InitiatorNode
 from sbp2sim.initiator.status_fifo import StatusQueue
+from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.orb import NextOrb
 from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
+from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import AgentState
 from sbp2sim.protocol.status import Src, Status
-from sbp2sim.protocol.unit_directory import UnitInfo
+from sbp2sim.protocol.unit_directory import UnitInfo, max_rec_bytes
 
 COMMAND_TIMEOUT = 30.0
+
+
+class ListOptions(NamedTuple):
+    """How the driver starts an idle fetch agent. FAST_START comes first, if the target has it."""
+
+    doorbell: bool
+    fast_start: bool
 
 
 class ListedOrb(MappedOrb):
@@ -60,7 +72,9 @@ class Request:
 class OrbList:
     """The ORBs that the driver has given to one fetch agent, and its writes to that agent."""
 
-    def __init__(self, host: InitiatorNode, unit: UnitInfo, agent: int, *, doorbell: bool) -> None:
+    def __init__(
+        self, host: InitiatorNode, unit: UnitInfo, agent: int, options: ListOptions
+    ) -> None:
         self.timeline = host.timeline
         self.unsolicited = StatusQueue(host.timeline, "unsolicited status")
         self.wants_unsolicited = False
@@ -70,7 +84,7 @@ class OrbList:
         self.error_suffix = ""
         #: The target has given the login's ID or registers to another of ours.
         self.superseded = False
-        self._host, self._unit, self._agent, self._doorbell = host, unit, agent, doorbell
+        self._host, self._unit, self._agent, self._options = host, unit, agent, options
         # A plain dict would walk over its deleted entries to find the oldest one.
         self._outstanding: OrderedDict[int, ListedOrb] = OrderedDict()
         self._finished: list[ListedOrb] = []  # whose ORB the target may read again
@@ -90,21 +104,38 @@ class OrbList:
             if not (self.needs_reset or self._resetting):
                 break
             await self.reset_agent()
-        restart = self._tail is None or not (self._doorbell or self._outstanding)
+        fast_start = self._fast_start_room(route)
+        by_doorbell = self._options.doorbell and not fast_start
+        restart = self._tail is None or not (by_doorbell or self._outstanding)
         previous, orbs = None if restart else self._tail, []
         for command in commands:
-            orb = ListedOrb(host.heap, command, host.node.node_id, route.speed, self._unit.orb_size)
+            orb = ListedOrb(host.heap, command, host.node, route.speed, self._unit.orb_size)
             self._count += 1
             orb.number, orb.outcome, orb.never_ran = self._count, Future(self.timeline), False
             self._tail = self._outstanding[orb.address] = orb
             if previous is not None:
                 host.memory.write(previous.address, NextOrb(False, orb.address).pack())
             orbs.append(previous := orb)
-        if orbs:
+        if not orbs:
+            return orbs
+        if restart and fast_start and (entry := self._unit.fast_start):
+            data = orbs[0].fast_start(self._unit.orb_size, fast_start)
+            address, name = self._agent + entry.register_offset, RegisterName.FAST_START.name
+            send = partial(host.node.write, route.node_id, address, data, route.speed)
+        else:
             register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
-            signal = self._write(route, register, orbs[0].address if restart else 0)
-            signal.then(lambda: self._signalled(signal, register.name, orbs))
+            send = partial(self._write, route, register, orbs[0].address if restart else 0)
+            name = register.name
+        self._signal(send, name, orbs, TARDY_TRIES)
         return orbs
+
+    def _fast_start_room(self, route: Route) -> int:
+        """The longest FAST_START write that the driver may send, or 0 if it is to send none."""
+        unit, entry = self._unit, self._unit.fast_start
+        if entry is None or not self._options.fast_start or not entry.usable:
+            return 0
+        room = min(entry.payload_bytes, MAX_PAYLOAD[route.speed], max_rec_bytes(unit.rom.bus_info))
+        return room if room >= FastStartHeader.SIZE + unit.orb_size else 0
 
     async def result(self, orb: ListedOrb, timeout: float) -> Result:
         timeline, poll_interval = self.timeline, SECOND
@@ -121,15 +152,29 @@ class OrbList:
                 poll_interval *= 2
         return orb.outcome.result()
 
-    def _signalled(self, signal: Transaction, register: str, orbs: list[ListedOrb]) -> None:
-        error = signal.error
-        if not isinstance(error, TransactionError):
-            return
-        if error.failure in (Failure.TIMEOUT, Failure.BUS_RESET):
-            return  # a write that was merely answered late has still arrived
-        self.needs_reset = True
-        for orb in orbs:
-            orb.outcome.fail(refused(register, error, self.error_suffix))
+    def _signal(
+        self, send: Callable[[], Transaction], register: str, orbs: list[ListedOrb], tries: int
+    ) -> None:
+        """Send the write that tells the target of `orbs`, and fail them if it is refused."""
+
+        def again() -> None:
+            if not (orbs[0].outcome.done or self._resetting):
+                self._signal(send, register, orbs, tries - 1)
+
+        def ended() -> None:
+            error = signal.error
+            if not isinstance(error, TransactionError):
+                return
+            if error.failure is Failure.TARDY and tries:
+                self.timeline.call_after(TARDY_PAUSE, again)
+            # A write that was merely answered late has still arrived.
+            elif error.failure not in (Failure.TIMEOUT, Failure.BUS_RESET):
+                self.needs_reset = True
+                for orb in orbs:
+                    orb.outcome.fail(refused(register, error, self.error_suffix))
+
+        signal = send()
+        signal.then(ended)
 
     def take_status(self, status: Status) -> bool:
         """Handle a block written to this login's Status_FIFO; False if it is for no ORB of ours."""
@@ -211,20 +256,21 @@ class OrbList:
             # If this fails, the next command reports the condition.
             self._host.spawn_shielded(self.write(AgentRegister.UNSOLICITED_STATUS_ENABLE))
 
-    async def write(self, register: AgentRegister, value: int = 0) -> None:
+    async def write(self, register: AgentRegister) -> None:
         route = await self._route()
-        try:
-            await self._write(route, register, value)
-        except TransactionError as error:
-            raise refused(register.name, error, self.error_suffix) from error
+        await self._access(register, partial(self._write, route, register, 0))
 
     async def read(self, register: AgentRegister) -> int:
         node, address = self._host.node, self._agent + register
         route = await self._route()
+        send = partial(node.read_quadlet, route.node_id, address, route.speed)
+        if register is AgentRegister.ORB_POINTER:
+            send = partial(node.read, route.node_id, address, 8, route.speed)
+        return int.from_bytes(await self._access(register, send))
+
+    async def _access(self, register: AgentRegister, send: Callable[[], Transaction]) -> bytes:
         try:
-            if register is AgentRegister.ORB_POINTER:
-                return int.from_bytes(await node.read(route.node_id, address, 8, route.speed))
-            return int.from_bytes(await node.read_quadlet(route.node_id, address, route.speed))
+            return await self._host.discovery.until_awake(send)
         except TransactionError as error:
             raise refused(register.name, error, self.error_suffix) from error
 

@@ -64,7 +64,7 @@ class Raw:
     @on_timeline
     async def node_id(self, eui64: int) -> int:
         """Find a node's present ID by reading ROMs."""
-        return (await self._host.discovery.route(eui64)).node_id
+        return (await self._host.discovery.route(eui64, wait_if_tardy=False)).node_id
 
     @on_timeline
     async def read_quadlet(self, node_id: int, offset: int, speed: Speed | None = None) -> int:

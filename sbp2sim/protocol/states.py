@@ -22,6 +22,7 @@ class AgentEvent(StrEnum):
     AGENT_RESET = "AGENT_RESET write"
     ORB_POINTER = "ORB_POINTER write"
     DOORBELL = "DOORBELL write"
+    FAST_START = "FAST_START write"
     NEXT_ORB = "next_ORB is set"
     END_OF_LIST = "next_ORB is null"
     ERROR = "a task failed"
@@ -60,6 +61,7 @@ def _fetch_agent() -> dict[tuple[AgentState, AgentEvent], tuple[AgentAction, Age
     }
     for state in AgentState:
         table[state, on.BUS_RESET] = table[state, on.AGENT_RESET] = (do.CLEAR, reset)
+        table[state, on.FAST_START] = table[state, on.ORB_POINTER]
         table[state, on.ABORT] = (do.DROP, dead)
     return table
 
@@ -73,7 +75,6 @@ class LoginState(StrEnum):
     NONE = "NONE"
     CONNECTED = "CONNECTED"
     AWAITING_RECONNECT = "HELD"
-    HELD = AWAITING_RECONNECT
 
 
 class LoginEvent(StrEnum):
@@ -86,7 +87,6 @@ class LoginEvent(StrEnum):
     LOGOUT = "LOGOUT"
     RESET = "RESET_START or power loss"
     STATUS_UNDELIVERED = "its status never arrived"
-    UNCONFIRMED = STATUS_UNDELIVERED
     REPLACED = "a new LOGIN replaced it"
 
 

@@ -14,6 +14,7 @@ from sbp2sim.scenario.definitions import FILE, STEPS, Param
 from sbp2sim.scenario.steps import GROUPS
 from sbp2sim.scenario.steps.common import NAME, SPEED
 from sbp2sim.target import TargetSettings
+from sbp2sim.target.settings import MAX_LUNS, flatten
 from sbp2sim.trace.streams import is_cut, open_binary, source_name
 from sbp2sim.values import hex_number, integer, quoted, suggestion
 
@@ -28,9 +29,13 @@ SHOWN_TEXT = 160
 #: Lines that shape a scenario rather than act in it: usage, positional values, options.
 STRUCTURE: dict[str, tuple[str, tuple[Param, ...], tuple[Param, ...]]] = {
     "initiator": (
-        "initiator NAME [eui64=HEX] [speed=SPEED]",
+        "initiator NAME [eui64=HEX] [speed=SPEED] [max-rec=BYTES]",
         (Param("name", NAME),),
-        (Param("eui64", hex_number(64), None), Param("speed", SPEED, "s400")),
+        (
+            Param("eui64", hex_number(64), None),
+            Param("speed", SPEED, "s400"),
+            Param("max-rec", integer(512, 4096, "BYTES"), None),
+        ),
     ),
     "expect": ("expect [OUTCOME [SENSE]] [FIELD=VALUE...]", expect.POSITIONAL, expect.OPTIONS),
     "repeat": ("repeat COUNT", (Param("count", integer(0, 2**32)),), ()),
@@ -125,6 +130,9 @@ class _Parser:
             text = text[: SHOWN_TEXT - 6] + " [...]"
         who, found = _initiator_prefix(found)
         verb = found[0].source.lower().replace("_", "-")
+        if verb == "lun":
+            self._lun(found[1:])
+            return
         inherited = self.open[-1].initiator if self.open else DEFAULT_INITIATOR
         step = Step(self.line, text, verb, who or inherited, self._values(verb, found[1:]))
         previous, self._previous = self._previous, None
@@ -155,7 +163,7 @@ class _Parser:
         elif known := STEPS.get(verb):
             usage, positional, options = known.usage, known.positional, known.options
         else:
-            hint = suggestion(verb, ["target", *STRUCTURE, *STEPS])
+            hint = suggestion(verb, ["target", "lun", *STRUCTURE, *STEPS])
             raise InputError(f"unknown step {quoted(verb)}{hint}")
         values = words.bind(found, positional, options, usage)
         for param in (*positional, *options):
@@ -169,17 +177,36 @@ class _Parser:
             raise InputError("an ORB has one buffer: give in= or out=, not both")
         return values
 
-    def _target_values(self, found: list[words.Word]) -> dict[str, Any]:
+    def _settings(self, found: list[words.Word], file: str) -> dict[str, Any]:
+        """The NAME=VALUE words of a line. The one named `file` is a path."""
         for word in found:
             if not word.name:
                 raise InputError(f"unexpected {quoted(word.value)}; write settings as NAME=VALUE")
         settings = {name.replace("-", "_"): value for name, value in words.named(found).items()}
+        if file in settings:
+            settings[file] = str(file_path(self._folder, settings[file].removeprefix("@")))
+            self.scenario.files.append(settings[file])
+        return settings
+
+    def _target_values(self, found: list[words.Word]) -> dict[str, Any]:
+        settings = self._settings(found, "rom")
         name = NAME.convert(settings.pop("name")) if "name" in settings else None
-        if "rom" in settings:
-            settings["rom"] = str(file_path(self._folder, settings["rom"].removeprefix("@")))
-            self.scenario.files.append(settings["rom"])
         TargetSettings.from_mapping(settings)
         return {"name": name, "settings": settings}
+
+    def _lun(self, found: list[words.Word]) -> None:
+        """Add the settings of a `lun` line to those of the `target` line above it."""
+        last = self.scenario.declarations[-1] if self.scenario.declarations else None
+        if last is None or last.verb != "target" or self._has_steps():
+            raise InputError("a 'lun' line belongs right after its 'target' line")
+        if len(found) < 2 or found[0].name:
+            raise InputError("write: lun NUMBER [image=FILE] [SETTING=VALUE...]")
+        number = integer(0, MAX_LUNS - 1).convert(found[0].value)
+        last.values["settings"] |= flatten({f"lun{number}": self._settings(found[1:], "image")})
+        TargetSettings.from_mapping(last.values["settings"])
+
+    def _has_steps(self) -> bool:
+        return any(step.verb != "say" for step in self.scenario.steps)
 
     def _load(self, data: Data) -> Data:
         if data.file not in self._loaded:
@@ -188,7 +215,7 @@ class _Parser:
         return self._loaded[data.file]
 
     def _declare(self, step: Step) -> None:
-        if any(earlier.verb != "say" for earlier in self.scenario.steps):
+        if self._has_steps():
             raise InputError(f"'{step.verb}' lines come before all other steps")
         name = step.values["name"]
         if name and any(name == other.values["name"] for other in self.scenario.declarations):

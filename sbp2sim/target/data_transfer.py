@@ -20,14 +20,25 @@ BUFFER_MISMATCH = Sense(SenseKey.ILLEGAL_REQUEST, 0x24)
 
 
 class DataMover:
-    """The `Task` that a logical unit is given. The page table is read when first needed."""
+    """The `Task` that a logical unit is given. The page table is read when first needed.
 
-    def __init__(self, connection: Connection, nexus: Nexus, orb: CommandOrb, cdb: bytes) -> None:
-        if orb.data_size and orb.spd > connection.node.speed:
+    `table_start` holds any leading elements that came with a FAST_START write.
+    """
+
+    def __init__(
+        self,
+        connection: Connection,
+        nexus: Nexus,
+        orb: CommandOrb,
+        cdb: bytes,
+        table_start: bytes = b"",
+    ) -> None:
+        if orb.data_size and orb.spd > connection.node.link_speed:
             raise RequestFailed(SbpStatus.SPEED_NOT_SUPPORTED)
         self.nexus, self.cdb = nexus, cdb
         self._node, self.lun, self.orb = connection.node, connection.lun, orb
         self._segments: deque[Segment] | None = None
+        self._table_start = table_start
         self._size = self._left = 0
         self._transfer: Transfer
 
@@ -76,9 +87,11 @@ class DataMover:
         limits = self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes
         self._transfer = Transfer(*limits, tag=RequestTag(Role.DATA, self.lun))
         if orb.page_table_present:
+            table = Transfer(*limits, tag=RequestTag(Role.PAGE_TABLE, self.lun))
+            start = self._table_start[:size]
+            rest = [(segments[0][0] + len(start), size - len(start))] if len(start) < size else []
             try:
-                table = Transfer(*limits, tag=RequestTag(Role.PAGE_TABLE, self.lun))
-                segments = unpack_page_table(await table.read(segments))
+                segments = unpack_page_table(start + await table.read(rest))
             except TransactionError as error:
                 raise RequestFailed.transport(what, error.failure) from None
             if page_table_fault(segments, orb.page_bytes):

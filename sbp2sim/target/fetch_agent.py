@@ -10,12 +10,13 @@ and it is tested when the list has ended.
 from collections.abc import Callable
 from functools import partial
 
-from busmodel.codes import RCode
+from busmodel.codes import RCode, TCode
 from busmodel.packet import Packet
 from busmodel.space import RCodeError, Register
 from busmodel.timeline import Process, Signal
 from busmodel.transactions import TransactionError
 from sbp2sim.events import AgentChange
+from sbp2sim.protocol.fast_start import FastStart, FastStartHeader
 from sbp2sim.protocol.orb import CommandOrb, NextOrb
 from sbp2sim.protocol.registers import POINTER_MASK, AgentRegister
 from sbp2sim.protocol.roles import Role
@@ -24,6 +25,7 @@ from sbp2sim.protocol.status import FailedObject
 from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.hooks import Hooks, RequestTag
+from sbp2sim.target.layout import UnitDirectory
 from sbp2sim.target.registers import TargetRegister
 from sbp2sim.target.status_fifo import StatusWriter
 from sbp2sim.target.task_set import FetchedOrb, TaskSet
@@ -35,7 +37,7 @@ class FetchAgent:
     def __init__(
         self,
         connection: Connection,
-        orb_size: int,
+        directory: UnitDirectory,
         tasks: TaskSet,
         fifo: StatusWriter,
         hooks: Hooks,
@@ -43,20 +45,25 @@ class FetchAgent:
         self.state = AgentState.RESET
         self.orb_pointer = 0
         self.doorbell = False
-        self._connection, self._orb_size = connection, orb_size
+        self._connection, self._directory = connection, directory
         self._tasks, self._fifo, self._hooks = tasks, fifo, hooks
         self._doorbell_signal = Signal(connection.node.timeline)
         self._fetcher: Process[None] | None = None
 
-    async def _fetch(self) -> None:
-        """Follow the list from ORB_POINTER, through every suspension, until stopped."""
-        tasks = self._tasks
+    async def _fetch(self, given: FastStart | None) -> None:
+        """Follow the list from ORB_POINTER, through every suspension, until stopped.
+
+        The first ORB need not be read if a FAST_START write has `given` it.
+        """
+        tasks, orb_size = self._tasks, self._directory.orb_size
         try:
             while True:
                 await tasks.wait_for_slot()
-                raw = await self._read_orb(self._orb_size, Role.ORB)
+                raw = given.orb if given else await self._read_orb(orb_size, Role.ORB)
                 orb = CommandOrb.unpack(raw)
                 task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], last=orb.null)
+                if given:
+                    task.page_table, given = given.page_table, None
                 tasks.add(task)
                 link: NextOrb = orb
                 while link.null:
@@ -76,7 +83,7 @@ class FetchAgent:
         self.doorbell = False
         return await self._connection.read(self.orb_pointer, length, role)
 
-    def fire(self, event: AgentEvent, pointer: int = 0) -> None:
+    def fire(self, event: AgentEvent, pointer: int = 0, given: FastStart | None = None) -> None:
         """Take one step of the state table."""
         old = self.state
         action, self.state = FETCH_AGENT[old, event]
@@ -85,7 +92,7 @@ class FetchAgent:
             case AgentAction.START:
                 self._stop_fetching()
                 self.orb_pointer = pointer & POINTER_MASK
-                self._fetcher = node.timeline.spawn(self._fetch())
+                self._fetcher = node.timeline.spawn(self._fetch(given))
             case AgentAction.SET_DOORBELL:
                 self.doorbell = True
                 self._doorbell_signal.notify()
@@ -127,6 +134,14 @@ class FetchAgent:
         ):
             role = Role[at(register.address - base).name]
             self._map(register.address, register.size, role, register.handle)
+        if entry := self._directory.fast_start:
+            address = base + entry.register_offset
+            self._map(
+                address,
+                entry.payload_bytes,
+                Role.FAST_START,
+                partial(self._fast_start, address, entry.payload_bytes),
+            )
 
     def _map(self, address: int, size: int, role: Role, handle: Callable[[Packet], bytes]) -> None:
         tag, serve = RequestTag(role, self._connection.lun), partial(self._serve, handle)
@@ -136,6 +151,19 @@ class FetchAgent:
     def _serve(self, handle: Callable[[Packet], bytes], request: Packet) -> bytes:
         self._connection.check_source(request)
         return handle(request)
+
+    def _fast_start(self, address: int, longest: int, request: Packet) -> bytes:
+        orb_size = self._directory.orb_size
+        whole = FastStartHeader.SIZE + orb_size <= request.length <= longest
+        if request.tcode is not TCode.WRITE_BLOCK_REQUEST or request.offset != address or not whole:
+            raise RCodeError(RCode.TYPE_ERROR)
+        given = FastStart.unpack(request.data, orb_size)
+        waiting_at = self.orb_pointer if self.state is AgentState.SUSPENDED else None
+        if given.previous_orb in (None, waiting_at):
+            self.fire(AgentEvent.FAST_START, given.this_orb, given)
+        else:  # the agent is elsewhere in the list, and will come to this ORB by its link
+            self.fire(AgentEvent.DOORBELL)
+        return b""
 
     def _reset(self, request: Packet, value: int) -> None:
         self.fire(AgentEvent.AGENT_RESET)

@@ -2,7 +2,7 @@
 
 from collections.abc import Awaitable, Callable
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple, Protocol
+from typing import TYPE_CHECKING, NamedTuple, Protocol
 
 from busmodel.packet import Packet
 from sbp2sim.protocol.orb import CommandOrb, ManagementOrb
@@ -39,7 +39,7 @@ class OrbTask(Task, Protocol):
 
 Execute = Callable[[LogicalUnit, OrbTask], Awaitable[None]]
 #: Runs in place of a command. Its first argument runs the command in the ordinary way.
-Wrapper = Callable[[Execute, LogicalUnit, Any], Awaitable[None]]
+Wrapper = Callable[[Execute, LogicalUnit, OrbTask], Awaitable[None]]
 #: Gets a request, its register, and the state of the register's fetch agent if it has one.
 RegisterHook = Callable[[Packet, RequestTag, AgentState | None], bytes | None]
 #: Gets a management ORB, and the logical unit that it concerns if that is known.
@@ -63,7 +63,6 @@ class Hooks:
         self.allow_login_event: Callable[[LoginDescriptor, LoginEvent], bool] = lambda *_: True
         #: Called after a reset with one of RESETS, and the LUN if only one was concerned.
         self.after_reset: list[Callable[[str, int | None], object]] = []
-        self.on_reset: list[Callable[[str], object]] = []
 
     def wrap(self, wrapper: Wrapper) -> None:
         """Run every command through `wrapper`, outside the wrappers that are already there."""
@@ -72,5 +71,3 @@ class Hooks:
     def notify_reset(self, how: str, lun: int | None = None) -> None:
         for observer in self.after_reset:
             observer(how, lun)
-        for old in self.on_reset:
-            old(how)

@@ -1,6 +1,5 @@
 """Logins: who may use a logical unit, and how that outlasts a bus reset."""
 
-import itertools
 from collections.abc import Awaitable, Iterator, Sequence
 
 from busmodel.codes import BROADCAST
@@ -10,7 +9,7 @@ from busmodel.space import ReadOnly
 from busmodel.timeline import SECOND, Timer
 from sbp2sim.events import LoginChange, PendingSenseChanged
 from sbp2sim.protocol.orb import ManagementOrb
-from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
+from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.states import LOGIN, AgentEvent, AgentState, LoginEvent, LoginState
 from sbp2sim.scsi import LogicalUnit, Nexus
 from sbp2sim.target import rom
@@ -18,6 +17,7 @@ from sbp2sim.target.connection import Connection
 from sbp2sim.target.data_transfer import DataMover
 from sbp2sim.target.fetch_agent import FetchAgent
 from sbp2sim.target.hooks import Hooks
+from sbp2sim.target.layout import RegisterMap, UnitDirectory
 from sbp2sim.target.settings import TargetSettings
 from sbp2sim.target.status_fifo import StatusWriter
 from sbp2sim.target.task_set import FetchedOrb, TaskSet
@@ -31,13 +31,14 @@ class LoginTable:
         node: Node,
         settings: TargetSettings,
         units: Sequence[LogicalUnit],
-        layout: rom.RegisterMap,
+        layout: RegisterMap,
     ) -> None:
         self.node, self.settings, self.units, self.layout = node, settings, units, layout
         self.hooks = Hooks()
-        self.login_class: type[LoginDescriptor] = LoginDescriptor
         self.by_id: dict[int, LoginDescriptor] = {}
         self.next_id = 0
+        # The slot that each management agent last gave out. Its login may not be listed yet.
+        self._newest: dict[UnitDirectory, int] = {}
 
     def __iter__(self) -> Iterator["LoginDescriptor"]:
         return iter(list(self.by_id.values()))
@@ -48,13 +49,19 @@ class LoginTable:
     def of(self, nexus: Nexus) -> "LoginDescriptor":
         return next(login for login in self if login.nexus is nexus)
 
-    def free_id_and_slot(self) -> tuple[int, int]:
-        """IDs count on, so that a stale one is not soon another's. Register slots are reused."""
+    def allocate(self, directory: UnitDirectory) -> tuple[int, int, int]:
+        """Choose a new login's ID, and the number and address of its fetch agent.
+
+        IDs count on, so that a stale one does not soon name another login. Agents are reused.
+        """
         while self.next_id in self.by_id:
             self.next_id = (self.next_id + 1) % 0x10000
         login_id, self.next_id = self.next_id, (self.next_id + 1) % 0x10000
-        taken = {login.slot for login in self}
-        return login_id, next(slot for slot in itertools.count() if slot not in taken)
+        self._newest.pop(directory, None)
+        taken = {login.slot for login in self} | set(self._newest.values())
+        slot, address = next(free for free in self.layout.agent_slots() if free[0] not in taken)
+        self._newest[directory] = slot
+        return login_id, slot, address
 
 
 class LoginDescriptor:
@@ -63,13 +70,15 @@ class LoginDescriptor:
     It joins the table at `fire(LoginEvent.LOGIN)`.
     """
 
-    def __init__(self, logins: LoginTable, orb: ManagementOrb, eui64: int) -> None:
+    def __init__(
+        self, logins: LoginTable, directory: UnitDirectory, orb: ManagementOrb, eui64: int
+    ) -> None:
         self._logins, self.node, settings = logins, logins.node, logins.settings
-        self.id, self.slot = logins.free_id_and_slot()
-        self.lun, self.unit = orb.id, logins.units[orb.id]
+        self.id, self.slot, self.agent_address = logins.allocate(directory)
+        self.directory, self.lun = directory, directory.luns[orb.id]
+        self.unit = logins.units[self.lun]
         self.eui64, self.exclusive = eui64, orb.exclusive
         self.hold_seconds = min(1 << orb.reconnect, settings.max_reconnect)
-        self.agent_address = logins.layout.first_agent + AGENT_SIZE * self.slot
         self.state = LoginState.NONE
         self.expires = 0
         self.nexus = Nexus(eui64, self._conditions_changed)
@@ -83,9 +92,7 @@ class LoginDescriptor:
         self.tasks = TaskSet(
             connection, settings, self._run, fifo.write, lambda: self.agent.fire(AgentEvent.ERROR)
         )
-        self.agent: FetchAgent = FetchAgent(
-            connection, logins.layout.orb_size, self.tasks, fifo, logins.hooks
-        )
+        self.agent: FetchAgent = FetchAgent(connection, directory, self.tasks, fifo, logins.hooks)
         self._buffer = rom.TARGET_BUFFER_SIZE * (self.slot + 1)
         self._expiry: Timer | None = None
 
@@ -121,13 +128,13 @@ class LoginDescriptor:
             self.agent.fire(AgentEvent.ABORT)
 
     def _run(self, task: FetchedOrb) -> Awaitable[None]:
-        mover = DataMover(self.connection, self.nexus, task.orb, task.cdb)
+        mover = DataMover(self.connection, self.nexus, task.orb, task.cdb, task.page_table)
         return self._logins.hooks.execute(self.unit, mover)
 
     def _end(self) -> None:
         self.agent.stop()
         self._fifo.unsolicited_enabled = False
-        self.node.space.unmap(self.agent_address, AGENT_SIZE)
+        self.node.space.unmap(self.agent_address, self.directory.agent_size)
         self.node.space.unmap(self._buffer, rom.TARGET_BUFFER_SIZE)
         if self.node.link_active:  # a unit without power gets no call
             self.unit.logout(self.nexus)

@@ -25,6 +25,7 @@ from sbp2sim.protocol.status import FailedObject, SbpStatus, Status
 from sbp2sim.scsi import Reset
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.hooks import RequestTag
+from sbp2sim.target.layout import UnitDirectory
 from sbp2sim.target.login import LoginDescriptor, LoginTable
 from sbp2sim.target.passwords import Passwords
 from sbp2sim.target.registers import TargetRegister
@@ -40,8 +41,8 @@ class ManagementAgent:
     Each method gets the ORB, and the write to the register, whose source is the initiator.
     """
 
-    def __init__(self, logins: LoginTable, passwords: Passwords) -> None:
-        self._logins, self._passwords = logins, passwords
+    def __init__(self, logins: LoginTable, directory: UnitDirectory, passwords: Passwords) -> None:
+        self._logins, self._directory, self._passwords = logins, directory, passwords
         self._node, self._settings = logins.node, logins.settings
         self._pointer = 0
         self._serving: Process[None] | None = None
@@ -62,10 +63,10 @@ class ManagementAgent:
         }
         for name in set(self._settings.unsupported_functions):
             del self._functions[OPTIONAL_FUNCTIONS[name]]
-        address, tag = logins.layout.management_agent, RequestTag(Role.MANAGEMENT_AGENT)
-        self.register = Register(address, 8, read=lambda _: self._pointer, write=self._start)
+        address, tag = directory.management_agent, RequestTag(Role.MANAGEMENT_AGENT)
+        register = Register(address, 8, read=lambda _: self._pointer, write=self._start)
         self._node.space.map(
-            address, 8, TargetRegister(address, tag, self.register.handle, logins.hooks)
+            address, 8, TargetRegister(address, tag, register.handle, logins.hooks)
         )
 
     def reset(self) -> None:
@@ -129,16 +130,16 @@ class ManagementAgent:
             login.fire(LoginEvent.STATUS_UNDELIVERED)
 
     async def _login(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
-        self._check_lun(orb)
+        lun = self._named_lun(orb)
         if orb.response_length < SHORTEST_LOGIN_RESPONSE:
             raise RequestFailed.illegal()
         eui64 = await self._read_eui64(request)
         password = await self._read_password(orb, request)
-        others = self._logins.to(orb.id)
+        others = self._logins.to(lun)
         old = next((other for other in others if other.eui64 == eui64), None)
         replaces = old and (old.connection.in_doubt or self._settings.second_login == "replace")
         others = [other for other in others if not (replaces and other is old)]
-        if not self._passwords.admit(password, self._logins.units[orb.id]) or any(
+        if not self._passwords.admit(password, self._logins.units[lun]) or any(
             other.eui64 == eui64 or other.exclusive or orb.exclusive for other in others
         ):
             raise RequestFailed(SbpStatus.ACCESS_DENIED)
@@ -147,7 +148,7 @@ class ManagementAgent:
         if old and replaces:
             in_doubt = old.connection.in_doubt
             old.fire(LoginEvent.STATUS_UNDELIVERED if in_doubt else LoginEvent.REPLACED)
-        login = self._logins.login_class(self._logins, orb, eui64)
+        login = LoginDescriptor(self._logins, self._directory, orb, eui64)
         length = min(orb.response_length & ~3, LoginResponse.SIZE)
         if length < LoginResponse.SIZE:
             login.hold_seconds = 1  # which is what a response without reconnect_hold says
@@ -159,9 +160,9 @@ class ManagementAgent:
         return login
 
     async def _query_logins(self, orb: ManagementOrb, request: Packet) -> None:
-        self._check_lun(orb)
+        lun = self._named_lun(orb)
         entries = b""
-        for login in self._logins.to(orb.id):
+        for login in self._logins.to(lun):
             seconds = (login.expires - self._node.timeline.now - 1) // SECOND
             detail = max(seconds, 0) if login.state is LoginState.AWAITING_RECONNECT else login.id
             entries += LoginEntry(login.connection.node_id, detail, login.eui64).pack()
@@ -195,7 +196,7 @@ class ManagementAgent:
     async def _reset_units(self, orb: ManagementOrb, request: Packet) -> None:
         requester, units = self._owned(orb, request), self._logins.units
         whole = orb.function == Function.TARGET_RESET
-        for lun in range(len(units)) if whole else [requester.lun]:
+        for lun in sorted(self._directory.luns.values()) if whole else [requester.lun]:
             logins = self._logins.to(lun)
             for login in logins:
                 login.abort_tasks()
@@ -207,16 +208,17 @@ class ManagementAgent:
     def _lun_of(self, orb: ManagementOrb) -> int | None:
         """The logical unit that an ORB names, directly or by a login ID, if there is one."""
         if orb.function in (Function.LOGIN, Function.QUERY_LOGINS):
-            return orb.id if orb.id < len(self._logins.units) else None
+            return self._directory.luns.get(orb.id)
         login = self._logins.by_id.get(orb.id)
-        return login.lun if login else None
+        return login.lun if login and login.directory is self._directory else None
 
-    def _check_lun(self, orb: ManagementOrb) -> None:
-        if orb.id >= len(self._logins.units):
+    def _named_lun(self, orb: ManagementOrb) -> int:
+        if orb.id not in self._directory.luns:
             raise RequestFailed(SbpStatus.LOGICAL_UNIT_NOT_SUPPORTED)
+        return self._directory.luns[orb.id]
 
     def _find(self, orb: ManagementOrb) -> LoginDescriptor:
-        if orb.id not in self._logins.by_id:
+        if self._lun_of(orb) is None:
             if orb.function == Function.RECONNECT:
                 raise RequestFailed(LATE_RECONNECT[self._settings.late_reconnect])
             raise RequestFailed(SbpStatus.LOGIN_ID_NOT_RECOGNIZED)

@@ -21,6 +21,13 @@ class TargetPort:
     def now(self) -> int:
         return self._node.timeline.now
 
+    @property
+    def luns(self) -> list[int]:
+        for directory in self._logins.layout.directories:
+            if self.lun in directory.luns.values():
+                return sorted(directory.luns)
+        return []
+
     def sleep(self, delay: int) -> Awaitable[None]:
         return self._node.timeline.sleep(delay)
 

@@ -1,18 +1,19 @@
-"""The target's address map, and the configuration ROM that announces it."""
+"""The configuration ROM that a target builds from its settings."""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
 
-from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, CSR_BASE, MAX_PAYLOAD, Speed
-from configrom import Immediate, Item, Key, Subdirectory, Text, build_rom, parse_rom
+from busmodel.codes import CSR_BASE, Speed
+from configrom import Immediate, Item, Key, Subdirectory, Text, build_rom
 from configrom.wire import Wire
 from sbp2sim.protocol import registers
+from sbp2sim.protocol.fast_start import FastStartEntry
 from sbp2sim.protocol.orb import MIN_ORB_SIZE, CommandOrb
-from sbp2sim.protocol.unit_directory import NODE_CAPABILITIES, bus_info, units_in
+from sbp2sim.protocol.unit_directory import NODE_CAPABILITIES, bus_info
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import power
 from sbp2sim.target.settings import TargetSettings
+from sbp2sim.units import profile_for
 
 MANAGEMENT_AGENT = 0xFFFF_F001_0000
 #: Each login has this much of the target's memory, for data that the unit publishes.
@@ -20,6 +21,8 @@ TARGET_BUFFER_SIZE = 1 << 32
 
 #: A locally administered OUI, so that no real vendor's quirks apply.
 VENDOR_ID = 0x025B20
+#: The iPod's values: 40h bytes into the fetch agent, and room for 32 page table elements.
+FAST_START = FastStartEntry(max_payload=0x4C, offset=0x10)
 
 
 def orb_size(units: Sequence[LogicalUnit]) -> int:
@@ -27,25 +30,13 @@ def orb_size(units: Sequence[LogicalUnit]) -> int:
     return max(MIN_ORB_SIZE, CommandOrb.SIZE + max(unit.cdb_length for unit in units) + 3 & ~3)
 
 
-@dataclass(frozen=True)
-class RegisterMap:
-    """Where a target's registers are, and how much of each ORB it fetches."""
-
-    management_agent: int
-    orb_size: int
-
-    @property
-    def first_agent(self) -> int:
-        return (self.management_agent | registers.AGENT_SIZE - 1) + 1
+def top_link_speed(settings: TargetSettings) -> Speed:
+    return min(Speed[name.upper()] for name in (settings.speed, settings.link_speed) if name)
 
 
-def layout_for(settings: TargetSettings, units: Sequence[LogicalUnit]) -> RegisterMap:
-    """A ROM of the user's own is obeyed, as far as it can be read."""
-    if settings.rom is not None:
-        for unit in units_in(parse_rom(bytes.fromhex(settings.rom))):
-            if unit.management_agent >= CONFIG_ROM + CONFIG_ROM_SIZE:
-                return RegisterMap(unit.management_agent, min(unit.orb_size, MAX_PAYLOAD[0]))
-    return RegisterMap(MANAGEMENT_AGENT, orb_size(units))
+def has_power_registers(settings: TargetSettings) -> bool:
+    """Whether the profile of some logical unit calls for the 1997 draft's power management."""
+    return any(profile_for(settings.for_lun(lun)).power_registers for lun in range(settings.luns))
 
 
 def _entry(key: Key, value: Wire) -> Immediate:
@@ -65,8 +56,9 @@ def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit
         luns.append(_entry(Key.LOGICAL_UNIT_NUMBER, number))
     if settings.lun_directories:
         luns = [Subdirectory(Key.LOGICAL_UNIT_DIRECTORY, [entry]) for entry in luns]
-    draft = settings.profile == "rbc-1997"
-    model = Immediate(Key.MODEL, settings.model_id), Text(settings.product)
+    draft = has_power_registers(settings)
+    model = Immediate(Key.MODEL, settings.model_id), Text(settings.unit.product)
+    sbp3 = Immediate(Key.REVISION, 1), _entry(Key.FAST_START, FAST_START)
     unit_directory: list[Item] = [
         Immediate(Key.SPECIFIER_ID, registers.UNIT_SPEC_ID),
         Immediate(Key.VERSION, registers.UNIT_SW_VERSION),
@@ -77,6 +69,7 @@ def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit
         Immediate(Key.MANAGEMENT_AGENT, (MANAGEMENT_AGENT - CSR_BASE) // 4),
         *([_entry(Key.UNIT_CHARACTERISTICS, characteristics)] if stated else []),
         Immediate(Key.RECONNECT_TIMEOUT, settings.max_reconnect - 1),
+        *(sbp3 if settings.fast_start else []),
         *luns,
         *model,
     ]
@@ -84,11 +77,11 @@ def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit
         unit_directory.append(power.directory(power.UNIT_POWER_STATE))
     root: list[Item] = [
         Immediate(Key.VENDOR, eui64 >> 40),
-        Text(settings.vendor),
+        Text(settings.unit.vendor),
         NODE_CAPABILITIES,
         *model,
         Subdirectory(Key.UNIT, unit_directory),
     ]
     if draft:
         root.append(power.directory(power.NODE_POWER_STATE))
-    return build_rom(bus_info(eui64, Speed[settings.speed.upper()]), root)
+    return build_rom(bus_info(eui64, top_link_speed(settings)), root)

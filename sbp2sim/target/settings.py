@@ -2,15 +2,18 @@
 
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import Field, dataclass
+from operator import attrgetter
+from typing import Any
 
 from busmodel.codes import CONFIG_ROM_SIZE, Speed
 from configrom import parse_rom, read_rom
 from sbp2sim.errors import InputError
 from sbp2sim.protocol.orb import PASSWORD_SIZE, Function
 from sbp2sim.protocol.status import SbpStatus
-from sbp2sim.rbc import UnitSettings
-from sbp2sim.settings import setting
+from sbp2sim.settings import Settings, setting
+from sbp2sim.units import UnitSettings
 from sbp2sim.values import (
     DURATION,
     FLAG,
@@ -30,6 +33,7 @@ SPEED = ValueType(
 EUI64 = ValueType("HEX", lambda value: f"{hex_number(64).convert(value):016x}")
 
 MAX_LUNS = 32
+MAX_RECONNECT = 32768
 MAX_ROM_FILE = 1 << 20
 LATE_RECONNECT = {
     "login-id-not-recognized": SbpStatus.LOGIN_ID_NOT_RECOGNIZED,
@@ -70,40 +74,83 @@ ROM = ValueType("FILE", _rom)
 
 
 @dataclass(frozen=True, kw_only=True)
-class TargetSettings(UnitSettings):
-    """Times are in seconds. docs/settings.md lists every setting."""
+class TransportSettings(Settings):
+    """The settings of a target's node and of its SBP-2 agents. Times are in seconds."""
 
-    luns: int = setting(1, integer(1, MAX_LUNS), "Logical units, all with the same settings")
+    luns: int = setting(1, integer(1, MAX_LUNS), "The number of logical units")
     speed: str = setting("s400", SPEED, "The node's top speed")
-    eui64: str | None = setting(None, EUI64, "The node's EUI-64; by default one is made up")
+    eui64: str | None = setting(
+        None, EUI64, "The node's EUI-64. By default each target gets one of its own"
+    )
     model_id: int = setting(1, hex_number(24), "Model_ID in the ROM")
-    firmware_revision: int = setting(0x010000, hex_number(24), "Firmware_Revision in the ROM")
-    max_logins: int = setting(4, integer(1, 62), "Logins that each logical unit allows")
+    firmware_revision: int = setting(
+        0x010000,
+        hex_number(24),
+        "Firmware_Revision in the ROM, by which drivers choose workarounds",
+    )
+    max_logins: int = setting(4, integer(1, 62), "How many logins each logical unit allows")
     max_reconnect: int = setting(
-        32, integer(1, 32768), "Most seconds that a login is held after a bus reset"
+        32,
+        integer(1, MAX_RECONNECT),
+        "The most seconds for which the target keeps a login after a bus reset",
     )
     management_timeout: float = setting(
-        5.0, DURATION, "mgt_ORB_timeout in the ROM; 0 leaves the entry out"
+        5.0, DURATION, "mgt_ORB_timeout in the ROM. With 0 the ROM states none"
     )
-    lun_directories: bool = setting(False, FLAG, "Give each LUN a directory of its own in the ROM")
-    rom: str | None = setting(None, ROM, "Serve this ROM image or dump unchanged")
+    lun_directories: bool = setting(
+        False, FLAG, "Give each LUN a logical unit directory of its own in the ROM"
+    )
+    rom: str | None = setting(
+        None, ROM, "Serve this ROM image or dump unchanged, and behave as it says"
+    )
     quirks: tuple[str, ...] = setting(
         (),
         several(ValueType("NAME", lambda name: str(name).strip().lower())),
-        "Real devices' faults to imitate; 'sbp2sim quirks' lists them",
+        "Imitate the faults of these real devices. 'sbp2sim quirks' lists them",
     )
     password: str = setting(
-        "", ascii_text(PASSWORD_SIZE), "The current password, until SET PASSWORD saves another"
+        "", ascii_text(PASSWORD_SIZE), "The login password, until SET PASSWORD saves another"
     )
-    queue_depth: int = setting(8, integer(1, 1024), "ORBs that a fetch agent holds at once")
-    command_time: float = setting(100e-6, DURATION, "Time to take up each ORB")
-    ordered: bool = setting(True, FLAG, "Run commands in list order; no shuffles them by the seed")
-    seed: int = setting(0, integer(0, 2**32 - 1), "Chooses the order when ordered is no")
+    queue_depth: int = setting(
+        8, integer(1, 1024), "How many unfinished ORBs a fetch agent reads ahead"
+    )
+    command_time: float = setting(
+        100e-6, DURATION, "The time that the target spends on each command before it moves data"
+    )
+    ordered: bool = setting(
+        True,
+        FLAG,
+        "Run commands in the order of the list. With 'no', the target runs them in a random order",
+    )
+    seed: int = setting(0, integer(0, 2**32 - 1), "The seed for the random order of ordered=no")
     dead_on_check: bool = setting(
-        True, FLAG, "A SCSI status other than GOOD kills the fetch agent; no keeps it alive"
+        True,
+        FLAG,
+        "Make the fetch agent DEAD after any SCSI status but GOOD. With 'no', it goes on to the"
+        " next ORB",
     )
-    retry_limit: int = setting(0, integer(0, 15), "retry_limit of BUSY_TIMEOUT at power-on")
-    split_timeout: float = setting(0.1, DURATION, "SPLIT_TIMEOUT at power-on")
+    retry_limit: int = setting(
+        0, integer(0, 15), "How often the target retries after ack_busy, until BUSY_TIMEOUT is set"
+    )
+    split_timeout: float = setting(
+        0.1, DURATION, "How long the target waits for a response, until SPLIT_TIMEOUT is set"
+    )
+    link_speed: str | None = setting(
+        None,
+        SPEED,
+        "The top speed of the node's link, if that is slower than its self-ID packet says",
+        omit_default=True,
+    )
+    fast_start: bool = setting(
+        False, FLAG, "Offer SBP-3's FAST_START register, as the iPod does", omit_default=True
+    )
+    agent_offset: int | None = setting(
+        None,
+        integer(8, 0xFFFC, "BYTES"),
+        "The distance from MANAGEMENT_AGENT to the first fetch agent. By default that agent"
+        " starts at the next multiple of 20h",
+        omit_default=True,
+    )
     late_reconnect: str = setting(
         "login-id-not-recognized",
         choice(*LATE_RECONNECT),
@@ -127,9 +174,115 @@ class TargetSettings(UnitSettings):
         super().__post_init__()
         if not 0.1 <= self.split_timeout < 8:
             raise InputError("split-timeout: the register holds from 100ms to under 8s")
+        if (self.agent_offset or 0) % 4:
+            raise InputError("agent-offset: registers start at a multiple of 4")
         if self.management_timeout > 127.5:
             raise InputError("management-timeout: the ROM entry holds at most 127.5s")
 
+
+def flatten(settings: Mapping[str, object]) -> dict[str, object]:
+    """Spell each name with underscores, and turn `lun1={"blocks": 8}` into `lun1.blocks=8`."""
+    flat: dict[str, object] = {}
+    for name, value in settings.items():
+        if re.fullmatch(r"lun\d+", name):
+            if not isinstance(value, Mapping):
+                raise InputError(f"{name}: name one of its settings, as in {name}.profile=cdrom")
+            flat |= flatten({f"{name}.{inner}": each for inner, each in value.items()})
+        else:
+            flat[name.replace("-", "_")] = value
+    return flat
+
+
+def lun_setting(name: str) -> tuple[int, str] | None:
+    """Split a name such as `lun1.profile`. Returns None for a setting of the whole target."""
+    if not (match := re.fullmatch(r"lun(\d{1,5})\.(.*)", name)):
+        return None
+    if int(match[1]) >= MAX_LUNS:
+        raise InputError(f"lun {match[1]}: a target has the LUNs 0 to {MAX_LUNS - 1}")
+    return int(match[1]), match[2]
+
+
+def _difference(own: UnitSettings, shared: UnitSettings) -> dict[str, object]:
+    names = (field.name for field in own.declared())
+    return {n: getattr(own, n) for n in names if getattr(own, n) != getattr(shared, n)}
+
+
+@dataclass(frozen=True, kw_only=True, init=False)
+class TargetSettings(TransportSettings):
+    """All the settings of a target: those of SBP-2, and those of its logical units.
+
+    It takes each setting of docs/settings.md as a keyword, and has it as an attribute. A unit's
+    setting applies to every LUN, unless a keyword such as `lun1={"profile": "cdrom"}` overrides
+    it. A LUN's `image` is accepted there, but it is no setting and is not kept.
+    """
+
+    #: The settings of each logical unit that has none of its own.
+    unit: UnitSettings
+    #: The index and settings of each logical unit that has some of its own.
+    own_units: tuple[tuple[int, UnitSettings], ...]
+
+    def __init__(
+        self,
+        *,
+        unit: UnitSettings | None = None,
+        own_units: tuple[tuple[int, UnitSettings], ...] = (),
+        **settings: Any,
+    ) -> None:
+        base = unit or UnitSettings()
+        shared = _difference(base, UnitSettings())
+        own = {index: _difference(each, base) for index, each in own_units}
+        transport: dict[str, Any] = {}
+        for name, value in flatten(settings).items():
+            if split := lun_setting(name):
+                own.setdefault(split[0], {})[split[1]] = value
+            else:
+                (shared if name in _UNIT_NAMES else transport)[name] = value
+        object.__setattr__(self, "unit", UnitSettings.from_mapping(shared))
+        chosen = [(index, _lun(index, shared, own[index])) for index in sorted(own)]
+        different = tuple(entry for entry in chosen if entry[1] != self.unit)
+        object.__setattr__(self, "own_units", different)
+        needed = max(own, default=0) + 1
+        transport.setdefault("luns", needed)
+        super().__init__(**transport)
+        if self.luns < needed:
+            raise InputError(f"luns: {self.luns} is too few, since LUN {needed - 1} has settings")
+
+    @classmethod
+    def declared(cls) -> list[Field[Any]]:
+        """The declaration of each setting: first those of a unit, then those of SBP-2."""
+        return UnitSettings.declared() + TransportSettings.declared()
+
+    @classmethod
+    def from_mapping(cls, values: Mapping[str, object]) -> Any:
+        """Build from names with hyphens or underscores. An unknown name raises InputError."""
+        flat: dict[str, Any] = flatten(values)
+        cls.check_names(name for name in values if not re.match(r"lun\d{1,5}(\.|$)", name))
+        return cls(**flat)
+
+    def to_mapping(self) -> dict[str, Any]:
+        """The settings as a trace holds them. `from_mapping` reads them back."""
+        return super().to_mapping() | {
+            f"lun{index}.{name}": value
+            for index, own in self.own_units
+            for name, value in _difference(own, self.unit).items()
+        }
+
     def for_lun(self, lun: int) -> UnitSettings:
         """The settings of one logical unit, by its index in `Target.units`."""
-        return self
+        return next((own for index, own in self.own_units if index == lun), self.unit)
+
+
+def _lun(index: int, shared: Mapping[str, object], own: Mapping[str, object]) -> UnitSettings:
+    for name in own.keys() & {field.name for field in TransportSettings.declared()}:
+        raise InputError(f"lun {index}: {name.replace('_', '-')} belongs to the whole target")
+    try:
+        return UnitSettings.from_mapping(
+            {n: v for n, v in {**shared, **own}.items() if n != "image"}
+        )
+    except InputError as error:
+        raise InputError(f"lun {index}: {error}") from None
+
+
+_UNIT_NAMES = frozenset(field.name for field in UnitSettings.declared())
+for _name in _UNIT_NAMES:
+    setattr(TargetSettings, _name, property(attrgetter(f"unit.{_name}")))

@@ -1,31 +1,42 @@
 """An SBP-2 target: a node, its agents and its logical units, put together."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 
 from busmodel import Bus, Node, Speed
+from busmodel.codes import MAX_PAYLOAD
 from busmodel.timeline import nanoseconds
+from configrom import Rom, parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.events import OperatorAction, TargetAdded
 from sbp2sim.protocol.states import LoginEvent
-from sbp2sim.rbc import RbcUnit
+from sbp2sim.protocol.unit_directory import units_in
 from sbp2sim.scsi import LogicalUnit, Reset
 from sbp2sim.storage import SavedState
-from sbp2sim.target import power
+from sbp2sim.target import power, served_rom
 from sbp2sim.target.hooks import RequestTag
+from sbp2sim.target.layout import RegisterMap, UnitDirectory, directories_for, listed_indexes
 from sbp2sim.target.login import LoginTable
 from sbp2sim.target.management_agent import ManagementAgent
 from sbp2sim.target.passwords import Passwords
 from sbp2sim.target.port import TargetPort
 from sbp2sim.target.registers import TargetRegister
-from sbp2sim.target.rom import layout_for, target_rom
+from sbp2sim.target.rom import (
+    MANAGEMENT_AGENT,
+    has_power_registers,
+    orb_size,
+    target_rom,
+    top_link_speed,
+)
 from sbp2sim.target.settings import TargetSettings
+from sbp2sim.units import StorageUnit, describe_unit
 
 
 class Target:
-    """A FireWire disk, or whatever its units are. `Simulation.add_target` makes one.
+    """An SBP-2 target on the bus, with its logical units. `Simulation.add_target` makes one.
 
-    Its methods are what a person at the device could do. Each is recorded in the trace.
+    The methods for its power and cable are recorded in the trace.
     """
 
     def __init__(
@@ -37,44 +48,65 @@ class Target:
         saved: Sequence[SavedState],
     ) -> None:
         assert settings.eui64 is not None
-        self.name, self.settings, self.units = name, settings, tuple(units)
+        self.name, self.settings = name, settings
+        #: The logical units. A unit's index is its LUN, unless a served ROM numbers it otherwise.
+        self.units = tuple(units)
         self.eui64 = int(settings.eui64, 16)
-        #: Messages about files of the host that could not be read or written.
+        #: Messages about image or state files that could not be read or written.
         self.host_errors: list[str] = []
-        #: Is given each of those messages as it arises.
+        #: A function that is called with each of those messages as it arises.
         self.on_host_error: Callable[[str], object] = lambda message: None
         rom = target_rom(settings, self.eui64, units)
         self.node = node = Node(bus, name, rom, Speed[settings.speed.upper()])
         self._saved = saved
-        self._logins = LoginTable(node, settings, self.units, layout_for(settings, units))
-        #: Where faults and quirks attach.
+        node.link_speed = top_link_speed(settings)
+        node.max_rec = MAX_PAYLOAD[node.link_speed]
+        power_registers = power.registers(self.units) if has_power_registers(settings) else []
+        node.space.add(*power_registers)
+        directories = self._obey(parse_rom(rom))
+        reserved = [register.address for register in power_registers]
+        layout = RegisterMap(directories, settings.agent_offset, reserved)
+        self._logins = LoginTable(node, settings, self.units, layout)
+        #: The places where faults and quirks attach.
         self.hooks = self._logins.hooks
-        passwords = Passwords(settings.password, saved[0], self._host_error)
-        self._management = ManagementAgent(self._logins, passwords)
-        if settings.profile == "rbc-1997":
-            node.space.add(*power.registers(self.units))
+        self._first = min(listed_indexes(directories), default=0)
+        passwords = Passwords(settings.password, saved[self._first], self._host_error)
+        self._management = [ManagementAgent(self._logins, each, passwords) for each in directories]
         node.on_reset_start = self._bus_reset
         node.csr.on_command_reset = self._command_reset
         for lun, unit in enumerate(units):
             unit.attach(TargetPort(self._logins, self.eui64, lun, self._host_error))
-        bus.emit(TargetAdded(name, settings.to_mapping(), self._describe_units(), rom))
+        described = [describe_unit(unit, settings.unit) for unit in units]
+        bus.emit(TargetAdded(name, settings.to_mapping(), described, rom))
         self._start()
         bus.plug(node)
 
     @property
-    def disk(self) -> RbcUnit:
-        """The RBC unit at LUN 0, for its eject button and the like."""
-        if not isinstance(self.units[0], RbcUnit):
-            raise InputError(f"LUN 0 of {self.name!r} is not an RBC unit")
-        return self.units[0]
+    def disk(self) -> StorageUnit:
+        """The first logical unit, for its eject button and the like."""
+        unit = self.units[self._first]
+        if not isinstance(unit, StorageUnit):
+            raise InputError(f"LUN {self._first} of {self.name!r} is not a disk or a drive")
+        return unit
+
+    def unit_at(self, lun: int, management_agent: int | None = None) -> LogicalUnit | None:
+        """The logical unit that a driver reaches by this number, if there is one.
+
+        `management_agent` chooses among the unit directories of a served ROM.
+        """
+        for directory in self._logins.layout.directories:
+            if lun in directory.luns and management_agent in (None, directory.management_agent):
+                return self.units[directory.luns[lun]]
+        return None
 
     @property
     def management_agent(self) -> int:
-        """The address of the MANAGEMENT_AGENT register."""
-        return self._logins.layout.management_agent
+        """The address of the MANAGEMENT_AGENT register of the first unit directory."""
+        return self._logins.layout.directories[0].management_agent
 
     @property
     def powered(self) -> bool:
+        """Whether the target has power."""
         return self.node.link_active
 
     def register_at(self, offset: int) -> RequestTag | None:
@@ -96,20 +128,23 @@ class Target:
             self._reset_bus()
 
     def power_on(self) -> None:
+        """Restore the power. The target starts afresh and resets the bus."""
         if not self.powered:
             self._record("power_on")
             self._start()
             self._reset_bus()
 
     def power_cycle(self) -> None:
+        """Cut the power and restore it at once."""
         self.power_off()
         self.power_on()
 
     def unplug(self) -> None:
-        """Pull the cable. The target keeps its power, and holds its logins as after a reset."""
+        """Pull the cable. The target keeps its power, and treats this as a bus reset."""
         self.node.bus.unplug(self.node)
 
     def plug(self) -> None:
+        """Plug the cable in again."""
         self.node.bus.plug(self.node)
 
     def close(self) -> None:
@@ -119,12 +154,20 @@ class Target:
                 stack.callback(saved.close)
                 stack.callback(unit.close)
 
-    def _describe_units(self) -> list[dict[str, object]]:
-        return [
-            {"class": type(unit).__name__}
-            | (unit._describe(self.settings) if isinstance(unit, RbcUnit) else {})
-            for unit in self.units
-        ]
+    def _obey(self, rom: Rom) -> list[UnitDirectory]:
+        """Take on the ROM's limits, and return its unit directories."""
+        if self.settings.rom is not None:
+            served_rom.apply_limits(self.node, rom.bus_info)
+            for text in served_rom.contradictions(rom, self.settings, self.units):
+                warnings.warn(f"{self.name} does not follow its ROM: {text}", stacklevel=4)
+        directories = directories_for(units_in(rom))
+        directories = directories or [UnitDirectory(MANAGEMENT_AGENT, orb_size(self.units))]
+        count, first = len(self.units), directories[0]
+        for index in range(max(listed_indexes(directories), default=-1) + 1, count):
+            first.luns.setdefault(index, index)  # more units were asked for than the ROM lists
+        for directory in directories:
+            directory.luns = {lun: index for lun, index in directory.luns.items() if index < count}
+        return directories
 
     def _start(self) -> None:
         settings = self.settings
@@ -147,13 +190,15 @@ class Target:
             self.on_host_error(message)
 
     def _bus_reset(self) -> None:
-        self._management.reset()
+        for agent in self._management:
+            agent.reset()
         for login in self._logins:
             login.fire(LoginEvent.BUS_RESET)
         self.hooks.notify_reset("bus-reset")
 
     def _drop_logins(self) -> None:
-        self._management.reset()
+        for agent in self._management:
+            agent.reset()
         for login in self._logins:
             login.fire(LoginEvent.RESET)
 

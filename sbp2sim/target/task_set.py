@@ -24,6 +24,7 @@ class FetchedOrb:
     last: bool  # next_ORB was null when last read
     failure: RequestFailed | None = None  # the fetch itself failed
     aborted: bool = False
+    page_table: bytes = b""  # the start of it, if that came with a FAST_START write
 
     def status(
         self,

@@ -37,6 +37,7 @@ class HandHost:
         self.node.space.map(0, MEMORY_END, self.memory)
         self.node.space.map(FIFO, 32, self.fifo)
         self.speed, self.agent, self.login_id = min(speed, bench.target.node.speed), None, None
+        self.management_agent = bench.target.management_agent
         bench.bus.plug(self.node)
         bench.run()
 
@@ -72,7 +73,7 @@ class HandHost:
     def manage(self, q4, q5=0, argument=0, fifo=FIFO, response=RESPONSE, pointer=MANAGEMENT_ORB):
         """Send a management ORB; the first quadlet of its status, or None if none came."""
         self.memory.write(MANAGEMENT_ORB, struct.pack(">QQIIQ", argument, response, q4, q5, fifo))
-        assert self.write(self.bench.target.management_agent, pointer, 8) == ""
+        assert self.write(self.management_agent, pointer, 8) == ""
         self.bench.run(0.08)
         own = [block for block in self.fifo.blocks if block.endswith(f" {MANAGEMENT_ORB:08x}")]
         for block in own:
@@ -99,6 +100,12 @@ class HandHost:
 
     def start(self, address):
         return self.write(self.agent + POINTER, address, 8)
+
+    def fast_start(self, address, previous=NULL, table=b"", offset=0x40):
+        """Write the ORB at `address` to FAST_START. Like Apple's driver, name our node in it."""
+        packet = struct.pack(">QQ", previous, self.node.node_id << 48 | address)
+        packet += self.memory.read(address, 32) + table
+        return self.write(self.agent + offset, int.from_bytes(packet), len(packet))
 
     def ring(self):
         return self.write(self.agent + DOORBELL)

@@ -190,6 +190,7 @@ DEAD      BUS_RESET RESET   AGENT_RESET RESET   ABORT DEAD   ORB_POINTER DEAD   
 """
 ROWS = [line.split() for line in CELLS.strip().splitlines()]
 EXPECTED = [(row[0], *cell) for row in ROWS for cell in zip(row[1::2], row[2::2], strict=True)]
+EXPECTED += [(old, "FAST_START", new) for old, event, new in EXPECTED if event == "ORB_POINTER"]
 
 
 def test_the_cells_below_are_the_whole_table():
@@ -198,7 +199,7 @@ def test_the_cells_below_are_the_whole_table():
 
 @pytest.mark.parametrize(("state", "event", "after"), EXPECTED)
 def test_every_cell_of_the_fetch_agent(make_bench, state, event, after):
-    bench = make_bench(queue_depth=1, command_time=0.01)
+    bench = make_bench(queue_depth=1, command_time=0.01, fast_start=True)
     host = bench.host().ready()
     fails = state == "DEAD" or event == "ERROR"
     host.orb(0x1000, BAD_OPCODE if fails else "00")
@@ -221,6 +222,8 @@ def test_every_cell_of_the_fetch_agent(make_bench, state, event, after):
         host.function(0xC)
     elif event == "ORB_POINTER":
         assert host.start(0x1020) == ("CONFLICT_ERROR" if state == "ACTIVE" else "")
+    elif event == "FAST_START":
+        assert host.fast_start(0x1020) == ("CONFLICT_ERROR" if state == "ACTIVE" else "")
     elif event == "DOORBELL":
         assert host.ring() == ""
     else:

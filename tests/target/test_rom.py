@@ -91,6 +91,7 @@ def test_objects_need_a_larger_orb_and_their_list_is_read_over_the_bus(make_benc
     assert host.read(address, 12) == "ADDRESS_ERROR"
 
 
+@pytest.mark.filterwarnings("ignore:disk does not follow its ROM")
 def test_a_real_bridges_rom_is_served_unchanged_and_obeyed(make_bench, samples):
     path = samples / "roms/oxford-oxfw911-truncated.img"
     bench = make_bench(rom=path)
@@ -102,6 +103,7 @@ def test_a_real_bridges_rom_is_served_unchanged_and_obeyed(make_bench, samples):
     assert bench.host().ready().command() == "41000000 00001000"
 
 
+@pytest.mark.filterwarnings("ignore:disk does not follow its ROM")
 def test_every_sample_rom_can_be_served_and_discovered(samples):
     for path in sorted((samples / "roms").glob("*.img")):
         with Simulation() as sim:

@@ -6,12 +6,13 @@ from typing import Any
 from sbp2sim.errors import InputError
 from sbp2sim.initiator import Command, NoStatus, Result, StatusError
 from sbp2sim.initiator.command import PAGE_TABLES
-from sbp2sim.rbc import describe_cdb
-from sbp2sim.rbc.cdb import Read10, Write10
+from sbp2sim.sbc.read_write import Read10, Write10
 from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
 from sbp2sim.scenario.definitions import Outcome, Param, verb, word_for
 from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
+from sbp2sim.target import Target
+from sbp2sim.units import StorageUnit, UnitSettings, describe_cdb
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, integer, quoted
 
 COMMAND_FIELDS = ("resp", "sbp_status", "dead", "status", "sense", "data")
@@ -36,12 +37,22 @@ BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, Data(
 LBA = Param("lba", integer(0, 2**32 - 1))
 
 
+def _unit_settings(context: StepContext) -> UnitSettings:
+    """The settings of the logical unit that the current login is to."""
+    target, session = context.own_target(), context.current
+    if session and isinstance(target, Target):
+        unit = target.unit_at(session.lun, session.unit.management_agent)
+        if isinstance(unit, StorageUnit):
+            return unit.settings
+    return target.settings.unit
+
+
 def _command(
     context: StepContext, cdb: bytes, data_in: int, data_out: Data, **options: Any
 ) -> Command:
     length = 0
     if data_out.repeats:
-        info = describe_cdb(cdb, context.own_target().settings)
+        info = describe_cdb(cdb, _unit_settings(context))
         if not info.transfer:
             raise InputError(
                 f"'...' fills the length that the CDB gives, and {info.name} gives none"
@@ -105,7 +116,7 @@ async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outco
 )
 async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
     """`cdb` with a READ(10) and a buffer to match."""
-    size = blocks * context.own_target().settings.block_size
+    size = blocks * _unit_settings(context).block_size
     cdb = Read10(lba=lba, blocks=blocks).pack()
     return await send_cdb(context, cdb=cdb, data_in=size, data_out=Data(), **values)
 
@@ -126,7 +137,7 @@ async def write(
     context: StepContext, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
 ) -> Outcome | None:
     """`cdb` with a WRITE(10). `blocks` is by default what `out` fills, or one for a pattern."""
-    size = context.own_target().settings.block_size
+    size = _unit_settings(context).block_size
     if blocks is None:
         blocks, rest = (1, 0) if data_out.repeats else divmod(len(data_out.content), size)
         if rest or blocks > 0xFFFF:

@@ -1,17 +1,31 @@
 """Steps for discovery and the management functions."""
 
+from configrom import parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.protocol import Status
+from sbp2sim.protocol.unit_directory import UnitInfo, units_in
 from sbp2sim.scenario.context import NotLoggedIn, StepContext
 from sbp2sim.scenario.definitions import Outcome, Param, verb
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
 from sbp2sim.values import FLAG, TEXT, integer, quoted
 
 STATUS_FIELDS = ("resp", "sbp_status", "dead")
+UNIT = Param("unit", integer(0, 255), None)
 
 
 def _managed(status: Status, **fields: object) -> Outcome:
     return Outcome.of_status(status, command=False, **fields)
+
+
+def _unit(context: StepContext, target: str | None, unit: int | None) -> int | UnitInfo:
+    """A target's EUI-64, or the unit directory of that number in its ROM."""
+    chosen = context.target(target)
+    if unit is None:
+        return chosen.eui64
+    units = units_in(parse_rom(chosen.node.rom))
+    if unit >= len(units):
+        raise InputError(f"{chosen.name} has {len(units)} unit directories, counted from 0")
+    return units[unit]
 
 
 @verb("discover")
@@ -30,6 +44,8 @@ async def discover(context: StepContext) -> Outcome:
         Param("password", TEXT, ""),
         Param("doorbell", FLAG, True),
         Param("recover", FLAG, False),
+        Param("fast-start", FLAG, True),
+        UNIT,
     ),
     always=STATUS_FIELDS,
 )
@@ -42,29 +58,35 @@ async def login(
     password: str,
     doorbell: bool,
     recover: bool,
+    fast_start: bool,
+    unit: int | None,
 ) -> Outcome:
     """Log in, asking to be held 2^`reconnect` seconds after a bus reset. `doorbell=no` starts an
     idle agent by ORB_POINTER, as Linux does. `recover=yes` makes the driver reconnect by itself
     and repeat lost commands. Gives `login-id` and `reconnect-hold`."""
     context.current = session = await context.initiator.login(
-        context.target(target).eui64,
+        _unit(context, target, unit),
         lun=lun,
         exclusive=exclusive,
         reconnect=reconnect,
         password=password,
         doorbell=doorbell,
         recover=recover,
+        fast_start=fast_start,
     )
     return _managed(
         session.login_status, login_id=session.login_id, reconnect_hold=session.reconnect_hold
     )
 
 
-@verb("use", options=(TARGET, LUN))
-async def use(context: StepContext, target: str | None, lun: int) -> None:
+@verb("use", options=(TARGET, LUN, UNIT))
+async def use(context: StepContext, target: str | None, lun: int, unit: int | None) -> None:
     """Turn to another of this initiator's logins. Steps otherwise use the latest."""
-    wanted = context.target(target)
+    wanted, directory = context.target(target), _unit(context, target, unit)
     for session in context.initiator.sessions:
+        agent = session.unit.management_agent
+        if isinstance(directory, UnitInfo) and directory.management_agent != agent:
+            continue
         if (session.unit.eui64, session.lun) == (wanted.eui64, lun):
             context.current = session
             return
@@ -83,10 +105,12 @@ async def logout(context: StepContext) -> Outcome:
     return _managed(await context.session.logout())
 
 
-@verb("query-logins", options=(TARGET, LUN), always=STATUS_FIELDS)
-async def query_logins(context: StepContext, target: str | None, lun: int) -> Outcome:
+@verb("query-logins", options=(TARGET, LUN, UNIT), always=STATUS_FIELDS)
+async def query_logins(
+    context: StepContext, target: str | None, lun: int, unit: int | None
+) -> Outcome:
     """Ask who is logged in; gives `logins` (how many) and the response as `data`."""
-    answer = await context.initiator.query_logins(context.target(target).eui64, lun=lun)
+    answer = await context.initiator.query_logins(_unit(context, target, unit), lun=lun)
     return _managed(answer.status, logins=len(answer.logins), data=answer.data)
 
 

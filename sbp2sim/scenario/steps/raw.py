@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
-from busmodel import CONFIG_ROM, Csr, Lock, Speed
+from busmodel import BROADCAST, CONFIG_ROM, Csr, Lock, Speed
 from sbp2sim.errors import InputError
 from sbp2sim.protocol import AgentRegister
 from sbp2sim.scenario.context import StepContext
@@ -28,12 +28,15 @@ class BusAddress:
 
 
 MANAGEMENT_AGENT = BusAddress(rom.MANAGEMENT_AGENT)  # unless a ROM of the user's moves it
+FAST_START = BusAddress(rom.FAST_START.register_offset, in_agent=True)  # likewise
 
 
 def _bus_address(value: object) -> BusAddress:
     name = str(value).upper().replace("-", "_")
     if name == "MANAGEMENT_AGENT":
         return MANAGEMENT_AGENT
+    if name == "FAST_START":
+        return FAST_START
     if name in AgentRegister.__members__:
         return BusAddress(AgentRegister[name], in_agent=True)
     try:
@@ -41,7 +44,12 @@ def _bus_address(value: object) -> BusAddress:
     except InputError:
         names = [
             known.lower()
-            for known in ("MANAGEMENT_AGENT", *AgentRegister.__members__, *FIXED_REGISTERS)
+            for known in (
+                "MANAGEMENT_AGENT",
+                "FAST_START",
+                *AgentRegister.__members__,
+                *FIXED_REGISTERS,
+            )
         ]
         hint = suggestion(name, names)
         raise InputError(f"{quoted(value)} is neither an address nor a register{hint}") from None
@@ -62,10 +70,14 @@ async def _route(
 ) -> dict[str, Any]:
     owner = context.other(login) if login else context
     offset = place.offset + (owner.session.command_block_agent if place.in_agent else 0)
+    if place is FAST_START and (entry := owner.session.unit.fast_start):
+        offset = owner.session.command_block_agent + entry.register_offset
     peer = context.node(node) if node else owner.own_target()
     if place is MANAGEMENT_AGENT and isinstance(peer, Target):
         offset = peer.management_agent
     node_id = await context.initiator.raw.node_id(peer.eui64)
+    if peer.node.node_id != BROADCAST:
+        node_id = peer.node.node_id  # the same, unless another node has the peer's EUI-64
     return {"node_id": node_id, "offset": offset, "speed": speed}
 
 

@@ -1,0 +1,93 @@
+"""Where a target's agents and logical units are. It takes all of that from the ROM it serves.
+
+A LUN's number is also its index in `Target.units`. Only a served ROM can break that rule, by
+listing a number twice (in two unit directories) or one above 31. Such a LUN gets the next index.
+"""
+
+import itertools
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass, field
+
+from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, MAX_PAYLOAD
+from sbp2sim.protocol.fast_start import FastStartEntry
+from sbp2sim.protocol.registers import AGENT_SIZE
+from sbp2sim.protocol.unit_directory import UnitInfo
+from sbp2sim.target.settings import MAX_LUNS
+
+MAX_ORB_SIZE = MAX_PAYLOAD[0]
+
+
+@dataclass(eq=False)
+class UnitDirectory:
+    """A management agent, and the logical units behind it. `luns` maps numbers to indexes."""
+
+    management_agent: int
+    orb_size: int
+    fast_start: FastStartEntry | None = None
+    luns: dict[int, int] = field(default_factory=dict)
+
+    @property
+    def agent_size(self) -> int:
+        """The bytes of address space that each fetch agent takes."""
+        if self.fast_start is None:
+            return AGENT_SIZE
+        end = self.fast_start.register_offset + self.fast_start.payload_bytes
+        return end + -end % AGENT_SIZE
+
+
+def can_serve(unit: UnitInfo) -> bool:
+    """Whether the unit's management agent lies clear of the core registers and the ROM."""
+    return unit.management_agent >= CONFIG_ROM + CONFIG_ROM_SIZE
+
+
+def directories_for(units: Sequence[UnitInfo]) -> list[UnitDirectory]:
+    """The unit directories as the target serves them. Those with one management agent merge."""
+    found: dict[int, UnitDirectory] = {}
+    listed: dict[tuple[UnitDirectory, int], None] = {}
+    for unit in filter(can_serve, units):
+        fast_start = unit.fast_start if unit.fast_start and unit.fast_start.usable else None
+        new = UnitDirectory(unit.management_agent, min(unit.orb_size, MAX_ORB_SIZE), fast_start)
+        directory = found.setdefault(unit.management_agent, new)
+        listed |= dict.fromkeys((directory, lun) for lun in unit.luns)
+    taken: set[int] = set()
+    for directory, lun in listed:
+        if lun < MAX_LUNS and lun not in taken:
+            directory.luns[lun] = lun
+            taken.add(lun)
+    free = (index for index in range(MAX_LUNS) if index not in taken)
+    others = [(directory, lun) for directory, lun in listed if lun not in directory.luns]
+    for (directory, lun), index in zip(others, free, strict=False):
+        directory.luns[lun] = index
+    return list(found.values())
+
+
+def listed_indexes(directories: Sequence[UnitDirectory]) -> list[int]:
+    """The indexes of the logical units that the directories list, in rising order."""
+    return sorted(index for directory in directories for index in directory.luns.values())
+
+
+class RegisterMap:
+    """A target's unit directories, and the places for its fetch agents.
+
+    `agent_offset` is the distance from the first management agent to the first fetch agent.
+    `reserved` holds the addresses of any other registers, which no fetch agent may cover.
+    """
+
+    def __init__(
+        self,
+        directories: Sequence[UnitDirectory],
+        agent_offset: int | None,
+        reserved: Collection[int],
+    ) -> None:
+        self.directories = directories
+        self.agent_size = max(directory.agent_size for directory in directories)
+        first = directories[0].management_agent
+        after = (first | AGENT_SIZE - 1) + 1
+        self._first_agent = after if agent_offset is None else first + agent_offset
+        self._reserved = [*reserved, *(directory.management_agent for directory in directories)]
+
+    def agent_slots(self) -> Iterator[tuple[int, int]]:
+        """The number and address of each place for a fetch agent, lowest first."""
+        for slot, address in enumerate(itertools.count(self._first_agent, self.agent_size)):
+            if not any(-8 < other - address < self.agent_size for other in self._reserved):
+                yield slot, address
