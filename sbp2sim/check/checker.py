@@ -5,7 +5,7 @@ from typing import Any
 
 from busmodel import BusReset, Csr, Event, Packet, Unplug
 from sbp2sim import events
-from sbp2sim.check.context import CheckContext, SimulatedTarget
+from sbp2sim.check.context import CheckContext
 from sbp2sim.check.findings import Finding, Log
 from sbp2sim.check.lists import MEMORY, OF_A_TASK, ListRules
 from sbp2sim.check.logins import MAX_LOGINS, LoginRecords
@@ -58,6 +58,8 @@ class RuleRunner:
         self._handlers: dict[type[Event], Callable[[Any], None]] = {
             decoded.Access: self._access,
             decoded.Failed: self._failed,
+            decoded.Unanswered: self._registers.unanswered,
+            decoded.LateResponse: lists.late_response,
             decoded.ManagementFetched: management.fetched,
             decoded.LoginStored: management.login_stored,
             decoded.CommandFetched: lists.fetched,
@@ -77,7 +79,7 @@ class RuleRunner:
             events.Poke: lists.poked,
             events.FaultAdded: context.fault_added,
             events.FaultHit: context.fault_hit,
-            events.Step: self._step,
+            events.Step: context.take_step,
         }
 
     def take(self, event: Event, output: list[Event]) -> list[Finding]:
@@ -98,7 +100,9 @@ class RuleRunner:
         for item in output:
             if handler := self._handlers.get(type(item)):
                 handler(item)
-        return self._log.drain() if self._log.found else []
+        if not self._log.found or (context.may_corrupt and isinstance(event, Packet)):
+            return []
+        return self._log.drain()
 
     def finish(self) -> list[Finding]:
         self.context.flush_pending()
@@ -148,10 +152,4 @@ class RuleRunner:
         self._management.requests.clear()
 
     def _target_added(self, event: events.TargetAdded) -> None:
-        size = event.settings.get("block_size")
-        is_disk = isinstance(size, int) and all("blocks" in unit for unit in event.units)
-        retries = event.settings.get("retry_limit") != 0
-        self.context.simulated.put(event.node, SimulatedTarget(size if is_disk else None, retries))
-
-    def _step(self, event: events.Step) -> None:
-        self.context.step = event
+        self.context.simulated.put(event.node, event.settings.get("retry_limit") != 0)

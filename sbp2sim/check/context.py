@@ -1,7 +1,6 @@
 """What the rules know of the bus at the present event."""
 
 import re
-from dataclasses import dataclass
 
 from busmodel import BusReset, Event, Packet, Speed
 from busmodel.codes import LOCAL_BUS, MAX_NODES
@@ -9,6 +8,7 @@ from busmodel.timeline import MILLISECOND, SECOND
 from busmodel.topology import Port, SelfId, path_speed
 from sbp2sim.check.findings import Log, StreamPosition
 from sbp2sim.events import FaultAdded, FaultHit, Step
+from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
@@ -19,17 +19,6 @@ AFTER_A_DELAY = 10 * MILLISECOND
 _ACTOR, _DEFAULT_ACTOR = re.compile(r"\s*([^\s:]+)\s*:"), "host"
 MAX_KEPT = 1024
 _DELAYS = ("delay", "slow-login")
-
-
-@dataclass(frozen=True, slots=True)
-class SimulatedTarget:
-    """A target whose own events are in the stream. `block_size` is None unless it is a disk.
-
-    `retries` says that it retries after a busy ack even if BUSY_TIMEOUT was never written.
-    """
-
-    block_size: int | None
-    retries: bool
 
 
 class CheckContext:
@@ -43,16 +32,20 @@ class CheckContext:
         self.log = log
         self.now = 0
         self.packets = 0
-        self.step: Step | None = None
+        #: The latest step of each initiator that a scenario drives.
+        self.steps: dict[str, Step] = {}
         #: Packets may be missing without notice, and a node's name lasts only until a reset.
         self.capture = False
-        self.simulated: BoundedDict[str, SimulatedTarget] = BoundedDict(MAX_KEPT)
+        #: The targets whose own events are in the stream, and whether each retries after ack_busy.
+        self.simulated: BoundedDict[str, bool] = BoundedDict(MAX_KEPT)
         #: When a packet last found the bus idle. All since may have been queued in one go.
         self.idle_at = 0
         self._last_packet = 0
         self._longest_delay = 0
         self._reordered_until = -1
         self._injects_errors = False
+        #: A fault may damage any packet, and only the event after the packet says so.
+        self.may_corrupt = False
         self._injected_errors: BoundedDict[TrackedTransaction, None] = BoundedDict(MAX_KEPT)
         #: A finding that waits for the next event, which may say that a fault caused it.
         self.pending: tuple[TrackedTransaction, str, str, StreamPosition, str] | None = None
@@ -74,6 +67,7 @@ class CheckContext:
 
     def fault_added(self, event: FaultAdded) -> None:
         self._injects_errors |= event.action == "rcode"
+        self.may_corrupt |= event.action == "corrupt"
         delay = event.options.get("time")
         if event.action in _DELAYS and isinstance(delay, int | float) and 0 < delay < 1e9:
             self._longest_delay = max(self._longest_delay, int(delay * SECOND))
@@ -83,6 +77,16 @@ class CheckContext:
             self._reordered_until = self.now + self._longest_delay + AFTER_A_DELAY
         elif event.action == "rcode" and self.packets:
             self._injected_errors.put(self.transaction, None)
+        elif event.action == "corrupt" and self.packets and not _only_blocks(self.transaction):
+            self.log.found[:] = [found for found in self.log.found if found.packet != self.packets]
+            message = "a fault damaged this packet, so nothing from here on is checked"
+            self.report("packet-corrupted-by-fault", "bus", event, message)
+            self.log.stopped = True
+
+    def take_step(self, step: Step) -> None:
+        named = _ACTOR.match(step.text)
+        others = self.steps if len(self.steps) < MAX_NODES else {}
+        self.steps = others | {named[1] if named else _DEFAULT_ACTOR: step}
 
     def report_refusal(self, rule: str, node: str, event: Event, message: str) -> None:
         """Blame an error response, unless the event after it says that a fault injected it."""
@@ -97,23 +101,22 @@ class CheckContext:
                 self.log.add(rule, node, at, message)
 
     def step_words(self, initiator: str, since: int) -> list[str]:
-        """The words of the step under way, if this initiator began it at `since` or later.
+        """The words of the latest step of this initiator, if it began at `since` or later.
 
         Packets do not show when a driver decided on a write; a scenario's steps do.
         """
-        if self.step is None or self.step.time < since:
+        step = self.steps.get(initiator)
+        if step is None or step.time < since:
             return []
-        text = self.step.text.lower()
-        named = _ACTOR.match(text)
-        actor, rest = (named[1], text[named.end() :]) if named else (_DEFAULT_ACTOR, text)
-        return rest.split() if actor == initiator else []
+        named = _ACTOR.match(step.text)
+        return step.text[named.end() if named else 0 :].lower().split()
 
     def here(self, event: Event) -> StreamPosition:
         """The position of an event that the latest packet gave rise to."""
-        return StreamPosition(event, self.packets, self.step)
+        return StreamPosition(event, self.packets, self.steps)
 
     def between_packets(self, event: Event) -> StreamPosition:
-        return StreamPosition(event, None, self.step)
+        return StreamPosition(event, None, self.steps)
 
     def report(self, rule: str, node: str, event: Event, message: str) -> None:
         self.log.add(rule, node, self.here(event), message)
@@ -136,6 +139,11 @@ class CheckContext:
         return self._speeds[one, other]
 
 
+def _only_blocks(t: TrackedTransaction) -> bool:
+    """Whether a packet holds only the content of the medium, on which no driver's logic depends."""
+    return t.role is Role.DATA and t.command is not None and hasattr(t.command.info.fields, "lba")
+
+
 def _whole_tree(self_ids: tuple[int, ...]) -> bool:
     """Whether these are the self-IDs of one bus, with none lost and no ports beyond three."""
     orphans = 0
@@ -150,8 +158,3 @@ def _whole_tree(self_ids: tuple[int, ...]) -> bool:
             return False
         orphans += 1
     return orphans == 1
-
-
-def duration(nanoseconds: int) -> str:
-    scale, unit = (SECOND, "s") if nanoseconds >= SECOND else (MILLISECOND, "ms")
-    return f"{nanoseconds / scale:.3f}".rstrip("0").rstrip(".") + f" {unit}"

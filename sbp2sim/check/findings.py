@@ -1,6 +1,6 @@
 """Findings, and the log that keeps a repeated mistake from flooding them."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 
 from busmodel import Event
@@ -19,7 +19,8 @@ MAX_NODES = 64
 class Finding:
     """A mistake of the node `node`, at `time` in nanoseconds and in packet number `packet`.
 
-    `event` is the decoded event that shows it, and `step` the scenario step under way.
+    `event` is the decoded event that shows it, and `step` the latest step of that node, if a
+    scenario drives it.
     `count` is above 1 only where this stands for further repeats, of which it is the last.
     """
 
@@ -41,7 +42,8 @@ class StreamPosition:
 
     event: Event
     packet: int | None
-    step: Step | None
+    #: The latest scenario step of each initiator.
+    steps: Mapping[str, Step]
 
 
 def known_rules(names: Iterable[str]) -> frozenset[str]:
@@ -57,19 +59,21 @@ class Log:
 
     def __init__(self, ignore: Iterable[str]) -> None:
         self.found: list[Finding] = []
+        #: Set once the packets can no longer be trusted. Nothing is reported from then on.
+        self.stopped = False
         self._ignore = known_rules(ignore)
         self._counts: dict[tuple[str, str], int] = {}
         self._last: dict[tuple[str, str], Finding] = {}
 
     def add(self, name: str, node: str, at: StreamPosition, message: str) -> None:
-        if name in self._ignore:
+        if name in self._ignore or self.stopped:
             return
         rule, key = BY_NAME[name], (name, node)
         if key not in self._counts and len(self._counts) >= MAX_NODES * len(BY_NAME):
             key = name, ""
         self._counts[key] = count = self._counts.get(key, 0) + 1
         what = at.event.time, at.packet, node, message, rule.advice
-        finding = Finding(name, rule.severity, *what, 1, at.event, at.step)
+        finding = Finding(name, rule.severity, *what, 1, at.event, at.steps.get(node))
         if count <= SINGLY:
             self.found.append(finding)
         else:

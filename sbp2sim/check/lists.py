@@ -12,11 +12,15 @@ from sbp2sim.scsi import SenseKey
 from sbp2sim.trace.decoding.decoded import (
     CommandFetched,
     DataMoved,
+    Decoded,
     Failed,
+    LateResponse,
     LinkRead,
     PageTableFetched,
     StatusStored,
 )
+from sbp2sim.trace.decoding.tracked import TrackedTransaction
+from sbp2sim.trace.decoding.wording import duration
 
 #: The parts of an ORB by their first byte.
 _PARTS = ((20, "CDB"), (18, "data_size"), (16, "options"), (8, "data_descriptor"), (0, "next_ORB"))
@@ -43,7 +47,9 @@ class ListRules:
 
     def fetched(self, event: CommandFetched) -> None:
         context, address, login = self._context, event.address, self._logins.of(event)
-        size = self._block_size(event.actor, login)
+        size = _block_size(event, login)
+        if login and login.unconfirmed_start:
+            self._check_repeat(login, login.unconfirmed_start, event)
         if login is None or address not in (login.written, login.next):
             # Memory that the initiator has taken back may hold anything.
             if not (event.late or context.reordered):
@@ -60,8 +66,22 @@ class ListRules:
             login.open.put(address, task)
             if earlier or not event.orb.null:
                 self._check_reuse(login, task, earlier, linked)
-        login.wrote |= event.info.direction == "out" and hasattr(event.info.fields, "lba")
+        login.wrote |= event.info.name.startswith("WRITE") and hasattr(event.info.fields, "lba")
         self._follow(login, task, event)
+
+    def _check_repeat(
+        self, login: LoginRecord, start: TrackedTransaction, event: CommandFetched
+    ) -> None:
+        first, again = start.command, event.command
+        if not (first and again and login.repeated_at) or again is first:
+            return
+        if (first.address, first.orb, first.info) == (again.address, again.orb, again.info):
+            lost = "no ack" if start.failure is Failure.MISSING_ACK else "no response"
+            what = f"the write of {first.address:08x} to ORB_POINTER in packet {start.number} got"
+            message = f"{what} {lost}, yet had arrived; the repeat ran {first.title} a second time"
+            login.report("orb-pointer-repeated", login.repeated_at, message)
+            login.open.pop(first.address, None)  # which would be the same mistake again
+        login.unconfirmed_start = login.repeated_at = None
 
     def _went_to_zero(self, login: LoginRecord) -> None:
         """An ORB could lie at address 0, so a zero link is blamed only if none does."""
@@ -124,7 +144,7 @@ class ListRules:
 
     def table_fetched(self, event: PageTableFetched) -> None:
         if (login := self._logins.of(event)) and (task := login.open.get(event.orb)):
-            login.table, block_size = (task, event), self._block_size(event.actor, login)
+            login.table, block_size = (task, event), _block_size(event, login)
             orbs.check_table(self._context, event, task.fetched, block_size)
 
     def data_moved(self, event: DataMoved) -> None:
@@ -186,6 +206,18 @@ class ListRules:
             if orb is not None and not event.error.startswith("ack busy"):
                 login.open.pop(orb, None)
 
+    def late_response(self, event: LateResponse) -> None:
+        """Only of a simulated target is it known how long it waits."""
+        context = self._context
+        if event.peer in context.simulated:
+            what = f"{event.operation} of {MEMORY.get(event.role, 'memory')} at {event.address:08x}"
+            late = f"the response to the {what} came after {duration(event.waited)}"
+            message = f"{late}, but the target's split timeout is {duration(event.timeout)}"
+            if context.reordered:
+                context.report("late-response-by-fault", "bus", event, message)
+            else:
+                context.report("late-response", event.actor, event, message)
+
     def poked(self, event: Poke) -> None:
         for login in self._logins.values():
             if login.table:  # which may be in a third node
@@ -243,9 +275,11 @@ class ListRules:
         waits = task.fetched.orb.notify and login.open.get(task.fetched.address) is task
         return waits and not (login.is_dead or login.in_doubt)
 
-    def _block_size(self, target: str, login: LoginRecord | None) -> int | None:
-        simulated = self._context.simulated.get(target)
-        return (simulated and simulated.block_size) or (login.block_size if login else None)
+
+def _block_size(event: Decoded, login: LoginRecord | None) -> int | None:
+    return (event.login.block_size if event.login else None) or (
+        login.block_size if login else None
+    )
 
 
 def _reused(address: int) -> str:

@@ -13,6 +13,7 @@ from sbp2sim.check.findings import StreamPosition
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.decoded import CommandFetched, Decoded, PageTableFetched
+from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 #: The shortest that IEEE 1394 allows. A later response may have found its request given up.
 SPLIT_TIMEOUT = 100 * MILLISECOND
@@ -20,6 +21,8 @@ SPLIT_TIMEOUT = 100 * MILLISECOND
 GRACE = 500 * MILLISECOND
 #: If the list ends sooner than this after an append, the driver was not yet waiting for that ORB.
 DOORBELL_DELAY = 10 * MILLISECOND
+#: Time for a driver whose RECONNECT was refused to come back to the management agent.
+RELOGIN_TIME = 2 * SECOND
 MAX_ORBS, MAX_LOGINS = 2048, 4096
 
 
@@ -66,6 +69,8 @@ class LoginRecord:
     reconnect_hold: int = SECOND
     bus_reset_at: int = 0
     ended_by: str = ""
+    #: When the initiator was told that its RECONNECT was refused, if that ended the login.
+    refused_at: int | None = None
     #: The target has dropped it for a reason that the initiator cannot see, such as a power cut.
     lost: bool = False
     block_size: int | None = None
@@ -95,6 +100,9 @@ class LoginRecord:
     #: A write to the agent has failed, or has been waiting for its response since `asked_at`.
     write_failed: bool = False
     asked_at: int | None = None
+    #: An ORB_POINTER write of which the initiator cannot know whether it arrived, and its repeat.
+    unconfirmed_start: TrackedTransaction | None = None
+    repeated_at: StreamPosition | None = None
 
     unsolicited_enabled: bool = False
     #: Since an unsolicited status used up the enable, a command was started or a condition waits.
@@ -102,7 +110,7 @@ class LoginRecord:
     waiting_condition: bool = False
 
     #: A command that was refused for want of a RECONNECT. What the driver does next decides.
-    early_command: tuple[StreamPosition, str] | None = None
+    early_command: tuple[str, StreamPosition, str] | None = None
     #: Findings, by rule, that later events may yet withdraw.
     pending_findings: dict[str, tuple[StreamPosition, str]] = field(default_factory=dict)
 
@@ -142,8 +150,10 @@ class LoginRecord:
 
     def judge_early_command(self, *, recovers: bool) -> None:
         if self.early_command is not None:
-            rule = "command-during-recovery" if recovers else "command-before-reconnect"
-            self.report(rule, *self.early_command)
+            rule, at, message = self.early_command
+            if rule == "command-after-refused-reconnect":
+                recovers &= self.context.now - at.event.time <= RELOGIN_TIME
+            self.report("command-during-recovery" if recovers else rule, at, message)
             self.early_command = None
 
     def shows_life(self) -> None:
@@ -188,7 +198,8 @@ class LoginRecord:
         elif final:
             self.judge_early_command(recovers=False)
         self.pending_findings.clear()
-        self.death, self.unsolicited_enabled = None, False
+        self.death = self.unconfirmed_start = None
+        self.unsolicited_enabled = False
         self.forget_list()
 
 

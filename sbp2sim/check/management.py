@@ -3,7 +3,7 @@
 from busmodel import CONFIG_ROM, TCode
 from busmodel.timeline import SECOND
 from sbp2sim.check import orbs
-from sbp2sim.check.context import MAX_KEPT, CheckContext, duration
+from sbp2sim.check.context import MAX_KEPT, CheckContext
 from sbp2sim.check.findings import StreamPosition
 from sbp2sim.check.logins import LoginRecord, LoginRecords
 from sbp2sim.check.registers import WRONG_PLACE
@@ -14,6 +14,7 @@ from sbp2sim.protocol.states import LoginEvent, LoginState
 from sbp2sim.text import count
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.decoded import Failed, LoginStored, ManagementFetched, StatusStored
+from sbp2sim.trace.decoding.wording import duration
 
 #: A driver may have stopped waiting for a login that takes longer.
 SHORTEST_TIMEOUT = 2 * SECOND
@@ -64,7 +65,7 @@ class ManagementRules:
                 other_unit = login and None not in (login.lun, each.lun) and each.lun != login.lun
                 if orb.function == Function.TARGET_RESET or not other_unit:
                     each.forget_list()
-                    each.resetting = False
+                    each.resetting, each.unconfirmed_start = False, None
 
     def rom_refused(self, event: Failed) -> None:
         context, t = self._context, event.transaction
@@ -114,7 +115,7 @@ class ManagementRules:
         elif function == Function.RECONNECT:
             if login.state is LoginState.AWAITING_RECONNECT:
                 login.reset_by = "the bus reset"
-            login.state = LoginState.CONNECTED
+            login.state, login.refused_at = LoginState.CONNECTED, None
         elif function == Function.LOGOUT:
             self._end(login, "LOGOUT")
         elif function in _CLEARING and login.is_dead and not login.resetting:
@@ -153,6 +154,7 @@ class ManagementRules:
                 log.add("late-reconnect", event.peer, at, message)
             if status.sbp_status != SbpStatus.UNSPECIFIED_ERROR:  # which is worth another try
                 self._end(login, "its RECONNECT was refused")
+                login.refused_at = self._context.now
         elif orb.function in _BY_LOGIN_ID and event.actor in self._context.simulated:
             given = (event.actor, event.peer, orb.id) in self._given or len(self._given) == MAX_IDS
             if not (given or self._context.reordered):

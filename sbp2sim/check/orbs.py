@@ -6,7 +6,6 @@ from configrom.wire import code_name
 from sbp2sim.check.context import CheckContext
 from sbp2sim.protocol import CommandOrb, Direction, Function, ManagementOrb, RequestFormat
 from sbp2sim.protocol.pagetable import page_table_fault
-from sbp2sim.rbc import describe_cdb
 from sbp2sim.text import count
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding.decoded import (
@@ -16,6 +15,7 @@ from sbp2sim.trace.decoding.decoded import (
     PageTableFetched,
 )
 from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS
+from sbp2sim.units import describe_cdb
 
 OPTIONS = 16  # where notify, rq_fmt and the rest of the fifth quadlet start
 RESERVED_FORMAT = 1
@@ -178,6 +178,9 @@ def _check_transfer(context: CheckContext, event: CommandFetched) -> None:
         what = f"has its {'page table' if orb.page_table_present else 'buffer'} at"
         where = f"{orb.data_offset:08x}, which the target takes as {orb.data_offset & ~3:08x}"
         _report(context, "misaligned-address", event, f"{what} {where}")
+    elif orb.page_table_present and orb.data_offset & 7:
+        what = f"has its page table at {orb.data_offset:08x}, but a page table must lie on"
+        _report(context, "misaligned-address", event, f"{what} a multiple of 8 bytes")
     best = context.top_speed(target, holder) if placed else None
     if orb.spd > Speed.S3200:
         _report(context, "speed-too-high", event, f"has spd {orb.spd}, which is reserved")

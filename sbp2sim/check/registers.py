@@ -4,15 +4,16 @@ from dataclasses import dataclass
 
 from busmodel import Ack, Csr, Failure, Packet
 from busmodel.codes import READS, WRITES
-from sbp2sim.check.context import MAX_KEPT, CheckContext, duration
+from sbp2sim.check.context import MAX_KEPT, CheckContext
 from sbp2sim.check.findings import StreamPosition
 from sbp2sim.check.logins import GRACE, SPLIT_TIMEOUT, DeadNotice, LoginRecord, LoginRecords
 from sbp2sim.protocol import AgentState
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
-from sbp2sim.trace.decoding.decoded import Access, Failed, StatusStored
+from sbp2sim.trace.decoding.decoded import Access, Failed, StatusStored, Unanswered
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
+from sbp2sim.trace.decoding.wording import duration
 
 #: The refusals which say that a request had no business at its address.
 WRONG_PLACE = (Failure.TYPE_ERROR, Failure.ADDRESS_ERROR)
@@ -52,7 +53,6 @@ class RegisterRules:
         self._context, self._logins = context, logins
         #: The writes whose outcome is not known yet.
         self.writes: BoundedDict[TrackedTransaction, AgentWrite] = BoundedDict(MAX_KEPT)
-        self._busy_timeout_set: set[str] = set()
 
     def access(self, event: Access) -> None:
         if event.operation == "write":
@@ -87,38 +87,52 @@ class RegisterRules:
             return
         login, at = write.login, write.at
         login.asked_at = None
+        refused = write.state is LoginState.NONE and login.refused_at is not None
         if write.active_on is not None and t.failure is Failure.CONFLICT_ERROR:
             if login.written == t.orb:
                 login.written = write.replaces
             what = f"the agent of {login.name} was ACTIVE, with ORB {write.active_on:08x} to fetch"
             lost = f"it refused ORB {t.orb:08x} with a conflict error"
             login.report("orb-pointer-while-active", at, f"{what}; {lost}")
-        elif t.failure in WRONG_PLACE and write.state is LoginState.AWAITING_RECONNECT:
+        elif t.failure in WRONG_PLACE and (write.state is LoginState.AWAITING_RECONNECT or refused):
             if t.register in _STARTERS and not context.reordered:
-                self._too_early(login, event, at)
+                self._too_early(login, event, at, login.refused_at if refused else None)
         elif t.failure in WRONG_PLACE and (blame := self._why_refused(event, write)):
             login.report(blame[0], at, blame[1])
         else:
             login.write_failed = True
             if t.register is RegisterName.ORB_POINTER:
                 login.forget_list()
+                if t.failure is Failure.MISSING_ACK:
+                    login.unconfirmed_start = login.unconfirmed_start or t
 
-    def _too_early(self, login: LoginRecord, event: Failed, at: StreamPosition) -> None:
-        """Linux lets a command slip out after a reset, and reconnects when it is refused."""
-        late = duration(at.event.time - login.bus_reset_at)
-        what = f"{event.register} was written {late} after the bus reset"
-        message = f"{what}, but {login.name} had not reconnected"
-        login.early_command = login.early_command or (at, message)
-        verb = self._context.step_words(login.initiator, login.bus_reset_at)[:1]
-        if login.state is not LoginState.AWAITING_RECONNECT:
+    def unanswered(self, event: Unanswered) -> None:
+        write = self.writes.get(event.transaction)
+        if write and event.register is RegisterName.ORB_POINTER and event.until == "timeout":
+            write.login.unconfirmed_start = write.login.unconfirmed_start or event.transaction
+
+    def _too_early(
+        self, login: LoginRecord, event: Failed, at: StreamPosition, refused_at: int | None
+    ) -> None:
+        """A command was refused for want of a login. Linux lets one slip out while it recovers,
+        so that is an error only if the driver does not go on to recover, or a step sent it."""
+        since = login.bus_reset_at if refused_at is None else refused_at
+        what = f"{event.register} was written {duration(at.event.time - since)} after"
+        if refused_at is None:
+            rule = "command-before-reconnect"
+            message = f"{what} the bus reset, but {login.name} had not reconnected"
+        else:
+            rule = "command-after-refused-reconnect"
+            message = f"{what} the target had refused the RECONNECT of {login.name}"
+        login.early_command = login.early_command or (rule, at, message)
+        if refused_at is None and login.state is not LoginState.AWAITING_RECONNECT:
             login.judge_early_command(recovers=True)
-        elif _COMMAND_VERBS.intersection(verb):
+        elif _COMMAND_VERBS.intersection(self._context.step_words(login.initiator, since)[:1]):
             login.judge_early_command(recovers=False)
 
     def busy(self, event: Failed) -> None:
         """The initiator has answered a task's request with a busy ack."""
-        target = self._context.simulated.get(event.actor)
-        if target and not target.retries and event.actor not in self._busy_timeout_set:
+        if self._context.simulated.get(event.actor) is False:
             message = f"{event.peer} was busy, and the target gave up: its retry_limit is still 0"
             self._context.report("busy-timeout-not-set", event.peer, event, message)
 
@@ -136,7 +150,7 @@ class RegisterRules:
         """A write has gone out. It counts even if it got no ack, since the initiator meant it."""
         context, t, register = self._context, event.transaction, event.register
         if event.address == Csr.BUSY_TIMEOUT and event.peer in context.simulated:
-            self._busy_timeout_set.add(event.peer)
+            context.simulated[event.peer] = True
         elif register is RegisterName.MANAGEMENT_AGENT:
             for each in self._logins.to(event.peer, event.actor):
                 each.judge_early_command(recovers=True)
@@ -175,6 +189,11 @@ class RegisterRules:
             login.idle_doorbell_at, login.last_activity = at if idle else None, context.now
             return
         login.confirm("doorbell-in-reset")
+        if first := login.unconfirmed_start:
+            if first.orb == t.orb and not _may_be_sent_again(first):
+                login.repeated_at = at
+            else:
+                login.unconfirmed_start = login.repeated_at = None
         if not sure or t.orb is None:
             login.forget_list()
         login.reset_by = login.idle_doorbell_at = None
@@ -194,7 +213,8 @@ class RegisterRules:
             what = f"{register} was written to the dead agent of {login.name}"
             message = f"{what}, {duration(context.now - death.time)} after {death.how}"
             login.suspect("agent-not-reset", at, message)
-            if knew and login.is_dead:
+            # FreeBSD starts its next ORB on seeing src 1, and resets the agent straight after.
+            if login.is_dead and context.now - death.time > GRACE:
                 login.confirm("agent-not-reset")
 
     def _check_shape(self, event: Failed, request: Packet) -> None:
@@ -203,7 +223,7 @@ class RegisterRules:
         if (known or event.peer in self._context.simulated) and not _fits(request, event.register):
             what = f"{request.tcode.name.lower().replace('_', ' ')} of {request.length} bytes"
             message = f"{event.register} takes only {_TAKES[event.register][0]}, not a {what}"
-            at = StreamPosition(event, event.transaction.number, self._context.step)
+            at = StreamPosition(event, event.transaction.number, self._context.steps)
             self._context.log.add("bad-register-access", event.actor, at, message)
 
     def _why_refused(self, event: Failed, write: AgentWrite) -> tuple[str, str] | None:
@@ -219,6 +239,13 @@ class RegisterRules:
                 whose = f"belongs to {other.name} of {other.initiator}"
                 return "foreign-agent", f"the {register} at {event.address:012x} {whose}"
         return None
+
+
+def _may_be_sent_again(start: TrackedTransaction) -> bool:
+    """Whether the command has had a status after which a driver may well repeat it: a failure,
+    or any status of a command without data, such as TEST UNIT READY."""
+    command = start.command
+    return bool(command and command.status and not (command.status.good and command.orb.data_size))
 
 
 def _fits(packet: Packet, register: str | None) -> bool:

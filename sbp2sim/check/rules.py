@@ -1,4 +1,4 @@
-"""The rules. Their names are stable: scripts ignore and count findings by them."""
+"""The rules. Their names are stable, because scripts ignore and count findings by them."""
 
 from typing import Literal, NamedTuple
 
@@ -6,6 +6,8 @@ Severity = Literal["error", "warning", "note"]
 
 
 class Rule(NamedTuple):
+    """A rule of the checker: `what` says what happened, and `advice` what to do instead."""
+
     name: str
     severity: Severity
     what: str
@@ -21,42 +23,50 @@ RULES: tuple[Rule, ...] = (
         "Link the ORB to the end of the list and write DOORBELL, or wait for a status with src 1.",
     ),
     Rule(
-        "doorbell-in-reset",
+        "orb-pointer-repeated",
         "error",
-        "DOORBELL was written while the agent was in RESET, where it has no list to read.",
+        "An ORB_POINTER write that got no ack or response was repeated, so its command ran twice.",
+        "The first write may have arrived. Wait for the status, or write AGENT_RESET before you"
+        " repeat it.",
+    ),
+    Rule(
+        "doorbell-in-reset",
+        "warning",
+        "DOORBELL was written while the agent was in RESET, so the target ignored it.",
         "After a login, a reconnect or AGENT_RESET, start the agent by writing ORB_POINTER.",
     ),
     Rule(
         "append-without-doorbell",
         "error",
-        "An ORB was linked to a list that the target had read to its end, and the target was"
-        " never told.",
+        "An ORB was linked to a list that the target had read to its end, and DOORBELL was not"
+        " written.",
         "Write DOORBELL after storing next_ORB, every time.",
     ),
     Rule(
         "doorbell-without-link",
         "warning",
         "DOORBELL was written to an idle agent, and the last ORB's next_ORB was still null.",
-        "Store next_ORB before ringing, and do not reuse the last ORB until another follows it.",
+        "Store next_ORB before you write DOORBELL, and keep the last ORB until another follows it.",
     ),
     Rule(
         "agent-not-reset",
         "error",
         "A command was given to an agent that the initiator knew to be dead.",
-        "After a dead status or a task set function, write AGENT_RESET and then ORB_POINTER.",
+        "Write AGENT_RESET, and then ORB_POINTER, after a status with the dead bit, ABORT TASK SET,"
+        " LOGICAL UNIT RESET or TARGET RESET.",
     ),
     Rule(
         "unsolicited-not-enabled-again",
         "warning",
-        "An unsolicited status used up the enable, and the initiator went on without renewing it.",
+        "The initiator got an unsolicited status, and went on without enabling the next one.",
         "Write UNSOLICITED_STATUS_ENABLE again after each unsolicited status.",
     ),
     Rule(
         "bad-register-access",
         "error",
         "A register of an agent was accessed with the wrong length or kind of request.",
-        "Write pointers as one 8-byte block and the other registers as a quadlet; only read"
-        " AGENT_STATE.",
+        "Write a pointer as one 8-byte block and the other registers as a quadlet. AGENT_STATE can"
+        " only be read.",
     ),
     Rule(
         "foreign-agent",
@@ -67,34 +77,34 @@ RULES: tuple[Rule, ...] = (
     Rule(
         "busy-timeout-not-set",
         "warning",
-        "One busy ack failed a command, because the target was never told to retry.",
+        "One busy ack failed a command, because the target's retry_limit was still 0.",
         "Write a retry_limit of 15 to the target's BUSY_TIMEOUT register after logging in.",
     ),
     # The ORB list
     Rule(
         "next-orb-node-id",
         "error",
-        "next_ORB holds a node ID, whose top bit is the null bit, so the list ends there.",
+        "next_ORB starts with a node ID. That sets its null bit, so the list ends there.",
         "Store only the 48-bit offset in next_ORB, with the upper 16 bits zero.",
     ),
     Rule(
         "next-orb-zero",
         "error",
-        "next_ORB is all zeros, which is no end of the list but a link to address 0.",
+        "next_ORB is all zeros. That is a link to address 0, and does not end the list.",
         "End the list by setting the top bit of next_ORB: 80000000 00000000.",
     ),
     Rule(
         "orb-changed-before-status",
         "error",
         "A fetched ORB or its page table was overwritten before its status came.",
-        "Until the status, change only a null next_ORB, or rq_fmt to 3 in order to abort.",
+        "Until the status comes, only fill in a null next_ORB, or set rq_fmt to 3 to abort.",
     ),
     Rule(
         "orb-reused-before-status",
         "error",
         "An ORB's address was used again before its status came, so a status could mean"
         " either use.",
-        "Take another address, or wait for the status or reset the agent first.",
+        "Use another address, or first wait for the status or reset the agent.",
     ),
     Rule(
         "orb-list-loop",
@@ -106,8 +116,14 @@ RULES: tuple[Rule, ...] = (
         "memory-unreachable",
         "error",
         "The target got an address error for an ORB, page table, buffer or Status_FIFO.",
-        "Keep all that an ORB names mapped until its status, and the last ORB until another"
-        " follows it.",
+        "Keep an ORB and its buffers mapped until its status comes. Keep the last ORB mapped until"
+        " another follows it.",
+    ),
+    Rule(
+        "late-response",
+        "warning",
+        "The initiator answered a request after the target's split timeout had run out.",
+        "Answer the target's reads and writes at once, or raise its SPLIT_TIMEOUT.",
     ),
     # The fields of an ORB
     Rule(
@@ -137,9 +153,8 @@ RULES: tuple[Rule, ...] = (
     Rule(
         "misaligned-address",
         "warning",
-        "A buffer, page table or next ORB is not on a quadlet boundary, so the target uses a"
-        " lower address.",
-        "Align it to 4 bytes; for a buffer that cannot be, use a page table of one element.",
+        "A buffer or ORB does not lie on a multiple of 4 bytes, or a page table on one of 8.",
+        "Align it. For a buffer that cannot be aligned, use a page table of one element.",
     ),
     Rule(
         "bad-data-node",
@@ -162,7 +177,7 @@ RULES: tuple[Rule, ...] = (
     ),
     Rule(
         "bad-page-table",
-        "error",
+        "warning",
         "A page table element is empty, or does not fit the page_size that the ORB states.",
         "Leave out empty segments, and set page_size to 0 unless the segments are whole pages.",
     ),
@@ -178,13 +193,13 @@ RULES: tuple[Rule, ...] = (
         "buffer-too-small",
         "error",
         "The buffer is smaller than the data that the command moves.",
-        "Make data_size, or the sum of the segments, the CDB's length in bytes, not in blocks.",
+        "data_size, or the sum of the segments, counts bytes: multiply the blocks by their size.",
     ),
     Rule(
         "buffer-too-large",
         "warning",
-        "The buffer is larger than the blocks that the command moves, and no status tells of"
-        " the rest.",
+        "The buffer is larger than the blocks that the command moves. The status does not say that"
+        " the rest was unused.",
         "Make the buffer the CDB's block count times the size that READ CAPACITY gives.",
     ),
     Rule(
@@ -207,22 +222,28 @@ RULES: tuple[Rule, ...] = (
         "After every bus reset, hold commands back until RECONNECT has good status.",
     ),
     Rule(
+        "command-after-refused-reconnect",
+        "error",
+        "A command was started on a login whose RECONNECT the target had refused.",
+        "Check the status of RECONNECT. If it is not good, the login is gone: send LOGIN.",
+    ),
+    Rule(
         "command-during-recovery",
         "warning",
-        "A command slipped out between a bus reset and the reconnect that the driver went on to.",
-        "Tie each command to the generation in which the login last connected, not the node's.",
+        "A command was started after a bus reset, while the driver was still recovering its login.",
+        "Send each command with the bus generation in which the login last connected.",
     ),
     Rule(
         "late-reconnect",
         "warning",
         "RECONNECT came after reconnect_hold had run out, so the login was lost.",
-        "Reconnect first thing after a bus reset, or ask for a longer hold in the LOGIN ORB.",
+        "Reconnect at once after a bus reset, or raise the reconnect field of the LOGIN ORB.",
     ),
     Rule(
         "command-without-login",
         "warning",
         "A command was started on a login that had ended.",
-        "Send the last commands before LOGOUT, and log in anew when a RECONNECT fails.",
+        "Send the last commands before LOGOUT, and log in again after RESET_START.",
     ),
     Rule(
         "logout-with-unflushed-data",
@@ -233,8 +254,8 @@ RULES: tuple[Rule, ...] = (
     Rule(
         "duplicate-login",
         "warning",
-        "A LOGIN was denied while the initiator's own earlier login to that unit still stood.",
-        "RECONNECT the old login, or LOGOUT first.",
+        "A LOGIN was denied because the initiator was still logged in to that unit.",
+        "Send RECONNECT for the old login, or send LOGOUT first.",
     ),
     Rule(
         "wrong-login-id",
@@ -244,7 +265,7 @@ RULES: tuple[Rule, ...] = (
     ),
     Rule(
         "login-response-too-small",
-        "error",
+        "warning",
         "The LOGIN ORB leaves less than 12 bytes for the response.",
         "Set login_response_length to 16.",
     ),
@@ -259,6 +280,19 @@ RULES: tuple[Rule, ...] = (
         "warning",
         "A management ORB has a function code that SBP-2 does not define, and was refused.",
         "Put the function code in bits 19 to 16 of the fifth quadlet.",
+    ),
+    # What a fault did
+    Rule(
+        "late-response-by-fault",
+        "note",
+        "A fault delayed a response until the target's split timeout had run out.",
+        "The driver is not at fault, but it has to handle the failed request.",
+    ),
+    Rule(
+        "packet-corrupted-by-fault",
+        "note",
+        "A fault damaged a packet that steers the driver or the target, so checking stopped there.",
+        "The driver is not at fault. Check a run without this fault as well.",
     ),
 )
 BY_NAME = {rule.name: rule for rule in RULES}

@@ -12,6 +12,7 @@ from sbp2sim.cli import complain
 from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
 from sbp2sim.text import count
+from sbp2sim.trace.streams import source_name
 from sbp2sim.view.findings import FindingPrinter, finding_json
 
 if TYPE_CHECKING:
@@ -46,6 +47,8 @@ def run(args: argparse.Namespace) -> int:
             print(json.dumps(finding_json(finding)))
         else:
             printer.show([finding])
+    if not checker.packets:
+        raise InputError(f"{source_name(args.trace)}: it holds no packets, so nothing was checked")
     if not args.json:
         print(f"{printer.summary()} in {count(checker.packets, 'packet')}")
     return int(failed)
@@ -97,5 +100,6 @@ class LiveCheck:
             sys.stdout.flush()
             self._printer.show(rest := self._checker.finish())
             self.findings += rest
-            complain(f"check: {self._printer.summary()}")
+            nothing = "no packet was sent, so nothing was checked"
+            complain(f"check: {self._printer.summary() if self._checker.packets else nothing}")
         return not self._printer.counts["error"]

@@ -12,7 +12,7 @@ from typing import Any, cast
 
 from configrom.text import decode_text
 from sbp2sim.cli import complain, flags
-from sbp2sim.cli.reading import read_with_progress
+from sbp2sim.cli.reading import read_with_progress, replacing
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
 from sbp2sim.scenario.definitions import STEPS
@@ -103,10 +103,8 @@ def _page(title: str, output: str) -> Iterator[Page]:
     if output == "-":
         sys.stdout.buffer.write(content)
         return
-    try:
-        Path(output).write_bytes(content)
-    except OSError as error:
-        raise InputError(f"{output}: cannot write the page: {error.strerror}") from None
+    with replacing(output) as draft:
+        Path(draft).write_bytes(content)
     print(f"wrote {printable(output)} ({len(content) // 1000} kB); open it in a browser")
 
 

@@ -6,6 +6,7 @@ from functools import lru_cache, singledispatch
 
 from busmodel import Ack, BusReset, Event, Lock, Plug, RCode, Speed, TCode, Unplug
 from busmodel.codes import LOCAL_BUS
+from busmodel.topology import SelfId
 from configrom import RomError, parse_rom
 from configrom.wire import code_name
 from sbp2sim import events
@@ -16,6 +17,7 @@ from sbp2sim.text import count
 from sbp2sim.trace.captures.events import HIDDEN, Alias, Capture, Gap, unknown
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS
+from sbp2sim.trace.decoding.wording import duration
 
 SHOWN_BYTES = 16
 SHOWN_SEGMENTS = 3
@@ -25,6 +27,13 @@ _TRIGGERS = (
     RegisterName.AGENT_RESET,
     RegisterName.UNSOLICITED_STATUS_ENABLE,
 )
+_WARNING = 4  # the syslog level
+_WAIT_ENDS = {
+    "timeout": "after",
+    "bus reset": "at the bus reset, after",
+    "label reuse": "when its label is used again, after",
+    "end": "at the end, after",
+}
 _name = lru_cache(maxsize=256)(code_name)
 
 
@@ -72,6 +81,11 @@ def _at(address: int) -> str:
     return "(address not captured)" if address == UNKNOWN_ADDRESS else f"{address:08x}"
 
 
+def _place(event: decoded.Failed | decoded.Unanswered | decoded.LateResponse) -> str:
+    role = "" if event.role is Role.OTHER else f" ({event.role.replace('-', ' ')})"
+    return event.register or f"{event.address:012x}{role}"
+
+
 def _line(event: decoded.Decoded, text: str, style: LineStyle = LineStyle.PLAIN) -> Line:
     return Line(event.actor, event.peer, f"{text} [inferred]" if event.inferred else text, style)
 
@@ -88,7 +102,16 @@ def _(event: BusReset) -> Line:
     pairs = zip(event.nodes, ids, strict=True)
     nodes = ", ".join(name if name == node_id else f"{name} {node_id}" for name, node_id in pairs)
     text = f"resets, generation {event.generation}"
-    return Line("bus", None, f"{text}: {nodes} (root)" if nodes else text, LineStyle.BUS)
+    text += f": {nodes} (root)" if nodes else ""
+    self_ids = [SelfId.unpack(value.to_bytes(4)) for value in event.self_ids]
+    speeds, gaps = [Speed(node.sp).name for node in self_ids], [str(n.gap_count) for n in self_ids]
+    if self_ids:
+        text += f"; speeds {', '.join(speeds)}" if len(set(speeds)) > 1 else f"; {speeds[0]}"
+        differ = len(set(gaps)) > 1
+        text += (
+            f"; the gap counts differ: {', '.join(gaps)}" if differ else f"; gap count {gaps[0]}"
+        )
+    return Line("bus", None, text, LineStyle.BAD if len(set(gaps)) > 1 else LineStyle.BUS)
 
 
 @describe.register
@@ -104,17 +127,15 @@ def _(event: Unplug) -> Line:
 
 @describe.register
 def _(event: events.TargetAdded) -> Line:
-    size = event.settings.get("block_size")
-    units = "; ".join(
-        f"LUN {lun}: "
-        + (
-            f"{unit['blocks']} blocks of {size} bytes"
-            if "blocks" in unit
-            else f"{unit.get('class')}"
-        )
-        for lun, unit in enumerate(event.units)
-    )
-    return Line(event.node, None, f"is a target, profile {event.settings.get('profile')}; {units}")
+    text = f"is a target, profile {event.settings.get('profile')}"
+    for lun, unit in enumerate(event.units):
+        own = unit.get("settings")
+        settings = event.settings | own if isinstance(own, dict) else event.settings
+        other = settings.get("profile") != event.settings.get("profile")
+        text += f"; LUN {lun}: " + (f"{settings['profile']}, " if other else "")
+        size = f"{unit.get('blocks')} blocks of {settings.get('block_size')} bytes"
+        text += size if "blocks" in unit else f"{unit.get('class')}"
+    return Line(event.node, None, text)
 
 
 @describe.register
@@ -204,6 +225,17 @@ def _(event: events.Step) -> Line:
 
 
 @describe.register
+def _(event: events.KernelMessage) -> Line:
+    style = LineStyle.BAD if event.level < _WARNING else LineStyle.BUS
+    return Line(
+        event.node,
+        None,
+        f"kernel: {event.text}",
+        style if event.level <= _WARNING else LineStyle.PLAIN,
+    )
+
+
+@describe.register
 def _(event: Capture) -> Line:
     hidden = "; ".join(HIDDEN.get(name, name) for name in event.hidden)
     text = f"is captured as {event.format}" + (f", which does not show: {hidden}" if hidden else "")
@@ -287,9 +319,21 @@ def _(event: decoded.Access) -> Line:
 
 @describe.register
 def _(event: decoded.Failed) -> Line:
-    role = "" if event.role is Role.OTHER else f" ({event.role.replace('-', ' ')})"
-    place = event.register or f"{event.address:012x}{role}"
-    return _line(event, f"fails to {event.operation} {place}: {event.error}", LineStyle.BAD)
+    return _line(event, f"fails to {event.operation} {_place(event)}: {event.error}", LineStyle.BAD)
+
+
+@describe.register
+def _(event: decoded.Unanswered) -> Line:
+    text = f"gets no response to its {event.operation} of {_place(event)}"
+    waited = f"unanswered {_WAIT_ENDS[event.until]} {duration(event.waited)}"
+    return _line(event, f"{text}: {waited}", LineStyle.BAD)
+
+
+@describe.register
+def _(event: decoded.LateResponse) -> Line:
+    text = f"sends a late response to the {event.operation} of {_place(event)}"
+    waited = f"after {duration(event.waited)}, past a split timeout of {duration(event.timeout)}"
+    return _line(event, f"{text}: {waited}", LineStyle.BAD)
 
 
 @describe.register

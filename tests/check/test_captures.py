@@ -21,6 +21,7 @@ NOT_IN_CAPTURES = {
     "busy-timeout-not-set",
     "cdb-exceeds-orb",
     "wrong-login-id",
+    "late-response-by-fault",
 }
 CAPACITY = "cdb 25 00 00 00 00 00 00 00 00 00 in=8\n"
 

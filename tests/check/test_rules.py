@@ -41,6 +41,31 @@ CASES = [
         + start(0x1080)
         + ANY,
     ),
+    (
+        "orb-pointer-repeated",
+        READY
+        + reading(0x1000)
+        + "fault <<lose-ack|drop>> kind=orb-pointer\n"
+        + (start(0x1000) + ANY + "wait 1ms\n") * 2,
+    ),
+    (
+        "orb-pointer-repeated",  # while the first still runs
+        SLOW
+        + orb(0x1000)
+        + "fault lose-ack kind=orb-pointer\n"
+        + (start(0x1000) + ANY + "wait 1ms\n<<|agent-reset\n>>") * 2,
+    ),
+    (
+        "orb-pointer-repeated",  # the response was lost, and the address is used for a new ORB
+        READY
+        + reading(0x1000)
+        + "fault drop kind=orb-pointer response=yes\n"
+        + start(0x1000)
+        + ANY
+        + "poke 1019 <<00|07>>\n"
+        + start(0x1000)
+        + "wait 1ms",
+    ),
     ("doorbell-in-reset", "login\n<<write-quadlet doorbell|write-quadlet agent_reset>>"),
     ("doorbell-in-reset", READY + orb(0x1000) + f"<<|{start(0x1000)}>>write-quadlet doorbell"),
     (
@@ -169,6 +194,20 @@ CASES = [
     ("reserved-bits-set", run(orb(0x1040) + orb(0x1000, "<<0001|0000>>0000 00001040"))),
     ("misaligned-address", run(reading(0x1000, buffer="ffc10000 0000800<<2|4>>"))),
     ("misaligned-address", run(orb(0x1040) + orb(0x1000, "00000000 0000104<<1|0>>"))),
+    (
+        "misaligned-address",
+        run(
+            "poke 400<<4|8>> 02000000 00008000\n"
+            + reading(0x1000, buffer="ffc10000 0000400<<4|8>>", options="8a980001")
+        ),
+    ),
+    (
+        "late-response-by-fault",
+        READY
+        + "fault delay kind=data response=yes time=<<150|90>>ms\nwrite 0 out=ee..."
+        + ANY
+        + "wait 1s",
+    ),
     ("bad-data-node", run(reading(0x1000, buffer="<<0000|ffc1>>0000 00008000"))),
     ("bad-data-node", run(reading(0x1000, buffer="<<ffc0|ffc1>>0000 00008000"))),
     ("bad-data-node", run(reading(0x1000, buffer="<<ffc2|ffc1>>0000 00008000"))),
@@ -220,6 +259,10 @@ CASES = [
         + ANY
         + "reconnect",
     ),
+    (
+        "command-after-refused-reconnect",
+        READY + "<<power-cycle|bus-reset>>\nreconnect" + ANY + "read 0" + ANY,
+    ),
     ("late-reconnect", "login reconnect=1\nbus-reset\nwait <<2010|1990>>ms\nreconnect" + ANY),
     ("late-reconnect", "login\nbus-reset\nwait 2s\n<<|power-cycle\n>>reconnect" + ANY),
     ("command-without-login", READY + "<<logout\n|>>read 0" + ANY),
@@ -240,6 +283,8 @@ CASES = [
     ("eui64-unreadable", "say <<no|a>> ROM\n" + manage("90000000")),
     ("unknown-function", manage("800<<9|1>>0000")),
 ]
+#: No scenario alone trips these.
+IN_TEST_BLAME = {"late-response", "packet-corrupted-by-fault"}
 CHOICE = re.compile(r"<<(.*?)\|(.*?)>>", re.DOTALL)
 each_case = pytest.mark.parametrize(("rule", "text"), CASES, ids=[rule for rule, _ in CASES])
 
@@ -264,7 +309,7 @@ def test_the_near_miss_gives_no_finding(rule, text):
 
 
 def test_every_rule_has_a_case():
-    assert {rule for rule, _ in CASES} == {rule.name for rule in RULES}
+    assert {rule for rule, _ in CASES} | IN_TEST_BLAME == {rule.name for rule in RULES}
 
 
 def test_names_are_unique_and_in_kebab_case():

@@ -9,7 +9,6 @@ from configrom.wire import Wire
 from sbp2sim.protocol import CommandOrb, Function, LoginResponse, ManagementOrb, Status
 from sbp2sim.protocol.orb import LoginEntry, NextOrb
 from sbp2sim.protocol.roles import Role
-from sbp2sim.rbc import CdbInfo
 from sbp2sim.text import display_name
 from sbp2sim.trace.captures.events import unknown
 from sbp2sim.trace.decoding.tracked import (
@@ -18,6 +17,7 @@ from sbp2sim.trace.decoding.tracked import (
     TrackedLogin,
     TrackedTransaction,
 )
+from sbp2sim.units import CdbInfo
 
 
 def _values(source: object, names: str) -> dict[str, Any]:
@@ -139,6 +139,42 @@ class Failed(Decoded):
 
     def details(self) -> dict[str, Any]:
         return _values(self, "operation address role register error")
+
+
+@dataclass(slots=True)
+class Unanswered(Decoded):
+    """A request that was acked as pending, and had no response after `waited` nanoseconds.
+
+    `until` is what ended the wait: "timeout", "bus reset", "label reuse" or "end" of the stream.
+    """
+
+    kind: ClassVar[str] = "unanswered"
+    operation: str
+    address: int
+    role: Role
+    register: str | None
+    waited: int
+    until: str
+
+    def details(self) -> dict[str, Any]:
+        return _values(self, "operation address role register waited until")
+
+
+@dataclass(slots=True)
+class LateResponse(Decoded):
+    """A response from `actor` that came `waited` nanoseconds after its request, which is more than
+    the requester's split `timeout` as far as the stream shows it."""
+
+    kind: ClassVar[str] = "late_response"
+    operation: str
+    address: int
+    role: Role
+    register: str | None
+    waited: int
+    timeout: int
+
+    def details(self) -> dict[str, Any]:
+        return _values(self, "operation address role register waited timeout")
 
 
 @dataclass(slots=True)

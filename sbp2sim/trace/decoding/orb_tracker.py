@@ -1,7 +1,6 @@
 """The half of the decoder that follows a target's own requests: ORBs, tables, data and status."""
 
 import zlib
-from collections.abc import Callable
 
 from busmodel import Ack, Event, Packet
 from sbp2sim.protocol import (
@@ -19,17 +18,18 @@ from sbp2sim.protocol import (
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE
-from sbp2sim.rbc import CdbInfo, describe_cdb
 from sbp2sim.text import display_name
 from sbp2sim.trace.decoding import decoded
-from sbp2sim.trace.decoding.classify import MAX_LOGINS
-from sbp2sim.trace.decoding.state import TargetState
+from sbp2sim.trace.decoding.nodes import Nodes
+from sbp2sim.trace.decoding.state import MAX_LOGINS, TargetState
 from sbp2sim.trace.decoding.tracked import (
     UNKNOWN_ADDRESS,
     TrackedCommand,
     TrackedLogin,
+    TrackedManagement,
     TrackedTransaction,
 )
+from sbp2sim.units import CdbInfo, describe_cdb
 
 #: To keep memory flat, the oldest commands that never got status are forgotten when there are
 #: more than this many, or when their page tables have more than this many bytes.
@@ -43,13 +43,10 @@ _DUMMY = CdbInfo("dummy ORB", 0)
 
 
 class OrbTracker:
-    """The follower of each request that a target works on. It appends what it decodes to `out`.
+    """The follower of each request that a target works on. Its events go to `out`."""
 
-    `holder_of` names the node that has a data_descriptor's node ID, for an initiator.
-    """
-
-    def __init__(self, out: list[Event], holder_of: Callable[[int, str], str]) -> None:
-        self._out, self._holder_of = out, holder_of
+    def __init__(self, out: list[Event], nodes: Nodes) -> None:
+        self._out, self._nodes = out, nodes
         self._open: dict[TrackedCommand, None] = {}  # oldest first
         self._table_bytes = self._unconfirmed = 0
 
@@ -63,8 +60,8 @@ class OrbTracker:
                 command.unconfirmed.append(t)
             else:
                 self._data(target, command, t, write)
-        elif t.management and t.management.orb:
-            self._management_response(target, t, t.management.orb, write)
+        elif t.management:
+            self._management_response(target, t, t.management, write)
 
     def answered(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
         """Take the outcome of such a write, now that its response has come."""
@@ -102,14 +99,14 @@ class OrbTracker:
         elif role is not Role.PASSWORD:  # too short, or the capture does not have its data
             self._out.append(decoded.Access(*ends, "read", address, None, data, response.length))
 
-    def drop_all(self, target: TargetState, cause: str | None) -> None:
-        """End all that a target was doing, as a bus reset does. With no `cause`, the stream has
-        ended, so only report the data that has moved."""
-        if cause is None:
-            for login in target.logins.values():
-                for command in login.commands:
-                    self._report_data(command, unconfirmed=True)
-            return
+    def report_data(self, target: TargetState) -> None:
+        """Report the data that a target's open commands have moved so far."""
+        for login in target.logins.values():
+            for command in login.commands:
+                self._report_data(command, unconfirmed=True)
+
+    def drop_all(self, target: TargetState, cause: str) -> None:
+        """End all that a target was doing, as a bus reset does."""
         for management in target.management:
             management.ended_by = cause
         target.management, target.refused = [], None
@@ -165,14 +162,17 @@ class OrbTracker:
     ) -> None:
         orb = CommandOrb.unpack(raw)
         dummy = orb.rq_fmt == RequestFormat.DUMMY
-        info = _DUMMY if dummy else describe_cdb(raw[CommandOrb.SIZE :], target.settings)
+        cdb = raw[CommandOrb.SIZE :]
+        info = _DUMMY if dummy else describe_cdb(cdb, login.settings, login.device_type)
         if not (late := t.epoch != login.epoch):
             if address in login.written:
                 del login.written[: login.written.index(address) + 1]
             _follow(login, address, orb)
             t.command = command = TrackedCommand(login, number, address, orb, info)
-            command.holder = self._holder_of(orb.data_node_id, login.initiator)
+            command.holder = self._nodes.holder(orb.data_node_id, login.initiator)
             command.inferred = t.inferred
+            if (start := login.last_start) and start.orb == address:
+                start.command, login.last_start = command, None
             if dummy:
                 command.size = command.table_size = 0
             self._begin(target, login, command)
@@ -180,9 +180,9 @@ class OrbTracker:
         self._out.append(decoded.CommandFetched(*ends, address, orb, raw, info, late))
 
     def _begin(self, target: TargetState, login: TrackedLogin, command: TrackedCommand) -> None:
-        # An ORB that is used again has ended, if it needed no status or a capture may lack that.
-        for old in login.commands[:]:
-            if old.address == command.address and not (target.known and old.orb.notify):
+        # An ORB that is used again has ended, unless its status is sure to be still to come.
+        for old in [other for other in login.commands if other.address == command.address]:
+            if old.status_failed or not (target.known and old.orb.notify):
                 self.close(old, "reuse of its ORB")
         login.commands.append(command)
         if command.size or command.table_size:
@@ -216,7 +216,7 @@ class OrbTracker:
             answered.status = status
         if management:
             if management.inferred and target.guessed is not None:
-                target.management_agents, target.guessed = [target.guessed], None
+                target.management_agents, target.guessed = {target.guessed: None}, None
             if management.orb and status.good and not again:
                 self._managed(target, t.responder, management.orb)
         elif t.login and not again:
@@ -261,10 +261,10 @@ class OrbTracker:
             self.drop(login, display_name(Function, orb.function))
 
     def _management_response(
-        self, target: TargetState, t: TrackedTransaction, orb: ManagementOrb, write: Packet
+        self, target: TargetState, t: TrackedTransaction, asked: TrackedManagement, write: Packet
     ) -> None:
-        ends, data = (t.requester, t.responder, t), write.data
-        if write.offset != orb.response & POINTER_MASK:
+        ends, orb, data = (t.requester, t.responder, t), asked.orb, write.data
+        if orb is None or write.offset != orb.response & POINTER_MASK:
             return  # the rest of a long list of logins
         if orb.function == Function.LOGIN and len(data) >= 12:
             response = LoginResponse.unpack(data.ljust(LoginResponse.SIZE, b"\0"))
@@ -274,7 +274,8 @@ class OrbTracker:
                 if replaced or len(target.logins) >= MAX_LOGINS:
                     self.drop(target.logins.pop(old.address), "a newer login")
             place = target.name, t.responder, address, orb.status_fifo & POINTER_MASK
-            t.login = target.logins[address] = TrackedLogin(*place, response.login_id, orb.id)
+            t.login = TrackedLogin(*place, response.login_id, orb.id)
+            target.add_login(t.login, asked.agent)
             self._out.append(decoded.LoginStored(*ends, response))
         elif orb.function == Function.QUERY_LOGINS and len(data) >= QueryLoginsHeader.SIZE:
             starts = range(QueryLoginsHeader.SIZE, len(data) - LoginEntry.SIZE + 1, LoginEntry.SIZE)

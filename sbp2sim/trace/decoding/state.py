@@ -2,10 +2,13 @@
 
 from dataclasses import dataclass, field
 
+from busmodel import Csr
+from busmodel.csr import CYCLE, MIN_SPLIT_CYCLES
+from busmodel.timeline import SECOND, nanoseconds
 from configrom import RomError, parse_rom
 from sbp2sim.protocol.registers import AGENT_SIZE, UNIT_SPEC_ID, UNIT_SW_VERSION
-from sbp2sim.protocol.unit_directory import units_in
-from sbp2sim.rbc import UnitSettings
+from sbp2sim.protocol.unit_directory import UnitInfo, units_in
+from sbp2sim.target import TargetSettings
 from sbp2sim.trace.decoding.tracked import (
     TrackedCommand,
     TrackedLogin,
@@ -13,14 +16,24 @@ from sbp2sim.trace.decoding.tracked import (
     TrackedTransaction,
 )
 
+MAX_LOGINS = 1024
+#: The shortest that IEEE 1394 allows, which every node has after a reset.
+MIN_SPLIT_TIMEOUT = MIN_SPLIT_CYCLES * CYCLE
+
 
 @dataclass(eq=False)
 class TargetState:
     """The registers, logins and open requests of a node that is, or may be, a target."""
 
     name: str
-    settings: UnitSettings | None = None
-    management_agents: list[int] = field(default_factory=list)
+    settings: TargetSettings | None = None
+    #: For a simulated target: whether each unit is a disk, and the unit of its newest login.
+    disks: list[bool] = field(default_factory=list)
+    newest_unit: int | None = None
+    #: Their addresses, each with the unit directory that names it, if that has been read.
+    management_agents: dict[int, UnitInfo | None] = field(default_factory=dict)
+    #: The value of SPLIT_TIMEOUT, in nanoseconds.
+    timeout_register: int = MIN_SPLIT_TIMEOUT
     #: The trace describes it and has all its packets, so nothing need be guessed.
     known: bool = False
     #: Whether its ROM has an SBP-2 unit, if enough of the ROM has been read.
@@ -45,9 +58,34 @@ class TargetState:
             return
         unfinished = any(unit.protocol == (UNIT_SPEC_ID, UNIT_SW_VERSION) for unit in rom.units)
         if units := units_in(rom):
-            self.management_agents, self.sbp2 = [unit.management_agent for unit in units], True
+            self.management_agents, self.sbp2 = {u.management_agent: u for u in units}, True
         elif not (unfinished or rom.warnings) and all(bad is rom.header for bad in rom.bad_crcs):
-            self.management_agents, self.sbp2 = [], False
+            self.management_agents, self.sbp2 = {}, False
+
+    @property
+    def split_timeout(self) -> int:
+        """How long the node waits for a response, as far as the stream shows."""
+        return max(self.timeout_register, MIN_SPLIT_TIMEOUT)
+
+    def reset_split_timeout(self) -> None:
+        self.timeout_register = nanoseconds(self.settings.split_timeout) if self.settings else 0
+
+    def core_register_written(self, address: int, value: int) -> None:
+        seconds, fraction = divmod(self.timeout_register, SECOND)
+        if address == Csr.SPLIT_TIMEOUT_HI:
+            self.timeout_register = (value & 7) * SECOND + fraction
+        elif address == Csr.SPLIT_TIMEOUT_LO:
+            self.timeout_register = seconds * SECOND + (value >> 19) * CYCLE
+
+    def add_login(self, login: TrackedLogin, management_agent: int) -> None:
+        """Add a login that was granted, with what is known of its logical unit."""
+        self.logins[login.address] = login
+        if (unit := self.management_agents.get(management_agent)) and login.lun is not None:
+            login.device_type = unit.luns.get(login.lun)
+        index = login.lun or 0 if self.newest_unit is None else self.newest_unit
+        if self.settings and 0 <= index < len(self.disks):
+            login.settings = self.settings.for_lun(index)
+            login.block_size = login.settings.block_size if self.disks[index] else None
 
     def login_at(self, offset: int) -> TrackedLogin | None:
         """The login whose fetch agent has a register at this address."""

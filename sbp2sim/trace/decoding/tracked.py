@@ -13,8 +13,8 @@ from busmodel.transfer import Segment
 from sbp2sim.protocol import CommandOrb, Function, ManagementOrb, PageTableElement, Status
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
-from sbp2sim.rbc import CdbInfo
 from sbp2sim.text import display_name
+from sbp2sim.units import CdbInfo, UnitSettings
 
 if TYPE_CHECKING:
     from sbp2sim.trace.decoding.decoded import DataMoved
@@ -38,11 +38,17 @@ class TrackedLogin:
     fifo: int | None = None
     login_id: int | None = None
     lun: int | None = None
+    #: Of its logical unit: the device type in the ROM, and if it is simulated, the settings and
+    #: (for a disk) the block size.
+    device_type: int | None = None
+    settings: UnitSettings | None = None
+    block_size: int | None = None
     #: It is known only by the shape of the traffic, until a status block answers one of its ORBs.
     inferred: bool = False
     #: A bus reset may have given its initiator another name.
     node_id_stale: bool = False
     written: list[int] = field(default_factory=list)  # to ORB_POINTER, and not fetched yet
+    last_start: "TrackedTransaction | None" = None  # the write of the newest of them
     next: int | None = None  # the last next_ORB seen, and not fetched yet
     tail: int | None = None  # the ORB whose next_ORB was null
     doorbell: bool = False
@@ -66,6 +72,8 @@ class TrackedCommand:
 
     status: Status | None = None
     ended_by: str | None = None
+    #: The target has tried to write its status, and the write failed.
+    status_failed = False
     #: Bytes in the buffer, bytes that the target has tried to move, and bytes that have moved.
     size = requested = moved = 0
     table_size = table_seen = 0
@@ -148,6 +156,7 @@ class TrackedManagement:
     target: str
     initiator: str
     number: int
+    agent: int  # the address of MANAGEMENT_AGENT
     address: int
     inferred: bool = False
     orb: ManagementOrb | None = None
@@ -176,6 +185,7 @@ class TrackedTransaction:
     #: Its role rests on its shape, because a capture lacks what would prove it.
     inferred: bool = False
     login: TrackedLogin | None = None
+    #: A write to ORB_POINTER gets its command once that has been fetched.
     command: TrackedCommand | None = None
     management: TrackedManagement | None = None
     #: A `RegisterName`, or the name of a core register.

@@ -89,6 +89,7 @@ _AGENT_STEPS: dict[str, str] = {
     AgentEvent.AGENT_RESET: "The agent has no list and no commands now. Only a write to ORB_POINTER"
     " starts it again.",
     AgentEvent.ORB_POINTER: "The agent keeps the address in ORB_POINTER and fetches from there.",
+    "FAST_START write": "The write brought the ORB itself, so the agent need not fetch it.",
     AgentEvent.DOORBELL: "The agent notes the ring. At the end of the list, that makes it read the"
     " last next_ORB again.",
     AgentEvent.NEXT_ORB: "next_ORB holds an address, so ORB_POINTER moves on to it. The agent"
@@ -147,6 +148,11 @@ _FIXED: dict[type[Event], str] = {
     events.Step: "The scenario takes this step next.",
     events.FaultAdded: "The simulator is told to go wrong on purpose, to try the driver.",
     events.FaultHit: "The simulator goes wrong here on purpose. The driver is not at fault.",
+    events.KernelMessage: "The guest's kernel wrote this line to its log at this moment.",
+    decoded.Unanswered: "ack_pending promised a response, and none has come. A requester gives up"
+    " after its split timeout, which is 100 ms unless it was set higher, and at a bus reset.",
+    decoded.LateResponse: "A requester that has given up ignores the response. It must not have"
+    " used the same tlabel again meanwhile, or it takes this for the answer to the newer request.",
     Capture: "A capture holds packets only, so the page can tell nothing of what went on inside a"
     " node, or of what came before the capture began.",
     Gap: "What follows may answer requests that are missing.",

@@ -25,9 +25,9 @@ from sbp2sim.protocol import (
 )
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.status import CommandStatus, StatusHeader
-from sbp2sim.rbc.inquiry import StandardData
-from sbp2sim.rbc.read_write import CapacityData
+from sbp2sim.sbc.read_write import CapacityData
 from sbp2sim.scsi.sense import FixedSense
+from sbp2sim.spc.inquiry import StandardData
 from sbp2sim.text import count
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding import decoded

@@ -37,6 +37,7 @@ _STATES = (events.AgentChange, events.LoginChange, events.PendingSenseChanged, e
 _TOPICS: dict[type[Event], str] = {
     events.Note: "narration",
     events.Step: "scenario lines",
+    events.KernelMessage: "kernel messages",
     decoded.RomRead: "ROM reads",
     decoded.Access: "registers",
     **dict.fromkeys(_STATES, "state changes"),
@@ -129,7 +130,7 @@ class RowBuilder:
             self._reset_began = None
         elif getattr(event, "cause", None) == AgentEvent.BUS_RESET:
             self._reset_began = self._reset_began or row
-        elif isinstance(event, decoded.Decoded):
+        elif isinstance(event, decoded.Decoded) and not isinstance(event, decoded.Unanswered):
             if isinstance(event, decoded.RomRead | decoded.DataMoved | decoded.PageTableFetched):
                 found = self._gathering.pop(_group(event.transaction), [])
             else:

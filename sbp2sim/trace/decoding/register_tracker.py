@@ -1,0 +1,96 @@
+"""The half of the decoder that follows an initiator's accesses to a target's registers."""
+
+from busmodel import Csr, Packet
+from busmodel.codes import WRITES
+from sbp2sim.protocol import AgentRegister
+from sbp2sim.protocol.registers import AGENT_REGISTERS, POINTER_MASK
+from sbp2sim.protocol.roles import RegisterName, Role
+from sbp2sim.target import power
+from sbp2sim.trace.decoding import inference
+from sbp2sim.trace.decoding.nodes import Nodes
+from sbp2sim.trace.decoding.orb_tracker import OrbTracker
+from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS, TrackedManagement, TrackedTransaction
+
+#: How many pointers that were written and not fetched are kept, for each agent.
+MAX_WAITING = 64
+_CORE_REGISTERS = {int(register): register.name for register in Csr} | {
+    power.NODE_POWER_STATE: "NODE_POWER_STATE",
+    power.UNIT_POWER_STATE: "UNIT_POWER_STATE",
+}
+
+
+class RegisterTracker:
+    """The follower of register accesses: it names each, and applies it to the agent's state."""
+
+    def __init__(self, nodes: Nodes, orbs: OrbTracker) -> None:
+        self._nodes, self._orbs = nodes, orbs
+
+    def classify(self, t: TrackedTransaction, request: Packet) -> None:
+        offset, pointer = request.offset, request.length == 8 and request.tcode in WRITES
+        if offset in _CORE_REGISTERS:
+            t.role, t.register = Role.REGISTER, _CORE_REGISTERS[offset]
+            return
+        target = self._nodes[t.responder]
+        orb = int.from_bytes(request.data) & POINTER_MASK if len(request.data) == 8 else None
+        login, management = None, offset in target.management_agents
+        if not management:
+            login = target.login_at(offset)
+            # A pointer that fits no register of a guessed agent shows that the guess was wrong.
+            misfit = login and pointer and offset != login.address + AgentRegister.ORB_POINTER
+            if not target.known and (login is None or (misfit and login.inferred)):
+                login = inference.guess_login(target, t.requester, request)
+                t.inferred = management = offset == target.guessed
+        if management:
+            t.role, t.orb, t.register = Role.REGISTER, orb, RegisterName.MANAGEMENT_AGENT
+        elif login and (name := AGENT_REGISTERS.get(offset - login.address)):
+            t.register = name
+            t.for_login(Role.REGISTER, login, orb)
+
+    def written(self, t: TrackedTransaction, request: Packet, *, done: bool) -> None:
+        """Take a write that may have arrived. Unless it is `done`, it may yet be refused."""
+        login, register = t.login, t.register
+        if login is None:
+            target = self._nodes[t.responder]
+            if register is RegisterName.MANAGEMENT_AGENT:
+                place = t.number, request.offset, UNKNOWN_ADDRESS if t.orb is None else t.orb
+                t.management = TrackedManagement(t.responder, t.requester, *place, t.inferred)
+                # The newest comes first: an older one at the same address may never have ended.
+                target.management[:] = [t.management, *target.management[: MAX_WAITING - 1]]
+            else:
+                target.core_register_written(request.offset, int.from_bytes(request.data[:4]))
+                if request.offset == Csr.RESET_START:
+                    self._orbs.drop_all(target, Csr.RESET_START.name)
+            return
+        if login.node_id_stale or login.login_id is None:
+            login.initiator, login.node_id_stale = t.requester, False
+        if register is RegisterName.ORB_POINTER:
+            login.starts += 1
+            if t.orb is not None:
+                if t.orb not in login.written:
+                    login.last_start = t
+                login.written.append(t.orb)
+                del login.written[:-MAX_WAITING]
+        elif register is RegisterName.DOORBELL:
+            login.doorbell = True
+        elif register is RegisterName.AGENT_RESET:
+            t.epoch = login.starts
+            if done:
+                self._orbs.drop(login, register)
+
+    def answered(self, t: TrackedTransaction) -> None:
+        """Take the outcome of such a write, now that its response has come."""
+        login = t.login
+        if login is None:
+            waiting = self._nodes[t.responder].management
+            if t.failure and t.management and t.management in waiting:
+                t.management.ended_by = "refusal of its address"
+                waiting.remove(t.management)
+        elif t.failure:
+            if t.register is RegisterName.ORB_POINTER and t.orb in login.written:
+                login.written.remove(t.orb)
+        elif t.register is RegisterName.AGENT_RESET:
+            if t.epoch == login.starts:
+                self._orbs.drop(login, t.register)
+            # A driver need not wait for the response before it starts the agent again.
+            for command in [c for c in login.commands if c.number < t.number]:
+                self._orbs.close(command, t.register)
