@@ -247,9 +247,14 @@ class Bus:
         return not (self._busy or self.listeners or self.interceptor)
 
     @property
+    def needs_packets(self) -> bool:
+        """Some listener, such as a trace, does not accept a `Burst`."""
+        return len(self.listeners) > self._burst_listeners
+
+    @property
     def takes_bursts(self) -> bool:
         """The bus is idle, and whatever observes it accepts a `Burst` in place of packets."""
-        return not (self._busy or self.interceptor) and len(self.listeners) == self._burst_listeners
+        return not (self._busy or self.interceptor or self.needs_packets)
 
     def request_turn(self, link: Link) -> None:
         """Enter `link` for arbitration. `Link.send` does this when its outbox was empty."""
