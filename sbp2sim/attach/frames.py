@@ -1,22 +1,35 @@
-"""The frames of the socket, and the node that a connection is. docs/socket.md has the protocol."""
+"""The frames of the socket, and how a stream is cut into them. docs/socket.md has the protocol."""
 
-import struct
-from collections import deque
-from collections.abc import Callable
 from enum import IntEnum
 
-from busmodel import Ack, Bus, BusReset, Link, Packet, Speed
-from configrom.wire import Wire, WireError, bits, wire
+from busmodel import Speed
+from configrom.wire import Wire, bits, wire
+
+MAX_BODY = 0xFFFF
+#: The time in a wait frame that has no deadline.
+NO_DEADLINE = 2**64 - 1
 
 
 class FrameKind(IntEnum):
+    """What a frame's body is."""
+
     PACKET = 1
     ACK = 2
     RESET = 3
+    WAIT = 4
+    TIME = 5
+    GENERATION = 6
+    STEP = 7
+    POSTED_RANGE = 8
+    POSTED_WRITE = 9
+    STORE = 10
+    FINDINGS = 11
 
 
 @wire(size=4)
 class FrameHeader(Wire):
+    """The start of every frame."""
+
     kind: int = bits(8, "What the body is", codes=FrameKind)
     speed: int = bits(8, "Of a packet", codes=Speed)
     length: int = bits(16, "Bytes in the body")
@@ -35,56 +48,47 @@ class BadFrame(ValueError):
     """The client has sent something that is no frame."""
 
 
-def check_header(header: FrameHeader) -> None:
-    """Refuse a frame as early as can be, without waiting for a body that may never come."""
-    if header.kind not in (FrameKind.PACKET, FrameKind.RESET):
+#: The kinds that a client may send, each with the shortest and the longest body.
+_BODY_SIZES: dict[int, tuple[int, int]] = {
+    FrameKind.PACKET: (0, MAX_BODY),
+    FrameKind.RESET: (0, 0),
+    FrameKind.WAIT: (8, 8),
+    FrameKind.GENERATION: (4, 4),
+    FrameKind.STEP: (0, MAX_BODY),
+    FrameKind.POSTED_RANGE: (16, 16),
+    FrameKind.STORE: (8, MAX_BODY),
+    FrameKind.FINDINGS: (0, 0),
+}
+
+
+def pack_frame(kind: FrameKind, body: bytes, speed: int = 0) -> bytes:
+    return FrameHeader(kind, speed, len(body)).pack() + body
+
+
+def take_frame(received: bytearray) -> tuple[FrameHeader, bytes] | None:
+    """Remove the first frame from a client's bytes, or return None if it is not whole yet.
+
+    A bad header raises BadFrame at once, without waiting for a body that may never come.
+    """
+    if len(received) < FrameHeader.SIZE:
+        return None
+    header = FrameHeader.unpack(bytes(received[: FrameHeader.SIZE]))
+    _check(header)
+    end = FrameHeader.SIZE + header.length
+    if len(received) < end:
+        return None
+    body = bytes(received[FrameHeader.SIZE : end])
+    del received[:end]
+    return header, body
+
+
+def _check(header: FrameHeader) -> None:
+    if header.kind not in _BODY_SIZES:
         raise BadFrame(f"a client cannot send a frame of kind {header.kind}")
-    if header.kind == FrameKind.RESET and header.length:
-        raise BadFrame(f"a client's reset frame is empty, but this one has {header.length} bytes")
+    least, most = _BODY_SIZES[header.kind]
+    if not least <= header.length <= most:
+        name = FrameKind(header.kind).name.lower().replace("_", " ")
+        size = f"has {'at least ' * (least < most)}{least} bytes" if most else "is empty"
+        raise BadFrame(f"a client's {name} frame {size}, but this one has {header.length} bytes")
     if header.kind == FrameKind.PACKET and header.speed > Speed.S3200:
         raise BadFrame(f"{header.speed} is not a speed code")
-
-
-class ClientLink(Link):
-    """Turns frames into bus traffic, and bus traffic into frames for `output`."""
-
-    def __init__(
-        self, bus: Bus, name: str, speed: Speed, output: Callable[[bytes], object]
-    ) -> None:
-        super().__init__(bus, name, speed)
-        self._output = output
-        # Acks go out in the order of the packets, even when a fault holds one of them back.
-        self._unacked: deque[Packet] = deque()
-        self._acks: dict[int, int] = {}
-
-    @property
-    def backlog(self) -> int:
-        return len(self._unacked)
-
-    def take(self, header: FrameHeader, body: bytes) -> None:
-        if header.kind == FrameKind.RESET:
-            self.bus.reset(self)
-            return
-        try:
-            packet = Packet.unpack(body, header.speed)
-        except WireError as error:
-            raise BadFrame(f"the packet is malformed: {error}") from None
-        self._unacked.append(packet)
-        self.send(packet, self._acked)
-
-    def _acked(self, packet: Packet, ack: int | None) -> None:
-        self._acks[id(packet)] = ack or Ack.MISSING
-        while self._unacked and id(self._unacked[0]) in self._acks:
-            self._frame(FrameKind.ACK, bytes([self._acks.pop(id(self._unacked.popleft()))]))
-
-    def receive(self, packet: Packet) -> Ack:
-        self._frame(FrameKind.PACKET, packet.pack(), packet.speed)
-        return Ack.PENDING if packet.is_request else Ack.COMPLETE
-
-    def identified(self, reset: BusReset) -> None:
-        count = len(reset.self_ids)
-        header = ResetHeader(reset.generation % 2**32, self.node_id, count)
-        self._frame(FrameKind.RESET, header.pack() + struct.pack(f">{count}I", *reset.self_ids))
-
-    def _frame(self, kind: FrameKind, body: bytes, speed: int = 0) -> None:
-        self._output(FrameHeader(kind, speed, len(body)).pack() + body)

@@ -1,17 +1,18 @@
-"""A Unix socket through which outside programs join the bus, each connection as a node."""
+"""The socket on the wall clock: outside programs join the bus, each connection as a node."""
 
 import itertools
 import math
 import os
-import socket
-import stat
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+import select
+from collections.abc import Callable
+from functools import partial
 
 import trio
 
-from busmodel import Speed, TopologyError
-from sbp2sim.attach.frames import BadFrame, ClientLink, FrameHeader, check_header
+from busmodel import TopologyError
+from sbp2sim.attach.client_link import ClientLink, Findings
+from sbp2sim.attach.frames import BadFrame, take_frame
+from sbp2sim.attach.listener import listen_at
 from sbp2sim.errors import InputError
 from sbp2sim.simulation import PathLike, Simulation
 from sbp2sim.trio_bridge import RealTimeBridge
@@ -31,70 +32,57 @@ async def serve_socket(
     path: PathLike,
     log: Log = lambda message: None,
     *,
+    findings: Findings | None = None,
     task_status: "trio.TaskStatus[None]" = trio.TASK_STATUS_IGNORED,
 ) -> None:
     """Listen at `path` until cancelled; start it with `nursery.start`. The bus must be paced.
 
-    `log` is told why a client lost its connection.
+    `log` is given the reason when a client loses its connection. `findings` returns the JSON
+    objects that answer a findings frame.
     """
-    bridge = simulation._bridge
+    bridge = simulation.bridge
     if not isinstance(bridge, RealTimeBridge):
         raise InputError("a socket needs open_simulation(paced=True)")
     numbers = itertools.count(1)
+    streams: set[trio.SocketStream] = set()
 
     async def serve_client(stream: trio.SocketStream) -> None:
-        await _Connection(simulation, bridge, stream, f"client{next(numbers)}").run(log)
+        name = f"client{next(numbers)}"
+        # A client that has closed leaves first, or its bus reset would hit the one that follows it.
+        with trio.move_on_after(STALL_LIMIT):
+            while any(map(_has_hung_up, streams)):
+                await trio.sleep(0.001)
+        streams.add(stream)
+        try:
+            await _Connection(simulation, bridge, stream, name, findings).run(log)
+        finally:
+            streams.remove(stream)
 
-    with _listening(os.fspath(path)) as listening:
+    with listen_at(os.fspath(path)) as listening:
         listener = trio.SocketListener(trio.socket.from_stdlib_socket(listening))
         task_status.started()
         await trio.serve_listeners(serve_client, [listener])
 
 
-@contextmanager
-def _listening(path: str) -> Iterator[socket.socket]:
-    _clear_stale(path)
-    with socket.socket(socket.AF_UNIX) as listening:
-        mask = os.umask(0o177)  # so that it is never, even for a moment, open to others
-        try:
-            listening.bind(path)
-        except OSError as error:
-            raise InputError(f"{path}: cannot listen there: {error.strerror or error}") from None
-        finally:
-            os.umask(mask)
-        try:
-            listening.listen(socket.SOMAXCONN)
-            yield listening
-        finally:
-            with suppress(OSError):
-                os.unlink(path)
-
-
-def _clear_stale(path: str) -> None:
-    """Remove the socket that a killed server has left, and nothing else."""
-    if not os.path.lexists(path):
-        return
-    if not stat.S_ISSOCK(os.lstat(path).st_mode):
-        raise InputError(f"{path}: this exists and is not a socket, so it is not replaced")
-    # A datagram probe tells live from dead without joining, and so resetting, a live bus.
-    with socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as probe:
-        try:
-            probe.connect(path)
-        except ConnectionRefusedError:
-            os.unlink(path)
-            return
-        except OSError:
-            pass
-    raise InputError(f"{path}: another server is listening there")
+def _has_hung_up(stream: trio.SocketStream) -> bool:
+    poll = select.poll()
+    poll.register(stream.socket.fileno(), select.POLLHUP)
+    return bool(poll.poll(0))
 
 
 class _Connection:
+    """One client's stream, with a task that reads it and a task that writes it."""
+
     def __init__(
-        self, simulation: Simulation, bridge: RealTimeBridge, stream: trio.SocketStream, name: str
+        self,
+        simulation: Simulation,
+        bridge: RealTimeBridge,
+        stream: trio.SocketStream,
+        name: str,
+        findings: Findings | None,
     ) -> None:
         self._bridge, self._stream, self._bus = bridge, stream, simulation.bus
-        speed = max((t.node.speed for t in simulation.targets.values()), default=Speed.S400)
-        self._link = ClientLink(self._bus, name, speed, self._output)
+        self._link = ClientLink(simulation, name, self._output, findings=findings)
         self._unsent = bytearray()
         self._wake = trio.Event()
         self._scope = trio.CancelScope()
@@ -113,7 +101,7 @@ class _Connection:
                 nursery.start_soon(self._read)
         if self._complaint:
             log(f"{link.name} is disconnected: {self._complaint}")
-        self._bridge.inject(lambda: self._bus.unplug(link))
+        self._bridge.inject(link.close)
 
     def _end(self, complaint: str | None = None) -> None:
         self._complaint = self._complaint or complaint
@@ -160,17 +148,12 @@ class _Connection:
 
     async def _take_frames(self, pending: bytearray) -> None:
         for count in itertools.count(1):
-            if len(pending) < FrameHeader.SIZE:
+            if (frame := take_frame(pending)) is None:
                 return
-            header = FrameHeader.unpack(bytes(pending[: FrameHeader.SIZE]))
-            check_header(header)
-            end = FrameHeader.SIZE + header.length
-            if len(pending) < end:
-                return
-            body = bytes(pending[FrameHeader.SIZE : end])
-            del pending[:end]
-            self._bridge.inject(lambda: self._link.take(header, body))  # noqa: B023
+            self._bridge.inject(partial(self._link.take, *frame))
+            if self._link.unanswered > MAX_BACKLOG:
+                raise BadFrame(f"it has more than {MAX_BACKLOG} waits and steps outstanding")
             if not count % 16:
                 await trio.lowlevel.checkpoint()  # a flood must not starve the other clients
-            while self._link.backlog >= MAX_BACKLOG:
+            while self._link.unacked >= MAX_BACKLOG:
                 await trio.sleep(0.001)

@@ -1,12 +1,13 @@
 """The steps of the language. Importing a module declares its steps."""
 
-from sbp2sim.scenario.steps import commands, faults, logins, operator, raw
+from sbp2sim.scenario.steps import commands, faults, logins, operator, raw, waiting
 
 #: In the order of the manual.
 GROUPS = {
     "Logins": logins,
     "Commands": commands,
     "Raw": raw,
-    "From outside": operator,
+    "Time, cables, power and the medium": operator,
     "Faults": faults,
+    "Waiting for a driver": waiting,
 }
