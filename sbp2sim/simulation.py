@@ -43,7 +43,7 @@ class _MediumRecorder:
 
     @property
     def active(self) -> bool:
-        return bool(self._bus.listeners)
+        return self._bus.needs_packets
 
     def exchanged(self, blocks: int, medium: dict[str, Any]) -> None:
         self._bus.emit(MediumChange(*self._unit, blocks, medium))
@@ -110,9 +110,12 @@ class Simulation:
         """The bus time in seconds."""
         return self.timeline.now / SECOND
 
-    def subscribe(self, listener: Listener) -> Callable[[], None]:
-        """Have `listener` called with every event. Call the returned function to end that."""
-        return self.bus.subscribe(listener)
+    def subscribe(self, listener: Listener, *, bursts: bool = False) -> Callable[[], None]:
+        """Have `listener` called with every event. Call the returned function to end that.
+
+        With `bursts`, a run of data packets may come as one `busmodel.Burst`, which is faster.
+        """
+        return self.bus.subscribe(listener, bursts=bursts)
 
     def note(self, text: str) -> None:
         """Put a remark into the event stream."""

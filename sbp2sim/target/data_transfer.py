@@ -85,7 +85,7 @@ class DataMover:
             raise RequestFailed.illegal()
         payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
         limits = self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes
-        self._transfer = Transfer(*limits, tag=RequestTag(Role.DATA, self.lun))
+        self._transfer = Transfer(*limits, tag=RequestTag(Role.DATA, self.lun), bursts=True)
         if orb.page_table_present:
             table = Transfer(*limits, tag=RequestTag(Role.PAGE_TABLE, self.lun))
             start = self._table_start[:size]
