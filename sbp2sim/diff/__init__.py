@@ -1,4 +1,4 @@
-"""The first meaningful difference between two traces. See docs/replay.md."""
+"""The first meaningful difference between two traces. See docs/diff.md."""
 
 from sbp2sim.diff.compare import diff_traces
 from sbp2sim.diff.difference import Difference, Location

@@ -16,11 +16,12 @@ from operator import attrgetter, eq
 from busmodel import BusReset, Event, Packet, TCode
 from sbp2sim.diff import fields
 from sbp2sim.diff.difference import Difference, other_event, report
-from sbp2sim.diff.entries import HEARD, Annotator, Entry
+from sbp2sim.diff.entries import Entry, EntryReader
 from sbp2sim.diff.fields import Mismatch
 from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
 from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.captures import unknown
+from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 
 #: Data packets of one side that may wait for their like on the other.
 MAX_WAITING = 16_384
@@ -41,26 +42,26 @@ class _Chunk:
 
 
 class _Side:
+    """One of the two traces: the entries that are compared, and its data that waits."""
+
     def __init__(self, source: Iterator[Event], *, every_packet: bool, events: bool) -> None:
         self._source = source
-        self.annotator = Annotator()
+        self.reader = EntryReader()
         self.data: deque[_Chunk] = deque()
         self.entries = self._entries(every_packet, events)
 
     def _entries(self, every_packet: bool, events: bool) -> Iterator[Entry]:
-        feed = self.annotator.feed
+        feed = self.reader.feed
         for event in self._source:
             entry = feed(event)
             if not isinstance(event, Packet):
                 if events or isinstance(event, BusReset):
                     yield entry
-            elif every_packet:
-                entry.position = entry.position if event.data else None
-                yield entry
             elif (
-                event.data
+                every_packet
+                or event.data
                 or event.rcode
-                or event.ack not in HEARD
+                or event.ack not in ACCEPTED_ACKS
                 # What is left only asks for data, or says that a write went well.
                 or (event.tcode is not TCode.WRITE_RESPONSE and entry.position is None)
             ):
@@ -68,11 +69,13 @@ class _Side:
 
     def queue(self, entry: Entry) -> None:
         assert entry.seen
-        assert entry.request
-        self.data.append(_Chunk(entry, entry.seen.packet, entry.request.offset))
+        request = entry.seen.transaction.request or entry.seen.packet
+        self.data.append(_Chunk(entry, entry.seen.packet, request.offset))
 
 
 class _Comparison:
+    """A walk through both sides, up to their first difference."""
+
     def __init__(self, a: _Side, b: _Side, *, time: bool, labels: bool, events: bool) -> None:
         self._a, self._b, self._events = a, b, events
         self._extra = ("tlabel",) * labels + ("time",) * time
@@ -172,7 +175,7 @@ class _Comparison:
 
 
 def _stray(data: Entry | None, other: Entry | None) -> bool:
-    """`other` looks like the data packet beside it, but was refused or went astray."""
+    """`other` looks like the data packet beside it, but was refused or went to another address."""
     if not (data and other and data.seen and other.seen) or data.position is None:
         return False
     p, q = data.seen.packet, other.seen.packet
@@ -207,12 +210,12 @@ def diff_traces(
     """The first difference between two trace or capture files, or None.
 
     `time` and `labels` compare those too, packet by packet. `events` adds all that no packet
-    shows: settings, the target's inner states, steps and notes.
+    shows: settings, the targets' own events, steps and notes.
     """
     if not (time or labels or events) and all(x != "-" and os.path.isfile(x) for x in (a, b)):
-        held: list[str] = []
-        if _same_packets(Source(a, held.append, progress), Source(b, held.append)):
-            for message in held:
+        warnings: list[str] = []
+        if _same_packets(Source(a, warnings.append, progress), Source(b, warnings.append)):
+            for message in warnings:
                 warn(message)
             return None
     first, second = Source(a, warn, progress), Source(b, warn)
@@ -224,10 +227,10 @@ def diff_traces(
         if found is None:
             return None
         mismatch, x, y = found
-        named = [entry for entry in (x, y) if entry and entry.seen and entry.seen.role != "other"]
+        named = [entry for entry in (x, y) if entry and entry.role is not Role.OTHER]
         if mismatch.field == "length":
             named.sort(key=lambda entry: entry.position is None)
         about = named[0] if named else x or y
         assert about
         places = first.place(x), second.place(y)
-        return report(mismatch, about, places, ours.annotator.before(x))
+        return report(mismatch, about, places, ours.reader.before(x))

@@ -33,9 +33,11 @@ _SUBJECTS = {
 
 @dataclass(frozen=True, slots=True)
 class Location:
-    """Where one side stands. `packet` counts from 1, as `show -v` does; `time` is in ns.
+    """The place of a difference on one side.
 
-    What is not known is None, and so is all but `name` where the trace has ended.
+    `packet` counts from 1, as `show -v` does; `time` is in ns.
+
+    What is not known is None. Where the trace has ended, only `name` is set.
     """
 
     name: str
@@ -53,10 +55,11 @@ class Location:
 
 @dataclass(frozen=True, slots=True)
 class Difference:
-    """`field` of `subject` is `expected` at `a` and `actual` at `b`. `str` gives the report.
+    """A difference: `field` of `subject` is `expected` at `a`, and `actual` at `b`.
 
     `command` and `orb` name the request concerned. `offset` is that of a differing byte: in the
-    command's data if it is data, and otherwise in the packet. `before` tells what led up to it.
+    command's data if it is data, and otherwise in the packet. `before` has the lines that led up
+    to it. `str` gives the report.
     """
 
     subject: str
@@ -90,13 +93,8 @@ class Difference:
         return printable(f"{where}{self.subject}: {self.field}: {values}")
 
     def to_json(self) -> dict[str, Any]:
+        """The object that `--json` prints."""
         return dataclasses.asdict(self)
-
-
-def told(event: Event) -> str:
-    line = describe(event)
-    who = f"{line.actor} -> {line.peer}" if line.peer else line.actor
-    return f"{who} {line.text}".strip()
 
 
 def subject_of(entry: Entry) -> str:
@@ -104,12 +102,12 @@ def subject_of(entry: Entry) -> str:
     if seen is None:
         reset = isinstance(entry.event, BusReset)
         return "a bus reset" if reset else f"the {entry.event.kind} event"
-    subject = entry.register or _SUBJECTS[seen.role]
+    subject = seen.transaction.register or _SUBJECTS[seen.role]
     if seen.orb is None or seen.role is Role.REGISTER:
         return subject
     if seen.role in (Role.ORB, Role.MANAGEMENT_ORB) and not seen.packet.data:
         return f"the fetch of ORB {seen.orb:08x}"
-    name = f"{entry.command.name}, " if entry.command else ""
+    name = f"{entry.title}, " if entry.title else ""
     return f"{subject} of {name}ORB {seen.orb:08x}".removeprefix("the ORB of ")
 
 
@@ -129,7 +127,7 @@ def doing(entry: Entry, *, subject: bool = False) -> str:
 def place_of(name: str, entry: Entry | None, line: int | None = None) -> Location:
     if entry is None:
         return Location(name)
-    seen, text = entry.seen, told(entry.seen or entry.event)
+    seen, text = entry.seen, str(describe(entry.seen or entry.event))
     if seen and seen.role is Role.STATUS and len(seen.packet.data) >= MIN_STATUS_SIZE:
         text += f" ({Status.unpack(seen.packet.data)})"
     return Location(name, line, seen.number if seen else None, entry.event.time, text)
@@ -139,17 +137,16 @@ def report(
     mismatch: Mismatch, about: Entry, places: tuple[Location, Location], before: list[Event]
 ) -> Difference:
     shown = [event for event in before if not describe(event).minor][-CONTEXT:]
-    served = about.seen is not None and about.seen.role is not Role.REGISTER
     return Difference(
         subject_of(about),
         mismatch.field,
         mismatch.expected,
         mismatch.actual,
         *places,
-        command=about.command.name if served and about.command else None,
+        command=about.title,
         orb=about.seen.orb if about.seen else None,
         offset=mismatch.offset,
-        before=tuple(f"{event.time / 1e6:10.3f} ms  {told(event)}" for event in shown),
+        before=tuple(f"{event.time / 1e6:10.3f} ms  {describe(event)}" for event in shown),
     )
 
 

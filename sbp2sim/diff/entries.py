@@ -1,97 +1,67 @@
-"""One side of a comparison: each event with what the decoder knows of it."""
+"""One side of a comparison: each event with its place in the file and its decoded form."""
 
 from collections import deque
 from dataclasses import dataclass
 
-from busmodel import Ack, BusReset, Event, Packet
-from busmodel.codes import RESPONSE_TO
-from configrom.wire import Wire
+from busmodel import Event
 from sbp2sim.protocol.roles import Role
-from sbp2sim.trace.decoding.decoded import (
-    Access,
-    CommandFetched,
-    Failed,
-    ManagementFetched,
-    PacketSeen,
-)
+from sbp2sim.trace.decoding.decoded import PacketSeen
 from sbp2sim.trace.decoding.decoder import Decoder
+from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 
-HEARD = (Ack.COMPLETE, Ack.PENDING)
 REMEMBERED = 256
-MAX_COMMANDS = 4096
-
-
-@dataclass(slots=True)
-class Command:
-    """A fetched ORB, and how much of its data has moved."""
-
-    name: str
-    fields: Wire | None
-    moved: int = 0
 
 
 @dataclass(slots=True)
 class Entry:
-    """The event at `index` (from 0). The rest is for packets: `request` is a request itself,
-    or what a response answers, and `position` is where data lies in its command's transfer."""
+    """The event at `index` (from 0). If it is a packet, `seen` is what the decoder made of it."""
 
     event: Event
     index: int
     seen: PacketSeen | None = None
-    request: Packet | None = None
-    command: Command | None = None
-    position: int | None = None
-    register: str | None = None
+
+    @property
+    def role(self) -> Role:
+        return self.seen.role if self.seen else Role.OTHER
+
+    @property
+    def position(self) -> int | None:
+        """Where an accepted data packet lies among the bytes that its command moves."""
+        seen = self.seen
+        if seen and seen.packet.ack in ACCEPTED_ACKS and not seen.packet.rcode:
+            return seen.transaction.position
+        return None
+
+    @property
+    def title(self) -> str | None:
+        """The command or management function that a target's request serves."""
+        if self.seen is None or self.role in (Role.REGISTER, Role.ROM):
+            return None
+        t = self.seen.transaction
+        return t.command.title if t.command else t.management.name if t.management else None
 
 
-class Annotator:
-    """Feed it every event of one trace. It remembers the last few that were decoded."""
+class EntryReader:
+    """A decoder that makes an `Entry` of each event, and remembers the last that it decoded."""
 
     def __init__(self) -> None:
         self._decoder = Decoder(packets=True)
         self._index = -1
-        self._asked: dict[tuple[int, int, int], Packet] = {}
-        self._commands: dict[int | None, Command] = {}
         self._recent: deque[tuple[int, Event]] = deque(maxlen=REMEMBERED)
 
     def feed(self, event: Event) -> Entry:
         self._index = index = self._index + 1
-        seen = register = None
+        seen = None
         for item in self._decoder.feed(event):
             if type(item) is PacketSeen:
                 seen = item
-                continue
-            # What the decoder only now concludes lies before this packet.
-            self._recent.append((index if seen or item is event else index - 1, item))
-            if isinstance(item, CommandFetched):
-                name = f"{item.info.name} {item.info.summary}".strip()
-                self._fetched(item.address, Command(name, item.info.fields))
-            elif isinstance(item, ManagementFetched):
-                self._fetched(item.address, Command(item.name, item.orb))
-            elif isinstance(item, Access | Failed):
-                register = item.register
-        if seen is None:
-            if isinstance(event, BusReset):
-                self._asked.clear()
-            return Entry(event, index)
-        packet = seen.packet
-        request: Packet | None = packet
-        if packet.tcode in RESPONSE_TO:
-            self._asked[packet.source, packet.destination, packet.tlabel] = packet
-        else:
-            request = self._asked.get((packet.destination, packet.source, packet.tlabel))
-        command, position = self._commands.get(seen.orb), None
-        if command and seen.role is Role.DATA and packet.ack in HEARD and not packet.rcode:
-            position = command.moved
-            command.moved += packet.length if packet.data else 0
-        return Entry(event, index, seen, request, command, position, register)
-
-    def _fetched(self, address: int, command: Command) -> None:
-        self._commands.pop(address, None)
-        self._commands[address] = command
-        if len(self._commands) > MAX_COMMANDS:
-            del self._commands[next(iter(self._commands))]
+            else:  # what the decoder concludes ahead of a packet lies before it
+                self._recent.append((index if seen or item is event else index - 1, item))
+        return Entry(event, index, seen)
 
     def before(self, entry: Entry | None) -> list[Event]:
         """What was decoded shortly before `entry`, or before the end."""
         return [item for index, item in self._recent if entry is None or index < entry.index]
+
+
+Annotator = EntryReader

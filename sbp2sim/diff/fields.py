@@ -8,16 +8,17 @@ from busmodel import CONFIG_ROM, Ack, BusReset, Event, Lock, Packet, RCode, Spee
 from busmodel.topology import SelfId
 from configrom.wire import Wire, code_name
 from sbp2sim import protocol
-from sbp2sim.diff.entries import HEARD, Entry
+from sbp2sim.diff.entries import Entry
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import CommandStatus, StatusHeader
 from sbp2sim.trace.captures import unknown
+from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 
 SHOWN = 80
 _CODES = {"tcode": TCode, "speed": Speed, "rcode": RCode, "ack": Ack, "extended_tcode": Lock}
 _DIGITS = {"source": 4, "destination": 4, "offset": 12}
 HEADER = ("tcode", "source", "destination", "offset", "rcode", "extended_tcode")
-_TELLING = ("orb_offset", "resp", "sbp_status", "status", "sense_key", "asc", "ascq")
+_DECISIVE = ("orb_offset", "resp", "sbp_status", "status", "sense_key", "asc", "ascq")
 _FORMATS: dict[Role, tuple[type[Wire], ...]] = {
     Role.MANAGEMENT_ORB: (protocol.ManagementOrb,),
     Role.ORB: (protocol.CommandOrb,),
@@ -27,7 +28,7 @@ _FORMATS: dict[Role, tuple[type[Wire], ...]] = {
 
 
 class Mismatch(NamedTuple):
-    """`offset` is that of the byte, in the command's data or else in the packet's."""
+    """A field that differs. `offset` counts bytes in the command's data, or in the packet."""
 
     field: str
     expected: str
@@ -50,13 +51,12 @@ def packet_mismatch(a: Entry, b: Entry, *, exact: bool = False) -> Mismatch | No
     hidden = unknown(p) | unknown(q)
     if found := header_mismatch(p, q, HEADER):
         return found
-    known = a if a.seen and a.seen.role != Role.OTHER else b
+    known = a if a.role is not Role.OTHER else b
     if (at := first_unequal(p.data, q.data)) is not None:
-        is_status = known.seen and known.seen.role is Role.STATUS
-        found = _status_mismatch(p.data, q.data) if is_status else None
+        found = _status_mismatch(p.data, q.data) if known.role is Role.STATUS else None
         return found or _data_mismatch(known, p.data, q.data, at)
-    both_heard = not exact and p.ack in HEARD and q.ack in HEARD
-    rest = ("length", "speed") if both_heard or "ack" in hidden else ("length", "speed", "ack")
+    both_accepted = not exact and p.ack in ACCEPTED_ACKS and q.ack in ACCEPTED_ACKS
+    rest = ("length", "speed") if both_accepted or "ack" in hidden else ("length", "speed", "ack")
     return header_mismatch(p, q, rest)
 
 
@@ -76,8 +76,7 @@ def _show(name: str, value: int) -> str:
 
 def _layout(entry: Entry, size: int) -> Iterator[tuple[str, type[Wire]]]:
     """The formats that lie end to end in a packet's data, each with a prefix for its fields."""
-    role = entry.seen.role if entry.seen else Role.OTHER
-    name = entry.command.name if entry.command else ""
+    role, name = entry.role, entry.title
     if role is Role.PAGE_TABLE:
         for index in range(size // protocol.PageTableElement.SIZE):
             yield f"element {index} ", protocol.PageTableElement
@@ -100,12 +99,11 @@ def _data_mismatch(entry: Entry, a: bytes, b: bytes, at: int) -> Mismatch:
                 return Mismatch(prefix + found.field, found.expected, found.actual, at)
             break
         start += form.SIZE
-    role = entry.seen.role if entry.seen else Role.OTHER
-    field, offset = f"byte {at}", at
+    role, field, offset = entry.role, f"byte {at}", at
     if role is Role.ORB and at >= protocol.CommandOrb.SIZE:
         field = f"CDB byte {at - protocol.CommandOrb.SIZE}"
-    elif role is Role.ROM and entry.request:
-        field = f"ROM byte at {0x400 + entry.request.offset - CONFIG_ROM + at:x}h"
+    elif role is Role.ROM and entry.seen and (request := entry.seen.transaction.request):
+        field = f"ROM byte at {0x400 + request.offset - CONFIG_ROM + at:x}h"
     elif entry.position is not None:
         offset += entry.position
         field = f"data byte {offset}"
@@ -117,7 +115,7 @@ def _status_mismatch(a: bytes, b: bytes) -> Mismatch | None:
     start = 0
     for form in StatusHeader, CommandStatus:
         by_name = {field.name: field for field in form.FIELDS}
-        for field in (by_name[name] for name in _TELLING if name in by_name):
+        for field in (by_name[name] for name in _DECISIVE if name in by_name):
             found = _wire_mismatch(form, a[start:], b[start:], field.position)
             if found and found.expected != found.actual:
                 return found._replace(offset=start + field.position // 8)

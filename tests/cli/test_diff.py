@@ -46,7 +46,7 @@ def test_progress_is_shown_for_a_long_file_only(trace, monkeypatch):
     cli("diff", trace, trace)
     assert not shown
     long = record(trace.parent, "login\nready\nread 0 blocks=4096", "long")
-    monkeypatch.setattr("sbp2sim.diff.source.EVENTS_PER_REPORT", 50)
+    monkeypatch.setattr("sbp2sim.trace.reader.EVENTS_PER_REPORT", 50)
     for command in ("diff", long, long), ("replay", long):
         shown.clear()
         assert cli(*command).status == 0
