@@ -5,7 +5,9 @@ from contextlib import ExitStack
 from typing import Any
 
 from sbp2sim.errors import InputError
+from sbp2sim.mmc import CdromUnit
 from sbp2sim.rbc import RbcUnit
+from sbp2sim.sbc import SbcUnit
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.scsi.describe import CdbInfo, describe_command
 from sbp2sim.scsi.settings import UnitSettings
@@ -14,12 +16,24 @@ from sbp2sim.storage.image import PathLike
 from sbp2sim.storage.profile import Profile
 from sbp2sim.values import quoted
 
-__all__ = ["CdbInfo", "StorageUnit", "UnitSettings", "describe_cdb", "open_unit"]
+__all__ = [
+    "CdbInfo",
+    "CdromUnit",
+    "RbcUnit",
+    "SbcUnit",
+    "StorageUnit",
+    "UnitSettings",
+    "describe_cdb",
+    "open_unit",
+]
 
 #: The class for each value of the setting `profile`.
-UNITS: dict[str, type[StorageUnit]] = {name: kind for kind in (RbcUnit,) for name in kind.PROFILES}
+UNITS: dict[str, type[StorageUnit]] = {
+    name: kind for kind in (RbcUnit, SbcUnit, CdromUnit) for name in kind.PROFILES
+}
 
 _DEFAULTS = UnitSettings()
+_BY_DEVICE_TYPE = {0x00: UnitSettings(profile="sbc"), 0x05: UnitSettings(profile="cdrom")}
 
 
 def profile_for(settings: UnitSettings) -> Profile:
@@ -39,7 +53,9 @@ def describe_cdb(
     cdb: bytes, settings: UnitSettings | None = None, device_type: int | None = None
 ) -> CdbInfo:
     """Decode any bytes as a CDB, for a unit with these `settings`, or else of this device type."""
-    settings = settings or _DEFAULTS
+    settings = settings or _BY_DEVICE_TYPE.get(
+        -1 if device_type is None else device_type, _DEFAULTS
+    )
     opcode = cdb[0] if cdb else -1
     command = profile_for(settings).by_opcode.get(opcode)
     return describe_command(cdb, command or _KNOWN.get(opcode), settings.block_size)

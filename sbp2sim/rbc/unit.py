@@ -64,4 +64,13 @@ def _profile(
     return profile
 
 
-CHECKS.append(RbcUnit.profile_for)  # which refuses object opcodes that are taken
+def _check_objects(settings: UnitSettings) -> None:
+    if "objects" in settings.enable:
+        if settings.profile not in RbcUnit.PROFILES:
+            raise InputError(
+                f"enable: objects belong to RBC, not to the profile {settings.profile}"
+            )
+        RbcUnit.profile_for(settings)  # which refuses opcodes that are taken
+
+
+CHECKS.append(_check_objects)

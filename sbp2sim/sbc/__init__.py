@@ -1,1 +1,5 @@
-"""The SCSI Block Commands. RBC is a subset of them, and a CD drive borrows some too."""
+"""The SCSI Block Commands and their disk. RBC is a subset of them, and a CD drive uses some."""
+
+from sbp2sim.sbc.unit import SbcUnit
+
+__all__ = ["SbcUnit"]

@@ -4,7 +4,7 @@ from typing import Any, Protocol
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import Access, Cdb10, command, control_field, opcode_field
+from sbp2sim.scsi.commands import Access, Cdb10, command, control_field, opcode_field, reply
 from sbp2sim.scsi.describe import flags
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
@@ -16,7 +16,7 @@ __all__ = ["Read10", "Write10"]
 
 
 def describe_range(cdb: Any) -> list[str]:
-    return [f"lba {cdb.lba}", count(cdb.blocks, "block"), *flags(cdb, "fua")]
+    return [f"lba {cdb.lba}", count(cdb.blocks, "block"), *flags(cdb, "dpo", "fua", "bytchk")]
 
 
 #: The options of a command that reads a range of blocks, and of one that writes it.
@@ -28,13 +28,38 @@ WRITES = READS | {"access": Access.WRITE}
 class CapacityData(Wire):
     """The data of READ CAPACITY."""
 
-    last_lba: int = bits(32, "Address of the last block")
+    last_lba: int = bits(32, "Address of the last block; FFFFFFFFh if it is higher")
     block_size: int = bits(32, "Bytes in a block")
 
 
 @command("READ CAPACITY", 0x25, Cdb10, "in", CapacityData.SIZE)
 async def read_capacity(unit: StorageUnit, task: Task, cdb: Cdb10) -> None:
-    await task.send(CapacityData(unit.loader.require_present().blocks - 1, unit.block_size).pack())
+    last = unit.loader.require_present().blocks - 1
+    await task.send(CapacityData(min(last, 0xFFFF_FFFF), unit.block_size).pack())
+
+
+@wire(size=16)
+class ReadCapacity16(Wire):
+    """The CDB of READ CAPACITY(16)."""
+
+    opcode: int = opcode_field(0x9E)
+    action: int = bits(5, "Service action", at=byte(1, 4), default=0x10, hex=True)
+    allocation: int = bits(32, "Most bytes to return", at=byte(10), default=32)
+    control: int = control_field(15)
+
+
+@wire(size=32)
+class CapacityData16(Wire):
+    """The data of READ CAPACITY(16)."""
+
+    last_lba: int = bits(64, "Address of the last block")
+    block_size: int = bits(32, "Bytes in a block")
+
+
+@command("READ CAPACITY(16)", 0x9E, ReadCapacity16, "in", "allocation", service_action=0x10)
+async def read_capacity_16(unit: StorageUnit, task: Task, cdb: ReadCapacity16) -> None:
+    data = CapacityData16(unit.loader.require_present().blocks - 1, unit.block_size)
+    await reply(task, data.pack(), cdb.allocation)
 
 
 @wire(size=10)
@@ -67,6 +92,25 @@ class Write10(Wire):
 @command("WRITE(10)", 0x2A, Write10, "out", "blocks", **WRITES)
 async def write_10(unit: StorageUnit, task: Task, cdb: Write10) -> None:
     await write_blocks(unit, task, await unit.loader.require_ready(), cdb.lba, cdb.blocks, cdb.fua)
+
+
+@wire(size=16)
+class Read16(Wire):
+    """The CDB of READ(16)."""
+
+    opcode: int = opcode_field(0x88)
+    dpo: bool = bits(1, "Disable page out: the blocks are not worth caching", at=byte(1, 4))
+    fua: bool = bits(1, "Force unit access: go to the medium")
+    lba: int = bits(64, "First block", at=byte(2))
+    blocks: int = bits(32, "Blocks to move")
+    control: int = control_field(15)
+
+
+@wire(size=16)
+class Write16(Read16):
+    """The CDB of WRITE(16)."""
+
+    opcode: int = opcode_field(0x8A)
 
 
 @wire(size=10)
@@ -125,8 +169,11 @@ async def read_blocks(
         raise CheckCondition(codes.INVALID_FIELD)
     while lba < end:
         await loader.require_ready(generation)
+        busy_until = loader.volume.actuator.busy_until
         data = area.read(lba, min(PIECE // size, end - lba))
         lba += len(data) // size
+        if loader.volume.actuator.busy_until != busy_until:
+            await loader.volume.actuator.wait()
         await task.send(data)
 
 

@@ -50,6 +50,10 @@ class Command:
     always_answered: bool = False
     #: A mask of the bits, from byte 1 on, that the unit requires to be zero.
     unsupported: bytes = b""
+    #: Says whether a CDB moves its data at all, as BYTCHK does in VERIFY.
+    has_data: Callable[[Any], bool] = lambda cdb: True
+    #: What the low five bits of byte 1 must be, if the opcode stands for several commands.
+    service_action: int | None = None
 
     def variant(self, **changes: Any) -> Callable[[Handler], "Command"]:
         """A decorator that gives this command another handler, and other fields if named."""
@@ -60,12 +64,19 @@ class Command:
         size = self.format.SIZE
         if len(block) < size:
             raise CheckCondition(codes.INVALID_FIELD)
-        if block[size - 1]:
+        cdb = self.format.unpack(block)
+        if getattr(cdb, "control", 0):
             raise codes.invalid_at(size - 1)
         for index, mask in enumerate(self.unsupported, 1):
             if wrong := block[index] & mask:
                 raise codes.invalid_at(index, wrong.bit_length() - 1)
-        return self.format.unpack(block)
+        if not self.matches(block):
+            raise codes.invalid_at(1, 4)
+        return cdb
+
+    def matches(self, block: bytes) -> bool:
+        """Whether a command block with this opcode has the right service action."""
+        return self.service_action is None or self.service_action in (b & 0x1F for b in block[1:2])
 
 
 def command(

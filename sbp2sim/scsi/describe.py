@@ -27,8 +27,6 @@ _LENGTH_OF_GROUP = {0: 6, 1: 10, 2: 10, 4: 16, 5: 12}
 _OTHERS: dict[int, tuple[str, Direction | None]] = {
     0x01: ("REZERO UNIT", "none"),
     0x07: ("REASSIGN BLOCKS", "out"),
-    0x08: ("READ(6)", "in"),
-    0x0A: ("WRITE(6)", "out"),
     0x0B: ("SEEK(6)", "none"),
     0x1C: ("RECEIVE DIAGNOSTIC RESULTS", "in"),
     0x1D: ("SEND DIAGNOSTIC", "out"),
@@ -41,8 +39,6 @@ _OTHERS: dict[int, tuple[str, Direction | None]] = {
     0x3F: ("WRITE LONG(10)", "out"),
     0x41: ("WRITE SAME(10)", "out"),
     0x42: ("UNMAP or READ SUB-CHANNEL", None),
-    0x43: ("READ TOC/PMA/ATIP", "in"),
-    0x46: ("GET CONFIGURATION", "in"),
     0x4C: ("LOG SELECT", "out"),
     0x4D: ("LOG SENSE", "in"),
     0x51: ("READ DISC INFORMATION", "in"),
@@ -50,23 +46,14 @@ _OTHERS: dict[int, tuple[str, Direction | None]] = {
     0x56: ("RESERVE(10)", None),
     0x57: ("RELEASE(10)", None),
     0x85: ("ATA PASS-THROUGH(16)", None),
-    0x88: ("READ(16)", "in"),
-    0x8A: ("WRITE(16)", "out"),
-    0x8F: ("VERIFY(16)", None),
-    0x91: ("SYNCHRONIZE CACHE(16)", "none"),
     0x93: ("WRITE SAME(16)", "out"),
     0x9E: ("SERVICE ACTION IN(16)", "in"),
-    0xA0: ("REPORT LUNS", "in"),
     0xA1: ("ATA PASS-THROUGH(12) or BLANK", None),
     0xA3: ("MAINTENANCE IN", None),
-    0xA8: ("READ(12)", "in"),
-    0xAA: ("WRITE(12)", "out"),
-    0xAF: ("VERIFY(12)", None),
     0xBB: ("SET CD SPEED", "none"),
     0xBE: ("READ CD", "in"),
 }
 _SERVICE_ACTIONS = {
-    b"\x9e\x10": "READ CAPACITY(16)",
     b"\x9e\x12": "GET LBA STATUS",
     b"\xa3\x0c": "REPORT SUPPORTED OPERATION CODES",
 }
@@ -77,7 +64,7 @@ def describe_command(cdb: bytes, command: Command | None, block_size: int) -> Cd
     if not cdb:
         return CdbInfo("empty CDB", 0)
     opcode = cdb[0]
-    if command is None:
+    if command is None or not command.matches(cdb):
         unknown = f"{'vendor' if opcode >= 0xC0 else 'unknown'} command {opcode:02X}h"
         name, direction = _OTHERS.get(opcode, (unknown, None))
         length = _LENGTH_OF_GROUP.get(opcode >> 5, len(cdb))
@@ -87,7 +74,9 @@ def describe_command(cdb: bytes, command: Command | None, block_size: int) -> Cd
         summary = f"cut short at {len(cdb)} of {length} bytes"
         return CdbInfo(command.name, length, None, summary, command.direction)
     fields = command.format.unpack(cdb)
-    size = command.size
+    direction, size = command.direction, command.size
+    if not command.has_data(fields):
+        direction, size = "none", 0
     transfer = size if isinstance(size, int) else getattr(fields, size)
     if size == "blocks":
         transfer *= block_size
@@ -96,7 +85,7 @@ def describe_command(cdb: bytes, command: Command | None, block_size: int) -> Cd
         words.append(("up to " if size == "allocation" else "") + count(transfer, "byte"))
     summary = ", ".join(filter(None, words))
     exact = size != "allocation"
-    return CdbInfo(command.name, length, fields, summary, command.direction, transfer, exact)
+    return CdbInfo(command.name, length, fields, summary, direction, transfer, exact)
 
 
 def flags(fields: Wire, *names: str) -> list[str]:

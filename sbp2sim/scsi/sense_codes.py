@@ -46,6 +46,13 @@ MICROCODE_CHANGED = Sense(SenseKey.UNIT_ATTENTION, 0x3F, 0x01)
 
 WRITE_PROTECTED = Sense(SenseKey.DATA_PROTECT, 0x27, 0x00)
 
+MISCOMPARE = Sense(SenseKey.MISCOMPARE, 0x1D, 0x00)
+
+
+def located(sense: Sense, address: int) -> Sense:
+    """`sense` with an address in INFORMATION, unless that needs more than the field's 32 bits."""
+    return sense if address >> 32 else replace(sense, information=address)
+
 
 def invalid_at(byte: int, bit: int | None = None) -> CheckCondition:
     """INVALID FIELD IN CDB, pointing at the byte and bit at fault."""

@@ -1,15 +1,38 @@
 """What can be chosen about a logical unit."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import NamedTuple
 
 from sbp2sim.errors import InputError
 from sbp2sim.settings import Settings, setting
 from sbp2sim.values import DURATION, FLAG, ascii_text, choice, hex_number, integer, several
 
-MAX_BLOCKS = 1 << 32  # what READ(10) can address
+MAX_BLOCKS = 1 << 48
 DEFAULT_BLOCKS = 131072
 BLOCK_COUNT = integer(1, MAX_BLOCKS)
+
+
+class ProfileSettings(NamedTuple):
+    """What a profile means for the other settings and for the image."""
+
+    #: These replace the defaults of `UnitSettings`.
+    defaults: Mapping[str, object] = {}
+    #: The most blocks that its commands can address.
+    max_blocks: int = 1 << 32
+    #: Its image is never written, locked or created.
+    read_only: bool = False
+
+
+#: The values of the setting `profile`. `sbp2sim.units` has the class for each.
+PROFILES = {
+    "rbc": ProfileSettings(),
+    "rbc-1997": ProfileSettings(),
+    "sbc": ProfileSettings({"product": "SBC DISK"}, MAX_BLOCKS),
+    "cdrom": ProfileSettings(
+        {"product": "CD-ROM", "block_size": 2048, "removable": True}, (1 << 31) - 1, read_only=True
+    ),
+}
 #: A command set adds a function here that raises InputError for settings that it cannot take.
 CHECKS: list[Callable[["UnitSettings"], object]] = []
 
@@ -19,32 +42,34 @@ class UnitSettings(Settings):
     """The settings of one logical unit. Times are in seconds."""
 
     profile: str = setting(
-        "rbc", choice("rbc", "rbc-1997"), "ISO/IEC 14776-326, or the draft T10/97-260r0"
+        "rbc", choice(*PROFILES), "The command set: RBC, its 1997 draft, an SBC disk or a CD drive"
     )
     enable: tuple[str, ...] = setting(
-        (), several(choice("objects", "sbc3-power")), "Proposals to add to the profile"
+        (), several(choice("objects", "sbc3-power")), "Proposals to add to an RBC profile"
     )
     blocks: int | None = setting(
-        None, BLOCK_COUNT, f"Capacity in blocks; unset, the image's size or {DEFAULT_BLOCKS}"
+        None, BLOCK_COUNT, f"Capacity in blocks; if unset, the image's size or {DEFAULT_BLOCKS}"
     )
-    block_size: int = setting(512, integer(1, 0xFFFF, "BYTES"), "Bytes in a block")
-    removable: bool = setting(False, FLAG, "The medium can be ejected")
+    block_size: int = setting(512, integer(1, 0xFFFF, "BYTES"), "Bytes in a block; for cdrom 2048")
+    removable: bool = setting(False, FLAG, "The medium can be ejected; a CD always can")
     write_protect: bool = setting(False, FLAG, "The medium starts write-protected")
-    write_cache: bool = setting(True, FLAG, "The write cache is on until an initiator sets WCD")
+    write_cache: bool = setting(True, FLAG, "The write cache is on until an initiator turns it off")
     cache_size: int = setting(8 << 20, integer(0, 1 << 30, "BYTES"), "Size of the write cache")
     write_back: float | None = setting(
-        None, DURATION, "How long the cache holds data; unset, until it is full or flushed"
+        None, DURATION, "How long the cache holds data; if unset, until it is full or flushed"
     )
     spin_up: float = setting(0.0, DURATION, "How long the medium takes to reach speed")
     format_time: float = setting(10.0, DURATION, "How long FORMAT UNIT takes")
     vendor: str = setting("SBP2SIM", ascii_text(8), "Vendor in the INQUIRY data")
-    product: str = setting("RBC DISK", ascii_text(16), "Product in the INQUIRY data")
+    product: str = setting(
+        "RBC DISK", ascii_text(16), "Product in the INQUIRY data; each profile has its own"
+    )
     revision: str = setting("0001", ascii_text(4), "Revision, until microcode is downloaded")
     serial: str | None = setting(
-        None, ascii_text(28), "Serial number and master password; unset, the EUI-64 and LUN"
+        None, ascii_text(28), "Serial number and master password; if unset, the EUI-64 and LUN"
     )
     device_type: int | None = setting(
-        None, integer(0, 0x1F), "Peripheral device type; unset, 0Eh (00h in rbc-1997)"
+        None, integer(0, 0x1F), "Peripheral device type; if unset, the profile's"
     )
     object_opcodes: tuple[int, ...] = setting(
         (0xC0, 0xC1, 0xC2, 0xC3, 0xC4),
@@ -54,16 +79,30 @@ class UnitSettings(Settings):
     new_medium: str | None = setting(
         None,
         choice("event", "28h"),
-        "Announce a new medium by media event or 06/28/00; unset, event (28h in rbc-1997)",
+        "Announce a new medium by a media event or by 06/28/00; if unset, only rbc uses the event",
     )
     stop_conflicts: bool = setting(
-        False, FLAG, "Another's reservation bars a stop and allows a start, reversing Table 1"
+        False, FLAG, "Under a reservation, others may start the unit but not stop it"
     )
-    event_polling: bool = setting(True, FLAG, "Profile rbc takes GET EVENT STATUS NOTIFICATION")
+    event_polling: bool = setting(
+        True, FLAG, "The profile rbc accepts GET EVENT STATUS NOTIFICATION"
+    )
     wake_on_access: bool | None = setting(
         None,
         FLAG,
-        "A read or write wakes the unit from a commanded Idle or Standby; unset, with sbc3-power",
+        "Access wakes the unit from a commanded Idle or Standby; if unset, not in plain RBC",
+        omit_default=True,
+    )
+    seek_time: float = setting(
+        0.0,
+        DURATION,
+        "Time for each access to the medium that is not sequential",
+        omit_default=True,
+    )
+    transfer_rate: int | None = setting(
+        None,
+        integer(1, 1 << 40, "BYTES"),
+        "Bytes a second to or from the medium; if unset, it takes no time",
         omit_default=True,
     )
     force_image: bool = setting(
@@ -72,9 +111,22 @@ class UnitSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
+        profile = PROFILES[self.profile]
+        for name, value in profile.defaults.items():
+            if getattr(self, name) == getattr(UnitSettings, name):
+                object.__setattr__(self, name, value)
+        if (self.blocks or 0) > profile.max_blocks:
+            raise InputError(f"blocks: {too_many_blocks(self)}")
         if len(self.object_opcodes) != 5 or len(set(self.object_opcodes)) != 5:
             raise InputError("object-opcodes: give five different opcodes")
         if self.serial == "":
             raise InputError("serial: it cannot be empty, since it is the master password")
         for check in CHECKS:
             check(self)
+
+
+def too_many_blocks(settings: UnitSettings) -> str:
+    """The message for a medium that the profile's commands cannot address."""
+    limit = PROFILES[settings.profile].max_blocks
+    advice = "; profile=sbc reaches more" if limit < MAX_BLOCKS else ""
+    return f"the profile {settings.profile} reaches only {limit} blocks{advice}"

@@ -6,7 +6,7 @@ simulation's timeline: it may await `Task` and `TargetServices` methods, and not
 
 from abc import ABC, abstractmethod
 from collections import deque
-from collections.abc import Awaitable, Callable
+from collections.abc import Awaitable, Callable, Sequence
 from enum import Enum
 from typing import Any, Protocol, Self
 
@@ -102,6 +102,10 @@ class TargetServices(Protocol):
 
     @property
     def lun(self) -> int: ...
+
+    @property
+    def luns(self) -> Sequence[int]:
+        """The numbers of all the target's logical units."""
 
     def sleep(self, delay: int) -> Awaitable[None]: ...
 

@@ -8,16 +8,20 @@ from dataclasses import replace
 
 from sbp2sim.scsi.additional_sense import DRAFT_EVENT, EVENT, EventClass, MediaEvent
 from sbp2sim.scsi.sense import Sense, SenseKey
-from sbp2sim.scsi.sense_codes import MEDIUM_MAY_HAVE_CHANGED, NO_SENSE
+from sbp2sim.scsi.sense_codes import LOW_POWER, MEDIUM_MAY_HAVE_CHANGED, NO_SENSE
 from sbp2sim.scsi.unit import Nexus
 
 MAX_REMEMBERED = 1024
 
 
 class UnitAttentions:
-    """The logins of a unit, and the ways to report a condition to them."""
+    """The logins of a unit, and the ways to report a condition to them.
 
-    def __init__(self) -> None:
+    A unit with `polled_events` has no advisories, and keeps its events in one queue of its own.
+    """
+
+    def __init__(self, polled_events: bool = False) -> None:
+        self._polled = Nexus(0) if polled_events else None
         self._advisories: dict[Nexus, list[Sense]] = {}
         # The initiators that have had the unit attention of the last reset. Each has the
         # announcement of a medium that was inserted while it was logged out, if there was one.
@@ -49,6 +53,10 @@ class UnitAttentions:
     def of(self, initiator: int) -> list[Nexus]:
         return [nexus for nexus in self._advisories if nexus.initiator == initiator]
 
+    def event_queue(self, nexus: Nexus) -> Nexus:
+        """Where the events are that this login can poll."""
+        return self._polled or nexus
+
     def post(self, nexus: Nexus, sense: Sense) -> None:
         if sense in (advisories := self._advisories.get(nexus, [])):
             advisories.remove(sense)
@@ -68,6 +76,9 @@ class UnitAttentions:
         self.post_to_initiator(initiator, replace(sense, deferred=True))
 
     def post_all(self, sense: Sense, *, but: Nexus | None = None) -> None:
+        if self._polled and (is_event(sense) or sense.asc == LOW_POWER.asc):
+            self._polled.post(sense)
+            return
         for nexus in list(self._advisories):
             if nexus is not but:
                 self.post(nexus, sense)
@@ -82,7 +93,7 @@ class UnitAttentions:
 
     def advise(self, nexus: Nexus, sense: Sense) -> None:
         """Queue an advisory, in place of any older one on the same topic."""
-        if (advisories := self._advisories.get(nexus)) is None:
+        if self._polled or (advisories := self._advisories.get(nexus)) is None:
             return
         outdated = [old for old in advisories if _topic(old) == _topic(sense)]
         nexus.discard(outdated.__contains__)

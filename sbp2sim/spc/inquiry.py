@@ -71,19 +71,28 @@ async def inquiry(unit: StorageUnit, task: Task, cdb: Inquiry) -> None:
         0x80: unit.master_password,
         0x83: _designators(unit, vendor + product + unit.master_password),
     }
+    pages |= unit.profile.vpd_pages
     pages[0x00] = bytes([0x00, *pages])
     if cdb.page not in (pages if cdb.evpd else [0]):
         raise codes.invalid(cdb, "page")
     if cdb.evpd:
         data = VpdHeader(unit.device_type, cdb.page, len(pages[cdb.page])).pack() + pages[cdb.page]
     else:
-        data = StandardData(
-            unit.device_type,
-            unit.settings.removable,
-            vendor=vendor,
-            product=product,
-            revision=unit.microcode.revision.ljust(4).encode(),
-        ).pack()
+        claims = b"".join(code.to_bytes(2) for code in unit.profile.version_descriptors)
+        claims = claims and (bytes(22) + claims).ljust(38, b"\0")  # bytes 58 to 73
+        data = (
+            StandardData(
+                unit.device_type,
+                unit.settings.removable,
+                unit.profile.version,
+                aerc=not unit.profile.polled_events,
+                length=StandardData.SIZE + len(claims) - 5,
+                vendor=vendor,
+                product=product,
+                revision=unit.microcode.revision.ljust(4).encode(),
+            ).pack()
+            + claims
+        )
     await reply(task, data, cdb.allocation)
 
 

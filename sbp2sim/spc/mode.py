@@ -2,6 +2,7 @@
 
 from dataclasses import asdict, replace
 from enum import IntEnum
+from typing import Any
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
@@ -22,7 +23,8 @@ from sbp2sim.storage.unit import StorageUnit
 
 ALL_PAGES = 0x3F
 PS = 0x80  # in a page's first byte: the page can be saved
-_WP, _DPOFUA = 0x80, 0x10
+_SUBPAGE_FORMAT = 0x40
+WP, DPOFUA = 0x80, 0x10
 
 
 class PageControl(IntEnum):
@@ -40,7 +42,7 @@ class ModeHeader6(Wire):
 
     length: int = bits(8, "Bytes that follow this field")
     medium_type: int = bits(8, "Always 0")
-    device_specific: int = bits(8, "Bit 7: write-protected", hex=True)
+    device_specific: int = bits(8, "Bit 7: write-protected; bit 4: DPO and FUA work", hex=True)
     descriptors: int = bits(8, "Bytes of block descriptors")
 
 
@@ -50,7 +52,7 @@ class ModeHeader10(Wire):
 
     length: int = bits(16, "Bytes that follow this field")
     medium_type: int = bits(8, "Always 0")
-    device_specific: int = bits(8, "Bit 7: write-protected", hex=True)
+    device_specific: int = bits(8, "Bit 7: write-protected; bit 4: DPO and FUA work", hex=True)
     descriptors: int = bits(16, "Bytes of block descriptors", at=byte(6))
 
 
@@ -103,11 +105,17 @@ async def mode_sense_6(unit: StorageUnit, task: Task, cdb: ModeSense6 | ModeSens
     pages = [page for code, page in _pages(unit).items() if cdb.page in (code, ALL_PAGES)]
     if not pages:
         raise codes.invalid(cdb, "page")
-    body = b"".join(_filled(unit, page, cdb.pc).pack() for page in pages)
+    if unit.profile.strict_modes and task.cdb[3] not in (0x00, 0xFF):  # there are no subpages
+        raise codes.invalid_at(3)
+    descriptor = b"" if cdb.dbd else unit.profile.block_descriptor(unit)
+    if cdb.pc == PageControl.CHANGEABLE:
+        descriptor = bytes(len(descriptor))
+    body = descriptor + b"".join(_filled(unit, page, cdb.pc).pack() for page in pages)
     form = _header(cdb)
     length = form.SIZE - form.FIELDS[0].width // 8 + len(body)
     protected = unit.loader.present and unit.loader.volume.protected
-    await reply(task, form(length, device_specific=_WP * protected).pack() + body, cdb.allocation)
+    specific = (WP * protected | DPOFUA) & unit.profile.mode_header_bits
+    await reply(task, form(length, 0, specific, len(descriptor)).pack() + body, cdb.allocation)
 
 
 mode_sense_10 = replace(mode_sense_6, name="MODE SENSE(10)", opcode=0x5A, format=ModeSense10)
@@ -179,9 +187,14 @@ def _read_list(
         raise CheckCondition(codes.LIST_LENGTH_ERROR)
     header = form.unpack(data)
     # Drivers send back the header that they read, so its length, WP and DPOFUA are not checked.
-    if header.medium_type or header.descriptors or header.device_specific & ~(_WP | _DPOFUA):
+    if header.medium_type or header.device_specific & ~(WP | DPOFUA):
         raise CheckCondition(codes.INVALID_PARAMETER)
-    values, rest, pages = unit.context.mode, data[header.SIZE :], _pages(unit)
+    end = header.SIZE + header.descriptors
+    if header.descriptors:
+        _check_descriptor(
+            unit.profile.block_descriptor(unit), header.descriptors, data[header.SIZE : end]
+        )
+    values, rest, pages = unit.context.mode, data[end:], _pages(unit)
     while rest:
         if len(rest) < 2:
             raise CheckCondition(codes.LIST_LENGTH_ERROR)
@@ -190,7 +203,22 @@ def _read_list(
             raise CheckCondition(codes.INVALID_PARAMETER)
         if len(rest) < page.format.SIZE:
             raise CheckCondition(codes.LIST_LENGTH_ERROR)
-        fields, rest = page.format.unpack(rest), rest[page.format.SIZE :]
+        given, rest = rest[: page.format.SIZE], rest[page.format.SIZE :]
+        fields = page.format.unpack(given)
         changes = {name: getattr(fields, name) for name in page.changeable}
+        if unit.profile.strict_modes:
+            current: Any = _filled(unit, page, PageControl.CURRENT)
+            if given[0] & _SUBPAGE_FORMAT or given[2:] != replace(current, **changes).pack()[2:]:
+                raise CheckCondition(codes.INVALID_PARAMETER)
         values = replace(values, **page.select(unit, changes))
     return values
+
+
+def _check_descriptor(own: bytes, length: int, given: bytes) -> None:
+    """Refuse a change of capacity or block size. A count of 0 or all ones keeps the capacity."""
+    if length != len(own):
+        raise CheckCondition(codes.INVALID_PARAMETER)
+    if len(given) < length:
+        raise CheckCondition(codes.LIST_LENGTH_ERROR)
+    if given[:4] not in (own[:4], bytes(4), b"\xff" * 4) or given[4:] != own[4:]:
+        raise CheckCondition(codes.INVALID_PARAMETER)

@@ -90,11 +90,12 @@ async def get_event_status(unit: StorageUnit, task: Task, cdb: GetEventStatus) -
     if not classes:
         await reply(task, EventHeader(length=2, nea=True).pack(), cdb.allocation)
         return
-    waiting = (s for s in task.nexus.pending if is_event(s) and s.ascq in classes)
+    queue = unit.context.attentions.event_queue(task.nexus)
+    waiting = (s for s in queue.pending if is_event(s) and s.ascq in classes)
     if (event := next(waiting, None)) is None:
         event = _present_status(unit, classes)
     elif cdb.allocation > EventHeader.SIZE:  # a look at the header alone takes nothing
-        remove_first(task.nexus, event)
+        remove_first(queue, event)
     data = EventHeader(event_class=event.ascq).pack() + (event.information or 0).to_bytes(4)
     await reply(task, data, cdb.allocation)
 

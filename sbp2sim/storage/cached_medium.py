@@ -1,7 +1,6 @@
 """A medium as a unit sees it: in blocks, behind the write cache, with its defects."""
 
 from collections.abc import Iterator
-from dataclasses import replace
 
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.scsi import sense_codes as codes
@@ -9,10 +8,11 @@ from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.storage.cache import Extent, WriteCache
 from sbp2sim.storage.context import OneShotTimer, UnitContext, nanoseconds
 from sbp2sim.storage.medium import Medium
+from sbp2sim.storage.timing import Actuator
 from sbp2sim.text import count
 
 #: The blocks of objects are numbered from here, beyond any LBA, so that one cache serves both.
-OBJECT_BASE = 1 << 40
+OBJECT_BASE = 1 << 60
 
 
 class CachedMedium:
@@ -27,6 +27,7 @@ class CachedMedium:
         self.protected = protected or medium.read_only
         self.corrupt = False  #: a format began and did not finish
         self.bad: list[tuple[int, int]] = []  #: disjoint (start, end), in order
+        self.actuator = Actuator(context)
         self._context = context
         self._size = context.settings.block_size
         self._room = context.settings.cache_size // self._size
@@ -53,21 +54,21 @@ class CachedMedium:
             start, end = min(start, touching[0][0]), max(end, touching[-1][1])
         self.bad = sorted({*self.bad} - {*touching} | {(start, end)})
 
-    def read(self, lba: int, blocks: int) -> bytes:
+    def read(self, lba: int, blocks: int, timed: bool = True) -> bytes:
         """The newest data of some blocks; fewer if a bad one follows, and an error if it leads."""
         end = lba + blocks
         if self.bad and (end := self._readable_until(lba, end)) == lba:
-            raise CheckCondition(replace(codes.READ_ERROR, information=lba))
+            raise CheckCondition(codes.located(codes.READ_ERROR, lba))
         if not self._cache.extents:
-            return self._read_medium(lba, end)
+            return self._read_medium(lba, end, timed)
         parts = []
         for extent in self._cache.overlapping(lba, end):
             if lba < extent.start:
-                parts.append(self._read_medium(lba, extent.start))
+                parts.append(self._read_medium(lba, extent.start, timed))
             parts.append(self._cache.part(extent, lba, end))
             lba = extent.end
         if lba < end:
-            parts.append(self._read_medium(lba, end))
+            parts.append(self._read_medium(lba, end, timed))
         return b"".join(parts)
 
     def write(self, lba: int, data: bytes, writer: int, write_through: bool) -> None:
@@ -85,19 +86,20 @@ class CachedMedium:
     def verify(self, lba: int, blocks: int, requester: int) -> None:
         """Check that blocks are on the medium and can be read from it."""
         self.flush(requester, lba, lba + blocks)
+        self.actuator.access(lba, lba + blocks)
         for start, _ in self._bad_within(lba, lba + blocks):
-            raise CheckCondition(replace(codes.READ_ERROR, information=start))
+            raise CheckCondition(codes.located(codes.READ_ERROR, start))
 
     def flush(self, requester: int | None, start: int = 0, end: int = 2 * OBJECT_BASE) -> None:
         """Write cached data out. A loss fails `requester`, and is deferred for another writer."""
         extents = self._cache.overlapping(start, end)
         if (lost := self._write_out(extents, requester)) is not None and requester is not None:
-            raise CheckCondition(replace(codes.WRITE_ERROR, information=lost))
+            raise CheckCondition(codes.located(codes.WRITE_ERROR, lost))
 
-    def write_back(self) -> None:
+    def write_back(self, start: int = 0, end: int = 2 * OBJECT_BASE) -> None:
         """Flush on the unit's own initiative, when there is no command to fail."""
         try:
-            self.flush(None)
+            self.flush(None, start, end)
         except CheckCondition:
             for writer in dict.fromkeys(extent.writer for extent in self._cache.extents):
                 self._context.attentions.defer(writer, codes.WRITE_ERROR)
@@ -163,7 +165,9 @@ class CachedMedium:
                 return start
         return end
 
-    def _read_medium(self, start: int, end: int) -> bytes:
+    def _read_medium(self, start: int, end: int, timed: bool) -> bytes:
+        if timed:
+            self.actuator.access(start, end)
         medium, offset = self._locate(start)
         try:
             return medium.read(offset, (end - start) * self._size)
@@ -173,6 +177,7 @@ class CachedMedium:
             ) from None
 
     def _write_through(self, start: int, end: int, data: bytes) -> None:
+        self.actuator.access(start, end)
         good_end = next((bad for bad, _ in self._bad_within(start, end)), end) if self.bad else end
         medium, offset = self._locate(start)
         try:
@@ -182,11 +187,12 @@ class CachedMedium:
         if self._cache.extents and start < good_end:
             self.forget(start, good_end)
         if good_end < end:
-            raise CheckCondition(replace(codes.WRITE_ERROR, information=good_end))
+            raise CheckCondition(codes.located(codes.WRITE_ERROR, good_end))
 
     def _store(self, extent: Extent) -> int | None:
         """Write all of an extent that can be written; return the first block that cannot."""
         bad = list(self._bad_within(extent.start, extent.end)) if self.bad else []
+        self.actuator.access(extent.start, extent.end)
         start = extent.start
         for end, resume in [*bad, (extent.end, extent.end)]:
             if start < end:
@@ -210,7 +216,7 @@ class CachedMedium:
                 if first_lost is None:
                     first_lost = lost
                 if extent.writer != requester or lost != first_lost:
-                    sense = replace(codes.WRITE_ERROR, information=lost)
+                    sense = codes.located(codes.WRITE_ERROR, lost)
                     self._context.attentions.defer(extent.writer, sense)
         finally:
             self._changed()

@@ -42,7 +42,7 @@ class UnitContext:
     def __init__(self, settings: UnitSettings, profile: Profile, saved: SavedState) -> None:
         self.settings, self.profile, self.saved = settings, profile, saved
         self.powered = False
-        self.attentions = UnitAttentions()
+        self.attentions = UnitAttentions(profile.polled_events)
         self.mode = ModeValues()
         # How things stand unless the trace says otherwise.
         self._reported: dict[str, str | int] = {

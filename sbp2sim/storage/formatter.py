@@ -47,14 +47,9 @@ class Formatter:
         after every so many seconds or `percent`.
         """
         loader = self._loader
-        if not immed:
-            await loader.require_ready(to_format=True)
-        elif sense := loader.not_ready_sense(to_format=True):
-            raise CheckCondition(sense)
-        volume = loader.volume
+        volume = await loader.require_ready(to_format=True, wait=not immed)
         self._reservations.check(nexus, Access.WRITE)
         volume.require_writable()
-        loader.power.wake()
         self._microcode.activate_deferred(nexus)
         loader.generation += 1
         volume.corrupt, volume.bad = True, []

@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from sbp2sim.errors import InputError
-from sbp2sim.scsi.settings import DEFAULT_BLOCKS, MAX_BLOCKS, UnitSettings
+from sbp2sim.scsi.settings import DEFAULT_BLOCKS, PROFILES, UnitSettings, too_many_blocks
 from sbp2sim.storage.file_formats import other_format
 from sbp2sim.storage.medium import Medium, MemoryMedium
 from sbp2sim.storage.overlay import create_file, file_exists, open_file
@@ -13,9 +13,10 @@ from sbp2sim.storage.saved_state import set_aside_state, warn_of_older_state
 PathLike = str | os.PathLike[str]
 
 
-def capacity(medium: Medium, blocks: int | None, block_size: int) -> int:
+def capacity(medium: Medium, blocks: int | None, settings: UnitSettings) -> int:
     """How many blocks of `medium` a unit uses, if `blocks` are asked for."""
-    name, whole = medium.path or "the medium", medium.size // block_size
+    name, block_size = medium.path or "the medium", settings.block_size
+    whole = medium.size // block_size
     if blocks is not None and blocks > whole:
         raise InputError(
             f"{name}: it holds {whole} blocks of {block_size} bytes, not {blocks}, and is never "
@@ -23,39 +24,48 @@ def capacity(medium: Medium, blocks: int | None, block_size: int) -> int:
         )
     if whole == 0:
         raise InputError(f"{name}: its {medium.size} bytes are less than a block of {block_size}")
-    if blocks is None and whole > MAX_BLOCKS:
+    if (blocks or whole) > PROFILES[settings.profile].max_blocks:
         raise InputError(
-            f"{name}: READ(10) reaches only {MAX_BLOCKS} of its {whole} blocks; "
-            "set a larger block size or a number of blocks"
+            f"{name}: it has {blocks or whole} blocks, but {too_many_blocks(settings)}; "
+            "or set a larger block size or fewer blocks"
         )
     return blocks or whole
 
 
 def open_medium(image: PathLike | None, settings: UnitSettings) -> Medium:
     """The medium for a unit: memory, an existing image, or a new one if `blocks` is set."""
-    return open_sized(image, settings.blocks, settings.block_size, settings.force_image)
+    return open_sized(image, settings.blocks, settings)
 
 
-def open_sized(image: PathLike | None, blocks: int | None, block_size: int, force: bool) -> Medium:
+def open_sized(
+    image: PathLike | None, blocks: int | None, settings: UnitSettings, force: bool = False
+) -> Medium:
+    block_size, profile = settings.block_size, PROFILES[settings.profile]
+    if (blocks or 0) > profile.max_blocks:
+        raise InputError(f"blocks: {too_many_blocks(settings)}")
     if image is None:
-        return MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
+        medium: Medium = MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
+        medium.read_only = profile.read_only
+        return medium
     if "\0" in os.fspath(image):
         raise InputError("an image's name cannot hold a NUL character")
     if not file_exists(path := Path(image)):
+        if profile.read_only:
+            raise InputError(f"{image}: no such image")
         if blocks is None:
             raise InputError(f"{image}: no such image; give a number of blocks to create it")
         set_aside_state(path)
         return create_file(path, blocks * block_size)
     warn_of_older_state(path)
-    medium = open_file(path)
+    medium = open_file(path, profile.read_only)
     try:
-        if not force and (what := other_format(path, medium)):
+        if not (force or settings.force_image) and (what := other_format(path, medium)):
             advice = " (qemu-img convert -O raw makes one)" if "virtual" in what else ""
             raise InputError(
                 f"{image}: it is {what}, not a raw disk image{advice}; to use its bytes as the "
                 "disk all the same, and let them be overwritten, set force-image=yes"
             )
-        capacity(medium, blocks, block_size)
+        capacity(medium, blocks, settings)
     except (InputError, OSError) as error:
         medium.close()
         if isinstance(error, OSError):

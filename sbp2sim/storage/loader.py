@@ -84,9 +84,7 @@ class _RecordedVolume(CachedMedium):
     ) -> None:
         settings = loader.context.settings
         protected = settings.write_protect and number == 0
-        super().__init__(
-            loader.context, medium, capacity(medium, blocks, settings.block_size), protected
-        )
+        super().__init__(loader.context, medium, capacity(medium, blocks, settings), protected)
         self._loader, self.number = loader, number
         self._recording: dict[bool, RecordingMedium] = {}
 
@@ -152,12 +150,12 @@ class MediumLoader:
         return self.volume
 
     async def require_ready(
-        self, generation: int | None = None, *, to_format: bool = False
+        self, generation: int | None = None, *, to_format: bool = False, wait: bool = True
     ) -> CachedMedium:
         """Wake the medium and return it, or raise CheckCondition.
 
         A command that has waited passes the `generation` that it began with, and fails if the
-        medium has been ejected or formatted since.
+        medium has been ejected or formatted since. One with IMMED does not `wait` for the spin-up.
         """
         while True:
             if sense := self.not_ready_sense(to_format=to_format):
@@ -168,6 +166,8 @@ class MediumLoader:
                 return self.volume
             generation = self.generation
             self.power.wake()
+            if not wait:
+                return self.volume
             await self.power.spin_up.wait()
 
     def event(self, what: MediaEvent) -> Sense:
@@ -213,9 +213,9 @@ class MediumLoader:
 
     def exchange(self, image: PathLike | None, blocks: int | None) -> None:
         """Put another medium in the tray. If it cannot be opened, nothing changes."""
-        context, size = self.context, self.context.settings.block_size
+        context = self.context
         if (taken := self.medium_factory(image, blocks)) is None:
-            self.volume.capacity = capacity(self.volume.medium, blocks, size)
+            self.volume.capacity = capacity(self.volume.medium, blocks, context.settings)
             self.volume.protected = self.volume.medium.read_only
         else:
             medium, saved = taken
@@ -231,7 +231,7 @@ class MediumLoader:
             self.volume, self.objects = volume, objects
             if home is not None and state_path(home) == context.saved.path:
                 with suppress(InputError):  # it may have been deleted meanwhile
-                    self._boot_image = open_sized(home, None, size, force=True)
+                    self._boot_image = open_sized(home, None, context.settings, force=True)
         if self.recorder is not None and self.recorder.active:
             self.recorder.exchanged(self.volume.capacity, self.describe() if taken else {})
 
@@ -280,10 +280,10 @@ class MediumLoader:
         with ExitStack() as undo:
             home = self._boot_image
             if home and home.path and image is not None and _same_file(home.path, image):
-                capacity(home, blocks, settings.block_size)  # which may refuse
+                capacity(home, blocks, settings)  # which may refuse
                 medium, self._boot_image = home, None
             else:
-                medium = open_sized(image, blocks, settings.block_size, settings.force_image)
+                medium = open_sized(image, blocks, settings)
             undo.callback(medium.close)
             saved = self._saved_state_of(image)
             undo.pop_all()
@@ -323,6 +323,8 @@ class MediumLoader:
     def _announce(self) -> None:
         if self.present:
             self.context.attentions.post_all(self.new_medium())
+            if self.context.profile.polled_events:
+                self.context.attentions.post_all(self.event(MediaEvent.NEW_MEDIUM))
 
 
 def _same_file(path: Path, other: PathLike) -> bool:

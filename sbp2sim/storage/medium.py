@@ -118,7 +118,7 @@ class ImageMedium(Medium):
         try:
             with open(path, "xb") as file:
                 try:
-                    file.truncate(size)
+                    file.truncate(min(size, (1 << 63) - 1))  # more is an OverflowError
                 except OSError:
                     os.unlink(path)
                     raise

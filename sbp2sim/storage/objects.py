@@ -9,7 +9,6 @@ from typing import Any
 from sbp2sim.errors import InputError
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.sense import CheckCondition
-from sbp2sim.scsi.settings import MAX_BLOCKS
 from sbp2sim.storage.cached_medium import OBJECT_BASE, CachedMedium
 from sbp2sim.storage.context import UnitContext
 from sbp2sim.storage.saved_state import SavedState, number
@@ -142,7 +141,7 @@ class ObjectTable:
                 f"{self.saved.path or 'saved state'}: its objects have blocks of {block_size} "
                 f"bytes, not {self._block_size}; set that block size"
             )
-        limit = self._capacity = number(table["blocks"], 1, MAX_BLOCKS)
+        limit = self._capacity = number(table["blocks"], 1, 1 << 32)
         self._next_id = number(table["next_id"], 1, ANY_ID)
         for item in table["list"]:
             runs = tuple((number(a, 0, limit), number(n, 1, limit - a)) for a, n in item["runs"])

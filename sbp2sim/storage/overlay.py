@@ -80,8 +80,12 @@ def file_exists(path: Path) -> bool:
     return os.path.lexists(path) or bool(overlays and os.path.realpath(path) in overlays.media)
 
 
-def open_file(path: Path) -> Medium:
+def open_file(path: Path, read_only: bool = False) -> Medium:
     """An existing file as a medium."""
+    if read_only:
+        medium = ImageMedium(path, write=False)
+        medium.read_only = True
+        return medium
     return overlays.open(path) if (overlays := OVERLAYS.get()) else ImageMedium(path)
 
 

@@ -75,7 +75,7 @@ TRANSITIONS: dict[Trigger, dict[PowerState, PowerState]] = {
     Trigger.STOP: _from_any(STOPPED),
     Trigger.IDLE_TIMER: _from_any(AUTO_IDLE),
     Trigger.STANDBY_TIMER: _from_any(AUTO_STANDBY),
-    Trigger.ACCESS: dict.fromkeys((IDLE, STANDBY, AUTO_IDLE, AUTO_STANDBY), ACTIVE),
+    Trigger.ACCESS: dict.fromkeys((IDLE, STANDBY, STOPPED, AUTO_IDLE, AUTO_STANDBY), ACTIVE),
     Trigger.EJECT: _from_any(STOPPED, but=SLEEP),
     Trigger.INSERT: _from_any(ACTIVE, but=SLEEP),
     Trigger.RESET: _from_any(ACTIVE, but=STOPPED),
@@ -126,6 +126,8 @@ class Power:
         chosen = context.settings.wake_on_access
         wakes = context.profile.wake_on_access if chosen is None else chosen
         self._wakeable = {AUTO_IDLE, AUTO_STANDBY, *((IDLE, STANDBY) if wakes else ())}
+        if context.profile.start_on_access:
+            self._wakeable.add(STOPPED)
         self._write_back = write_back
         self._waking = False  # a spin-up that commands wait for, since none asked for it
         self._users = 0

@@ -1,7 +1,7 @@
 """A profile: all that sets one kind of unit apart from the others, as data."""
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -30,17 +30,33 @@ class Profile:
     device_type: int
     #: Of two commands with the same opcode, the later one counts.
     commands: tuple[Command, ...]
+    #: The VERSION in the INQUIRY data; 04h is SPC-2.
+    version: int = 0x04
+    #: The standards that the INQUIRY data claims.
+    version_descriptors: tuple[int, ...] = ()
+    #: The pages of vital product data besides 00h, 80h and 83h, without their headers.
+    vpd_pages: Mapping[int, bytes] = field(default_factory=dict)
     mode_pages: tuple[ModePage, ...]
+    #: Which of WP (80h) and DPOFUA (10h) the mode parameter header has.
+    mode_header_bits: int = 0x80
+    #: Is given the unit, and returns its block descriptor if it has one.
+    block_descriptor: Callable[[Any], bytes] = lambda unit: b""
+    #: As SPC-3 requires, an unknown subpage or a change to a fixed mode parameter is refused.
+    strict_modes: bool = False
     #: The POWER CONDITION codes that START STOP UNIT takes, besides 0.
     power_conditions: tuple[int, ...] = ()
     #: START STOP UNIT has NOFLUSH and the POWER CONDITION MODIFIER.
     power_modifiers: bool = False
     #: The default of the setting `wake-on-access`.
     wake_on_access: bool = False
+    #: Access also starts a unit that was stopped.
+    start_on_access: bool = False
     #: The modes that WRITE BUFFER takes.
     buffer_modes: tuple[int, ...] = ()
     #: The unit takes up persistent reservations that were saved. It must be able to release them.
     saved_reservations: bool = False
+    #: Events wait for GET EVENT STATUS NOTIFICATION, and are never reported as sense.
+    polled_events: bool = False
     #: The additional sense code of events.
     event_asc: int = EVENT
     #: The default of the setting `new-medium`.

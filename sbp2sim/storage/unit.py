@@ -27,6 +27,8 @@ from sbp2sim.storage.reservations import Reservations
 from sbp2sim.storage.saved_state import SavedState
 from sbp2sim.values import DURATION, FLAG, ValueType, integer
 
+_DEFAULTS = UnitSettings()
+
 T = TypeVar("T")
 Method = TypeVar("Method", bound=Callable[..., None])
 
@@ -49,11 +51,15 @@ class StorageUnit(LogicalUnit):
 
     def __init__(
         self,
-        settings: UnitSettings | None = None,
+        settings: UnitSettings = _DEFAULTS,
         medium: Medium | None = None,
         saved: SavedState | None = None,
     ) -> None:
-        settings = self.settings = settings or UnitSettings(profile=self.PROFILES[0])
+        if settings is _DEFAULTS:
+            settings = UnitSettings(profile=self.PROFILES[0])
+        self.settings = settings
+        if settings.profile not in self.PROFILES:
+            raise InputError(f"{type(self).__name__} cannot have the profile {settings.profile}")
         self.saved = SavedState() if saved is None else saved
         self.block_size = settings.block_size
         self.profile = self.profile_for(settings)
@@ -134,8 +140,12 @@ class StorageUnit(LogicalUnit):
         cdb = command.parse(block)
         if command.uses_medium:
             self.loader.power.hold()
+        actuator = self.loader.volume.actuator
+        busy_until = actuator.busy_until
         try:
             await command.handler(self, task, cdb)
+            if actuator.busy_until != busy_until and not getattr(cdb, "immed", False):
+                await actuator.wait()
         finally:
             if command.uses_medium:
                 self.loader.power.release()
@@ -180,7 +190,8 @@ class StorageUnit(LogicalUnit):
 
     def power_off(self) -> None:
         self.context.powered = False
-        self.context.attentions = UnitAttentions()
+        self.context.attentions = UnitAttentions(self.profile.polled_events)
+        self.loader.volume.actuator.busy_until = 0
         self.loader.volume.lose_cache()
         self.formatter.power_off()
         self._busy.stop()

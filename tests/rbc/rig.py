@@ -4,8 +4,9 @@ import errno
 from dataclasses import dataclass
 
 from busmodel.timeline import Timeline, nanoseconds
-from sbp2sim.rbc import MemoryMedium, RbcUnit, UnitSettings
+from sbp2sim.rbc import MemoryMedium, UnitSettings
 from sbp2sim.scsi import BadStatus, CheckCondition, Nexus, Sense
+from sbp2sim.units import UNITS
 
 A, B, C = 0xAAAA, 0xBBBB, 0xCCCC
 GOOD, CONFLICT, BUSY = "good", "status 18", "status 08"
@@ -77,14 +78,16 @@ class Rig:
     """The unit's host. A and B are logged in and, unless `fresh`, have heard all there is."""
 
     eui64 = 0x0011223344556677
+    luns = (0, 1, 300)
 
-    def __init__(self, medium=None, saved=None, fresh=False, lun=0, **settings):
+    def __init__(self, medium=None, saved=None, fresh=False, lun=0, kind=None, **settings):
         if medium is None:
             settings.setdefault("blocks", 2048)
         self.timeline, self.lun = Timeline(), lun
         self.sleep, self.call_after = self.timeline.sleep, self.timeline.call_after
         self.reports, self.outside, self.aborted, self.published = [], [], [], {}
-        self.unit = RbcUnit(UnitSettings(**settings), medium, saved)
+        chosen = UnitSettings(**settings)
+        self.unit = (kind or UNITS[chosen.profile])(chosen, medium, saved)
         self.unit.attach(self)
         self.power_on(fresh)
 

@@ -87,3 +87,35 @@ def test_our_names_of_sense_codes_are_those_of_sg_decode_sense(decode):
         if letters(name) not in letters(text := decode("sg_decode_sense", sense, flag="--file")):
             wrong[name] = text
     assert wrong == {}
+
+
+@pytest.mark.parametrize(
+    ("program", "cdb", "options", "pattern"),
+    [
+        (
+            "sg_inq",
+            "12 00 00 00 ff 00",
+            ["-d"],
+            r"PDT=0 .*\[SPC-3\].*SBC DISK.*SBP-2 .*SPC-3 .*SBC-3 ",
+        ),
+        ("sg_vpd", "12 01 00 00 ff 00", [], "Device identification.*Block limits"),
+        ("sg_vpd", "12 01 b0 00 ff 00", [], "granularity: 1 blocks Maximum transfer length: 65535"),
+        (
+            "sdparm",
+            "5a 00 3f 00 000000 00ff 00",
+            ["--all"],
+            "Caching.* WCE 1 .*Control.* GLTSD 1 .*Power",
+        ),
+        ("sdparm", "1a 00 08 00 ff 00", ["--six", "--all"], "Caching.* WCE 1 "),
+    ],
+)
+def test_the_sbc_disk(decode, program, cdb, options, pattern):
+    assert re.search(pattern, decode(program, Rig(profile="sbc").ok(cdb), *options))
+
+
+def test_the_cd_drive(decode):
+    rig = Rig(profile="cdrom")
+    assert "PDT=5 RMB=1" in decode("sg_inq", rig.ok("12 00 00 00 ff 00"))
+    rig.ok("1e 00 00 00 01 00")
+    text = decode("sdparm", rig.ok("5a 00 2a 00000000 0100 00"), "--all", "--pdt=5")
+    assert re.search("capabilities.* LMT 1 EJECT 1 PJ 0 LS 1 LOCK 1 MRSS 7056 ", text)

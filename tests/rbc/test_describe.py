@@ -20,7 +20,8 @@ ALL = UnitSettings(enable="objects,sbc3-power", removable=True, block_size=2048)
         ("1b0100000200", "START STOP UNIT", "eject, IMMED", "none", 0, True),
         ("1b0000004000", "START STOP UNIT", "reserved (4h)", "none", 0, True),
         ("04000e000000", "FORMAT UNIT", "IMMED, progress every 5 %", "none", 0, True),
-        ("9e10" + "00" * 14, "READ CAPACITY(16)", "", "in", None, False),
+        ("9e10" + "00" * 14, "READ CAPACITY(16)", "up to 0 bytes", "in", 0, False),
+        ("9e12" + "00" * 14, "GET LBA STATUS", "", "in", None, False),
         ("c0" + "00" * 11, "vendor command C0h", "", None, None, False),
     ],
 )

@@ -1,16 +1,15 @@
 """Steps that no initiator sends: time, cables, power, and what a user does to the device."""
 
 from sbp2sim.errors import InputError
-from sbp2sim.rbc import RbcUnit
 from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, Data
 from sbp2sim.scenario.definitions import FILE, Param, verb
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
-from sbp2sim.units import StorageUnit
+from sbp2sim.scsi.settings import BLOCK_COUNT, MAX_BLOCKS
+from sbp2sim.units import RbcUnit, StorageUnit
 from sbp2sim.values import DURATION, FLAG, TEXT, hex_number, integer
 
 UNIT = (TARGET, LUN)
-BLOCKS = integer(1, 2**32)
 NODE = Param("node", NAME, None)
 
 
@@ -79,7 +78,7 @@ async def press_eject(actor: StepContext, target: str | None, lun: int) -> None:
     "insert",
     options=(
         Param("image", FILE, None),
-        Param("blocks", BLOCKS, None),
+        Param("blocks", BLOCK_COUNT, None),
         Param("write-protect", FLAG, False),
         *UNIT,
     ),
@@ -105,8 +104,8 @@ async def write_protect(actor: StepContext, on: bool, target: str | None, lun: i
 
 @verb(
     "mark-bad",
-    Param("lba", integer(0, 2**32 - 1)),
-    options=(Param("count", BLOCKS, 1), *UNIT),
+    Param("lba", integer(0, MAX_BLOCKS - 1)),
+    options=(Param("count", BLOCK_COUNT, 1), *UNIT),
     by_initiator=False,
 )
 async def mark_bad(actor: StepContext, lba: int, count: int, target: str | None, lun: int) -> None:
@@ -135,7 +134,7 @@ async def write_back(actor: StepContext, target: str | None, lun: int) -> None:
 @verb(
     "foreign-object",
     Param("id", integer(0, 2**32 - 2)),
-    options=(Param("blocks", BLOCKS), Param("data", DATA, Data()), *UNIT),
+    options=(Param("blocks", BLOCK_COUNT), Param("data", DATA, Data()), *UNIT),
     by_initiator=False,
 )
 async def foreign_object(

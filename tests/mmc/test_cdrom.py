@@ -1,0 +1,94 @@
+"""The CD drive, against literal bytes."""
+
+import pytest
+
+from sbp2sim.errors import InputError
+from sbp2sim.units import UnitSettings, open_unit
+from tests.rbc.rig import (
+    EJECT,
+    GOOD,
+    LOAD,
+    PREVENT,
+    READ_CAPACITY,
+    STOP,
+    TEST_UNIT_READY,
+    Rig,
+    read10,
+    write10,
+)
+
+MEDIA_EVENT = "4a 01 00 00 10 00 00 00 08 00"
+
+
+def drive(**options):
+    return Rig(profile="cdrom", blocks=10000, **options)
+
+
+def test_an_iso_is_read_and_never_written_locked_or_created(tmp_path):
+    content = bytes(range(256)) * 32
+    (iso := tmp_path / "a.iso").write_bytes(content)
+    units = [open_unit(UnitSettings(profile="cdrom"), iso) for _ in range(2)]
+    rig = Rig(units[0].medium, profile="cdrom")
+    assert rig.ok("12 00 00 00 24 00")[:2] == b"\x05\x80"
+    assert rig.ok(READ_CAPACITY).hex() == "0000000300000800"
+    assert rig.ok(read10(0, 4)) == rig.ok("a8 00 00000000 00000004 00 00") == content
+    assert rig.code(write10(0), bytes(2048)) == "05/20/00"
+    with pytest.raises(InputError, match="read-only"):
+        rig.unit.set_write_protect(False)
+    for unit in units:
+        unit.close()
+    with pytest.raises(InputError, match="no such image"):
+        open_unit(UnitSettings(profile="cdrom", blocks=8), tmp_path / "b.iso")
+    assert list(tmp_path.iterdir()) == [iso]
+
+
+@pytest.mark.parametrize(
+    ("cdb", "data"),
+    [
+        ("43 00 00 000000 00 0100 00", "0012 0101 0014010000000000 0014aa0000002710"),
+        ("43 02 00 000000 01 0100 00", "0012 0101 0014010000000200 0014aa0000020f19"),
+        ("43 00 00 000000 aa 000c 00", "000a 0101 0014aa0000002710"),
+        ("43 00 01 000000 00 000c 00", "000a 0101 0014010000000000"),
+        ("43 00 00 000000 00 000c 40", "000a 0101 0014010000000000"),
+        ("43 00 00 000000 00 0002 00", "0012"),
+        ("46 02 0010 000000 0100 00", "00000010 00000008 00100108 00000800 00010000"),
+        ("46 00 0000 000000 0010 00", "00000030 00000008 00000304 00080100"),
+        (
+            "5a 00 2a 00000000 0100 00",
+            "001a000000000000 2a12 00000000 29 00 1b90 00000000 1b90 00000000",
+        ),
+    ],
+)
+def test_the_table_of_contents_features_and_capabilities(cdb, data):
+    assert drive().ok(cdb).hex() == data.replace(" ", "")
+
+
+@pytest.mark.parametrize("cdb", ["43 00 00 000000 02 0100 00", "43 00 02 000000 00 0100 00"])
+def test_another_track_or_format_is_refused(cdb):
+    assert drive().code(cdb) == "05/24/00"
+
+
+def test_media_events_wait_for_polling_and_fail_no_command():
+    rig = drive()
+
+    def events():
+        return [rig.ok(MEDIA_EVENT)[4:6].hex() for _ in range(2)]
+
+    assert events() == ["0202", "0002"]
+    rig.ok(EJECT)
+    assert rig.code(TEST_UNIT_READY) == rig.code("43 00 00 000000 00 0100 00") == "02/3a/00"
+    assert rig.ok("46 01 0010 000000 0100 00").hex() == "0000000400000000"
+    assert events() == ["0301", "0001"]
+    rig.ok(LOAD)
+    assert [rig.code(TEST_UNIT_READY) for _ in range(2)] == ["06/28/00", GOOD]
+    assert events() == ["0202", "0002"]
+    rig.ok(PREVENT)
+    rig.unit.press_eject()
+    assert (rig.code(TEST_UNIT_READY), rig.code(EJECT)) == (GOOD, "05/53/02")
+    assert events() == ["0102", "0002"]
+
+
+def test_a_stopped_disc_spins_up_for_a_read():
+    rig = drive(spin_up=2)
+    rig.ok(STOP)
+    assert (rig.code(read10(0)), rig.now) == (GOOD, 4_000_000_000)
