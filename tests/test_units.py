@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sbp2sim import Command, InputError, LogicalUnit, Simulation
+from sbp2sim import InputError, LogicalUnit, Simulation
 from sbp2sim.replay import replay_trace
 from sbp2sim.scsi import Cdb6, command
 from sbp2sim.scsi.settings import PROFILES
@@ -60,7 +60,7 @@ def test_a_unit_of_ones_own_is_built_again_for_a_replay(tmp_path, make):
     async def use(initiator):
         session = await initiator.login()
         for _ in range(2):  # the first may meet a unit attention
-            result = await session.execute(Command(bytes.fromhex("d00000000000"), data_in=5))
+            result = await session.command(bytes.fromhex("d00000000000"), data_in=5)
         assert result.data == b"hello"
 
     with Simulation(tmp_path / "trace") as simulation:

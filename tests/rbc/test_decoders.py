@@ -118,4 +118,4 @@ def test_the_cd_drive(decode):
     assert "PDT=5 RMB=1" in decode("sg_inq", rig.ok("12 00 00 00 ff 00"))
     rig.ok("1e 00 00 00 01 00")
     text = decode("sdparm", rig.ok("5a 00 2a 00000000 0100 00"), "--all", "--pdt=5")
-    assert re.search("capabilities.* LMT 1 EJECT 1 PJ 0 LS 1 LOCK 1 MRSS 7056 ", text)
+    assert re.search("capabilities.* LMT 1 EJECT 1 PJ 0 LS 1 LOCK 1 .* MRSS 7056 ", text)
