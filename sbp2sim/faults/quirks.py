@@ -157,7 +157,15 @@ def _device(meaning: str, firmware: int, *includes: str, **settings: object) -> 
 
 
 QUIRKS = {
-    "ipod": _device("Apple iPod, 4th generation", 0x0A2700, "capacity-plus-one", model_id=0x21),
+    "ipod": _device(
+        "Apple iPod, 4th generation",
+        0x0A2700,
+        "capacity-plus-one",
+        model_id=0x21,
+        max_reconnect=4,
+        ordered=False,
+        fast_start=True,
+    ),
     "ipod-2g": _device("Apple iPod, 2nd generation", 0x0A2700, "max-128k", model_id=0),
     "symbios": _device("Symbios SYM13FW500 bridge", 0xA0B800, "max-128k", max_reconnect=256),
     "initio": _device(
@@ -203,6 +211,7 @@ QUIRKS = {
             "max_logins": 1,
             "max_reconnect": 5,
             "management_timeout": 15.0,
+            "agent_offset": 8,
         },
     ),
     "capacity-plus-one": Quirk(

@@ -12,7 +12,7 @@ from busmodel.codes import READS
 from configrom import RomError, parse_rom
 from sbp2sim.protocol import Function, LoginResponse, ManagementOrb
 from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
-from sbp2sim.protocol.unit_directory import units_in
+from sbp2sim.protocol.unit_directory import UnitInfo, units_in
 from sbp2sim.replay.cursor import RecordedStep
 from sbp2sim.target import Target
 from sbp2sim.trace.decoding.bounded import BoundedDict
@@ -23,16 +23,26 @@ _ID = slice(18, 20)  # of a management ORB
 _CHOICES = slice(2, 12)  # of a login response: its ID and its fetch agent
 
 
+def _units(rom: bytes) -> list[UnitInfo]:
+    try:
+        return units_in(parse_rom(rom))
+    except RomError:
+        return []
+
+
 class AddressRemapper:
     """A map from one target's recorded addresses and login IDs to those that it has now."""
 
     def __init__(self, target: Target, recorded_rom: bytes) -> None:
-        self._target = target
-        try:
-            units = units_in(parse_rom(recorded_rom))
-        except RomError:
-            units = []
-        self._management = [unit.management_agent for unit in units][:1]
+        old, new = _units(recorded_rom), _units(target.node.rom)
+        first = {unit.management_agent: target.management_agent for unit in old[:1]}
+        pairs = zip(old[1:], new[1:], strict=False)
+        self._management = {a.management_agent: b.management_agent for a, b in pairs} | first
+        # The offsets of the registers in a fetch agent.
+        self._offsets = {offset: offset for offset in range(AGENT_SIZE)}
+        if old and (was := old[0].fast_start):
+            now = (new[0].fast_start if new else None) or was
+            self._offsets[4 * was.offset] = 4 * now.offset
         self._agents: BoundedDict[int, int] = BoundedDict(MAX_KEPT)
         self._ids: BoundedDict[bytes, bytes] = BoundedDict(MAX_KEPT)
         self._logging_in = False
@@ -40,10 +50,10 @@ class AddressRemapper:
 
     def address(self, recorded: int) -> int:
         if recorded in self._management:
-            return self._target.management_agent
+            return self._management[recorded]
         for old, new in reversed(self._agents.items()):
-            if 0 <= recorded - old < AGENT_SIZE:
-                return new + recorded - old
+            if recorded - old in self._offsets:
+                return new + self._offsets[recorded - old]
         return recorded
 
     def management_orb(self, data: bytes) -> bytes:

@@ -1,6 +1,7 @@
 """The new targets of a replay, and the resets and operator actions that are repeated on them."""
 
 import dataclasses
+import warnings
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
@@ -18,12 +19,16 @@ from sbp2sim.scsi import LogicalUnit
 from sbp2sim.scsi.settings import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.simulation import PathLike, Simulation
 from sbp2sim.target import Target, TargetSettings
+from sbp2sim.target.settings import flatten, lun_setting
 from sbp2sim.units import UNITS, StorageUnit, UnitSettings, operator_action, rebuild_unit
 from sbp2sim.values import quoted
 
 Units = Sequence[LogicalUnit] | Mapping[str, Sequence[LogicalUnit]]
 
 _TARGET_ACTIONS = {"power_off": Target.power_off, "power_on": Target.power_on}
+#: What a served ROM decides; the second group only where the recording did not choose it.
+_FROM_ROM = ("luns", "max_reconnect", "ordered", "device_type", "fast_start")
+_DEFAULTS_FROM_ROM = ("speed", "profile", "enable")
 _NO_STATE = {"version": 1, "values": {}}
 
 
@@ -49,7 +54,7 @@ class ReplaySimulation(Simulation):
         #: The targets as they were recorded.
         self.recorded: dict[str, events.TargetAdded] = {}
         self.on_unit: Callable[[StorageUnit], object] = lambda unit: None
-        self._overrides = {name.replace("-", "_"): value for name, value in overrides.items()}
+        self._overrides = flatten(overrides)
         self._units, self._note = units, note
         self.bus.emit_packets = trace is not None
         self._recorded_nodes: dict[str, RecordedNode] = {}
@@ -148,7 +153,11 @@ class ReplaySimulation(Simulation):
             implied = quirks.settings_for(TargetSettings.from_mapping(given).quirks)
             given = {name: getattr(TargetSettings(), name) for name in implied} | given
         if "rom" in overrides:
-            given.pop("luns", None)
+            defaults, had_rom = TargetSettings().to_mapping(), given.get("rom") is not None
+            for name, value in list(given.items()):
+                unchosen = name in _DEFAULTS_FROM_ROM and value in (defaults[name], [])
+                if name in _FROM_ROM or unchosen or (had_rom and lun_setting(name)):
+                    del given[name]
         return given | overrides
 
     def _build(self, recorded: events.TargetAdded) -> None:
@@ -157,7 +166,11 @@ class ReplaySimulation(Simulation):
         if units is None:
             chosen = self.resolve_settings(given, len(recorded.units))
             units = [self._unit(recorded, lun, chosen.for_lun(lun)) for lun in range(chosen.luns)]
-        target = self.add_target(name, image=None, units=units, **given)
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            target = self.add_target(name, image=None, units=units, **given)
+        for warning in caught:
+            self._note(str(warning.message))
         for lun, unit in enumerate(target.units):
             if isinstance(unit, StorageUnit):
                 if not self.bus.emit_packets:
@@ -179,9 +192,13 @@ class ReplaySimulation(Simulation):
         was = described.get("settings", recorded.settings)
         if not isinstance(was, dict):
             raise InputError(f"LUN {lun} of {quoted(recorded.node)} has bad settings")
-        if "settings" in described:
-            names = {field.name for field in dataclasses.fields(UnitSettings)}
-            changed = {name: value for name, value in self._overrides.items() if name in names}
+        prefix = f"lun{lun}."
+        if "settings" in described and not any(n.startswith(prefix) for n in recorded.settings):
+            # The program made this unit, so the target's settings say nothing of it.
+            names = {name.removeprefix(prefix) for name in self._overrides}
+            changed = {
+                f.name: getattr(settings, f.name) for f in settings.declared() if f.name in names
+            }
             settings = UnitSettings.from_mapping(was | changed)
         medium, saved = self._medium(recorded.node, lun, 0, described)
         blocks = _count(described.get("blocks", DEFAULT_BLOCKS))

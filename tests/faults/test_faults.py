@@ -78,6 +78,7 @@ SHAPES = {
     "agent-reset": (0, 4),
     "orb-pointer": (1, 8),
     "doorbell": (0, 4),
+    "fast-start": (1, 64),  # two pointers, the ORB, and two page table elements
     "unsolicited-status-enable": (0, 4),
     "orb": (5, 32),
     "next-orb": (5, 8),
@@ -89,10 +90,10 @@ SHAPES = {
 }
 
 
-@pytest.mark.parametrize("kind", [*(k for k in KINDS if k != "fast-start"), "write-response"])
+@pytest.mark.parametrize("kind", [*KINDS, "write-response"])
 async def test_each_kind_picks_its_packet(sbp2_bus, events, kind):
     sbp2_bus.subscribe(events.append)
-    sbp2_bus.add_target()
+    sbp2_bus.add_target(fast_start=kind == "fast-start")
     sbp2_bus.add_fault("busy", kind=kind, times=1)
     sbp2_bus.targets["disk"].node.csr.retry_limit = 1
     disk = await sbp2_bus.add_initiator().login()

@@ -3,7 +3,7 @@
 import pytest
 
 from configrom import Key, parse_rom
-from sbp2sim import NoStatus
+from sbp2sim import NoStatus, StatusError
 from sbp2sim.faults.quirks import QUIRKS
 from tests.commandline import cli
 
@@ -32,6 +32,27 @@ async def test_the_identity_is_the_one_that_linux_matches(sbp2_bus, name, firmwa
     (unit,) = parse_rom(sbp2_bus.add_target(quirks=name).node.rom).units
     assert unit.value(Key.FIRMWARE_REVISION) & 0xFFFF00 == firmware
     assert model in (None, unit.value(Key.MODEL))
+
+
+async def test_the_ipod_has_the_real_ones_unit_directory(sbp2_bus):
+    rom = sbp2_bus.add_target(quirks="ipod").node.rom
+    quadlets = [rom[at : at + 4].hex() for at in range(0, len(rom), 4)]
+    start = quadlets.index("1200609e")
+    entries = quadlets[start : start + int(quadlets[start - 1][:4], 16)]
+    real = "1200609e 13010483 21000001 3a000a08 3e004c10 3800609e 390104d8 3b000000 3c0a2700"
+    real += " 54004000 3d000003 140e0000 17000021"
+    assert sorted(entries[:-1]) == sorted(real.split())
+    assert entries[-1].startswith("81")  # the model's name
+
+
+@pytest.mark.parametrize("name", ["ipod", "symbios", "initio", "prolific", "ti"])
+async def test_a_real_device_answers_a_late_reconnect_with_09h(sbp2_bus, name):
+    disk = await login(sbp2_bus, name)
+    await sbp2_bus.bus_reset()
+    await sbp2_bus.sleep(300)
+    with pytest.raises(StatusError) as caught:
+        await disk.reconnect()
+    assert caught.value.status.sbp_status == 0x09
 
 
 @pytest.mark.parametrize("name", QUIRKS)
