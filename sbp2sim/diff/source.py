@@ -37,13 +37,14 @@ class Source:
 
     def __iter__(self) -> Generator[Event, None, None]:
         with closing(self._read()) as events:
-            self._in_header = 0
+            header: list[Event] = []
             for event in events:
-                self._lines = not isinstance(event, Capture)
-                yield event
+                header.append(event)
                 if not isinstance(event, TargetAdded):
                     break
-                self._in_header += 1
+            self._in_header = sum(isinstance(event, TargetAdded) for event in header)
+            self._lines = not header or not isinstance(header[-1], Capture)
+            yield from header
             yield from events
 
     def _read(self) -> Generator[Event, None, None]:
