@@ -261,13 +261,13 @@ class Controller(Link):
 
     # Bus resets
 
-    def interrupted(self) -> None:
+    def reset_started(self) -> None:
         values, self._poster = self._values, None
         values[Reg.NODE_ID] &= ~NodeId.VALID
         for register in _FILTERS:  # node IDs are about to mean other nodes
             values[register] &= ALL_BUSES if register == Reg.REQUEST_FILTER_HI else 0
 
-    def identified(self, reset: BusReset) -> None:
+    def self_id_complete(self, reset: BusReset) -> None:
         values = self._values
         if values[Reg.HC_CONTROL] & _LINK_ON != _LINK_ON:
             return
@@ -352,7 +352,7 @@ class Controller(Link):
         to_all, is_write = packet.destination == BROADCAST, tcode in WRITES
         if to_all and not is_write:
             return Ack.MISSING
-        if len(self._outbox) >= OUTBOX_LIMIT:
+        if len(self.outbox) >= OUTBOX_LIMIT:
             return Ack.BUSY_X
         if packet.length > min(
             2 << (values[Reg.BUS_OPTIONS] >> 12 & 0xF), MAX_PAYLOAD[packet.speed]

@@ -4,13 +4,15 @@ import fcntl
 import hashlib
 import os
 import shutil
+import zlib
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from pathlib import Path
 
 #: How many things of each kind are kept, so that a developer's many builds do not pile up.
-KEEP = 4
+KEEP = 12
 
-#: Told of each slow step as it begins.
+#: Is called with a description of each slow step as it begins.
 Progress = Callable[[str], object]
 
 
@@ -27,15 +29,21 @@ def fingerprint(files: Iterable[Path]) -> str:
 
 def entries(kind: str) -> list[Path]:
     """What the cache holds of one kind, the most recently used first."""
-    return sorted((cache_folder() / kind).glob("[!.]*"), key=lambda p: -p.stat().st_mtime_ns)
+    used = {}
+    for path in (cache_folder() / kind).glob("[!.]*"):
+        with suppress(FileNotFoundError):  # another process has just removed it
+            used[path] = path.stat().st_mtime_ns
+    return sorted(used, key=used.__getitem__, reverse=True)
 
 
 def cached(kind: str, key: str, build: Callable[[Path], object]) -> Path:
     """The folder for `key`. If there is none yet, `build` fills one; a failure leaves nothing."""
-    shelf = cache_folder() / kind
-    shelf.mkdir(parents=True, exist_ok=True)
-    folder, partial = shelf / key, shelf / ".partial"
-    with open(shelf / ".lock", "w") as lock:
+    parent = cache_folder() / kind
+    parent.mkdir(parents=True, exist_ok=True)
+    # Of 16 locks, so that things with different keys are seldom built one after the other.
+    lock_name = f".lock-{zlib.crc32(key.encode()) % 16:x}"
+    folder, partial = parent / key, parent / f"{lock_name}.partial"
+    with open(parent / lock_name, "w") as lock:
         fcntl.flock(lock, fcntl.LOCK_EX)
         if not folder.exists():
             shutil.rmtree(partial, ignore_errors=True)
@@ -43,7 +51,7 @@ def cached(kind: str, key: str, build: Callable[[Path], object]) -> Path:
             try:
                 build(partial)
                 for old in entries(kind)[KEEP - 1 :]:
-                    shutil.rmtree(old)
+                    shutil.rmtree(old, ignore_errors=True)
                 partial.rename(folder)
             finally:
                 shutil.rmtree(partial, ignore_errors=True)

@@ -7,8 +7,9 @@ import re
 import shutil
 import subprocess
 import zlib
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 from sbp2sim.attach.qemu.cache import Progress, cached, entries, fingerprint
@@ -23,7 +24,7 @@ _NO_KERNEL = (
     f"(Debian: apt-get install {KERNEL_PACKAGE}; Ubuntu: linux-image-generic), or give --kernel"
 )
 _NO_BUSYBOX = "found no static x86-64 busybox; install it (apt-get install busybox-static)"
-_PVH_NOTE = b"\x12\0\0\0Xen\0"
+PVH_NOTE = b"\x12\0\0\0Xen\0"
 
 
 @dataclass(frozen=True)
@@ -38,13 +39,19 @@ def find_kernel(progress: Progress) -> Kernel:
     for root in (ROOT, *entries("kernel")):
         if kernel := _usable_kernel(root):
             return kernel
-    depends = _apt(_NO_KERNEL, "apt-cache", "depends", KERNEL_PACKAGE)
-    package = re.search(r"Depends: (linux-image-[\w.+~-]+)", depends)
-    if package is None:
-        raise InputError(_NO_KERNEL)
-    if kernel := _usable_kernel(_download("kernel", package[1], _NO_KERNEL, progress)):
+    packages = kernel_packages(partial(_apt, _NO_KERNEL, "apt-cache", "depends"))
+    if packages and (kernel := _usable_kernel(_download("kernel", packages, _NO_KERNEL, progress))):
         return kernel
     raise InputError(_NO_KERNEL)
+
+
+def kernel_packages(depends: Callable[[str], str]) -> list[str]:
+    """The packages of Debian's kernel, given `apt-cache depends`. Newer ones are split in three."""
+    packages = [KERNEL_PACKAGE]
+    for package in packages:  # the list grows as it is read
+        found = re.findall(r"Depends: (linux-(?:image|binary|modules)-\d\S+)", depends(package))
+        packages += [name for name in found if name not in packages]
+    return packages[1:]
 
 
 def given_kernel(image: Path) -> Kernel:
@@ -57,7 +64,8 @@ def given_kernel(image: Path) -> Kernel:
         raise InputError(f"{image}: not an x86 Linux kernel (bzImage or vmlinux)")
     banner = setup[0x200 + int.from_bytes(setup[0x20E:0x210], "little") :]
     release = re.match(rb"\w[\w.+~-]*", banner)
-    roots = (ROOT, *entries("kernel")) if release else ()
+    # A kernel that was unpacked from a package has its modules in the same tree.
+    roots = (*image.absolute().parents[:5], ROOT, *entries("kernel")) if release else ()
     found = (release and _modules_of(root, release[0].decode()) for root in roots)
     return Kernel(image, next(filter(None, found), None))
 
@@ -69,9 +77,10 @@ def _modules_of(root: Path, release: str) -> Path | None:
 
 def _usable_kernel(root: Path) -> Kernel | None:
     """The newest kernel under `root` that can be read and has the SBP-2 driver."""
-    images = root.glob("boot/vmlinuz-*")
-    for image in sorted(images, key=lambda p: [*map(int, re.findall(r"\d+", p.name))])[::-1]:
-        modules = _modules_of(root, image.name.removeprefix("vmlinuz-"))
+    images = {path.name.removeprefix("vmlinuz-"): path for path in root.glob("boot/vmlinuz-*")}
+    images |= {path.parent.name: path for path in root.glob("usr/lib/modules/*/vmlinuz")}
+    for release in sorted(images, key=lambda name: [*map(int, re.findall(r"\d+", name))])[::-1]:
+        image, modules = images[release], _modules_of(root, release)
         if modules and any(modules.glob("kernel/drivers/firewire/firewire-sbp2.ko*")):
             try:
                 given_kernel(image)
@@ -88,20 +97,37 @@ def quick_to_boot(image: Path, progress: Progress) -> Path:
         data = image.read_bytes()
         if data[0x202:0x206] != b"HdrS":
             return
-        progress(f"unpacking {image.name}")
         payload = data[512 * (data[0x1F1] + 1) + int.from_bytes(data[0x248:0x24C], "little") :]
+        if (decompress := _decompressor(payload)) is None:
+            return
+        progress(f"unpacking {image.name}")
         try:
-            is_gzip = payload.startswith(b"\x1f\x8b")
-            elf = (zlib.decompressobj(31) if is_gzip else lzma.LZMADecompressor()).decompress(
-                payload
-            )
+            elf = decompress(payload)
         except (lzma.LZMAError, zlib.error):
             return
-        if _PVH_NOTE in elf:
+        if PVH_NOTE in elf:
             (folder / "vmlinux").write_bytes(elf)
 
-    unpacked = cached("vmlinux", fingerprint([image]), unpack) / "vmlinux"
+    key = fingerprint([image]) + ("-zstd" if shutil.which("zstd") else "")
+    unpacked = cached("vmlinux", key, unpack) / "vmlinux"
     return unpacked if unpacked.exists() else image
+
+
+def _decompressor(payload: bytes) -> Callable[[bytes], bytes] | None:
+    """What unpacks a kernel's payload and ignores the bytes after it, if we have that."""
+    if payload.startswith(b"\x1f\x8b"):
+        return zlib.decompressobj(31).decompress
+    if payload.startswith((b"\xfd7zXZ", b"\x5d\0\0")):
+        return lzma.LZMADecompressor().decompress
+    if payload.startswith(b"\x28\xb5\x2f\xfd") and shutil.which("zstd"):
+        return _unzstd
+    return None
+
+
+def _unzstd(payload: bytes) -> bytes:
+    # The program fails on the bytes after the frame, once it has written all that was in it.
+    done = subprocess.run(["zstd", "-d", "--long=31"], input=payload, capture_output=True)
+    return done.stdout if done.returncode == 0 or b"unsupported format" in done.stderr else b""
 
 
 def find_busybox(progress: Progress) -> Path:
@@ -110,7 +136,7 @@ def find_busybox(progress: Progress) -> Path:
         return next((path for path in paths if path.is_file() and _is_static(path)), None)
 
     found = under([ROOT, *entries("busybox")])
-    found = found or under([_download("busybox", "busybox-static", _NO_BUSYBOX, progress)])
+    found = found or under([_download("busybox", ["busybox-static"], _NO_BUSYBOX, progress)])
     if found is None:
         raise InputError(_NO_BUSYBOX)
     return found
@@ -122,12 +148,13 @@ def _is_static(program: Path) -> bool:
     return start[:4] == b"\x7fELF" and start[18:20] == b"\x3e\0" and b"/ld-" not in start
 
 
-def _download(kind: str, package: str, advice: str, progress: Progress) -> Path:
-    """Unpack a package into the cache. This needs no root and installs nothing."""
+def _download(kind: str, packages: Sequence[str], advice: str, progress: Progress) -> Path:
+    """Unpack packages into the cache. This needs no root and installs nothing."""
+    package = packages[0]
 
     def fetch(folder: Path) -> None:
         progress(f"downloading {package}")
-        _apt(advice, "apt-get", "download", package, folder=folder)
+        _apt(advice, "apt-get", "download", *packages, folder=folder)
         progress(f"unpacking {package}")
         for deb in list(folder.glob("*.deb")):
             _apt(advice, "dpkg-deb", "-x", deb.name, ".", folder=folder)

@@ -3,9 +3,9 @@
 from collections.abc import Callable
 
 from sbp2sim.errors import InputError
-from sbp2sim.rbc import RbcUnit
 from sbp2sim.simulation import Simulation
 from sbp2sim.target import Target
+from sbp2sim.units import StorageUnit
 from sbp2sim.values import integer, quoted, suggestion
 
 _ON_TARGET: dict[str, Callable[[Target], object]] = {
@@ -14,9 +14,9 @@ _ON_TARGET: dict[str, Callable[[Target], object]] = {
     "plug": Target.plug,
     "power-cycle": Target.power_cycle,
 }
-_ON_UNIT: dict[str, Callable[[RbcUnit], object]] = {
-    "press-eject": RbcUnit.press_eject,
-    "insert": RbcUnit.insert,
+_ON_UNIT: dict[str, Callable[[StorageUnit], object]] = {
+    "press-eject": lambda unit: unit.press_eject(),
+    "insert": lambda unit: unit.insert(),
 }
 USAGE = " | ".join([*_ON_TARGET, *(f"{verb} [LUN]" for verb in _ON_UNIT)])
 
@@ -35,6 +35,6 @@ def cause_event(simulation: Simulation, words: list[str]) -> None:
         _ON_TARGET[verb](target)
         return
     unit = target.units[integer(0, len(target.units) - 1).convert(rest[0] if rest else 0)]
-    if not isinstance(unit, RbcUnit):
-        raise InputError("that is not an RBC unit")
+    if not isinstance(unit, StorageUnit):
+        raise InputError("that logical unit has no medium")
     _ON_UNIT[verb](unit)

@@ -3,35 +3,33 @@
 import os
 import re
 import shutil
+import signal
 import socket
 import subprocess
 import sys
-import time
-from collections.abc import AsyncIterator, Sequence
-from contextlib import ExitStack, asynccontextmanager
+from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
-
-import trio
 
 from busmodel.codes import Speed
 from busmodel.ohci import Controller
 from sbp2sim.attach.qemu.adapter import Adapter
+from sbp2sim.attach.qemu.control import QtestInterrupts
 from sbp2sim.attach.qemu.proxy import ProxyAdapter
 from sbp2sim.attach.qemu.vfio_user import VfioUserAdapter
 from sbp2sim.errors import InputError
 from sbp2sim.simulation import PathLike, Simulation
 from sbp2sim.target.rom import VENDOR_ID
-from sbp2sim.trio_bridge import RealTimeBridge
 
 QEMU = "qemu-system-x86_64"
 #: In order of preference.
 ADAPTERS: dict[str, type[Adapter]] = {"vfio-user": VfioUserAdapter, "proxy": ProxyAdapter}
-#: Seconds that the bus's clock stands still for a guest that has not yet taken an interrupt.
-PATIENCE = 30
+#: The controller's PCI slot, and the I/O APIC pin to which the microvm board wires that slot.
+SLOT, _MICROVM_PIN = 4, 16
 _EUI64 = VENDOR_ID << 40 | 0xE0_0000_0001
 
 # Has the kernel kill the program when its parent dies, however that comes about.
-_TETHER = """
+_DIE_WITH_PARENT = """
 import ctypes, os, sys
 ctypes.CDLL(None).prctl(1, 9)  # PR_SET_PDEATHSIG, SIGKILL
 if os.getppid() == int(sys.argv[1]):
@@ -60,25 +58,38 @@ class Qemu:
                 "(Debian and Ubuntu: apt-get install qemu-system-x86)"
             )
         path = os.fspath(path)
-        version = re.search(r"QEMU.* version (\d+)\.(\d+)", _ask(path, "--version"))
+        version = re.search(r"QEMU.* version (\d+)\.(\d+)(?:\.(\d+))?", _ask(path, "--version"))
         if version is None:
             raise InputError(f"{path} does not answer --version as QEMU does")
         devices = _ask(path, "-device", "help")
         wanted = [ADAPTERS[adapter]] if adapter else list(ADAPTERS.values())
         for kind in wanted:
             if f'"{kind.DEVICE}"' in devices:
-                return cls(path, tuple(map(int, version.groups())), kind)
+                return cls(path, tuple(map(int, version.groups("0"))), kind)
         names = " or ".join(kind.DEVICE for kind in wanted)
         raise InputError(f"{path} ({version[0]}) has no device {names}")
 
-    def machine(self, memory: int) -> list[str]:
-        """Arguments for a computer whose RAM we can share, and that has no network."""
+    @property
+    def microvm(self) -> bool:
+        """Whether the board must be microvm. Without KVM, the proxy crashes a newer QEMU's PC."""
+        return self.adapter is ProxyAdapter and self.version >= (8,)
+
+    def command(self, memory: int, ram: int | None = None) -> list[str]:
+        """The command for a computer whose RAM we can share, and that has no network.
+
+        `ram` is an open file to use as the RAM.
+        """
         board = ["-machine", "pc,memory-backend=ram"]
-        if self.adapter is ProxyAdapter and self.version >= (8,):
-            # Without KVM, the proxy makes a newer QEMU crash on the PC boards.
+        if self.microvm:
             board = ["-machine", "microvm,pcie=on,rtc=on,memory-backend=ram", "-bios", "qboot.rom"]
-        ram = f"memory-backend-memfd,id=ram,size={memory}M,share=on"
-        return [*board, "-m", f"{memory}M", "-object", ram, "-nic", "none", "-no-user-config"]
+        backend = "memfd" if ram is None else f"file,mem-path=/proc/self/fd/{ram}"
+        board += ["-object", f"memory-backend-{backend},id=ram,size={memory}M,share=on"]
+        return [self.path, *board, "-m", f"{memory}M", "-nic", "none", "-no-user-config"]
+
+    def interrupts(self, controller: Controller, pin: int | None = None) -> QtestInterrupts:
+        if self.microvm:
+            return QtestInterrupts(controller, "/machine/ioapic", _MICROVM_PIN)
+        return QtestInterrupts(controller, "/machine/i440fx/ioapic", pin)
 
 
 def _ask(*command: str) -> str:
@@ -86,105 +97,74 @@ def _ask(*command: str) -> str:
         done = subprocess.run(command, capture_output=True, stdin=subprocess.DEVNULL, timeout=60)
     except subprocess.TimeoutExpired:
         raise InputError(f"{' '.join(command)} gave no answer") from None
+    if done.returncode < 0:
+        cause = done.stderr.decode(errors="replace").strip().rpartition("\n")[2]
+        killer = signal.strsignal(-done.returncode)
+        raise InputError(f"{' '.join(command)} crashed ({killer}){cause and ': '}{cause}")
     return done.stdout.decode(errors="replace")
 
 
-@asynccontextmanager
-async def background() -> AsyncIterator[trio.Nursery]:
-    """A nursery whose tasks end with the block, and that raises a lone error as it is."""
-    try:
-        async with trio.open_nursery() as nursery:
-            yield nursery
-            nursery.cancel_scope.cancel()
-        return
-    except BaseExceptionGroup as group:
-        error = group.exceptions[0] if len(group.exceptions) == 1 else group
-    raise error
-
-
-class _ClockHold:
-    """Whether the bus should wait for the guest, so that a starved guest misses no deadline."""
-
-    def __init__(self, controller: Controller) -> None:
-        self._controller = controller
-        self._since = time.monotonic()
-
-    def __call__(self) -> bool:
-        if self._controller.unattended:
-            return time.monotonic() - self._since < PATIENCE
-        self._since = time.monotonic()
-        return False
-
-
-class Machine:
-    """A running QEMU."""
-
-    def __init__(self, process: "subprocess.Popen[bytes]", pidfd: int) -> None:
-        self.process, self._pidfd = process, pidfd
-
-    async def wait(self) -> int:
-        """Wait for QEMU to exit. One task at a time may."""
-        await trio.lowlevel.wait_readable(self._pidfd)
-        return self.process.wait()
-
-
-@asynccontextmanager
-async def open_machine(
-    simulation: Simulation,
-    qemu: Qemu,
-    arguments: Sequence[str],
-    *,
-    memory: int,
-    name: str = "guest",
-    inherited: Sequence[socket.socket] = (),
-    files: Sequence[int] = (),
-    output: int | None = None,
-) -> AsyncIterator[Machine]:
-    """Run QEMU with a controller on the bus. It is killed at the end of the block.
-
-    QEMU is handed `inherited`, which are closed here, and shares `files`. It prints to `output`,
-    or else has our terminal.
-    """
-    bridge, bus = simulation._bridge, simulation.bus
-    if not isinstance(bridge, RealTimeBridge):
-        raise InputError("a guest needs a bus that keeps time: use open_simulation(paced=True)")
+def new_controller(simulation: Simulation, name: str) -> Controller:
+    """A controller for a guest, as fast as the targets, and not yet plugged in."""
+    bus = simulation.bus
     others = sum(isinstance(link, Controller) for link in bus.links)
     speed = max([Speed.S400, *(target.node.speed for target in simulation.targets.values())])
     controller = Controller(bus, name, _EUI64 + others, min(speed, Speed.S800))
     # Else Linux makes itself root with a reset just as it probes a disk, and may lose that disk.
     controller.force_root = True
-    with ExitStack() as cleanup:
-        adapter = qemu.adapter(controller, bridge, cleanup)
-        bus.plug(controller)
-        cleanup.callback(_unplug, controller, bridge)
-        bridge.holds.append(stall := _ClockHold(controller))
-        cleanup.callback(bridge.holds.remove, stall)
-        handed = [*inherited, *adapter.inherited]
-        command = [qemu.path, *qemu.machine(memory), *adapter.arguments(), *arguments]
+    return controller
+
+
+def remove_controller(controller: Controller) -> None:
+    controller.on_interrupt = lambda: None
+    controller.memory.unmap()
+    if controller.plugged:
+        controller.bus.unplug(controller)
+
+
+def memory_file(name: str, cleanup: ExitStack) -> int:
+    """An open file in memory, which `cleanup` closes."""
+    fd = os.memfd_create(name)
+    cleanup.callback(os.close, fd)
+    return fd
+
+
+class Machine:
+    """A running QEMU, which `cleanup` kills.
+
+    QEMU takes over `sockets`, which are closed here, and shares `files`. It prints to `output`,
+    or else has our terminal.
+    """
+
+    def __init__(
+        self,
+        command: Sequence[str],
+        cleanup: ExitStack,
+        *,
+        sockets: Sequence[socket.socket],
+        files: Sequence[int],
+        output: int | None,
+    ) -> None:
         # Last, as a fallback to the user's choice. The proxy cannot take two accesses at once.
-        command += ["-accel", "tcg,thread=single"]
+        command = [*command, "-accel", "tcg,thread=single"]
         # Not trio's own spawning: that is done from a thread, whose end would count as our death.
-        process = subprocess.Popen(
-            [sys.executable, "-ISc", _TETHER, str(os.getpid()), *command],
-            pass_fds=[*files, *(end.fileno() for end in handed)],
+        self.process = subprocess.Popen(
+            [sys.executable, "-ISc", _DIE_WITH_PARENT, str(os.getpid()), *command],
+            pass_fds=[*files, *(end.fileno() for end in sockets)],
             stdin=None if output is None else subprocess.DEVNULL,
             stdout=output,
             stderr=output,
             start_new_session=True,
         )
-        cleanup.callback(process.wait)
-        cleanup.callback(process.kill)
-        pidfd = os.pidfd_open(process.pid)
-        cleanup.callback(os.close, pidfd)
-        for end in handed:
+        cleanup.callback(self.process.wait)
+        cleanup.callback(self.process.kill)
+        #: Becomes readable when QEMU has ended.
+        self.pidfd = os.pidfd_open(self.process.pid)
+        cleanup.callback(os.close, self.pidfd)
+        for end in sockets:
             end.close()
-        async with background() as nursery:
-            nursery.start_soon(adapter.serve)
-            yield Machine(process, pidfd)
 
-
-def _unplug(controller: Controller, bridge: RealTimeBridge) -> None:
-    controller.on_interrupt = lambda: None
-    controller.memory.unmap()
-    if controller.plugged:
-        bridge.inject(lambda: controller.bus.unplug(controller))
+    def ending(self) -> str:
+        """Wait for QEMU to end, and say how it did."""
+        status = self.process.wait()
+        return f"QEMU ended with status {status}" if status else "the guest stopped"

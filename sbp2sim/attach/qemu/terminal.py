@@ -4,6 +4,7 @@ import math
 import os
 import shlex
 import signal
+import sys
 import termios
 import tty
 from collections.abc import Iterator
@@ -11,11 +12,10 @@ from contextlib import contextmanager, suppress
 
 import trio
 
-from sbp2sim.attach.qemu.guest import Guest
-from sbp2sim.attach.qemu.machine import background
+from sbp2sim.attach.qemu.wall_clock import WallClockPorts, background
 
 ESCAPE = b"\x1d"  # Ctrl-]
-STDIN, STDOUT = 0, 1
+STDIN = 0
 
 
 @contextmanager
@@ -30,37 +30,31 @@ def restoring_terminal() -> Iterator[None]:
                 termios.tcsetattr(STDIN, termios.TCSADRAIN, modes)
 
 
-async def run_shell(guest: Guest) -> int:
+async def run_shell(ports: WallClockPorts) -> int:
     """Relay keys and output until the shell exits. The escape key raises KeyboardInterrupt."""
 
-    async def show(data: bytes) -> None:
-        while data:
-            data = data[os.write(STDOUT, data) :]
-        prompted.set()
-
     async def type_in() -> None:
-        await prompted.wait()  # what is typed earlier would meet a terminal not yet set up
+        await ports.answered.wait()  # what is typed earlier would meet a terminal not yet set up
         while True:
             await trio.lowlevel.wait_readable(STDIN)
             keys = os.read(STDIN, 1024)
             if not keys or ESCAPE in keys:
                 raise KeyboardInterrupt
-            with suppress(trio.BrokenResourceError):
-                await guest._output.send_all(keys)
+            await ports.type(keys)
 
     async def follow_size() -> None:
         with trio.open_signal_receiver(signal.SIGWINCH) as changes:
             while True:
                 columns, rows = os.get_terminal_size(STDIN)
-                await guest._send("size", rows, columns)
+                ports.send("size", rows, columns)
                 await anext(changes)
 
-    prompted = trio.Event()
+    ports.answered = trio.Event()
     script = f"TERM={shlex.quote(os.environ.get('TERM', 'vt100'))} PS1='guest:\\w# ' exec sh"
     with restoring_terminal():
         tty.setraw(STDIN, termios.TCSADRAIN)
         async with background() as nursery:
             nursery.start_soon(follow_size)
             nursery.start_soon(type_in)
-            status = await guest._request("terminal", script, show, show, math.inf)
+            status = await ports.request("terminal", script, [sys.stdout.buffer] * 2, math.inf)
     return status

@@ -12,15 +12,11 @@ import tempfile
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from enum import IntEnum
-from functools import partial
 from struct import Struct
-
-import trio
 
 from busmodel.ohci import Controller
 from busmodel.ohci.pci import BAR_SIZE, CONFIG_SIZE
-from sbp2sim.attach.qemu.adapter import MAX_FDS, Adapter
-from sbp2sim.trio_bridge import RealTimeBridge
+from sbp2sim.attach.qemu.adapter import MAX_FDS, Adapter, Pacing
 
 _HEADER = Struct("<HHIII")  # ID, command, size with the header, flags, errno
 _VERSION = Struct("<HH")
@@ -37,10 +33,13 @@ _REGIONS, _IRQS = 9, 5
 _BAR0, _CONFIG = 0, 7
 _SIZES = {_BAR0: BAR_SIZE, _CONFIG: CONFIG_SIZE}
 _INTX, _MSI = 0, 1
+_LONGEST_TIMEOUT = 600_000  # milliseconds that QEMU waits for a reply
 _DATA_EVENTFD, _ACTION_UNMASK, _ACTION_TRIGGER = 0x04, 0x10, 0x20
 
 
 class Command(IntEnum):
+    """The command in a message's header."""
+
     VERSION = 1
     DMA_MAP = 2
     DMA_UNMAP = 3
@@ -54,13 +53,15 @@ class Command(IntEnum):
 
 
 class VfioUserAdapter(Adapter):
+    """The adapter for QEMU 10.1 and later."""
+
     DEVICE = "vfio-user-pci"
 
-    def __init__(self, controller: Controller, bridge: RealTimeBridge, cleanup: ExitStack) -> None:
-        super().__init__(controller, bridge, cleanup)
+    def __init__(self, controller: Controller, pacing: Pacing, cleanup: ExitStack) -> None:
+        super().__init__(controller, pacing, cleanup)
         folder = cleanup.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-"))
         self.path = os.path.join(folder, "ohci")
-        self._listener = cleanup.enter_context(socket.socket(socket.AF_UNIX))
+        self._socket = self._listener = cleanup.enter_context(socket.socket(socket.AF_UNIX))
         self._listener.bind(self.path)
         self._listener.listen(1)
         self._eventfds: dict[int, int] = {}
@@ -79,14 +80,18 @@ class VfioUserAdapter(Adapter):
             Command.DEVICE_RESET: self._reset,
         }
 
-    def arguments(self) -> list[str]:
-        address = {"type": "unix", "path": self.path}
-        return ["-device", json.dumps({"driver": self.DEVICE, "addr": "04.0", "socket": address})]
+    def arguments(self, slot: int) -> list[str]:
+        device: dict[str, object] = {"driver": self.DEVICE, "addr": f"{slot:02x}.0"}
+        device["socket"] = {"type": "unix", "path": self.path}
+        if not self._pacing.posted_writes:
+            device |= {"x-no-posted-writes": True, "x-msg-timeout": _LONGEST_TIMEOUT}
+        return ["-device", json.dumps(device)]
 
-    async def serve(self) -> None:
-        await trio.lowlevel.wait_readable(self._listener)
-        self._socket = self._cleanup.enter_context(self._listener.accept()[0])
-        await super().serve()
+    def take_message(self) -> None:
+        if self._socket is self._listener:
+            self._socket = self._cleanup.enter_context(self._listener.accept()[0])
+        else:
+            super().take_message()
 
     def _handle(self, header: bytes, fds: list[int]) -> None:
         number, command, size, flags, _ = _HEADER.unpack(header)
@@ -140,7 +145,7 @@ class VfioUserAdapter(Adapter):
             if fds and index in (_INTX, _MSI):
                 self._eventfds[index] = os.dup(fds[0])
         if flags & (_ACTION_TRIGGER | _ACTION_UNMASK):
-            self._interrupt()
+            self.controller.on_interrupt()
         return b""
 
     def _drop_eventfd(self, index: int) -> None:
@@ -164,15 +169,16 @@ class VfioUserAdapter(Adapter):
         if region == _BAR0:
             self._write_register(offset, count, value)
         else:
-            self._act(partial(self.controller.config.write, offset, count, value))
+            self._write_config(offset, count, value)
         return payload[: _ACCESS.size]
 
     def _reset(self, payload: bytes, fds: list[int]) -> bytes:
-        self._act(self.controller.reset)
+        self._pacing.perform(self.controller.reset)
         return b""
 
-    def _interrupt(self) -> None:
+    def interrupt(self) -> bool:
         config = self.controller.config
         eventfd = self._eventfds.get(_MSI if config.msi else _INTX)
         if eventfd and self.controller.interrupting and (config.msi or config.line is not None):
             os.eventfd_write(eventfd, 1)
+        return True

@@ -26,9 +26,12 @@ def need_vm():
 
 
 @asynccontextmanager
-async def booted(*targets, **options):
-    """A simulation with a target for each dictionary of settings, and a guest that has them."""
-    async with open_simulation(paced=True) as simulation:
+async def booted(*targets, paced=False, trace=None, **options):
+    """A simulation with a target for each dictionary of settings, and a guest that has them.
+
+    In virtual time, guests with the same `options` share one boot.
+    """
+    async with open_simulation(trace, paced=paced) as simulation:
         for settings in targets or [{}]:
             simulation.add_target(**settings)
         async with open_guest(simulation, **{"timeout": 120, **options}) as guest:

@@ -100,8 +100,8 @@ def main(arguments):
     client = Client(json.loads(arguments[at])["socket"]["path"])
     (proxy, far_proxy), (qtest, far_qtest) = socket.socketpair(), socket.socketpair()
     arguments[at] = f"x-pci-proxy-dev,id=ohci,fd={far_proxy.fileno()}"
-    arguments += ["-chardev", f"socket,id=q,fd={far_qtest.fileno()}"]
-    arguments += ["-object", "qtest,id=qtest,chardev=q,log=none"]
+    at = next(n for n, argument in enumerate(arguments) if "id=qtest-socket" in argument)
+    arguments[at] = f"socket,id=qtest-socket,fd={far_qtest.fileno()}"
     if os.fork():  # this process becomes QEMU, and the bridge ends when that does
         far_proxy.set_inheritable(True)
         far_qtest.set_inheritable(True)

@@ -14,9 +14,10 @@ import trio
 from busmodel.ohci import Controller
 from sbp2sim import open_simulation
 from sbp2sim.attach.qemu.adapter import AdapterError
-from sbp2sim.attach.qemu.machine import background
+from sbp2sim.attach.qemu.machine import Qemu
 from sbp2sim.attach.qemu.proxy import ProxyAdapter
 from sbp2sim.attach.qemu.vfio_user import VfioUserAdapter
+from sbp2sim.attach.qemu.wall_clock import WallClockPacing, background
 from tests.attach.qemu.newer_qemu import BAR0, CONFIG, Client, receive
 
 pytestmark = pytest.mark.skipif(not hasattr(os, "memfd_create"), reason="needs Linux")
@@ -28,17 +29,18 @@ INT_EVENT_SET, INT_EVENT_CLEAR, INT_MASK_SET = 0x80, 0x84, 0x88
 async def serving(kind):
     async with open_simulation(paced=True) as simulation:
         with ExitStack() as cleanup:
-            adapter = kind(Controller(simulation.bus, "host", 1), simulation._bridge, cleanup)
+            controller, qemu = Controller(simulation.bus, "host", 1), Qemu("qemu", (7, 2), kind)
+            pacing = WallClockPacing(controller, simulation.bridge, qemu, cleanup)
             ram = cleanup.enter_context(open(os.memfd_create("ram"), "wb", buffering=0))
             ram.write(bytes(4096) + b"second page".ljust(4096))
             async with background() as nursery:
-                nursery.start_soon(adapter.serve)
-                yield adapter, ram.fileno()
+                nursery.start_soon(pacing.serve)
+                yield pacing.adapter, pacing.qtest.far_end, ram.fileno()
 
 
 async def test_vfio_user_describes_the_device_maps_ram_and_interrupts():
     def talk():
-        client = Client(json.loads(adapter.arguments()[1])["socket"]["path"])
+        client = Client(json.loads(adapter.arguments(4)[1])["socket"]["path"])
         with client.socket, ExitStack() as cleanup:
             version = client.call(1, b"\0\0\0\0{}\0")
             assert "capabilities" in json.loads(version[4:-1])
@@ -81,7 +83,7 @@ async def test_vfio_user_describes_the_device_maps_ram_and_interrupts():
                 with pytest.raises(OSError, match=os.strerror(error)):
                     client.call(command, payload)
 
-    async with serving(VfioUserAdapter) as (adapter, ram):
+    async with serving(VfioUserAdapter) as (adapter, _, ram):
         await trio.to_thread.run_sync(talk)
     assert not os.path.exists(adapter.path)
 
@@ -105,15 +107,15 @@ async def test_the_proxy_takes_absolute_addresses_and_interrupts_through_qtest()
             call(4, struct.pack("<QQIB3x", 0xFEBF0000 + offset, value, 4, 1))
         assert qtest.recv(100) == b"writel 0xfee01004 0x26\n"
 
-    async with serving(ProxyAdapter) as (adapter, ram):
-        device, qtest = adapter.inherited
+    async with serving(ProxyAdapter) as (adapter, qtest, ram):
+        [device] = adapter.inherited
         await trio.to_thread.run_sync(talk)
 
 
 @pytest.mark.parametrize(("message", "size"), [(42, 0), (5, 0), (5, 1 << 40)])
 async def test_a_proxy_protocol_that_has_changed_is_reported(message, size):
     async def send():
-        async with serving(ProxyAdapter) as (adapter, _):
+        async with serving(ProxyAdapter) as (adapter, *_):
             adapter.inherited[0].sendall(struct.pack("<i4xQ", message, size))
             await trio.sleep(60)
 
@@ -124,8 +126,8 @@ async def test_a_proxy_protocol_that_has_changed_is_reported(message, size):
 async def test_bus_time_leaves_out_stalls_of_a_peer_and_of_this_process():
     async with open_simulation(paced=True) as simulation:
         time.sleep(0.3)
-        simulation._bridge.inject()
+        simulation.bridge.inject()
         assert 0 < (before := simulation.now) < 0.2
-        simulation._bridge.holds.append(lambda: True)
+        simulation.bridge.holds.append(lambda: True)
         await trio.sleep(0.05)
         assert simulation.now == before

@@ -123,7 +123,7 @@ def test_the_adapter_follows_what_qemu_offers(tools, version, devices, adapter, 
     listing = " ".join(f'name "{device}"' for device in devices)
     program(tools / "qemu-system-x86_64", f"echo 'QEMU emulator version {version} {listing}'")
     qemu = Qemu.find()
-    assert (qemu.adapter.DEVICE, qemu.machine(256)[1].split(",")[0]) == (adapter, board)
+    assert (qemu.adapter.DEVICE, qemu.command(256)[2].split(",")[0]) == (adapter, board)
     if len(devices) == 1:
         with pytest.raises(InputError, match="has no device vfio-user-pci"):
             Qemu.find(adapter="vfio-user")

@@ -10,16 +10,17 @@ from pathlib import Path
 
 import pytest
 
-from sbp2sim import InputError, open_simulation
-from sbp2sim.attach.qemu import GuestError, open_guest
+from sbp2sim.attach.qemu import GuestError, KernelError
 from tests.attach.qemu.linux import booted, complaints, program, shell
 from tests.benchmarks.vm import measure
 
 pytestmark = pytest.mark.vm
+each_clock = pytest.mark.parametrize("paced", [False, True], ids=["virtual time", "wall clock"])
 
 
-async def test_commands_give_their_exact_output_and_status():
-    async with booted() as (simulation, guest):
+@each_clock
+async def test_commands_give_their_exact_output_and_status(paced):
+    async with booted(paced=paced) as (simulation, guest):
         every_byte = bytes(range(256))
         escaped = "".join(f"\\{byte:03o}" for byte in every_byte)
         done = await guest.run(f"printf '{escaped}\\0'; echo 'né' >&2; test -t 1 || exit 200")
@@ -54,32 +55,32 @@ async def test_commands_give_their_exact_output_and_status():
         with pytest.raises(GuestError, match="still busy"):
             await guest.run("true")
     assert not os.path.exists(f"/proc/{guest.pid}")
-    assert [link.name for link in simulation.bus.links] == ["disk"]
+    assert simulation.bus.names == ["disk"]
 
 
 async def test_a_panic_is_reported_with_the_console():
     async with booted(wait=False) as (_, guest):
-        with pytest.raises(GuestError, match=r"(?s)the guest stopped.*Kernel panic"):
+        with pytest.raises(KernelError, match=r"(?s)reported Kernel panic.*sysrq_handle_crash"):
             await guest.run("echo c >/proc/sysrq-trigger")
 
 
-async def test_qemus_own_complaint_is_shown():
+@each_clock
+async def test_qemus_own_complaint_is_shown(paced):
     with pytest.raises(GuestError, match=r"(?s)QEMU ended with status 1.*-nonsense: invalid"):
-        async with booted(qemu_args=["-nonsense"]):
+        async with booted(paced=paced, qemu_args=["-nonsense"]):
             pass
 
 
 async def test_a_guest_that_never_boots_times_out():
     with pytest.raises(GuestError, match="did not boot in 1 s"):
-        async with booted(qemu_args=["-S"], timeout=1):
+        async with booted(paced=True, qemu_args=["-S"], timeout=1):
             pass
 
 
-async def test_a_virtual_clock_is_refused():
-    async with open_simulation() as simulation:
-        with pytest.raises(InputError, match="paced=True"):
-            async with open_guest(simulation):
-                pass
+async def test_a_guest_that_powers_off_is_reported_with_its_console():
+    async with booted(wait=False) as (_, guest):
+        with pytest.raises(GuestError, match=r"(?s)the guest stopped.*Power down"):
+            await guest.run("poweroff -f")
 
 
 @pytest.mark.parametrize("way", ["pin interrupts", "microvm", "vfio-user"])
@@ -89,7 +90,10 @@ async def test_other_ways_of_attaching_carry_data_across_a_reset(way, tmp_path):
     options, evidence, expected = {
         "pin interrupts": ({"append": "pci=nomsi"}, "grep firewire /proc/interrupts", "IO-APIC"),
         "microvm": (
-            {"qemu": program(tmp_path / "a", f'{claim}\nexec qemu-system-x86_64 "$@"')},
+            {
+                "qemu": program(tmp_path / "a", f'{claim}\nexec qemu-system-x86_64 "$@"'),
+                "append": "firewire_ohci.quirks=0x10",  # no MSI
+            },
             "cat /sys/bus/pci/devices/*:00.0/vendor",
             "0x1b36",  # its host bridge
         ),
@@ -101,7 +105,7 @@ async def test_other_ways_of_attaching_carry_data_across_a_reset(way, tmp_path):
     }[way]
     image, content = tmp_path / "disk.img", random.Random(1).randbytes(1 << 20)
     image.write_bytes(content + bytes(1 << 20))
-    async with booted({"image": image}, **options) as (simulation, guest):
+    async with booted({"image": image}, paced=True, **options) as (simulation, guest):
         assert expected in await shell(guest, evidence)
         assert await complaints(guest) == []
         await simulation.bus_reset()

@@ -117,7 +117,7 @@ async def test_twenty_bus_resets_in_mid_transfer_lose_nothing(ext4):
 
 
 async def test_a_guest_that_stands_still_for_longer_than_the_hold_keeps_its_login():
-    async with booted() as (simulation, guest):
+    async with booted(paced=True) as (simulation, guest):
         steps = login_steps(simulation)
         os.kill(guest.pid, signal.SIGSTOP)
         await simulation.bus_reset()

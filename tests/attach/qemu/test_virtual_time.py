@@ -1,0 +1,108 @@
+"""A guest in virtual time repeats exactly, and its kernel's reports fail the run."""
+
+import subprocess
+from pathlib import Path
+
+import pytest
+
+import sbp2sim
+from sbp2sim.attach.qemu import KernelError
+from sbp2sim.attach.qemu.cache import cache_folder
+from sbp2sim.trace import read_trace
+from tests.attach.qemu.linux import booted, need_vm, shell
+from tests.cli.test_vm import vm
+from tests.tools import need
+
+pytestmark = pytest.mark.vm
+
+WORK = """
+dd if=/dev/urandom of=/dev/disk0 bs=64k count=4 oflag=direct & sim bus-reset; wait
+md5sum /dev/disk0; date; cat /proc/interrupts
+"""
+WARNING_MODULE = """
+#include <linux/module.h>
+
+static int __init complain(void)
+{
+	WARN(1, "this warning is deliberate\\n");
+	return 0;
+}
+module_init(complain);
+MODULE_LICENSE("GPL");
+"""
+
+
+def test_runs_repeat_to_the_byte_whether_or_not_they_boot(tmp_path, monkeypatch):
+    results = []
+    for number in range(2):
+        if number:  # a cache that has all but the snapshot
+            (tmp_path / "empty/sbp2sim").mkdir(parents=True)
+            for kind in cache_folder().iterdir():
+                if kind.name != "snapshot":
+                    (tmp_path / "empty/sbp2sim" / kind.name).symlink_to(kind)
+            monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "empty"))
+        trace = tmp_path / f"{number}.jsonl"
+        done = vm(
+            *("--virtual-time", "--console", "--blocks", 1024),
+            *("--trace", trace, "--run", WORK),
+        )
+        assert done.returncode == 0, done.stderr
+        log = [line for line in done.stderr.splitlines() if line.startswith(b"[")]
+        results.append((trace.read_bytes(), done.stdout, log))
+    assert (tmp_path / "empty/sbp2sim/snapshot").is_dir()
+    assert results[0] == results[1]
+    assert any(b"reconnect" in line for line in log)
+
+
+def test_a_timeout_passes_on_one_clock_and_the_kernels_messages_are_in_the_trace(tmp_path):
+    async def main():
+        async with booted(trace=tmp_path / "trace.jsonl") as (simulation, guest):
+            simulation.add_fault("drop", kind="status")
+            before = simulation.now
+            times = await shell(
+                guest,
+                """
+                cat /proc/uptime; dd if=/dev/disk0 of=/dev/null count=1 iflag=direct
+                cat /proc/uptime
+                """,
+            )
+            start, end = map(float, times.split()[::2])
+            assert 30 < end - start < simulation.now - before < end - start + 0.5
+
+    sbp2sim.run(main)
+    events = list(read_trace(tmp_path / "trace.jsonl"))
+    [lost] = [event for event in events if event.kind == "fault"]
+    abort = next(e for e in events if e.kind == "kernel" and "sbp2_scsi_abort" in e.text)
+    agent_reset = next(e for e in events if e.kind == "packet" and e.time >= abort.time)
+    assert (abort.node, abort.level) == ("guest", 5)
+    assert abort.time > lost.time + 30e9
+    assert agent_reset.offset & 0x1F == 4
+    assert agent_reset.time - abort.time < 2e6
+
+
+@pytest.fixture
+def warning_module(tmp_path):
+    headers = Path("/lib/modules", need_vm().modules.name, "build")
+    need(headers / "scripts/mod/modpost", "linux-headers-amd64")
+    (tmp_path / "deliberate.c").write_text(WARNING_MODULE)
+    (tmp_path / "Kbuild").write_text("obj-m := deliberate.o\n")
+    subprocess.run(["make", "-s", "-C", headers, f"M={tmp_path}", "modules"], check=True)
+    return tmp_path / "deliberate.ko"
+
+
+def test_a_modules_warning_fails_the_run_and_is_shown(warning_module):
+    arguments = "--virtual-time", "--modules", warning_module, "--run", "modprobe deliberate"
+    done = vm(*arguments)
+    assert done.returncode == 1
+    for text in "the kernel reported WARNING: ", "this warning is deliberate", "Call Trace":
+        assert text in done.stderr.decode()
+    assert vm(*arguments, "--ignore-report", "is deliberate").returncode == 0
+
+
+async def test_a_hung_task_ends_the_command_that_waits():
+    async with booted({"blocks": 1024}) as (simulation, guest):
+        await shell(guest, "echo 3 >/proc/sys/kernel/hung_task_timeout_secs")
+        await shell(guest, "mke2fs /dev/disk0; mount /dev/disk0 /mnt; fsfreeze --freeze /mnt")
+        with pytest.raises(KernelError, match=r"reported INFO: task mkdir:\d+ blocked"):
+            await guest.run("mkdir /mnt/folder")
+        assert simulation.now < 20
