@@ -12,6 +12,7 @@ from typing import Any
 
 #: Each earlier module path, and the module that it now stands for.
 MOVED = {
+    "sbp2sim.rbc.cdb": "sbp2sim.sbc.read_write",
     "sbp2sim.saved": "sbp2sim.storage",
     "sbp2sim.trace.check": "sbp2sim.check",
     "sbp2sim.trace.diff": "sbp2sim.diff",

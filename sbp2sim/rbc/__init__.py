@@ -1,6 +1,5 @@
 """The logical unit for the Reduced Block Commands, in the final standard and its 1997 draft."""
 
-from sbp2sim.rbc.cdb import describe_cdb
 from sbp2sim.rbc.unit import RbcUnit
 from sbp2sim.scsi.describe import CdbInfo
 from sbp2sim.scsi.settings import UnitSettings
@@ -13,6 +12,5 @@ __all__ = [
     "MemoryMedium",
     "RbcUnit",
     "UnitSettings",
-    "describe_cdb",
     "open_medium",
 ]

@@ -122,8 +122,6 @@ class MediumLoader:
         self._boot_image: Medium | None = None
         self._preventers: list[Nexus] = []
 
-    shelf = property(None, lambda self, factory: setattr(self, "medium_factory", factory))
-
     @property
     def prevented(self) -> bool:
         return bool(self._preventers)

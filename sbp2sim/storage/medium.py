@@ -10,8 +10,6 @@ from pathlib import Path
 
 from sbp2sim.errors import InputError
 from sbp2sim.locks import take_lock
-from sbp2sim.scsi.settings import DEFAULT_BLOCKS as DEFAULT_BLOCKS
-from sbp2sim.scsi.settings import MAX_BLOCKS as MAX_BLOCKS
 
 PIECE = 1 << 20  # how much is moved at a time
 PAGE = 4096

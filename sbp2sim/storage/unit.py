@@ -65,7 +65,7 @@ class StorageUnit(LogicalUnit):
         self.profile = self.profile_for(settings)
         # The parts that the handlers of commands work with.
         self.context = UnitContext(settings, self.profile, self.saved)
-        self.loader = self._bay = MediumLoader(
+        self.loader = MediumLoader(
             self.context, open_medium(None, settings) if medium is None else medium
         )
         self.reservations = Reservations(self.context)
@@ -120,9 +120,6 @@ class StorageUnit(LogicalUnit):
         except TypeError:  # a subclass that takes other arguments
             return None
         return cls(parts["settings"], parts["medium"], parts["saved"])
-
-    def _describe(self, shared: UnitSettings) -> dict[str, Any]:
-        return __import__("sbp2sim.units").units.describe_unit(self, shared)  # type: ignore[no-any-return]
 
     async def execute(self, task: Task) -> None:
         block, nexus = task.cdb, task.nexus

@@ -2,7 +2,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sbp2sim.rbc import UnitSettings, describe_cdb
+from sbp2sim.units import UnitSettings, describe_cdb
 
 ALL = UnitSettings(enable="objects,sbc3-power", removable=True, block_size=2048)
 

@@ -5,7 +5,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbp2sim.errors import Sbp2SimError
-from sbp2sim.rbc.cdb import Read10, Write10
+from sbp2sim.sbc.read_write import Read10, Write10
 from tests.rbc.rig import (
     GOOD,
     READ_CAPACITY,

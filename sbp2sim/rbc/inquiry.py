@@ -1,1 +1,0 @@
-from sbp2sim.spc.inquiry import StandardData as StandardData

@@ -1,1 +1,0 @@
-from sbp2sim.sbc.read_write import CapacityData as CapacityData
