@@ -1,4 +1,4 @@
-"""Run scenarios, each on a fresh bus, and tell what happens."""
+"""Run scenarios, each on a fresh bus, and show what happens."""
 
 import argparse
 import json
@@ -38,14 +38,14 @@ def run(args: argparse.Namespace) -> int:
     flags.protect_inputs(args.trace, [*inputs, *flags.image_files(args)])
     for image in flags.image_files(args):
         flags.protect_inputs(image, inputs)
-    story = not (args.json or args.quiet or args.trace == "-")
+    narrate = not (args.json or args.quiet or args.trace == "-")
     failed = 0
     for scenario in scenarios:
-        if story and len(scenarios) > 1:
+        if narrate and len(scenarios) > 1:
             print(f"== {printable(scenario.name)}")
-        terminal = Terminal(verbose=args.verbose) if story else None
+        terminal = Terminal(verbose=args.verbose) if narrate else None
         failed += not play(scenario, args, settings, terminal)
-    if story:
+    if narrate:
         print(f"{len(scenarios) - failed} passed, {failed} failed")
     return 1 if failed else 0
 

@@ -109,5 +109,5 @@ class BlockCommands(ABC):
 def _pieces(lba: int, blocks: int, size: int) -> list[tuple[int, int]]:
     if lba < 0 or blocks < 0 or lba + blocks > 1 << 32:
         raise InputError(f"{blocks} blocks from LBA {lba} are beyond what a 10-byte CDB can say")
-    most = min(max(LARGEST_TRANSFER // size, 1), 0xFFFF)
-    return [(start, min(most, lba + blocks - start)) for start in range(lba, lba + blocks, most)]
+    limit = min(max(LARGEST_TRANSFER // size, 1), 0xFFFF)
+    return [(start, min(limit, lba + blocks - start)) for start in range(lba, lba + blocks, limit)]

@@ -37,6 +37,10 @@ class NoStatus(DriverError):
         self.reason = reason
 
 
+def aborted(message: str) -> NoStatus:
+    return NoStatus(NoStatusReason.ABORTED, message)
+
+
 def bus_was_reset() -> NoStatus:
     return NoStatus(NoStatusReason.BUS_RESET, "the bus was reset before the status came")
 
@@ -44,6 +48,5 @@ def bus_was_reset() -> NoStatus:
 def refused(register: str, error: TransactionError, error_suffix: str = "") -> NoStatus:
     if error.failure is Failure.BUS_RESET:
         return bus_was_reset()
-    return NoStatus(
-        NoStatusReason.REFUSED, f"access to {register} failed: {error.failure.value}{error_suffix}"
-    )
+    message = f"access to {register} failed: {error.failure.value}{error_suffix}"
+    return NoStatus(NoStatusReason.REFUSED, message)

@@ -9,7 +9,7 @@ from sbp2sim.initiator.errors import NoStatus, NoStatusReason
 from sbp2sim.initiator.login import PAUSE, TRIES, Login
 from sbp2sim.initiator.management import LoginList, password_bytes
 from sbp2sim.initiator.node import InitiatorNode
-from sbp2sim.initiator.orblist import ListOptions
+from sbp2sim.initiator.orblist import LoginOptions
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
@@ -98,15 +98,8 @@ class Initiator:
 
         async def log_in() -> Session:
             unit = await self._unit(target, lun, TRIES if recover else 1)
-            login = Login(
-                self._host,
-                self._logins,
-                unit,
-                orb,
-                secret,
-                options=ListOptions(doorbell, fast_start),
-                recover=recover,
-            )
+            options = LoginOptions(doorbell, fast_start, recover)
+            login = Login(self._host, self._logins, unit, orb, secret, options)
             await login.begin()
             self._sessions = [*self.sessions, Session(login)]
             return self._sessions[-1]

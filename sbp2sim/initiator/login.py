@@ -2,13 +2,14 @@
 
 import dataclasses
 from collections.abc import Awaitable, Callable
+from contextlib import suppress
 from typing import TypeVar
 
 from busmodel import BROADCAST, Csr, TransactionError
 from busmodel.timeline import MILLISECOND, SECOND, Future
-from sbp2sim.initiator.errors import DriverError, NoStatus, NoStatusReason, StatusError
+from sbp2sim.initiator.errors import DriverError, NoStatus, NoStatusReason, StatusError, aborted
 from sbp2sim.initiator.node import RETRY_LIMIT, InitiatorNode
-from sbp2sim.initiator.orblist import ListOptions, OrbList
+from sbp2sim.initiator.orblist import LoginOptions, OrbList
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.status import SbpStatus, Status
@@ -40,12 +41,10 @@ class Login:
         unit: UnitInfo,
         orb: ManagementOrb,
         password: bytes,
-        *,
-        options: ListOptions,
-        recover: bool,
+        options: LoginOptions,
     ) -> None:
         self.host, self.unit, self.lun = host, unit, orb.id
-        self.password, self.recover = password, recover
+        self.password, self.recover = password, options.recover
         self.logged_in = self.connected = False
         self._others, self._orb, self._options = others, orb, options
         self._awaiting_reconnect = False  # a bus reset has come since the last login or reconnect
@@ -79,10 +78,8 @@ class Login:
                         await self._start_recovery()
                 return await request()
             except DriverError as error:
-                if (
-                    not (self.recover and self.logged_in and is_transient(error))
-                    or tries == TRIES - 1
-                ):
+                worth_repeating = self.recover and self.logged_in and is_transient(error)
+                if not worth_repeating or tries == TRIES - 1:
                     raise
                 if tries and isinstance(error, NoStatus) and error.reason is NoStatusReason.REFUSED:
                     self.connected = False  # the target may no longer know this login
@@ -91,9 +88,7 @@ class Login:
     async def reconnect(self) -> Status:
         status = await self.manage(Function.RECONNECT)
         if self._awaiting_reconnect:  # so its agent is in RESET, whatever was tried meanwhile
-            self.orbs.drop(
-                NoStatus(NoStatusReason.BUS_RESET, "the login was awaiting its reconnect")
-            )
+            self.orbs.drop(NoStatus(NoStatusReason.BUS_RESET, "the login had not yet reconnected"))
         self.orbs.error_suffix = ""
         self._connect()
         return status
@@ -190,23 +185,18 @@ class Login:
         )
         orbs = OrbList(host, self.unit, response.command_block_agent, self._options)
         if self.logged_in:
-            self.orbs.drop(NoStatus(NoStatusReason.ABORTED, "the target had ended the login"))
-            orbs.unsolicited, orbs.wants_unsolicited = (
-                self.orbs.unsolicited,
-                self.orbs.wants_unsolicited,
-            )
+            self.orbs.drop(aborted("the target had ended the login"))
+            orbs.unsolicited = self.orbs.unsolicited
+            orbs.wants_unsolicited = self.orbs.wants_unsolicited
             host.fifos.close(self.fifo)
         self.orbs, self.fifo, self.logged_in = orbs, fifo, True
         self._invalidate_stale_logins()
         self._connect()
-        if self.connected:
-            route = await host.discovery.route(self.unit.eui64)
-            try:
-                await host.node.write_quadlet(
-                    route.node_id, Csr.BUSY_TIMEOUT, RETRY_LIMIT, route.speed
-                )
-            except TransactionError:
-                return  # the login stands, though the target may not retry when we are busy
+        if route := host.discovery.known_route(self.unit.eui64):
+            write = host.node.write_quadlet
+            # If this fails the login stands, though the target may not retry when we are busy.
+            with suppress(TransactionError):
+                await write(route.node_id, Csr.BUSY_TIMEOUT, RETRY_LIMIT, route.speed)
 
     def _other_logins(self) -> list["Login"]:
         """This host's other logins to the target, past ones too."""
@@ -224,10 +214,8 @@ class Login:
         mine = self.response
         for other in self._other_logins():
             theirs = other.response
-            if (
-                theirs.login_id == mine.login_id
-                or theirs.command_block_agent == mine.command_block_agent
-            ):
+            same_agent = theirs.command_block_agent == mine.command_block_agent
+            if same_agent or theirs.login_id == mine.login_id:
                 other.orbs.superseded, other.connected = True, False
             if self._same_unit(other) and other.logged_in:
                 other.end(" (a newer login has taken this one's place)")
@@ -260,5 +248,5 @@ class Login:
         if self.logged_in:
             self.host.fifos.close(self.fifo)
         self.connected = self.logged_in = False
-        self.orbs.drop(NoStatus(NoStatusReason.ABORTED, "the login ended before the status came"))
+        self.orbs.drop(aborted("the login ended before the status came"))
         self.orbs.error_suffix = error_suffix

@@ -17,7 +17,7 @@ from busmodel.transactions import Transaction
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.command import Command, MappedOrb, Result
 from sbp2sim.initiator.discovery import TARDY_PAUSE, TARDY_TRIES, Route
-from sbp2sim.initiator.errors import NoStatus, NoStatusReason, bus_was_reset, refused
+from sbp2sim.initiator.errors import NoStatus, NoStatusReason, aborted, bus_was_reset, refused
 from sbp2sim.initiator.node import InitiatorNode
 from sbp2sim.initiator.status_fifo import StatusQueue
 from sbp2sim.protocol.fast_start import FastStartHeader
@@ -31,11 +31,12 @@ from sbp2sim.protocol.unit_directory import UnitInfo, max_rec_bytes
 COMMAND_TIMEOUT = 30.0
 
 
-class ListOptions(NamedTuple):
-    """How the driver starts an idle fetch agent. FAST_START comes first, if the target has it."""
+class LoginOptions(NamedTuple):
+    """The options of `Initiator.login` that govern how the driver uses a login."""
 
     doorbell: bool
     fast_start: bool
+    recover: bool
 
 
 class ListedOrb(MappedOrb):
@@ -73,7 +74,7 @@ class OrbList:
     """The ORBs that the driver has given to one fetch agent, and its writes to that agent."""
 
     def __init__(
-        self, host: InitiatorNode, unit: UnitInfo, agent: int, options: ListOptions
+        self, host: InitiatorNode, unit: UnitInfo, agent: int, options: LoginOptions
     ) -> None:
         self.timeline = host.timeline
         self.unsolicited = StatusQueue(host.timeline, "unsolicited status")
@@ -193,9 +194,7 @@ class OrbList:
             self._finish(orb, status)
         if status.dead:
             self.needs_reset = True
-            lost = NoStatus(
-                NoStatusReason.ABORTED, "the fetch agent died before it came to this ORB"
-            )
+            lost = aborted("the fetch agent died before it came to this ORB")
             for other in self._outstanding.values():
                 other.never_ran = other.command.notify
                 other.outcome.fail(lost)
@@ -231,9 +230,7 @@ class OrbList:
             await self.write(AgentRegister.AGENT_RESET)
         finally:
             self._resetting = None
-        self.drop(
-            NoStatus(NoStatusReason.ABORTED, "the fetch agent was reset before the status came")
-        )
+        self.drop(aborted("the fetch agent was reset before the status came"))
         self.enable_unsolicited_again()
 
     async def _poll_dead_agent(self) -> None:
@@ -249,7 +246,7 @@ class OrbList:
         self.needs_reset = True
         for orb in self._outstanding.values():
             orb.never_ran = orb.number > known.get(pointer, 0)
-            orb.outcome.fail(NoStatus(NoStatusReason.ABORTED, "the fetch agent is DEAD"))
+            orb.outcome.fail(aborted("the fetch agent is DEAD"))
 
     def enable_unsolicited_again(self) -> None:
         if self.wants_unsolicited and not self.needs_reset:
@@ -257,8 +254,7 @@ class OrbList:
             self._host.spawn_shielded(self.write(AgentRegister.UNSOLICITED_STATUS_ENABLE))
 
     async def write(self, register: AgentRegister) -> None:
-        route = await self._route()
-        await self._access(register, partial(self._write, route, register, 0))
+        await self._access(register, partial(self._write, await self._route(), register, 0))
 
     async def read(self, register: AgentRegister) -> int:
         node, address = self._host.node, self._agent + register

@@ -8,7 +8,7 @@ from typing import Any
 from busmodel.timeline import on_timeline
 from sbp2sim.initiator.command import Command, Result
 from sbp2sim.initiator.disk import BlockCommands
-from sbp2sim.initiator.errors import NoStatus, NoStatusReason, StatusError
+from sbp2sim.initiator.errors import NoStatus, NoStatusReason, StatusError, aborted
 from sbp2sim.initiator.login import Login
 from sbp2sim.initiator.management import password_bytes
 from sbp2sim.initiator.orblist import COMMAND_TIMEOUT, Request
@@ -101,7 +101,7 @@ class Session(BlockCommands):
             return failed.result
 
     async def _run(self, command: Command, timeout: float) -> Result:
-        # Nothing would tell of success without notify, so let a dummy ORB follow.
+        # Without notify, success shows only in a later ORB's status, so add a dummy ORB.
         commands = [command] if command.notify else [command, Command(dummy=True)]
         while True:
             listed = (await self._login.orbs.submit(commands))[0]
@@ -125,9 +125,8 @@ class Session(BlockCommands):
     async def agent_state(self) -> AgentState:
         """Read AGENT_STATE."""
         login = self._login
-        return AgentState(
-            await login.with_retry(lambda: login.orbs.read(AgentRegister.AGENT_STATE)) & 3
-        )
+        value = await login.with_retry(lambda: login.orbs.read(AgentRegister.AGENT_STATE))
+        return AgentState(value & 3)
 
     @on_timeline
     async def reset_agent(self) -> None:
@@ -206,7 +205,7 @@ class Session(BlockCommands):
     async def _clear_tasks(self, function: Function) -> Status:
         status = await self._login.manage(function)
         orbs = self._login.orbs
-        orbs.drop(NoStatus(NoStatusReason.ABORTED, f"the task was dropped by {function.name}"))
+        orbs.drop(aborted(f"the task was dropped by {function.name}"))
         orbs.needs_reset = True
         return status
 

@@ -10,17 +10,23 @@ PASSWORD_SIZE = 28
 
 
 class RequestFormat(IntEnum):
+    """The rq_fmt field of an ORB."""
+
     NORMAL = 0
     VENDOR = 2
     DUMMY = 3
 
 
 class Direction(IntEnum):
+    """The direction field of a command ORB."""
+
     OUT = 0  # the target reads the buffer
     IN = 1  # the target writes it
 
 
 class Function(IntEnum):
+    """The function field of a management ORB."""
+
     LOGIN = 0x0
     QUERY_LOGINS = 0x1
     RECONNECT = 0x3

@@ -5,7 +5,7 @@ from enum import IntEnum
 from typing import Self
 
 from configrom.wire import Wire, bits, code_name, wire
-from sbp2sim.scsi.sense import ScsiStatus, Sense, SenseKey
+from sbp2sim.scsi.sense import FixedSense, ScsiStatus, Sense, SenseKey
 from sbp2sim.text import display_name
 
 MIN_STATUS_SIZE = 8
@@ -13,12 +13,16 @@ MAX_STATUS_SIZE = 32
 
 
 class Src(IntEnum):
+    """The src field of a status block: the state of the ORB's link, or that there is no ORB."""
+
     NEXT_ORB_SET = 0
     NEXT_ORB_NULL = 1
     UNSOLICITED = 2
 
 
 class Resp(IntEnum):
+    """The resp field of a status block: the outcome in SBP-2, apart from that of the command."""
+
     REQUEST_COMPLETE = 0
     TRANSPORT_FAILURE = 1
     ILLEGAL_REQUEST = 2
@@ -72,7 +76,7 @@ class StatusHeader(Wire):
     """The two quadlets that every status block has."""
 
     src: int = bits(2, "Whether the ORB ended the list, or there is no ORB", codes=Src)
-    resp: int = bits(2, "How SBP-2 fared; says nothing of the command", codes=Resp)
+    resp: int = bits(2, "The outcome in SBP-2, apart from that of the command", codes=Resp)
     dead: bool = bits(1, "The fetch agent is DEAD and needs AGENT_RESET")
     len: int = bits(3, "Quadlets in the block, less one")
     sbp_status: int = bits(8, "Detail for resp", hex=True)
@@ -98,9 +102,17 @@ class CommandStatus(Wire):
     key_specific: int = bits(24, "Progress, or the field at fault", hex=True)
 
 
+#: These fields are named as in fixed-format sense data.
+_SENSE_FIELDS = [field.name for field in CommandStatus.FIELDS[2:]]
+
+
 @dataclass(frozen=True, slots=True)
 class Status:
-    """A status block. `status` is the SCSI status, None where the block is only 8 bytes."""
+    """A status block, with its fields named as in SBP-2.
+
+    `orb` is the address of the ORB that it answers. `status` is the SCSI status, which is None if
+    the block has only 8 bytes.
+    """
 
     orb: int = 0
     src: int = Src.NEXT_ORB_NULL
@@ -112,13 +124,13 @@ class Status:
 
     @property
     def good(self) -> bool:
-        """Nothing went wrong, in SBP-2 or in the command."""
+        """Whether nothing went wrong, either in SBP-2 or in the command."""
         fine = self.sbp_status in (0, SbpStatus.DUMMY_ORB_COMPLETED)
         return fine and not self.resp and not self.status
 
     @property
     def scsi_status(self) -> int | None:
-        """A command's SCSI status: GOOD if the block is silent, None if it never came to one."""
+        """A command's SCSI status. A short block means GOOD, or None if SBP-2 failed it first."""
         if self.status is None and not (self.resp or self.sbp_status):
             return ScsiStatus.GOOD
         return self.status
@@ -136,23 +148,12 @@ class Status:
         return ", ".join(parts) + (f" {self.sense}" if self.sense else "")
 
     def pack(self) -> bytes:
+        """The block's bytes: 8 without a SCSI status, 12 with one, and 24 with sense data."""
         rest = b""
         if sense := self.sense:
-            rest = CommandStatus(
-                sfmt=sense.deferred,
-                status=self.status or 0,
-                valid=sense.information is not None,
-                filemark=sense.filemark,
-                eom=sense.eom,
-                ili=sense.ili,
-                sense_key=sense.key,
-                asc=sense.asc,
-                ascq=sense.ascq,
-                information=sense.information or 0,
-                command_specific=sense.command_specific,
-                fru=sense.fru,
-                key_specific=sense.key_specific,
-            ).pack()
+            fixed = FixedSense.unpack(sense.pack())
+            shared = {name: getattr(fixed, name) for name in _SENSE_FIELDS}
+            rest = CommandStatus(sense.deferred, self.status or 0, **shared).pack()
         elif self.status is not None:
             rest = CommandStatus(status=self.status).pack()[:4]
         length = 1 + len(rest) // 4

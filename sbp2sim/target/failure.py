@@ -7,6 +7,8 @@ from sbp2sim.protocol.status import FailedObject, Resp, SbpStatus, SerialBusErro
 
 
 class RequestFailed(Exception):
+    """A failure in SBP-2 itself, with the sbp_status and resp that are to report it."""
+
     def __init__(self, sbp_status: int, resp: Resp = Resp.REQUEST_COMPLETE) -> None:
         self.sbp_status, self.resp = sbp_status, resp
 

@@ -34,6 +34,8 @@ from sbp2sim.target.settings import LATE_RECONNECT, OPTIONAL_FUNCTIONS
 EUI64_HI, EUI64_LO = CONFIG_ROM + 0x0C, CONFIG_ROM + 0x10
 SHORTEST_LOGIN_RESPONSE = 12
 
+Handler = Callable[[ManagementOrb, Packet], Awaitable[LoginDescriptor | None]]
+
 
 class ManagementAgent:
     """The MANAGEMENT_AGENT register, with a method for each management function.
@@ -48,9 +50,7 @@ class ManagementAgent:
         self._serving: Process[None] | None = None
         #: Logins whose initiator may not know of them yet, with the write that tells it.
         self._unconfirmed: dict[LoginDescriptor, Transaction] = {}
-        self._functions: dict[
-            int, Callable[[ManagementOrb, Packet], Awaitable[LoginDescriptor | None]]
-        ] = {
+        self._functions: dict[int, Handler] = {
             Function.LOGIN: self._login,
             Function.QUERY_LOGINS: self._query_logins,
             Function.RECONNECT: self._reconnect,
@@ -65,9 +65,8 @@ class ManagementAgent:
             del self._functions[OPTIONAL_FUNCTIONS[name]]
         address, tag = directory.management_agent, RequestTag(Role.MANAGEMENT_AGENT)
         register = Register(address, 8, read=lambda _: self._pointer, write=self._start)
-        self._node.space.map(
-            address, 8, TargetRegister(address, tag, register.handle, logins.hooks)
-        )
+        hooked = TargetRegister(address, tag, register.handle, logins.hooks)
+        self._node.space.map(address, 8, hooked)
 
     def reset(self) -> None:
         """Abandon the current request, without status."""

@@ -1,8 +1,7 @@
 """What the target does for each of its logical units."""
 
-from collections.abc import Awaitable, Callable
+from collections.abc import Callable
 
-from busmodel.timeline import Timer
 from sbp2sim.events import OperatorAction, UnitChange
 from sbp2sim.scsi import Nexus
 from sbp2sim.target.login import LoginTable
@@ -16,6 +15,7 @@ class TargetPort:
     ) -> None:
         self.eui64, self.lun = eui64, lun
         self._logins, self._node, self._on_error = logins, logins.node, on_error
+        self.sleep, self.call_after = self._node.timeline.sleep, self._node.timeline.call_after
 
     @property
     def now(self) -> int:
@@ -27,12 +27,6 @@ class TargetPort:
             if self.lun in directory.luns.values():
                 return sorted(directory.luns)
         return []
-
-    def sleep(self, delay: int) -> Awaitable[None]:
-        return self._node.timeline.sleep(delay)
-
-    def call_after(self, delay: int, action: Callable[[], object]) -> Timer:
-        return self._node.timeline.call_after(delay, action)
 
     def publish(self, nexus: Nexus, data: bytes) -> int:
         return self._logins.of(nexus).publish(bytes(data))

@@ -3,12 +3,13 @@
 import random
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from typing import Any
 
 from busmodel.timeline import Process, Signal, nanoseconds
 from busmodel.transactions import TransactionError
 from sbp2sim.protocol.orb import CommandOrb, RequestFormat
-from sbp2sim.protocol.status import Resp, SbpStatus, Src, Status
-from sbp2sim.scsi import BadStatus, Sense
+from sbp2sim.protocol.status import SbpStatus, Src, Status
+from sbp2sim.scsi import BadStatus
 from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.settings import TargetSettings
@@ -26,16 +27,8 @@ class FetchedOrb:
     aborted: bool = False
     page_table: bytes = b""  # the start of it, if that came with a FAST_START write
 
-    def status(
-        self,
-        sbp_status: int = 0,
-        resp: int = Resp.REQUEST_COMPLETE,
-        dead: bool = False,
-        scsi_status: int | None = None,
-        sense: Sense | None = None,
-    ) -> Status:
-        src = Src.NEXT_ORB_NULL if self.last else Src.NEXT_ORB_SET
-        return Status(self.address, src, resp, sbp_status, dead, scsi_status, sense)
+    def status(self, **fields: Any) -> Status:
+        return Status(self.address, Src.NEXT_ORB_NULL if self.last else Src.NEXT_ORB_SET, **fields)
 
 
 class TaskSet:
@@ -129,15 +122,15 @@ class TaskSet:
             if task.failure is not None:
                 raise task.failure
             if task.orb.rq_fmt == RequestFormat.DUMMY:
-                return task.status(SbpStatus.DUMMY_ORB_COMPLETED)
+                return task.status(sbp_status=SbpStatus.DUMMY_ORB_COMPLETED)
             if task.aborted:
-                return task.status(SbpStatus.REQUEST_ABORTED)
+                return task.status(sbp_status=SbpStatus.REQUEST_ABORTED)
             if task.orb.rq_fmt != RequestFormat.NORMAL:
                 raise RequestFailed(SbpStatus.REQUEST_TYPE_NOT_SUPPORTED)
             await self._run(task)
         except RequestFailed as failed:
-            return task.status(failed.sbp_status, failed.resp, dead=True)
+            return task.status(resp=failed.resp, sbp_status=failed.sbp_status, dead=True)
         except BadStatus as bad:
             dead = self._settings.dead_on_check
-            return task.status(dead=dead, scsi_status=bad.status, sense=bad.sense)
+            return task.status(dead=dead, status=bad.status, sense=bad.sense)
         return task.status()

@@ -68,7 +68,7 @@ def _command(
 
 def _outcome(context: StepContext, result: Result) -> Outcome:
     data, buffer = result.data, result.command.buffer
-    for holder in context.simulation.initiators.values() if buffer else ():
+    for holder in context.simulation.initiators.values():
         if buffer and holder.node.node_id == buffer[0]:
             data = holder.raw.peek(buffer[1], result.command.data_in)
     outcome = Outcome.of_status(result.status, command=True, data=data)
@@ -76,7 +76,7 @@ def _outcome(context: StepContext, result: Result) -> Outcome:
     return outcome
 
 
-def _lost(lost: NoStatus, command: Command) -> Outcome:
+def _no_status(lost: NoStatus, command: Command) -> Outcome:
     return Outcome(word_for(lost.reason), False, str(lost), {"data": bytes(command.data_in)})
 
 
@@ -98,14 +98,15 @@ async def ready(context: StepContext, timeout: float) -> Outcome:
     always=COMMAND_FIELDS,
 )
 async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outcome:
-    """Run one command, with a buffer of `in` bytes or the data `out`. A dead agent is reset
-    first. `buffer` puts a direct buffer in another initiator's memory."""
+    """Send one command and wait for its status. `in` is the size of a buffer for the target to
+    fill, and `out` is data for it to read. The driver first resets a DEAD fetch agent. `buffer`
+    puts a direct buffer in the memory of another initiator."""
     command = _command(context, **values)
     fields = {field.name: getattr(command, field.name) for field in dataclasses.fields(command)}
     try:
         return _outcome(context, await context.session.command(timeout=timeout, **fields))
     except NoStatus as lost:
-        return _lost(lost, command)
+        return _no_status(lost, command)
 
 
 @verb(
@@ -115,7 +116,7 @@ async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outco
     always=COMMAND_FIELDS,
 )
 async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
-    """`cdb` with a READ(10) and a buffer to match."""
+    """Read blocks with READ(10), or with READ(16) if they lie beyond 2^32."""
     size = blocks * _unit_settings(context).block_size
     cdb = Read10(lba=lba, blocks=blocks).pack()
     return await send_cdb(context, cdb=cdb, data_in=size, data_out=Data(), **values)
@@ -136,7 +137,8 @@ async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Ou
 async def write(
     context: StepContext, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
 ) -> Outcome | None:
-    """`cdb` with a WRITE(10). `blocks` is by default what `out` fills, or one for a pattern."""
+    """Write blocks with WRITE(10), or with WRITE(16) if they lie beyond 2^32. Without `blocks`,
+    the length is that of `out`, or one block if `out` is a pattern."""
     size = _unit_settings(context).block_size
     if blocks is None:
         blocks, rest = (1, 0) if data_out.repeats else divmod(len(data_out.content), size)
@@ -155,7 +157,7 @@ async def write(
     options=(*BUFFER_OPTIONS, Param("as", NAME, None), Param("dummy", FLAG, False), *ORB_OPTIONS),
 )
 async def queue(context: StepContext, label: str | None, **values: Any) -> None:
-    """Add a command, or a dummy ORB, to the list that `submit` will hand over."""
+    """Add a command, or a dummy ORB, to the list that the next `submit` gives to the target."""
     if not (values["cdb"] or values["dummy"]):
         raise InputError("give a CDB, or dummy=yes")
     context.queued.append((label, _command(context, **values)))
@@ -163,7 +165,7 @@ async def queue(context: StepContext, label: str | None, **values: Any) -> None:
 
 @verb("submit")
 async def submit(context: StepContext) -> None:
-    """Link the queued ORBs, append them to the list, and write ORB_POINTER or DOORBELL."""
+    """Append the queued ORBs to the fetch agent's list, and signal the target without waiting."""
     queued, context.queued = context.queued, []
     if not queued:
         raise InputError(f"{context.name} has queued nothing")
@@ -175,21 +177,21 @@ async def submit(context: StepContext) -> None:
 
 @verb("collect", Param("name", NAME, None), options=(TIMEOUT,), always=COMMAND_FIELDS)
 async def collect(context: StepContext, name: str | None, timeout: float) -> Outcome:
-    """Wait for a submitted command: the one queued `as=NAME`, or else the oldest."""
+    """Wait for the submitted command that was queued `as=NAME`, or else for the oldest."""
     for index, (label, command, request) in enumerate(context.submitted):
         if name in (None, label):
             del context.submitted[index]
             try:
                 return _outcome(context, await request.result(timeout))
             except NoStatus as lost:
-                return _lost(lost, command)
+                return _no_status(lost, command)
     which = f" named {quoted(name)}" if name else ""
     raise InputError(f"{context.name} has no submitted command{which} left to collect")
 
 
 @verb("agent-state")
 async def agent_state(context: StepContext) -> Outcome:
-    """Read AGENT_STATE; gives `state`."""
+    """Read AGENT_STATE. The result has `state`."""
     return Outcome(fields={"state": word_for(await context.session.agent_state())})
 
 
@@ -201,13 +203,15 @@ async def agent_reset(context: StepContext) -> None:
 
 @verb("enable-unsolicited", options=(Param("again", FLAG, True),))
 async def enable_unsolicited(context: StepContext, again: bool) -> None:
-    """Write UNSOLICITED_STATUS_ENABLE, and `again` after each unsolicited status or reset."""
+    """Write UNSOLICITED_STATUS_ENABLE. Unless `again=no`, the driver repeats that after each
+    unsolicited status block and each reset."""
     await context.session.enable_unsolicited(again=again)
 
 
 @verb("unsolicited", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
 async def unsolicited(context: StepContext, timeout: float) -> Outcome:
-    """Take the oldest unsolicited status, waiting if need be. Any that comes is a success."""
+    """Take the oldest unsolicited status block, waiting for one if necessary. The step succeeds
+    whatever the block reports."""
     outcome = Outcome.of_status(await context.session.unsolicited(timeout), command=True)
     outcome.ok = True
     return outcome

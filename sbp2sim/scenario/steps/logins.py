@@ -1,5 +1,7 @@
 """Steps for discovery and the management functions."""
 
+from typing import Any
+
 from configrom import parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.protocol import Status
@@ -30,7 +32,8 @@ def _unit(context: StepContext, target: str | None, unit: int | None) -> int | U
 
 @verb("discover")
 async def discover(context: StepContext) -> Outcome:
-    """Read every node's ROM; gives `units`. `login` reads what it needs by itself."""
+    """Read every node's ROM. The result has `units`, the number of SBP-2 unit directories.
+    `login` reads the ROMs by itself."""
     return Outcome(fields={"units": len(await context.initiator.discover())})
 
 
@@ -50,30 +53,15 @@ async def discover(context: StepContext) -> Outcome:
     always=STATUS_FIELDS,
 )
 async def login(
-    context: StepContext,
-    target: str | None,
-    lun: int,
-    exclusive: bool,
-    reconnect: int,
-    password: str,
-    doorbell: bool,
-    recover: bool,
-    fast_start: bool,
-    unit: int | None,
+    context: StepContext, target: str | None, unit: int | None, **options: Any
 ) -> Outcome:
-    """Log in, asking to be held 2^`reconnect` seconds after a bus reset. `doorbell=no` starts an
-    idle agent by ORB_POINTER, as Linux does. `recover=yes` makes the driver reconnect by itself
-    and repeat lost commands. Gives `login-id` and `reconnect-hold`."""
-    context.current = session = await context.initiator.login(
-        _unit(context, target, unit),
-        lun=lun,
-        exclusive=exclusive,
-        reconnect=reconnect,
-        password=password,
-        doorbell=doorbell,
-        recover=recover,
-        fast_start=fast_start,
-    )
+    """Log in, and ask the target to keep the login for 2^`reconnect` seconds after a bus reset.
+    With `doorbell=no` the driver starts an idle fetch agent through ORB_POINTER, as Linux does.
+    With `recover=yes` it reconnects by itself and repeats lost commands. With `fast-start=no` it
+    ignores a FAST_START register. `unit` chooses a unit directory of the ROM, counting from 0.
+    The result has `login-id` and `reconnect-hold`."""
+    session = await context.initiator.login(_unit(context, target, unit), **options)
+    context.current = session
     return _managed(
         session.login_status, login_id=session.login_id, reconnect_hold=session.reconnect_hold
     )
@@ -81,7 +69,7 @@ async def login(
 
 @verb("use", options=(TARGET, LUN, UNIT))
 async def use(context: StepContext, target: str | None, lun: int, unit: int | None) -> None:
-    """Turn to another of this initiator's logins. Steps otherwise use the latest."""
+    """Make later steps use another of this initiator's logins. They otherwise use the newest."""
     wanted, directory = context.target(target), _unit(context, target, unit)
     for session in context.initiator.sessions:
         agent = session.unit.management_agent
@@ -95,13 +83,13 @@ async def use(context: StepContext, target: str | None, lun: int, unit: int | No
 
 @verb("reconnect", always=STATUS_FIELDS)
 async def reconnect(context: StepContext) -> Outcome:
-    """Take the login up again after a bus reset."""
+    """Send RECONNECT, which a login needs after each bus reset."""
     return _managed(await context.session.reconnect())
 
 
 @verb("logout", always=STATUS_FIELDS)
 async def logout(context: StepContext) -> Outcome:
-    """End the login."""
+    """Send LOGOUT."""
     return _managed(await context.session.logout())
 
 
@@ -109,20 +97,20 @@ async def logout(context: StepContext) -> Outcome:
 async def query_logins(
     context: StepContext, target: str | None, lun: int, unit: int | None
 ) -> Outcome:
-    """Ask who is logged in; gives `logins` (how many) and the response as `data`."""
+    """Send QUERY LOGINS. The result has the number of `logins`, and the response as `data`."""
     answer = await context.initiator.query_logins(_unit(context, target, unit), lun=lun)
     return _managed(answer.status, logins=len(answer.logins), data=answer.data)
 
 
 @verb("set-password", Param("password", TEXT), always=STATUS_FIELDS)
 async def set_password(context: StepContext, password: str) -> Outcome:
-    """Change the target's current password; `''` empties it."""
+    """Send SET PASSWORD. Write `''` for an empty password."""
     return _managed(await context.session.set_password(password))
 
 
 @verb("abort-task", Param("name", NAME), always=STATUS_FIELDS)
 async def abort_task(context: StepContext, name: str) -> Outcome:
-    """Abort the submitted command that was queued `as=NAME`; `collect` shows how it ended."""
+    """Send ABORT TASK for the command that was queued `as=NAME`. `collect` shows how it ended."""
     for label, _, request in context.submitted:
         if label == name:
             return _managed(await context.session.abort_task(request))
@@ -131,17 +119,17 @@ async def abort_task(context: StepContext, name: str) -> Outcome:
 
 @verb("abort-task-set", always=STATUS_FIELDS)
 async def abort_task_set(context: StepContext) -> Outcome:
-    """Drop this login's commands."""
+    """Send ABORT TASK SET, which drops this login's commands."""
     return _managed(await context.session.abort_task_set())
 
 
 @verb("logical-unit-reset", always=STATUS_FIELDS)
 async def logical_unit_reset(context: StepContext) -> Outcome:
-    """Reset the logical unit, dropping every login's commands."""
+    """Send LOGICAL UNIT RESET, which drops the commands of every login to the unit."""
     return _managed(await context.session.logical_unit_reset())
 
 
 @verb("target-reset", always=STATUS_FIELDS)
 async def target_reset(context: StepContext) -> Outcome:
-    """Reset every logical unit of the target."""
+    """Send TARGET RESET, which resets every logical unit."""
     return _managed(await context.session.target_reset())

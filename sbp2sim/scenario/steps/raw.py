@@ -1,4 +1,4 @@
-"""Raw steps: bytes in memory and single transactions, with nothing put right."""
+"""Raw steps: bytes in memory and single transactions. The driver does not check them."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -23,6 +23,8 @@ FIXED_REGISTERS = {register.name: int(register) for register in Csr} | {
 
 @dataclass(frozen=True)
 class BusAddress:
+    """An offset in a node, or from the start of a login's fetch agent if `in_agent` is set."""
+
     offset: int
     in_agent: bool = False
 
@@ -81,26 +83,26 @@ async def _route(
     return {"node_id": node_id, "offset": offset, "speed": speed}
 
 
-def _plain(data: Data, length: int | None, most: int) -> bytes:
+def _plain(data: Data, length: int | None, limit: int) -> bytes:
     if data.repeats and length is None:
         raise InputError("'...' needs length=N to say how much to fill")
     if not data.repeats and length not in (None, len(data.content)):
         raise InputError(f"length is {length}, but {len(data.content)} bytes are given")
-    if len(content := data.filled(length or 0)) > most:
-        raise InputError(f"that is more than {most} bytes")
+    if len(content := data.filled(length or 0)) > limit:
+        raise InputError(f"that is more than {limit} bytes")
     return content
 
 
 @verb("poke", MEMORY, Param("data", DATA, rest=True), options=(Param("length", LENGTH.kind, None),))
 async def poke(context: StepContext, address: int, data: Data, length: int | None) -> None:
-    """Put bytes in the initiator's memory; a pattern fills `length`. Below 40000000h the driver
-    never interferes."""
+    """Store bytes in the initiator's memory. A pattern is repeated to fill `length`. The driver
+    itself uses no memory below 40000000h."""
     context.initiator.raw.poke(address, _plain(data, length, MAX_DATA))
 
 
 @verb("peek", MEMORY, LENGTH)
 async def peek(context: StepContext, address: int, length: int) -> Outcome:
-    """Look at the initiator's memory; gives `data`."""
+    """Read the initiator's memory. The result has `data`."""
     return Outcome(fields={"data": context.initiator.raw.peek(address, length)})
 
 
@@ -118,26 +120,26 @@ async def status_fifo(context: StepContext, address: int) -> None:
 
 @verb("status", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
 async def status(context: StepContext, timeout: float) -> Outcome:
-    """Take the oldest status block that the driver did not expect, waiting if need be."""
+    """Take the oldest status block that the driver did not expect, waiting if necessary."""
     return Outcome.of_status(await context.initiator.raw.status(timeout), command=True)
 
 
 @verb("read-quadlet", PLACE, options=ROUTE)
 async def read_quadlet(context: StepContext, **where: Any) -> Outcome:
-    """A quadlet read; gives `data`."""
+    """Send a quadlet read request. The result has `data`."""
     value = await context.initiator.raw.read_quadlet(**await _route(context, **where))
     return Outcome(fields={"data": value.to_bytes(4)})
 
 
 @verb("write-quadlet", PLACE, Param("value", hex_number(32), 0), options=ROUTE)
 async def write_quadlet(context: StepContext, value: int, **where: Any) -> None:
-    """A quadlet write."""
+    """Send a quadlet write request."""
     await context.initiator.raw.write_quadlet(value=value, **await _route(context, **where))
 
 
 @verb("read-block", PLACE, Param("length", integer(0, 0xFFFF)), options=ROUTE)
 async def read_block(context: StepContext, length: int, **where: Any) -> Outcome:
-    """A block read; gives `data`."""
+    """Send a block read request. The result has `data`."""
     data = await context.initiator.raw.read(length=length, **await _route(context, **where))
     return Outcome(fields={"data": data})
 
@@ -149,7 +151,7 @@ async def read_block(context: StepContext, length: int, **where: Any) -> Outcome
     options=(Param("length", integer(0, 0xFFFF), None), *ROUTE),
 )
 async def write_block(context: StepContext, data: Data, length: int | None, **where: Any) -> None:
-    """A block write."""
+    """Send a block write request."""
     content = _plain(data, length, 0xFFFF)
     await context.initiator.raw.write(data=content, **await _route(context, **where))
 
@@ -162,7 +164,7 @@ async def write_block(context: StepContext, data: Data, length: int | None, **wh
     options=ROUTE,
 )
 async def lock(context: StepContext, function: str, operands: bytes, **where: Any) -> Outcome:
-    """A lock transaction such as `compare-swap`; gives the old value as `data`."""
+    """Send a lock request, such as `compare-swap`. The result has the old value as `data`."""
     old = await context.initiator.raw.lock(
         function=Lock[function.upper().replace("-", "_")],
         operands=_plain(Data(operands), None, 0xFFFF),
