@@ -1,20 +1,41 @@
 """Repeating a test with a fault at every packet in turn."""
 
+import gc
 import os
-from collections.abc import Awaitable, Callable, Iterator, Mapping
+import time
+from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
+from itertools import chain
 from pathlib import Path
+from typing import NamedTuple
 
+from busmodel import Event, Packet
+from sbp2sim import workers
 from sbp2sim.errors import InputError
+from sbp2sim.events import FaultAdded
 from sbp2sim.faults.fault import BY_COMMAND, Fault
 from sbp2sim.simulation import PathLike, Simulation, open_simulation, run
+from sbp2sim.storage import copy_on_write
+from sbp2sim.trace.decoding.pairing import Pairing
 
-#: Sets the fault with its first argument, once there is a target; records to its second.
+#: A function that makes one run and returns its number of packets. It calls its first argument
+#: with the simulation, to have the fault set, and records a trace in its second.
 Attempt = Callable[[Callable[[Simulation], object], Path | None], int]
+
+#: The most runs that branch off one undisturbed run. More would leave cores idle at the end.
+MAX_BRANCHES = 32
+#: The seconds that a forked run spends copying the pages of memory that it touches.
+FORK_COST = 0.01
+_NO_PACKET = 2**48
+#: The exit statuses of a forked run.
+_PASSED, _NOT_TRIGGERED, _FAILED = range(3)
 
 
 @dataclass(frozen=True)
 class SweepFailure:
+    """A run that raised `error` with the fault at `packet`."""
+
     packet: int
     error: Exception
     trace: Path | None
@@ -22,7 +43,11 @@ class SweepFailure:
 
 @dataclass
 class SweepResult:
-    """`packets` is the length of the undisturbed run; `runs` counts those the fault struck."""
+    """The outcome of a sweep.
+
+    `packets` is the length of the undisturbed run. `runs` counts the runs in which the fault was
+    triggered.
+    """
 
     packets: int
     runs: int = 0
@@ -39,8 +64,25 @@ class SweepResult:
             ) from first.error
 
 
+class SweepRun(NamedTuple):
+    """One run of a sweep: whether its fault was triggered, and its failure if it had one."""
+
+    triggered: bool
+    failure: SweepFailure | None = None
+
+
+def swept_fault(action: str, options: Mapping[str, object]) -> Fault:
+    """Check that a fault can be put at any packet, and return it as it is for the first."""
+    if action in ("check", "reject") or options.keys() & {"packet", "chance", "skip", *BY_COMMAND}:
+        raise InputError("a sweep picks each packet itself, so its fault cannot choose one")
+    return Fault(action, {**options, "packet": 1})
+
+
 class Sweep:
-    """The undisturbed run is made at once, and its exception, if any, is passed on."""
+    """The runs of one test with one fault, each made from the start. No run changes an image.
+
+    The undisturbed run is made at once, and its exception, if any, is passed on.
+    """
 
     def __init__(
         self,
@@ -50,46 +92,161 @@ class Sweep:
         traces: PathLike | None,
         stem: str,
     ) -> None:
-        if action == "check" or options.keys() & {"packet", "chance", "skip", *BY_COMMAND}:
-            raise InputError("a sweep picks each packet itself, so its fault cannot choose one")
         self._attempt, self._options, self._traces, self._stem = attempt, options, traces, stem
-        self._action = Fault(action, {**options, "packet": 1}).action
-        self.result = SweepResult(attempt(lambda simulation: None, None))
+        self._action = swept_fault(action, options).action
+        with copy_on_write():
+            self.packets = attempt(self._watch_undisturbed, None)
 
-    def run(self, first: int = 1, last: int | None = None) -> Iterator[SweepFailure | None]:
-        """Make the runs, yielding after each."""
-        for packet in self.numbers(first, last):
-            fault, error = self._try(packet, None)
-            self.result.runs += bool(fault and fault.hits)
-            if error is None:
-                yield None
-                continue
-            trace = None
-            if self._traces is not None:
-                os.makedirs(self._traces, exist_ok=True)
-                trace = Path(self._traces, f"{self._stem}-{self._action}-{packet}.jsonl")
-                self._try(packet, trace)  # runs repeat exactly, so only failures need recording
-            self.result.failures.append(failure := SweepFailure(packet, error, trace))
-            yield failure
+    def run(self, packet: int) -> SweepRun:
+        """Make one run. Runs repeat exactly, so only one that fails is made again with a trace."""
+        outcome = self._try(packet, None)
+        return self._record(packet) if outcome.failure and self._traces is not None else outcome
 
-    def numbers(self, first: int = 1, last: int | None = None) -> range:
-        return range(first, min(last or self.result.packets, self.result.packets) + 1)
+    def _watch_undisturbed(self, simulation: Simulation) -> None:
+        """Called with the simulation of the undisturbed run, before its first packet."""
 
-    def _try(self, packet: int, trace: Path | None) -> tuple[Fault | None, Exception | None]:
+    def _add_fault(self, simulation: Simulation, packet: int, traced: bool = False) -> Fault:
+        fault = simulation.add_fault(self._action, packet=packet, **self._options)
+        fault.pinned = True
+        return fault
+
+    def _record(self, packet: int) -> SweepRun:
+        if self._traces is None:
+            return self._try(packet, None)
+        os.makedirs(self._traces, exist_ok=True)
+        trace = Path(self._traces, f"{self._stem}-{self._action}-{packet}.jsonl")
+        outcome = self._try(packet, trace)
+        if not outcome.failure:
+            trace.unlink(missing_ok=True)
+        return outcome
+
+    def _try(self, packet: int, trace: Path | None) -> SweepRun:
         faults: list[Fault] = []
 
         def prepare(simulation: Simulation) -> None:
-            faults.append(simulation.add_fault(self._action, packet=packet, **self._options))
-            faults[0]._pinned = True
+            faults.append(self._add_fault(simulation, packet, trace is not None))
 
-        error = None
         try:
-            self._attempt(prepare, trace)
-        except Exception as caught:
+            with copy_on_write():
+                self._attempt(prepare, trace)
+        except Exception as error:
             if not (faults and faults[0].hits):
                 raise  # the fault is not to blame
-            error = caught
-        return next(iter(faults), None), error
+            return SweepRun(True, SweepFailure(packet, error, trace))
+        return SweepRun(bool(faults and faults[0].hits))
+
+
+class _AllBranched(BaseException):
+    """Ends the undisturbed run once its last branch is done."""
+
+
+class FastSweep(Sweep):
+    """A sweep that gives the same results sooner, for a test that does not use trio.
+
+    The runs are spread over the cores. A run with a long undisturbed beginning is forked from
+    another that has come so far. One with a short beginning repeats it, but at the speed of a bus
+    on which no fault is set.
+    """
+
+    def _watch_undisturbed(self, simulation: Simulation) -> None:
+        #: For each packet, the bus time until which its fault need not look at packets.
+        self._idle_until: list[int] = []
+        #: The test has no fault or quirk of its own that looks at packets.
+        self._alone = simulation.bus.interceptor is None
+        requests, previous = Pairing[int](), simulation.timeline.now
+
+        def listen(event: Event) -> None:
+            nonlocal previous
+            if isinstance(event, Packet):
+                if event.is_request:
+                    requests.add(event, previous)
+                # A response is known by its request, so the fault has to see that too.
+                self._idle_until.append(previous if event.is_request else requests.find(event) or 0)
+                previous = event.time
+            elif isinstance(event, FaultAdded):
+                self._alone = False
+
+        simulation.subscribe(listen)
+
+    def _add_fault(self, simulation: Simulation, packet: int, traced: bool = False) -> Fault:
+        fault, timeline = super()._add_fault(simulation, packet), simulation.timeline
+        idle_until = self._idle_until[packet - 1] if packet <= len(self._idle_until) else 0
+        if self._alone and not traced and idle_until > timeline.now:
+            simulation.bus.interceptor = None
+            timeline.call_after(idle_until - timeline.now, simulation.faults.packets.update)
+        return fault
+
+    @contextmanager
+    def in_parallel(
+        self, packets: range, jobs: int | None, fork_cost: float = FORK_COST
+    ) -> Iterator[Iterator[SweepRun]]:
+        """Give the `run` of each packet, in order, from `jobs` processes."""
+        start = time.process_time()
+        with copy_on_write():
+            self._attempt(lambda simulation: None, None)
+        per_packet = (time.process_time() - start) / max(self.packets, 1)
+
+        def run_share(share: range) -> list[SweepRun]:
+            worth_it = workers.CAN_FORK and share[0] * per_packet >= fork_cost
+            return list(self._run_share(share, self._branch(share) if worth_it else {}))
+
+        size = min(MAX_BRANCHES, len(packets) // (4 * (jobs or workers.cores())) + 1)
+        shares = [packets[start : start + size] for start in range(0, len(packets), size)]
+        with workers.in_parallel(run_share, shares, jobs) as results:
+            yield chain.from_iterable(results)
+
+    def _run_share(self, packets: range, statuses: dict[int, int]) -> Iterator[SweepRun]:
+        outcome = SweepRun(False)
+        for packet in packets:
+            status = statuses.get(packet)
+            if status in (_PASSED, _NOT_TRIGGERED):
+                outcome = SweepRun(status == _PASSED)
+            elif status is not None or outcome.failure:  # failures tend to come in rows
+                outcome = self._record(packet)
+            else:
+                outcome = self.run(packet)
+            yield outcome
+
+    def _branch(self, packets: Sequence[int]) -> dict[int, int]:
+        """Make the undisturbed run, and fork before each packet. Return the exit statuses.
+
+        The child aims the fault at that packet and finishes the run, while the parent waits.
+        """
+        statuses: dict[int, int] = {}
+        in_child: list[Fault] = []
+
+        def prepare(simulation: Simulation) -> None:
+            fault = self._add_fault(simulation, _NO_PACKET)
+
+            def before(packet: int) -> None:
+                if packet not in packets:
+                    return
+                if not (pid := os.fork()):
+                    in_child.append(fault)
+                    gc.disable()  # a collection would copy every page, for a process about to end
+                    unsubscribe()
+                    simulation.faults.move(fault, packet)
+                    return
+                statuses[packet] = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+                if packet == packets[-1]:
+                    raise _AllBranched
+
+            def listen(event: Event) -> None:
+                if isinstance(event, Packet):
+                    before(simulation.bus.packets + 1)
+
+            unsubscribe = simulation.subscribe(listen)
+            before(1)
+
+        status = _FAILED
+        try:
+            with suppress(_AllBranched), copy_on_write():
+                self._attempt(prepare, None)
+            status = _PASSED if in_child and in_child[0].hits else _NOT_TRIGGERED
+        finally:
+            if in_child:
+                os._exit(status)
+        return statuses
 
 
 def sweep(
@@ -102,7 +259,8 @@ def sweep(
     """Run `await test(simulation)` on a fresh, empty simulation for each packet that it sends.
 
     A run fails if the test raises. `options` are the fault's, and `traces` is a folder for the
-    trace of each failure. Call this from ordinary code, not from inside trio.
+    trace of each failure. Image files are only read: each run starts from their content, and its
+    writes stay in memory. Call this from ordinary code, not from inside trio.
     """
 
     async def once(prepare: Callable[[Simulation], object], trace: Path | None) -> int:
@@ -113,7 +271,7 @@ def sweep(
             return simulation.bus.packets
 
     stem = getattr(test, "__name__", "sweep").strip("<>")
-    runs = Sweep(lambda prepare, trace: run(once, prepare, trace), action, options, traces, stem)
-    for _ in runs.run():
-        pass
-    return runs.result
+    sweeper = Sweep(lambda prepare, trace: run(once, prepare, trace), action, options, traces, stem)
+    runs = [sweeper.run(packet) for packet in range(1, sweeper.packets + 1)]
+    failures = [failure for _, failure in runs if failure]
+    return SweepResult(sweeper.packets, sum(triggered for triggered, _ in runs), failures)

@@ -4,6 +4,7 @@ The workers are forked, so the function and the items need not be picklable; the
 Where there is no fork, the runs are made one after another in this process.
 """
 
+import gc
 import os
 import signal
 import sys
@@ -19,6 +20,8 @@ Item = TypeVar("Item")
 Result = TypeVar("Result")
 
 CAN_FORK = hasattr(os, "fork")
+#: New objects between two collections. A run's objects nearly all live until its end.
+YOUNG_OBJECTS = 20_000
 
 
 def cores() -> int:
@@ -101,6 +104,8 @@ def _serve(
     try:
         try:
             on_signals(stop)
+            gc.freeze()  # or each collection would visit, and so copy, all of the parent's objects
+            gc.set_threshold(YOUNG_OBJECTS)
             while (index := parent.recv()) is not None:
                 try:
                     parent.send((compute(index), None))
