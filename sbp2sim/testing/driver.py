@@ -43,6 +43,8 @@ class Driver(ABC):
 
     #: The words that name this driver at the end of an `sbp2sim test` command, if any can.
     arguments: Sequence[str] = ()
+    #: False for a command of the user's own, which is judged without a look at the medium.
+    does_job = True
     #: Someone is watching, perhaps in a debugger: share the terminal and set no wall-clock limit.
     foreground = False
 

@@ -1,0 +1,118 @@
+"""The flags that name a driver under test, which `test` and `sweep` share."""
+
+import argparse
+import importlib.util
+import inspect
+import os
+import signal
+import sys
+import threading
+import traceback
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, NoReturn, TypeVar
+
+from sbp2sim.cli.signals import Stopped, ending_signals
+from sbp2sim.errors import InputError
+from sbp2sim.values import DURATION, ValueType, integer, quoted
+
+if TYPE_CHECKING:
+    from sbp2sim.testing import Driver
+    from sbp2sim.testing.drivers import TrioJob
+
+T = TypeVar("T")
+
+
+def add_driver_flags(parser: argparse.ArgumentParser) -> None:
+    parser.set_defaults(program=[])
+    parser.add_argument(
+        "--jobs", metavar="N", help="how many runs to make at once (default: one for each core)"
+    )
+    group = parser.add_argument_group(
+        "the driver", "Give a program and its arguments after --, or one of these flags."
+    )
+    group.add_argument(
+        "--python", metavar="FILE:FUNCTION", help="a trio function that takes the simulation"
+    )
+    group.add_argument("--reference", action="store_true", help="sbp2sim's own reference driver")
+    parser.add_argument(
+        "--time-limit",
+        metavar="TIME",
+        help="the bus time after which a driver counts as hung (default: 1800s)",
+    )
+
+
+def converted(flag: str, kind: ValueType[T], value: str | None) -> T | None:
+    """The value of a flag, if it was given. An error names the flag."""
+    try:
+        return None if value is None else kind.convert(value)
+    except InputError as error:
+        raise InputError(f"--{flag}: {error}") from None
+
+
+def jobs(args: argparse.Namespace) -> int | None:
+    return converted("jobs", integer(1, 1024), args.jobs)
+
+
+def time_limit(args: argparse.Namespace) -> float:
+    from sbp2sim.testing.execution import TIME_LIMIT
+
+    limit = converted("time-limit", DURATION, args.time_limit)
+    if limit == 0:
+        raise InputError("--time-limit: it must be above 0")
+    return limit or TIME_LIMIT
+
+
+def chosen_driver(args: argparse.Namespace) -> "Driver | None":
+    """The driver that the command line names, if it names one."""
+    given = [args.program, args.python, args.reference]
+    if not any(given):
+        return None
+    if sum(map(bool, given)) > 1:
+        raise InputError("give only one of a program, --python and --reference")
+    from sbp2sim.testing import drivers  # a scenario's sweep starts sooner without it
+
+    if args.reference:
+        return drivers.ReferenceDriver()
+    if args.program:
+        return drivers.ProgramDriver(args.program)
+    driver = drivers.TrioDriver(_load_function(args.python))
+    driver.arguments = ["--python", args.python]
+    return driver
+
+
+def _load_function(text: str) -> "TrioJob":
+    file, _, name = text.rpartition(":")
+    spec = importlib.util.spec_from_file_location(f"sbp2sim_driver_{Path(file).stem}", file)
+    if not (name and spec and spec.loader):
+        raise InputError(f"--python: {quoted(text)} is not of the form FILE.py:FUNCTION")
+    if not os.path.isfile(file):
+        raise InputError(f"{file}: there is no such file")
+    sys.path.insert(0, os.path.dirname(os.path.abspath(file)))  # as for a script
+    sys.modules[spec.name] = module = importlib.util.module_from_spec(spec)
+    try:
+        spec.loader.exec_module(module)
+    except Exception as error:
+        reason = "".join(traceback.format_exception_only(error)).rstrip()
+        raise InputError(f"{file}: it cannot be imported:\n{reason}") from None
+    function: TrioJob | None = getattr(module, name, None)
+    if function is None or not inspect.iscoroutinefunction(function):
+        raise InputError(f"{file}: it has no async function {quoted(name)}")
+    return function
+
+
+@contextmanager
+def raising_on_signals() -> Iterator[None]:
+    """Make `kill` act as Ctrl-C does, so that the drivers and workers are ended too."""
+
+    def stop(number: int, frame: object) -> NoReturn:
+        raise Stopped(number)
+
+    numbers = ending_signals() if threading.current_thread() is threading.main_thread() else []
+    before = {number: signal.signal(number, stop) for number in numbers}
+    try:
+        yield
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
