@@ -3,6 +3,8 @@
 import argparse
 import math
 import sys
+from dataclasses import replace
+from pathlib import Path
 from typing import TypeVar
 
 import trio
@@ -11,7 +13,7 @@ from rich.text import Text
 from configrom.text import decode_text
 from sbp2sim.attach.qemu import Guest, GuestError
 from sbp2sim.attach.qemu.boot import DEFAULT_MEMORY, MEMORY, GuestOptions
-from sbp2sim.attach.qemu.guest import DEFAULT_TIMEOUT, open_ports
+from sbp2sim.attach.qemu.guest import DEFAULT_TIMEOUT, open_ports, run_beside
 from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.attach.qemu.machine import ADAPTERS, Qemu
 from sbp2sim.attach.qemu.snapshot import Snapshot
@@ -23,6 +25,8 @@ from sbp2sim.cli.signals import ending_signals
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, Scenario, load_scenario, parse_scenario
 from sbp2sim.simulation import Simulation, open_simulation
+from sbp2sim.testing.driver import Driver
+from sbp2sim.testing.guest import GuestDriver
 from sbp2sim.text import printable
 from sbp2sim.values import DURATION, ValueType
 from sbp2sim.view.console import open_console
@@ -36,9 +40,14 @@ MAX_RECONNECT = 1
 _GREETING = """\
 The disk is /dev/disk0. `sim` resets the bus, pulls the cable or ejects; `dmesg` has the log.
 Leave with `exit`, or with Ctrl-] if the guest is stuck."""
+#: The flags that a command must have to repeat a run.
+_REPEATED = (
+    *("script", "kernel", "modules", "load", "add", "ignore_report"),
+    *("append", "memory", "qemu", "adapter"),
+)
 _LINUX_ONLY = (
     *("script", "kernel", "modules", "load", "add", "append", "console", "no_wait"),
-    *("virtual_time", "ignore_report"),
+    *("virtual_time", "ignore_report", "gdb", "linux_target"),
 )
 
 
@@ -60,6 +69,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--timeout",
         metavar="TIME",
         help=f"give up on the boot or the command after this ({DEFAULT_TIMEOUT:g}s; 0 for never)",
+    )
+    add(
+        "--linux-target",
+        action="store_true",
+        help="start Linux's own SBP-2 target in place of the disk; --events then tests it",
     )
     add("--no-wait", action="store_true", help="do not wait for Linux to attach the disk")
     add("--bare", action="store_true", help="boot only what the QEMU arguments say, not Linux")
@@ -84,51 +98,84 @@ def add_guest_flags(
         add(flag, metavar=metavar, action="append", default=[], help=f"{meaning}; repeatable")
     add("--append", metavar="TEXT", default="", help="more for the kernel's command line")
     add("--console", action="store_true", help="copy the kernel's log to standard error")
+    add("--gdb", metavar="FILE", help="write a gdb script to FILE, and wait for gdb -x FILE")
     add("--memory", metavar="MIB", help=f"RAM in MiB ({DEFAULT_MEMORY})")
     add("--qemu", metavar="PROGRAM", help="the QEMU to run (qemu-system-x86_64)")
     add("--adapter", choices=ADAPTERS, help="how QEMU reaches the controller (the best it has)")
 
 
-def _guest_options(args: argparse.Namespace, qemu_args: list[str], append: str) -> GuestOptions:
+def guest_driver(args: argparse.Namespace) -> Driver:
+    """The driver under test that the flags of `add_guest_flags` describe."""
+    flags.protect_inputs(args.gdb, _guest_files(args))
+    with _Progress(quiet=True) as progress:
+        driver = GuestDriver(
+            _guest_options(args),
+            command=args.script,
+            ignore_reports=args.ignore_report,
+            console=sys.stderr.buffer if args.console else None,
+            gdb_script=args.gdb and Path(args.gdb),
+            progress=progress.step,
+        )
+    words = ["--vm"]
+    for name in _REPEATED:
+        given = getattr(args, name)
+        flag = "--run" if name == "script" else f"--{name.replace('_', '-')}"
+        for value in given if isinstance(given, list) else filter(None, [given]):
+            words += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
+    driver.arguments, driver.foreground = words, bool(args.gdb)
+    return driver
+
+
+def _guest_files(args: argparse.Namespace) -> list[str]:
+    return [*filter(None, [args.kernel]), *args.modules, *args.add]
+
+
+def _guest_options(args: argparse.Namespace) -> GuestOptions:
     return GuestOptions(
         kernel=args.kernel,
         modules=args.modules,
         load=args.load,
         add=args.add,
-        append=f"{append} {args.append}".strip(),
+        append=args.append,
         memory=_value("--memory", MEMORY, args.memory, DEFAULT_MEMORY),
         qemu=args.qemu,
         adapter=args.adapter,
-        qemu_args=qemu_args,
     )
 
 
 def run(args: argparse.Namespace) -> int:
     settings = flags.target_settings(args)
     args.timeout = _value("--timeout", DURATION, args.timeout, DEFAULT_TIMEOUT) or math.inf
-    # A snapshot always has the whole boot log, so that --console does not change the run.
-    verbose = "loglevel=7" if args.console and not args.virtual_time else ""
-    options = _guest_options(args, [*args.qemu_args, *args.program], verbose)
+    qemu_args = [*args.qemu_args, *args.program]
+    options = replace(_guest_options(args), qemu_args=qemu_args, linux_target=args.linux_target)
+    if args.console and not args.virtual_time:  # a snapshot always has the whole boot log
+        options = replace(options, append=f"loglevel=7 {options.append}")
     log = KernelLog(sys.stderr.buffer if args.console else None, args.ignore_report)
     if args.bare and any(getattr(args, name) for name in _LINUX_ONLY):
         raise InputError("--bare boots no Linux of ours, so it takes none of the flags for one")
     if args.trace == "-":
         raise InputError("--trace needs a file, since standard output is the guest's")
+    if args.gdb and not args.virtual_time:
+        raise InputError("--gdb needs --virtual-time; on the wall clock, give QEMU -s after --")
     scenario = load_scenario(args.events) if args.events else parse_scenario("")
+    # With Linux's target, there is a simulated disk only if something describes one.
+    args.with_disk = bool(not args.linux_target or settings or args.image)
+    args.events_only = args.linux_target and args.events and args.script is None
     if not any(
         "max_reconnect" in step.values.get("settings", ()) for step in scenario.declarations
     ):
         settings.setdefault("max_reconnect", MAX_RECONNECT)
-    inputs = [*filter(None, [args.events, args.kernel]), *scenario.files, *args.modules, *args.add]
-    flags.protect_inputs(args.trace, [*inputs, *flags.image_files(args), *options.qemu_args])
+    inputs = [*filter(None, [args.events]), *scenario.files, *_guest_files(args)]
+    for output in args.trace, args.gdb:
+        flags.protect_inputs(output, [*inputs, *flags.image_files(args), *qemu_args])
     for image in flags.image_files(args):
         flags.protect_inputs(image, inputs)
     Qemu.find(args.qemu, args.adapter)  # before any image or trace is made
-    if args.script is None and not args.bare and not sys.stdin.isatty():
+    if args.script is None and not (args.bare or args.events_only or sys.stdin.isatty()):
         args.script = decode_text(sys.stdin.buffer.read())
-    if args.virtual_time and args.script is None:
+    if args.virtual_time and args.script is None and not args.events_only:
         raise InputError("--virtual-time needs --run, since no two runs of typing are alike")
-    with _Progress(quiet=args.console) as progress:
+    with _Progress(quiet=args.console or bool(args.gdb)) as progress:
         source: GuestOptions | Snapshot = options
         if args.virtual_time:
             source = Snapshot(options, args.timeout, progress.step)
@@ -172,7 +219,13 @@ class _Run:
                 ):
                     tasks.start_soon(end_on_signal, tasks.cancel_scope)
                     check = LiveCheck(simulation) if args.check else None
-                    runner = Runner(simulation, scenario, settings=settings, image=args.image)
+                    runner = Runner(
+                        simulation,
+                        scenario,
+                        settings=settings,
+                        image=args.image,
+                        default_target=args.with_disk,
+                    )
                     targets = simulation.targets
                     status = await (self._bare if args.bare else self._linux)(simulation, runner)
             finally:
@@ -197,11 +250,20 @@ class _Run:
     async def _linux(self, simulation: Simulation, runner: Runner) -> int:
         args, progress = self._args, self._progress
         opening = open_ports(
-            simulation, self._source, self._log, timeout=args.timeout, progress=progress.step
+            simulation,
+            self._source,
+            self._log,
+            timeout=args.timeout,
+            progress=progress.step,
+            gdb_script=args.gdb and Path(args.gdb),
         )
         async with opening as (guest, ports), background() as tasks:
-            attached = not args.no_wait and await self._wait_for_disks(guest)
+            wanted = bool(simulation.targets) and not args.no_wait
+            attached = wanted and await self._wait_for_disks(guest)
             progress.end()
+            if args.events_only:
+                await run_beside(ports, runner.run)
+                return 0
             tasks.start_soon(runner.run)
             if args.script is None:
                 assert isinstance(ports, WallClockPorts)
@@ -245,7 +307,7 @@ class _Progress:
         if self._spinner:
             self._spinner.update(Text(printable(text)))
             self._spinner.start()
-        elif not text.startswith(("booting", "waiting")):
+        elif not text.startswith(("booting", "waiting for Linux")):
             complain(text)
 
     def end(self) -> None:

@@ -54,8 +54,12 @@ class Alarm(ABC):
         """Whether the CPU is halted by the alarm."""
 
     @abstractmethod
-    def run_until(self, time: int, first: Sequence[str]) -> None:
-        """Do the qtest commands `first`, and let the CPU run until the HPET counts `time` ns."""
+    def set(self, time: int, first: Sequence[str]) -> None:
+        """Do the qtest commands `first`, and set the alarm for when the HPET counts `time` ns."""
+
+    @abstractmethod
+    def release(self) -> bool:
+        """Let the CPU go. False if the machine is paused, and has yet to be resumed."""
 
     def set_up(self) -> None:  # noqa: B027
         """Prepare a QEMU that has just restored the snapshot."""
@@ -78,14 +82,16 @@ class PauseAlarm(Alarm):
     def rung(self) -> bool:
         return self._qmp.paused_by_device
 
-    def run_until(self, time: int, first: Sequence[str]) -> None:
+    def set(self, time: int, first: Sequence[str]) -> None:
         # QEMU runs all timers that are due before it pauses, so the fence must be later.
         alarm, fence = _PAIRS[0]
         count = -(-time // TICK)
         timers = _write(alarm, _COMPARATOR, count), _write(fence, _COMPARATOR, count + 1)
         self._qtest.call(*first, *timers)
+
+    def release(self) -> bool:
         self._qmp.paused_by_device = False
-        self._qmp.call("cont")
+        return False
 
 
 class ProxyAlarm(Alarm):
@@ -123,13 +129,14 @@ class ProxyAlarm(Alarm):
         # when the clock is exact.
         self._qtest.call(_write(_IMMEDIATE, _COMPARATOR, 0))
 
-    def run_until(self, time: int, first: Sequence[str]) -> None:
-        written, self._device.written = self._device.written, None
-        if written == _SCHEDULED:  # its fence is due, and must stay so until we have answered
+    def set(self, time: int, first: Sequence[str]) -> None:
+        if self._device.written == _SCHEDULED:  # its fence is due, and must stay so until release
             self._pair ^= 1
         count = -(-time // TICK)
         self._qtest.call(*first, *(_write(t, _COMPARATOR, count) for t in _PAIRS[self._pair]))
-        if written is None:
-            self._qmp.call("cont")
-        else:
+
+    def release(self) -> bool:
+        written, self._device.written = self._device.written, None
+        if written is not None:
             self._device.reply()
+        return written is not None

@@ -2,12 +2,12 @@
 
 import os
 import struct
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
 
-from sbp2sim.attach.qemu import initramfs
+from sbp2sim.attach.qemu import initramfs, modules
 from sbp2sim.attach.qemu.cache import Progress
 from sbp2sim.attach.qemu.distribution import PVH_NOTE
 from sbp2sim.attach.qemu.machine import memory_file
@@ -40,6 +40,7 @@ class GuestOptions:
     qemu: PathLike | None = None
     adapter: str | None = None
     qemu_args: Sequence[str] = ()
+    linux_target: bool = False
 
     def write_initramfs(self, fd: int, progress: Progress) -> Path:
         """Fill an open file with the guest's file system, and return the kernel for it."""
@@ -48,11 +49,17 @@ class GuestOptions:
                 file,
                 kernel=self.kernel,
                 own_modules=self.modules,
-                load=self.load,
+                load=[*self.load, "sbp_target"] if self.linux_target else self.load,
                 add=self.add,
                 limit=self.memory - 96 << 20 >> 1,  # it is in memory twice as it is unpacked
                 progress=progress,
             )
+
+    def module_files(self, names: Iterable[str]) -> dict[str, bytes]:
+        """The files of these modules, uncompressed, as the guest has them."""
+        places = [*map(Path, self.modules)]
+        _, available = initramfs.kernel_and_modules(self.kernel, places, lambda step: None)
+        return modules.collect(available, names)
 
     def linux_arguments(self, kernel: int, initrd: int | None, append: str) -> list[str]:
         """QEMU's arguments to boot these open files."""

@@ -103,10 +103,10 @@ class Qtest(_LineSocket):
 class Qmp(_LineSocket):
     """The QEMU Machine Protocol socket, which starts, saves and restores the guest."""
 
-    def __init__(self, cleanup: ExitStack) -> None:
+    def __init__(self, cleanup: ExitStack, *, stopped: bool = False) -> None:
         super().__init__(cleanup)
         #: Whether the guest's CPU has been stopped, by us or by a debugger.
-        self.stopped = False
+        self.stopped = stopped
         #: Whether it stopped because the pvpanic device was written to.
         self.paused_by_device = False
         #: The state of the migration, once one has begun.

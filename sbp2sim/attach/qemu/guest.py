@@ -2,8 +2,10 @@
 
 import io
 import math
-from collections.abc import AsyncIterator, Sequence
+import shlex
+from collections.abc import AsyncIterator, Awaitable, Callable, Sequence
 from contextlib import AsyncExitStack, ExitStack, asynccontextmanager
+from pathlib import Path
 from subprocess import CompletedProcess
 from typing import BinaryIO
 
@@ -11,10 +13,11 @@ from sbp2sim.attach.qemu.boot import DEFAULT_MEMORY, MEMORY, GuestOptions
 from sbp2sim.attach.qemu.cache import Progress
 from sbp2sim.attach.qemu.kernel_log import GuestError, KernelLog
 from sbp2sim.attach.qemu.machine import Machine
-from sbp2sim.attach.qemu.ports import Ports
+from sbp2sim.attach.qemu.ports import GRACE, Ports
 from sbp2sim.attach.qemu.snapshot import Snapshot
 from sbp2sim.attach.qemu.virtual_time import VirtualTimeGuest
 from sbp2sim.attach.qemu.wall_clock import boot_guest
+from sbp2sim.errors import Sbp2SimError
 from sbp2sim.simulation import PathLike, Simulation
 from sbp2sim.trio_bridge import RealTimeBridge
 
@@ -72,6 +75,15 @@ class Guest:
             raise GuestError(text.removeprefix("wait-for-disks: ").rstrip())
 
 
+async def run_beside(ports: Ports, work: Callable[[], Awaitable[object]]) -> None:
+    """Await `work` on the bus. If it fails, a report of the kernel is the likelier cause."""
+    try:
+        await work()
+    except Sbp2SimError:
+        await ports.check_after(GRACE)
+        raise
+
+
 @asynccontextmanager
 async def open_ports(
     simulation: Simulation,
@@ -81,20 +93,25 @@ async def open_ports(
     name: str = "guest",
     timeout: float,
     progress: Progress,
+    gdb_script: Path | None = None,
 ) -> AsyncIterator[tuple[Guest, Ports]]:
     """Boot a guest on the wall clock, or restore one in virtual time, and shut it down after."""
     async with AsyncExitStack() as stack:
         ports: Ports
         if isinstance(source, Snapshot):
             cleanup = stack.enter_context(ExitStack())
-            ports = restored = VirtualTimeGuest(simulation, source, log, name, cleanup)
-            machine = restored.machine
+            ports = restored = VirtualTimeGuest(simulation, source, log, name, cleanup, gdb_script)
+            machine, options = restored.machine, source.options
+            if gdb_script:
+                progress(f"waiting for gdb -x {shlex.quote(str(gdb_script))}")
         else:
             booting = boot_guest(
                 simulation, source, log, name=name, timeout=timeout, progress=progress
             )
-            machine, ports = await stack.enter_async_context(booting)
+            (machine, ports), options = await stack.enter_async_context(booting), source
         guest = Guest(simulation, machine, ports, timeout)
+        if options.linux_target and (done := await guest.run("start-target")).returncode:
+            raise log.error(f"Linux's target did not start: {done.stderr.decode().strip()}")
         yield guest, ports
         if not (ports.busy or ports.ending):
             await guest.run(_UNMOUNT)
@@ -120,6 +137,7 @@ async def open_guest(
     console: BinaryIO | None = None,
     progress: Progress = lambda step: None,
     ignore_reports: Sequence[str] = (),
+    linux_target: bool = False,
 ) -> AsyncIterator[Guest]:
     """Boot Linux as the node `name` of a simulation, and `wait` until it has attached the disks.
 
@@ -128,7 +146,9 @@ async def open_guest(
     unmounted, unless an error ended it, and QEMU is killed.
     """
     memory, timeout = MEMORY.convert(memory), timeout or math.inf
-    options = GuestOptions(kernel, modules, load, add, append, memory, qemu, adapter, qemu_args)
+    options = GuestOptions(
+        kernel, modules, load, add, append, memory, qemu, adapter, qemu_args, linux_target
+    )
     log, paced = KernelLog(console, ignore_reports), isinstance(simulation.bridge, RealTimeBridge)
     source = options if paced else Snapshot(options, timeout, progress)
     opening = open_ports(simulation, source, log, name=name, timeout=timeout, progress=progress)

@@ -22,7 +22,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.simulation import PathLike
 
 #: Loaded at boot, in this order.
-DRIVERS = ("sd_mod", "sg", "firewire_sbp2", "firewire_ohci")
+DRIVERS = ("sd_mod", "sr_mod", "sg", "firewire_sbp2", "firewire_ohci")
 #: There for the kernel to load when it first needs them.
 ON_DEMAND = ("ext4", "crc32c_generic", "vfat", "nls_cp437", "nls_ascii", "nls_utf8", "isofs")
 
@@ -31,7 +31,7 @@ _FILE, _PROGRAM, _FOLDER = stat.S_IFREG | 0o644, stat.S_IFREG | 0o755, stat.S_IF
 
 
 class Archive:
-    """Writes the newc cpio format. The kernel unpacks several of them, one after another."""
+    """A writer of the newc cpio format. The kernel unpacks several archives, one after another."""
 
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
@@ -68,12 +68,7 @@ def build(
     """Write an initramfs of at most `limit` bytes, and return the kernel image to boot it with."""
     added = dict(_added_files(add))
     places = [Path(place) for place in own_modules]
-    for place in places:
-        place.stat()
-        if not modules.index([place]):
-            raise InputError(f"{place}: there is no kernel module (.ko) in this")
-    chosen: Kernel = find_kernel(progress) if kernel is None else given_kernel(Path(kernel))
-    available = modules.index([*places, *filter(None, [chosen.modules])])
+    chosen, available = kernel_and_modules(kernel, places, progress)
     for name in load:
         if modules.canonical(name) not in available:
             raise InputError(f"the guest's kernel has no module {name!r}")
@@ -92,6 +87,18 @@ def build(
     archive.finish()
     initrd.flush()
     return quick_to_boot(chosen.image, progress)
+
+
+def kernel_and_modules(
+    kernel: PathLike | None, places: Sequence[Path], progress: Progress
+) -> tuple[Kernel, dict[str, Path]]:
+    """The kernel to boot, and each module that it could load. Those in `places` come first."""
+    for place in places:
+        place.stat()
+        if not modules.index([place]):
+            raise InputError(f"{place}: there is no kernel module (.ko) in this")
+    chosen = find_kernel(progress) if kernel is None else given_kernel(Path(kernel))
+    return chosen, modules.index([*places, *filter(None, [chosen.modules])])
 
 
 def _base(available: dict[str, Path], wanted: list[str], progress: Progress) -> Path:

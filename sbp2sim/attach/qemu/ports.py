@@ -118,6 +118,15 @@ class Ports(ABC):
             raise self.log.error(self.ending or late)
         return status
 
+    @on_timeline
+    async def check_after(self, seconds: float) -> None:
+        """Let the guest run for a while, and raise if its kernel has reported a bug or it ended."""
+        await self._until(lambda: False, seconds)
+        self.read_console()
+        self.log.check()
+        if self.ending:
+            raise self.log.error(self.ending)
+
     async def _until(self, condition: Callable[[], bool], timeout: float) -> None:
         deadline = self._now() + timeout
         while (

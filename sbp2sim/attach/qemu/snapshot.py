@@ -8,6 +8,7 @@ so no run can affect another, and a run is the same whether or not it paid for t
 import fcntl
 import hashlib
 import os
+import re
 import shlex
 import socket
 from collections.abc import Iterator, Sequence
@@ -118,6 +119,14 @@ class Snapshot:
     def boot_log(self) -> bytes:
         return (self.folder() / "console").read_bytes()
 
+    def module_sections(self) -> dict[str, dict[str, str]]:
+        """The address of each section of each module that is loaded."""
+        found: dict[str, dict[str, str]] = {}
+        listing = (self.folder() / "sections").read_text()
+        for module, section, address in re.findall(r"(\w+)/sections/([\w.]+):(0x\w+)", listing):
+            found.setdefault(module, {})[section] = address
+        return found
+
     def _boot(self, folder: Path) -> None:
         with ExitStack() as cleanup:
             initrd, ram = memory_file("initramfs", cleanup), self.options.new_ram(cleanup)
@@ -125,8 +134,8 @@ class Snapshot:
             self._progress("booting")
             (folder / "kernel").write_bytes(load_kernel(image, ram))
             kernel = cleanup.enter_context(open(folder / "kernel", "rb")).fileno()
-            console, qmp = Spool(cleanup), Qmp(cleanup)
-            ports = [console.fd, *(Spool(cleanup).fd for _ in range(3))]
+            console, *_, sections = spools = [Spool(cleanup) for _ in range(4)]
+            ports, qmp = [spool.fd for spool in spools], Qmp(cleanup)
             machine = Machine(
                 [*self._command(ram, kernel, initrd, ports), *qmp.arguments()],
                 cleanup,
@@ -141,6 +150,7 @@ class Snapshot:
                     raise AdapterError(f"the guest did not boot in {self._timeout:g} s")
                 _migrate(qmp, "migrate", f"exec:cat >{shlex.quote(str(folder / 'devices'))}")
             (folder / "console").write_bytes(console.read())
+            (folder / "sections").write_bytes(sections.read())
             with open(folder / "ram", "wb") as saved:
                 _copy_sparse(ram, saved.fileno())
 

@@ -9,10 +9,12 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
+from pathlib import Path
 
 from busmodel.timeline import MILLISECOND, SECOND, Timer, nanoseconds
 from sbp2sim.attach.qemu.alarm import TICK, Alarm, PauseAlarm, ProxyAlarm
 from sbp2sim.attach.qemu.control import Endpoint, Qmp, Qtest, serve_until
+from sbp2sim.attach.qemu.debugger import Debugger
 from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.attach.qemu.machine import new_controller, remove_controller
 from sbp2sim.attach.qemu.ports import Ports
@@ -51,13 +53,13 @@ class VirtualTimeGuest(Ports):
         log: KernelLog,
         name: str,
         cleanup: ExitStack,
-        arguments: tuple[str, ...] = (),
+        gdb_script: Path | None = None,
     ) -> None:
         super().__init__(simulation, log)
         self._controller = controller = new_controller(simulation, name)
         #: What the four ports and QEMU itself have printed.
         self._spools = [Spool(cleanup) for _ in range(5)]
-        self._qtest, self._qmp = qtest, qmp = Qtest(cleanup), Qmp(cleanup)
+        self._qtest, self._qmp = qtest, qmp = Qtest(cleanup), Qmp(cleanup, stopped=True)
         adapter = snapshot.qemu.adapter(controller, self, cleanup)
         kind = ProxyAlarm if isinstance(adapter, ProxyAdapter) else PauseAlarm
         self._alarm: Alarm = kind(qtest, qmp, cleanup)
@@ -75,8 +77,13 @@ class VirtualTimeGuest(Ports):
         self._log_epoch: int | None = None
 
         log.feed(snapshot.boot_log())
-        ours = [*adapter.arguments(_SLOT), *self._alarm.arguments, *qtest.arguments(), *arguments]
+        ours = [*adapter.arguments(_SLOT), *self._alarm.arguments, *qtest.arguments()]
         sockets = [*adapter.inherited, *self._alarm.inherited, qtest.far_end]
+        self._debugger = Debugger(gdb_script, snapshot, qmp, cleanup) if gdb_script else None
+        if self._debugger:
+            ours += self._debugger.arguments
+            sockets.append(self._debugger.far_end)
+            self._ends = [*self._ends, *self._debugger.ends]
         self.machine = snapshot.restore(qmp, self._spools, ours, sockets, cleanup)
         self._alarm.set_up()
         #: The bus time that the guest has reached, and the one at which the HPET was at zero.
@@ -156,7 +163,15 @@ class VirtualTimeGuest(Ports):
             until = now + self._turn if due is None else min(now + self._turn, due)
             self._turn = min(2 * self._turn, LONGEST_TURN)
         self._running = True
-        self._alarm.run_until(max(until, self._time + TICK) - self._epoch, commands)
+        self._alarm.set(max(until, self._time + TICK) - self._epoch, commands)
+        if self._debugger:
+            self._debugger.pass_interrupt()
+        if self._alarm.release():
+            return
+        if self._debugger:
+            self._debugger.resume()
+        else:
+            self._qmp.call("cont")
 
     def _wait_for_alarm(self, since: float) -> None:
         try:
