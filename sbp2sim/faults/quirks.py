@@ -47,11 +47,12 @@ class Quirk:
 
 @on_commands
 async def _capacity_plus_one(device: QuirkContext, command: InterceptedCommand) -> None:
-    if command.cdb[0] == read_capacity.opcode:
+    if (name := describe(command.unit, command.cdb).name).startswith(read_capacity.name):
+        size = 8 if name.endswith("(16)") else 4  # of the last block's address
         data = await command.capture(command.cdb)
-        last = min(int.from_bytes(data[:4]) + 1, 0xFFFF_FFFF)
+        last = min(int.from_bytes(data[:size]) + 1, (1 << 8 * size) - 1)
         device.report("the capacity is reported one block too large")
-        return await command.task.send(last.to_bytes(4) + data[4:])
+        return await command.task.send((last.to_bytes(size) + data[size:])[: len(data)])
     first, count = blocks_of(command.unit, command.cdb)
     if isinstance(command.unit, StorageUnit) and first <= command.unit.blocks < first + count:
         await device.hang("the block after the last was touched", "power-cycle", "all")
@@ -204,6 +205,7 @@ QUIRKS = {
             "linux-registers",
         ),
         settings={
+            "profile": "sbc",
             "dead_on_check": False,
             "second_login": "replace",
             "late_reconnect": "access-denied",

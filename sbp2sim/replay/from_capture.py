@@ -89,7 +89,7 @@ class CaptureScan:
         generation.count = max(generation.count, source + 1, destination + 1)
         request, command = transaction.request, transaction.command
         if transaction.role is Role.DATA and command and len(packet.data) == CapacityData.SIZE:
-            if command.name == read_capacity.name:
+            if command.name.startswith(read_capacity.name):
                 generation.capacities.setdefault(source, packet.data)
         elif request is None or request.tcode not in READS or packet is request or packet.rcode:
             return

@@ -11,7 +11,7 @@ from collections.abc import Iterable
 from busmodel import Event, Packet
 from sbp2sim.diff import Difference, Location
 from sbp2sim.diff.difference import doing, other_event, place_of, report
-from sbp2sim.diff.entries import Annotator, Entry
+from sbp2sim.diff.entries import Entry, EntryReader
 from sbp2sim.diff.fields import Mismatch, packet_mismatch
 from sbp2sim.diff.source import Source
 from sbp2sim.replay.replayer import Deviation
@@ -24,28 +24,28 @@ def explain(
 ) -> list[Difference]:
     """A difference for each deviation, in the same order."""
     differences: dict[int, Difference] = {}
-    annotator, last = Annotator(), max(deviation.index for deviation in deviations)
+    reader, last = EntryReader(), max(deviation.index for deviation in deviations)
     places = {deviation.index for deviation in deviations}
     for index, event in enumerate(recording):
         if index not in places:
-            annotator.feed(event)
+            reader.feed(event)
             continue
         here = {n: deviation for n, deviation in enumerate(deviations) if deviation.index == index}
         extras = {
-            n: copy.deepcopy(annotator).feed(deviation.actual)
+            n: copy.deepcopy(reader).feed(deviation.actual)
             for n, deviation in here.items()
             if deviation.expected is None and deviation.actual
         }
-        entry = annotator.feed(event)
+        entry = reader.feed(event)
         for n, deviation in here.items():
-            differences[n] = _explain(deviation, entry, extras.get(n), annotator, source)
+            differences[n] = _explain(deviation, entry, extras.get(n), reader, source)
         if index == last:
             break
     return [differences[n] for n in sorted(differences)]
 
 
 def _explain(
-    deviation: Deviation, a: Entry, b: Entry | None, annotator: Annotator, source: Source
+    deviation: Deviation, a: Entry, b: Entry | None, reader: EntryReader, source: Source
 ) -> Difference:
     expected, actual = deviation.expected, deviation.actual
     about, mismatch = a, None
@@ -68,7 +68,7 @@ def _explain(
     mismatch = mismatch or other_event(a, b)
     if b is None:
         mismatch = Mismatch("packet", doing(a), "none")
-    return report(mismatch, about, (source.place(a), place), annotator.before(a))
+    return report(mismatch, about, (source.place(a), place), reader.before(a))
 
 
 def _with(entry: Entry, packet: Packet) -> Entry:

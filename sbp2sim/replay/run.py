@@ -14,6 +14,7 @@ from sbp2sim.diff import Difference
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
 from sbp2sim.errors import InputError
+from sbp2sim.events import TargetAdded
 from sbp2sim.replay.cursor import LOOKAHEAD, READ_AHEAD, RecordingCursor
 from sbp2sim.replay.from_capture import CaptureScan, MediumRecovery
 from sbp2sim.replay.media import ReplayMedium
@@ -105,7 +106,8 @@ class _Recording:
         self.scan: CaptureScan | None = None
         self.source = Source(path, _ignore, name=name)
         with closing(iter(self.source)) as events:
-            first = next(events, None)
+            # Past the header, whose length `source` needs to find an event's line.
+            first = next((event for event in events if not isinstance(event, TargetAdded)), None)
             if isinstance(first, Capture):
                 try:
                     self.scan = CaptureScan(self.source, measure=measure)

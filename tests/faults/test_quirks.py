@@ -71,6 +71,13 @@ async def test_quirks_combine_and_a_setting_goes_before_theirs(sbp2_bus):
     assert (unit.value(Key.FIRMWARE_REVISION), unit.value(Key.MODEL)) == (0x0A2700, 0x7E)
 
 
+async def test_both_sizes_of_read_capacity_count_one_block_too_many(sbp2_bus):
+    disk = await login(sbp2_bus, "capacity-plus-one", profile="sbc", blocks=0x100)
+    assert (await disk.command(H("25 00 00000000 00 0000 00"), 8)).data == H("00000100 00000200")
+    long = await disk.command(H("9e 10 0000000000000000 0000000c 00 00"), 12)
+    assert long.data == H("0000000000000100 00000200")
+
+
 async def test_oxford_rejects_a_function_beside_valid_sense(sbp2_bus):
     status = (await (await login(sbp2_bus, "oxford")).command(b"\xee")).status
     assert (status.resp, status.sbp_status, status.sense.code) == (0, 9, "05/20/00")

@@ -126,9 +126,10 @@ def test_an_ipod_differs_in_its_capacity_and_the_run_goes_on(tmp_path, trace):
 
 
 def test_a_recorded_quirk_can_be_taken_away(tmp_path):
-    trace = record(tmp_path, "login\nready\ncdb 25 00 00000000 00 0000 00 in=8", quirks="ipod")
+    text = "login\nready\ncdb 25 00 00000000 00 0000 00 in=8"
+    trace = record(tmp_path, text, quirks="ipod", fast_start=False)
     assert replay_trace(trace).equal
-    result = replay_trace(trace, quirks=(), fast_start=True, trace=tmp_path / "plain.jsonl")
+    result = replay_trace(trace, quirks=(), trace=tmp_path / "plain.jsonl")
     assert result.difference.command == "READ CAPACITY"
     assert next(read_trace(tmp_path / "plain.jsonl")).settings["model_id"] == 1
 
