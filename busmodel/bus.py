@@ -99,6 +99,7 @@ class Bus:
         return unsubscribe
 
     def emit(self, event: Event) -> None:
+        """Give an event the present time, and pass it to every listener."""
         event.time = self.timeline.now
         if self._postponed is not None:
             self._postponed.append(event)
@@ -117,6 +118,7 @@ class Bus:
         return [link.name for link in self._topology.ports]
 
     def has(self, link: Link) -> bool:
+        """Whether `link` is plugged in."""
         return link in self._topology.ports
 
     def plug(self, link: Link, to: Link | None = None) -> None:

@@ -3,11 +3,14 @@
 from enum import IntEnum
 
 LOCAL_BUS = 0xFFC0
+#: The node ID that addresses every node.
 BROADCAST = 0xFFFF
 MAX_NODES = 63
 
 PRIVATE_SPACE = 0xFFFF_E000_0000
+#: The offset at which a node's registers begin.
 CSR_BASE = 0xFFFF_F000_0000
+#: The offset of a node's configuration ROM.
 CONFIG_ROM = CSR_BASE + 0x400
 CONFIG_ROM_SIZE = 0x400
 ADDRESS_LIMIT = 1 << 48

@@ -52,6 +52,7 @@ class Node(Link):
     def read_quadlet(
         self, node_id: int, offset: int, speed: int = Speed.S100, generation: int | None = None
     ) -> Transaction:
+        """Start a quadlet read."""
         return self._start(TCode.READ_QUADLET_REQUEST, node_id, offset, 4, b"", speed, generation)
 
     def read(
@@ -62,6 +63,7 @@ class Node(Link):
         speed: int = Speed.S100,
         generation: int | None = None,
     ) -> Transaction:
+        """Start a block read."""
         tcode = TCode.READ_BLOCK_REQUEST
         return self._start(tcode, node_id, offset, length, b"", speed, generation)
 
@@ -73,6 +75,7 @@ class Node(Link):
         speed: int = Speed.S100,
         generation: int | None = None,
     ) -> Transaction:
+        """Start a quadlet write."""
         tcode = TCode.WRITE_QUADLET_REQUEST
         return self._start(tcode, node_id, offset, 4, value.to_bytes(4), speed, generation)
 
@@ -84,6 +87,7 @@ class Node(Link):
         speed: int = Speed.S100,
         generation: int | None = None,
     ) -> Transaction:
+        """Start a block write."""
         tcode = TCode.WRITE_BLOCK_REQUEST
         return self._start(tcode, node_id, offset, len(data), data, speed, generation)
 
@@ -96,7 +100,7 @@ class Node(Link):
         speed: int = Speed.S100,
         generation: int | None = None,
     ) -> Transaction:
-        """`operands` is arg then data, or data alone for the two plain additions."""
+        """Start a lock. `operands` is arg then data, or data alone for the two plain additions."""
         tcode, length = TCode.LOCK_REQUEST, len(operands)
         return self._start(tcode, node_id, offset, length, operands, speed, generation, function)
 

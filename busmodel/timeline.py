@@ -34,6 +34,7 @@ P = ParamSpec("P")
 
 
 def nanoseconds(seconds: float) -> int:
+    """Seconds as the timeline counts them, up to FOREVER."""
     return round(min(seconds * SECOND, FOREVER))
 
 
@@ -73,6 +74,7 @@ class Future(Generic[T]):
         self.error: BaseException | None = None
 
     def resolve(self, value: T) -> None:
+        """Give it its result."""
         if not self.done:
             self.done = True
             self._value = value
@@ -80,11 +82,13 @@ class Future(Generic[T]):
             self.callbacks.clear()
 
     def fail(self, error: BaseException) -> None:
+        """Give it an error as its outcome."""
         if not self.done:
             self.error = error
             self.resolve(None)  # type: ignore[arg-type]
 
     def result(self) -> T:
+        """Its result, once it is `done`. Raises its error if it failed."""
         if self.error is not None:
             raise self.error
         return self._value
@@ -194,6 +198,7 @@ class Timeline:
         self._paused = False
 
     def call_soon(self, action: Callable[[], object]) -> None:
+        """Call `action` at this instant, after the calls that are already due."""
         self.ready.append(action)
 
     def call_last(self, action: Callable[[], object]) -> None:
@@ -201,6 +206,7 @@ class Timeline:
         self._last.append(action)
 
     def call_after(self, delay: int, action: Callable[[], object]) -> Timer:
+        """Call `action` in `delay` nanoseconds."""
         if delay < 0:
             raise ValueError(f"a delay cannot be negative: {delay} ns")
         timer = Timer(self, action)
@@ -209,9 +215,11 @@ class Timeline:
         return timer
 
     def spawn(self, coroutine: Coroutine[Any, Any, T]) -> Process[T]:
+        """Start a coroutine at this instant."""
         return Process(self, coroutine)
 
     async def sleep(self, delay: int) -> None:
+        """Let `delay` nanoseconds pass."""
         if delay >= 0 and self.skip(delay):
             return
         alarm: Future[None] = Future(self)

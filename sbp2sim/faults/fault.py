@@ -238,6 +238,7 @@ class Fault:
             if getattr(chosen, field.name) != field.default
         }
         by_packet = any(name in self.given for name in BY_PACKET)
+        #: It selects commands, and not packets.
         self.on_commands = action == "check" or (action == "hang" and not by_packet)
         self._check(ACTIONS[action])
         #: Seconds after which it ends, or None.
@@ -249,6 +250,7 @@ class Fault:
         timed = self.duration is not None and action != "hang"
         endless = timed or "chance" in self.given or "faster_than" in self.given
         self._limit = chosen.times if chosen.times is not None else 0 if endless else 1
+        #: How many packets or commands it has counted as matches.
         self.matches = 0
         self._random = random.Random(chosen.seed)
 
@@ -270,12 +272,8 @@ class Fault:
             raise InputError("for a management status, data= begins with the first quadlet")
 
     def __repr__(self) -> str:
-        return " ".join(
-            [
-                self.action,
-                *(f"{name.replace('_', '-')}={value}" for name, value in self.given.items()),
-            ]
-        )
+        options = (f"{name.replace('_', '-')}={value}" for name, value in self.given.items())
+        return " ".join([self.action, *options])
 
     @property
     def exhausted(self) -> bool:
