@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from busmodel import BusReset, Csr, Event, Packet, Unplug
+from busmodel import Burst, BusReset, Csr, Event, Packet, Unplug
 from sbp2sim import events
 from sbp2sim.check.context import CheckContext
 from sbp2sim.check.findings import Finding, Log
@@ -97,6 +97,8 @@ class RuleRunner:
                 # The capture has lost what led up to this packet, so the record is out of date.
                 for login in self._logins.to(t.requester, t.responder):
                     login.shows_life()
+        elif type(event) is Burst:
+            context.take_burst(event, self._decoder.transaction)
         for item in output:
             if handler := self._handlers.get(type(item)):
                 handler(item)

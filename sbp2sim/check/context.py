@@ -2,7 +2,7 @@
 
 import re
 
-from busmodel import BusReset, Event, Packet, Speed
+from busmodel import Burst, BusReset, Event, Packet, Speed
 from busmodel.codes import LOCAL_BUS, MAX_NODES
 from busmodel.timeline import MILLISECOND, SECOND
 from busmodel.topology import Port, SelfId, path_speed
@@ -59,6 +59,11 @@ class CheckContext:
         if packet.time - self._last_packet > longest:
             self.idle_at = packet.time
         self._last_packet = packet.time
+
+    def take_burst(self, burst: Burst, transaction: TrackedTransaction) -> None:
+        self.take_packet(next(burst.expand()), transaction)
+        self.packets += burst.packets - 1
+        self._last_packet = burst.time
 
     @property
     def reordered(self) -> bool:

@@ -36,7 +36,6 @@ MEMORY = {
     Role.STATUS: "the Status_FIFO",
 }
 OF_A_TASK = (Role.ORB, Role.NEXT_ORB, Role.PAGE_TABLE, Role.DATA)
-_CAPACITY_SIZE = 8
 
 
 class ListRules:
@@ -77,8 +76,8 @@ class ListRules:
             return
         if (first.address, first.orb, first.info) == (again.address, again.orb, again.info):
             lost = "no ack" if start.failure is Failure.MISSING_ACK else "no response"
-            what = f"the write of {first.address:08x} to ORB_POINTER in packet {start.number} got"
-            message = f"{what} {lost}, yet had arrived; the repeat ran {first.title} a second time"
+            what = f"the write of {first.address:08x} to {start.register} in packet {start.number}"
+            message = f"{what} got {lost}, yet had arrived; the repeat ran {first.title} again"
             login.report("orb-pointer-repeated", login.repeated_at, message)
             login.open.pop(first.address, None)  # which would be the same mistake again
         login.unconfirmed_start = login.repeated_at = None
@@ -149,9 +148,12 @@ class ListRules:
 
     def data_moved(self, event: DataMoved) -> None:
         """A real disk's block size is known only from READ CAPACITY."""
-        whole = event.length == len(event.head) == _CAPACITY_SIZE and event.command
-        if whole and whole.name == "READ CAPACITY" and (login := self._logins.of(event)):
+        name, size = event.command.name if event.command else "", None
+        if name in ("READ CAPACITY", "READ CAPACITY(10)") and len(event.head) == 8:
             size = int.from_bytes(event.head[4:])
+        elif name == "READ CAPACITY(16)" and len(event.head) >= 12:
+            size = int.from_bytes(event.head[8:12])
+        if size is not None and (login := self._logins.of(event)):
             # Some CD drives report the raw size of a sector, yet READ gives 2048 bytes.
             login.block_size = size if size.bit_count() == 1 else None
 

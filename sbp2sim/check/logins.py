@@ -211,9 +211,9 @@ class LoginRecords(BoundedDict[tuple[str, str, int], LoginRecord]):
         return login
 
     def of(self, event: Decoded) -> LoginRecord | None:
-        """The record of the login that a target's request belongs to."""
-        t = event.transaction
-        return self.get((t.requester, t.login.initiator, t.login.address)) if t.login else None
+        """The record of the login that an event belongs to, whose actor is the target."""
+        login = event.transaction.login
+        return self.get((event.actor, login.initiator, login.address)) if login else None
 
     def to(self, target: str, initiator: str | None = None) -> list[LoginRecord]:
         """The logins to a target: those of one initiator, or of all."""

@@ -1,6 +1,6 @@
 """Rules that need only the bytes of one ORB or page table."""
 
-from busmodel import Speed
+from busmodel import Packet, Speed
 from busmodel.codes import BROADCAST, LOCAL_BUS, MAX_PAYLOAD
 from configrom.wire import code_name
 from sbp2sim.check.context import CheckContext
@@ -31,7 +31,7 @@ def check_command(context: CheckContext, event: CommandFetched, block_size: int 
     `block_size` is None unless the unit is a disk.
     """
     orb, info, raw = event.orb, event.info, event.raw
-    plausible = orb.data_node_id == context.packet.source if orb.data_size else orb.null
+    plausible = orb.data_node_id == _carrier(event).source if orb.data_size else orb.null
     if event.inferred and not plausible:
         return True  # perhaps no command ORB at all
     if _garbled(context, event, raw):
@@ -106,6 +106,13 @@ def check_management(context: CheckContext, event: ManagementFetched, raw: bytes
         context.report(rule, event.peer, event, f"management ORB {event.address:08x} {message}")
 
 
+def _carrier(event: CommandFetched) -> Packet:
+    """The packet in which the initiator sent an ORB."""
+    packet = event.transaction.request if event.fast_start else event.transaction.response
+    assert packet
+    return packet
+
+
 def _name(address: int) -> str:
     return "an ORB" if address == UNKNOWN_ADDRESS else f"ORB {address:08x}"
 
@@ -168,8 +175,9 @@ def _only_a_length(event: CommandFetched) -> bool:
 
 def _check_transfer(context: CheckContext, event: CommandFetched) -> None:
     orb, info = event.orb, event.info
-    initiator, target, holder = context.packet.source, context.packet.destination, orb.data_node_id
-    placed = unknown(context.packet).isdisjoint(("source", "destination"))
+    packet = _carrier(event)
+    initiator, target, holder = packet.source, packet.destination, orb.data_node_id
+    placed = unknown(packet).isdisjoint(("source", "destination"))
     if placed and (holder == target or not (holder == initiator or context.on_bus(holder))):
         which = "the target itself" if holder == target else "not on the bus"
         what = f"puts its buffer in node {holder:04x}, which is {which}"

@@ -8,6 +8,7 @@ from sbp2sim.check.context import MAX_KEPT, CheckContext
 from sbp2sim.check.findings import StreamPosition
 from sbp2sim.check.logins import GRACE, SPLIT_TIMEOUT, DeadNotice, LoginRecord, LoginRecords
 from sbp2sim.protocol import AgentState
+from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
@@ -19,7 +20,8 @@ from sbp2sim.trace.decoding.wording import duration
 WRONG_PLACE = (Failure.TYPE_ERROR, Failure.ADDRESS_ERROR)
 
 _DISCONNECTED = (LoginState.AWAITING_RECONNECT, LoginState.NONE)
-_STARTERS = (RegisterName.ORB_POINTER, RegisterName.DOORBELL)
+_POINTERS = (RegisterName.ORB_POINTER, RegisterName.FAST_START)
+_STARTERS = (*_POINTERS, RegisterName.DOORBELL)
 _COMMAND_VERBS = {"cdb", "read", "write", "ready", "submit", "write-block", "write-quadlet"}
 _POINTER = "8-byte block reads and writes", 8, READS | WRITES
 _TRIGGER = "quadlet writes", 4, WRITES
@@ -30,6 +32,11 @@ _TAKES: dict[str | None, tuple[str, int, frozenset[int]]] = {
     RegisterName.AGENT_RESET: _TRIGGER,
     RegisterName.ORB_POINTER: _POINTER,
     RegisterName.DOORBELL: _TRIGGER,
+    RegisterName.FAST_START: (
+        "block writes of 16 bytes and a whole ORB",
+        FastStartHeader.SIZE,
+        WRITES,
+    ),
     RegisterName.UNSOLICITED_STATUS_ENABLE: _TRIGGER,
 }
 
@@ -101,14 +108,14 @@ class RegisterRules:
             login.report(blame[0], at, blame[1])
         else:
             login.write_failed = True
-            if t.register is RegisterName.ORB_POINTER:
+            if t.register in _POINTERS:
                 login.forget_list()
                 if t.failure is Failure.MISSING_ACK:
                     login.unconfirmed_start = login.unconfirmed_start or t
 
     def unanswered(self, event: Unanswered) -> None:
         write = self.writes.get(event.transaction)
-        if write and event.register is RegisterName.ORB_POINTER and event.until == "timeout":
+        if write and event.register in _POINTERS and event.until == "timeout":
             write.login.unconfirmed_start = write.login.unconfirmed_start or event.transaction
 
     def _too_early(
@@ -154,7 +161,7 @@ class RegisterRules:
         elif register is RegisterName.MANAGEMENT_AGENT:
             for each in self._logins.to(event.peer, event.actor):
                 each.judge_early_command(recovers=True)
-        if t.login is None or not _fits(context.packet, register):
+        if t.login is None or not _fits(context.packet, t):
             return
         key = event.peer, event.actor, t.login.address
         login = self._logins.get(key) or self._logins.add(LoginRecord(context, *key))
@@ -178,7 +185,8 @@ class RegisterRules:
         login.withdraw("append-without-doorbell")
         if login.death and sure:
             self._written_while_dead(login, login.death, str(t.register), at)
-        if t.register is RegisterName.DOORBELL:
+        chained = t.register is RegisterName.FAST_START and t.orb is None
+        if chained or t.register is RegisterName.DOORBELL:
             if login.reset_by and sure:
                 message = f"the agent of {login.name} has been in RESET since {login.reset_by}"
                 login.suspect("doorbell-in-reset", at, f"{message}, so it ignores the doorbell")
@@ -208,7 +216,7 @@ class RegisterRules:
         context = self._context
         words = [word.replace("-", "_") for word in context.step_words(login.initiator, death.time)]
         knew = register.lower() in words or death.linked or context.now - death.time > GRACE
-        knew |= register == RegisterName.ORB_POINTER and death.at_end
+        knew |= register in _POINTERS and death.at_end
         if knew or context.idle_at > death.time:
             what = f"{register} was written to the dead agent of {login.name}"
             message = f"{what}, {duration(context.now - death.time)} after {death.how}"
@@ -220,7 +228,9 @@ class RegisterRules:
     def _check_shape(self, event: Failed, request: Packet) -> None:
         # Without a login, a capture's registers are only guessed from their addresses.
         known = any(login.id is not None for login in self._logins.to(event.peer))
-        if (known or event.peer in self._context.simulated) and not _fits(request, event.register):
+        if (known or event.peer in self._context.simulated) and not _fits(
+            request, event.transaction
+        ):
             what = f"{request.tcode.name.lower().replace('_', ' ')} of {request.length} bytes"
             message = f"{event.register} takes only {_TAKES[event.register][0]}, not a {what}"
             at = StreamPosition(event, event.transaction.number, self._context.steps)
@@ -248,6 +258,9 @@ def _may_be_sent_again(start: TrackedTransaction) -> bool:
     return bool(command and command.status and not (command.status.good and command.orb.data_size))
 
 
-def _fits(packet: Packet, register: str | None) -> bool:
-    _, length, tcodes = _TAKES[register]
-    return packet.length == length and packet.tcode in tcodes
+def _fits(request: Packet, t: TrackedTransaction) -> bool:
+    """Whether a request has the kind and length that its register takes."""
+    _, length, tcodes = _TAKES[t.register]
+    if t.register is RegisterName.FAST_START and t.login:
+        return request.length >= length + t.login.orb_size and request.tcode in tcodes
+    return request.length == length and request.tcode in tcodes

@@ -19,7 +19,7 @@ RULES: tuple[Rule, ...] = (
     Rule(
         "orb-pointer-while-active",
         "error",
-        "ORB_POINTER was written while the agent was ACTIVE, and was refused.",
+        "ORB_POINTER or FAST_START was written while the agent was ACTIVE, and was refused.",
         "Link the ORB to the end of the list and write DOORBELL, or wait for a status with src 1.",
     ),
     Rule(
@@ -66,7 +66,7 @@ RULES: tuple[Rule, ...] = (
         "error",
         "A register of an agent was accessed with the wrong length or kind of request.",
         "Write a pointer as one 8-byte block and the other registers as a quadlet. AGENT_STATE can"
-        " only be read.",
+        " only be read, and FAST_START needs a whole ORB.",
     ),
     Rule(
         "foreign-agent",

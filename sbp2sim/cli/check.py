@@ -84,7 +84,7 @@ class LiveCheck:
         self.findings: list[Finding] = []
         self._checker = Checker()
         self._printer = FindingPrinter(sys.stderr)
-        self._unsubscribe: Callable[[], None] | None = simulation.subscribe(self._feed)
+        self._unsubscribe: Callable[[], None] | None = simulation.subscribe(self._feed, bursts=True)
 
     def _feed(self, event: Event) -> None:
         if found := self._checker.feed(event):

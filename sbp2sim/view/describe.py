@@ -11,6 +11,7 @@ from configrom import RomError, parse_rom
 from configrom.wire import code_name
 from sbp2sim import events
 from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
+from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.registers import OFFSET_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.text import count
@@ -157,7 +158,7 @@ def _(event: events.LoginChange) -> Line:
 
 @describe.register
 def _(event: events.PendingSenseChanged) -> Line:
-    text = f"login {event.login_id} has yet to hear of {'; '.join(event.pending) or 'nothing'}"
+    text = f"login {event.login_id} has pending sense: {'; '.join(event.pending) or 'none'}"
     return Line(event.node, None, text, LineStyle.STATE, minor=True)
 
 
@@ -308,6 +309,10 @@ def _(event: decoded.Access) -> Line:
         and len(event.data) == 8
     ):
         text += f" = {value & OFFSET_MASK:08x}"
+    elif event.register is RegisterName.FAST_START and len(event.data) >= FastStartHeader.SIZE:
+        header = FastStartHeader.unpack(event.data)
+        after = "" if header.null else f" after {header.previous_orb:08x}"
+        text += f" = {header.this_orb:08x}{after} ({count(event.length, 'byte')})"
     elif event.register == RegisterName.AGENT_STATE and event.operation == "read":
         text += f" = {AgentState(value & 3).name}"
     elif event.register not in _TRIGGERS:
@@ -376,7 +381,8 @@ def _(event: decoded.CommandFetched) -> Line:
     link = "end of list" if orb.null else f"next {orb.next_orb:08x}"
     if event.late:
         link = "too late, its tasks were dropped"
-    return _line(event, f"fetches ORB {_at(event.address)}: {what}; {link}")
+    how = "takes ORB {} from FAST_START" if event.fast_start else "fetches ORB {}"
+    return _line(event, f"{how.format(_at(event.address))}: {what}; {link}")
 
 
 @describe.register
@@ -393,7 +399,8 @@ def _(event: decoded.PageTableFetched) -> Line:
     if event.missing:
         more += f" ({event.missing} not captured)"
     size = count(len(segments) + event.missing, "segment")
-    text = f"fetches a page table of {size}: {shown}{more}"
+    verb = "takes" if event.transaction.role is Role.REGISTER else "fetches"
+    text = f"{verb} a page table of {size}: {shown}{more}"
     return _line(event, text)
 
 

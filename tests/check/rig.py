@@ -8,6 +8,8 @@ NULL = "80000000 00000000"
 READY = "login\nready\nagent-reset\n"
 TEST_UNIT_READY = "00000000 00000000 00000000"
 READ_ONE = "28000000 00000000 01000000"
+FAST = "target fast-start=yes\n" + READY
+READING = f"{NULL} ffc10000 00008000 8a900200"
 
 
 def events_of(text, prepare=None):
@@ -45,6 +47,11 @@ def reading(at, link=NULL, buffer="ffc10000 00008000", options="8a900200", cdb=R
 
 def start(at):
     return f"write-block orb_pointer {at:016x}\n"
+
+
+def fast_start(at, head=f"{NULL} 00000000 00000000 82900000", cdb=TEST_UNIT_READY, previous=NULL):
+    """The step that writes an ORB to the first login's FAST_START."""
+    return f"write-block fast_start {previous} {at:016x} {head} {cdb}\n"
 
 
 def run(stored, at=0x1000):

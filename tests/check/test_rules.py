@@ -9,7 +9,11 @@ from busmodel import CONFIG_ROM
 from sbp2sim.check import RULES
 from tests.check.manual import rules_table
 from tests.check.rig import (
+    FAST,
+    READ_ONE,
+    READING,
     READY,
+    fast_start,
     findings_of,
     manage,
     orb,
@@ -120,6 +124,51 @@ CASES = [
     (
         "bad-register-access",
         READY + orb(0x1000) + f"<<write-quadlet orb_pointer 1000|{start(0x1000)}>>" + ANY,
+    ),
+    ("bad-register-access", FAST + fast_start(0x1000, cdb="<<|00000000>>00000000 00000000") + ANY),
+    ("payload-too-large", FAST + fast_start(0x1000, READING.replace("8a9", "8a<<a|9>>"), READ_ONE)),
+    (
+        "agent-not-reset",
+        FAST + "abort-task-set\n<<|agent-reset\n>>" + fast_start(0x1000) + "wait 1ms",
+    ),
+    (
+        "orb-pointer-while-active",
+        FAST.replace("target", "target command-time=10ms queue-depth=1")
+        + orb(0x1040)
+        + fast_start(0x1000, "00000000 00001040 00000000 00000000 82900000")
+        + "wait <<1ms|30ms>>\n"
+        + fast_start(0x1080)
+        + ANY,
+    ),
+    (
+        "orb-pointer-repeated",
+        FAST
+        + "fault <<lose-ack|drop>> kind=fast-start\n"
+        + (fast_start(0x1000, READING, READ_ONE) + ANY + "wait 1ms\n") * 2,
+    ),
+    (
+        "buffer-too-small",
+        "target profile=sbc\n"
+        + READY
+        + "cdb 88 00 00000000 00000000 00000002 00 00 in=<<512|1024>>"
+        + ANY,
+    ),
+    (
+        "buffer-too-small",
+        "target profile=cdrom\n"
+        + READY
+        + "cdb a8 00 00000000 00000001 00 00 in=<<512|2048>>"
+        + ANY,
+    ),
+    (
+        "direction-mismatch",
+        "target profile=sbc\n" + READY + f"cdb 08 00 00 00 01 00 <<out={'00' * 512}|in=512>>" + ANY,
+    ),
+    (
+        "logout-with-unflushed-data",
+        "target profile=sbc\n"
+        + READY
+        + "cdb 8a <<00|08>> 00000000 00000000 00000001 00 00 out=a5...\nlogout",
     ),
     ("bad-register-access", "login\n<<write|read>>-quadlet agent_state" + ANY),
     ("bad-register-access", "read-block management_agent <<4|8>>" + ANY),

@@ -233,6 +233,11 @@ class CommandFetched(Decoded):
     late: bool
 
     @property
+    def fast_start(self) -> bool:
+        """The ORB came in a write to FAST_START, so the target did not have to read it."""
+        return self.transaction.role is Role.REGISTER
+
+    @property
     def command_block(self) -> bytes:
         return self.raw[CommandOrb.SIZE :]
 
@@ -241,7 +246,11 @@ class CommandFetched(Decoded):
         return self.command_block[: self.info.length]
 
     def details(self) -> dict[str, Any]:
-        return _values(self, "address late cdb") | {"name": self.info.name} | _fields(self.orb)
+        return (
+            _values(self, "address late fast_start cdb")
+            | {"name": self.info.name}
+            | _fields(self.orb)
+        )
 
 
 @dataclass(slots=True)

@@ -7,7 +7,7 @@ runs, trace files and captures of real devices alike.
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
-from busmodel import CONFIG_ROM, Ack, BusReset, Event, Failure, Packet, Plug, RCode, Unplug
+from busmodel import CONFIG_ROM, Ack, Burst, BusReset, Event, Failure, Packet, Plug, RCode, Unplug
 from busmodel.codes import (
     BROADCAST,
     CONFIG_ROM_SIZE,
@@ -56,8 +56,9 @@ class Outstanding(NamedTuple):
 class Decoder:
     """A decoder of one stream of events, which are given to `feed` in order.
 
-    Packets come out as `PacketSeen` if `packets` is set. Every other event comes out as it went
-    in, with what was decoded in between. `transaction` is that of the latest packet.
+    Packets come out as `PacketSeen` if `packets` is set. A `Burst` is decoded as its packets
+    would be. Every other event comes out as it went in, with what was decoded in between.
+    `transaction` is that of the latest packet.
     """
 
     transaction: TrackedTransaction
@@ -93,6 +94,8 @@ class Decoder:
                 self._response(event)
         elif type(event) in _NOTABLE:
             self._other(event)
+        elif type(event) is Burst:
+            return self._burst(event)
         elif self._out:
             self._out.append(event)
         else:
@@ -159,6 +162,21 @@ class Decoder:
             (packet, number), self._unacked = self._unacked, None
             if number == self._count:
                 self._arrived_after_all(self.transaction, packet)
+
+    def _burst(self, burst: Burst) -> list[Event]:
+        """Take a burst in one step, or where that is not possible, packet by packet."""
+        names, first = self._nodes.names, next(burst.expand())
+        t = TrackedTransaction(
+            names[burst.source], names[burst.destination], self._count + 1, first
+        )
+        target = self._nodes[t.requester]
+        self._rom_reads.end(t.requester)
+        fast = not self._packets and classify.by_pointers(target, t, first)
+        if fast and self._orbs.burst(target, t, burst):
+            self.transaction = t
+            self._count += burst.packets
+            return self._drain()
+        return self._drain() + [item for packet in burst.expand() for item in self.feed(packet)]
 
     def _arrived_after_all(self, t: TrackedTransaction, packet: Packet) -> None:
         """Only the ack of the latest packet was lost, so its receiver acts on it."""
@@ -256,9 +274,9 @@ class Decoder:
         if not writes:
             return
         if role is _REGISTER or role is _OTHER:
+            self._access(t, request, request)
             if t.register:
                 self._registers.written(t, request, done=ack == _COMPLETE)
-            self._access(t, request, request)
         elif target:
             self._orbs.written(target, t, request)
 
@@ -273,7 +291,9 @@ class Decoder:
         elif request.ack == Ack.MISSING:
             self._unacked = request, self._count
             # No event in a capture says whether the packet or only its ack was lost.
-            if t.register and request.tcode in WRITES and not self._nodes[t.responder].known:
+            # A pointer that may have arrived does no harm, but an ORB would open a command.
+            pointer = t.register and request.tcode in WRITES and request.length <= 8
+            if pointer and not self._nodes[t.responder].known:
                 self._registers.written(t, request, done=False)
 
     def _seen(self, t: TrackedTransaction, packet: Packet) -> None:
@@ -324,7 +344,7 @@ class Decoder:
             self._fail(t, request, name)
         if request.tcode in WRITES:
             if role is _REGISTER:
-                self._registers.answered(t)
+                self._registers.answered(t, request)
             elif role is not _OTHER:
                 self._orbs.answered(self._nodes[t.requester], t, request)
         elif response.rcode:

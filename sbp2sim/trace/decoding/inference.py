@@ -4,6 +4,8 @@ A capture can begin after the login, or lack packets. What is named here is mark
 That is never done for a simulated target, or for a node whose ROM has no SBP-2 unit.
 """
 
+from dataclasses import replace
+
 from busmodel import CSR_BASE, Packet, TCode
 from busmodel.codes import LOCAL_BUS, READS, WRITES, Speed
 from sbp2sim.protocol import (
@@ -15,6 +17,7 @@ from sbp2sim.protocol import (
     RequestFormat,
     Src,
 )
+from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import AGENT_SIZE
 from sbp2sim.protocol.roles import RegisterName, Role
@@ -37,6 +40,8 @@ from sbp2sim.trace.decoding.tracked import (
 
 #: A Linux host's controller answers below this itself, so the Status_FIFO lies above.
 PHYSICAL_LIMIT = 1 << 32
+#: How far an iPod's FAST_START lies from the start of its fetch agent.
+_USUAL_FAST_START = 0x40
 _QUADLET_WRITES = (
     AgentRegister.AGENT_RESET,
     AgentRegister.DOORBELL,
@@ -89,12 +94,21 @@ def guess_login(target: TargetState, source: str, request: Packet) -> TrackedLog
         return None
     if request.length == 4 and offset % AGENT_SIZE in _QUADLET_WRITES:
         return _login_at(target, source, offset - offset % AGENT_SIZE)
+    if _looks_like_fast_start(request):
+        if login := _login_at(target, source, offset - _USUAL_FAST_START):
+            login.fast_start = offset
+        return login
     if request.length != 8:
         return None
     if target.sbp2 or (offset % AGENT_SIZE and offset != target.guessed):
         return _login_at(target, source, offset - AgentRegister.ORB_POINTER)
     target.guessed = offset
     return None
+
+
+def _looks_like_fast_start(write: Packet) -> bool:
+    orb = write.data[FastStartHeader.SIZE :][:MIN_ORB_SIZE]
+    return looks_like_orb(replace(write, data=orb, length=MIN_ORB_SIZE))
 
 
 def _login_at(target: TargetState, initiator: str, address: int) -> TrackedLogin | None:

@@ -2,7 +2,7 @@
 
 import zlib
 
-from busmodel import Ack, Event, Packet
+from busmodel import Ack, Burst, Event, Packet
 from sbp2sim.protocol import (
     CommandOrb,
     Function,
@@ -15,6 +15,7 @@ from sbp2sim.protocol import (
     Status,
     unpack_page_table,
 )
+from sbp2sim.protocol.fast_start import FastStart
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE
@@ -59,7 +60,7 @@ class OrbTracker:
                 self._unconfirmed += 1
                 command.unconfirmed.append(t)
             else:
-                self._data(target, command, t, write)
+                self._data(target, command, t, write.data, write.length)
         elif t.management:
             self._management_response(target, t, t.management, write)
 
@@ -72,7 +73,7 @@ class OrbTracker:
             self._unconfirmed -= 1
             command.unconfirmed.remove(t)
             if not t.failure:
-                self._data(target, command, t, write)
+                self._data(target, command, t, write.data, write.length)
 
     def read(self, target: TargetState, t: TrackedTransaction, response: Packet, n: int) -> None:
         """Take what a read has brought, in the packet with the number `n`."""
@@ -81,11 +82,11 @@ class OrbTracker:
         address = t.request.offset if t.request else UNKNOWN_ADDRESS if t.orb is None else t.orb
         if command := t.command:
             if role is Role.DATA:
-                self._data(target, command, t, response)
+                self._data(target, command, t, data, response.length)
             elif not command.ended_by:
                 at = address if t.request else command.base + command.table_seen
                 if command.wants_table(at) and command.add_to_table(at, data, response.length):
-                    self._table(command, t)
+                    self._table(target, command, t)
         elif login and role is Role.ORB and len(data) >= CommandOrb.SIZE:
             self._command(target, login, t, address, data, n)
         elif login and role is Role.NEXT_ORB and len(data) >= NextOrb.SIZE:
@@ -98,6 +99,29 @@ class OrbTracker:
             self._out.append(decoded.ManagementFetched(*ends, address, orb))
         elif role is not Role.PASSWORD:  # too short, or the capture does not have its data
             self._out.append(decoded.Access(*ends, "read", address, None, data, response.length))
+
+    def fast_start(
+        self, target: TargetState, login: TrackedLogin, t: TrackedTransaction, given: FastStart
+    ) -> None:
+        """Take an ORB, and the start of its page table, from a write to FAST_START."""
+        self._command(target, login, t, given.this_orb, given.orb, t.number)
+        command, table = t.command, given.page_table
+        wanted = command and table and command.wants_table(command.base)
+        if command and wanted and command.add_to_table(command.base, table, len(table)):
+            self._table(target, command, t)
+
+    def burst(self, target: TargetState, t: TrackedTransaction, burst: Burst) -> bool:
+        """Take a burst whose first transaction is `t`, if it is all one command's data."""
+        command, size = t.command, len(burst.data)
+        if t.role is not Role.DATA or command is None or command.moved + size > command.size:
+            return False
+        if command.data is None:
+            head = burst.data[: min(HEAD, t.request.length if t.request else 0)]
+            command.data = _no_data_yet(command, t, head)
+        command.data.packets += burst.transactions - 1
+        command.requested += size
+        self._data(target, command, t, burst.data, size)
+        return True
 
     def report_data(self, target: TargetState) -> None:
         """Report the data that a target's open commands have moved so far."""
@@ -120,7 +144,7 @@ class OrbTracker:
             self.close(command, cause)
         login.next = login.tail = None
         login.written.clear()
-        login.doorbell = False
+        login.doorbell, login.dropped_by = False, cause
         login.epoch += 1
 
     def close(self, command: TrackedCommand, cause: str) -> None:
@@ -136,7 +160,7 @@ class OrbTracker:
         while unconfirmed and command.unconfirmed:
             self._unconfirmed -= 1
             if write := (t := command.unconfirmed.pop(0)).request:
-                _count(command, t, write)
+                _count(command, t, write.data, write.length)
         if command.data is not None:
             self._out.append(command.data)
             command.data = None
@@ -144,10 +168,15 @@ class OrbTracker:
             command.login.awaiting_data.remove(command)
 
     def _data(
-        self, target: TargetState, command: TrackedCommand, t: TrackedTransaction, packet: Packet
+        self,
+        target: TargetState,
+        command: TrackedCommand,
+        t: TrackedTransaction,
+        data: bytes,
+        length: int,
     ) -> None:
         target.last_data_command = command
-        _count(command, t, packet)
+        _count(command, t, data, length)
         if command.ended_by or (command.moved >= command.size and not command.open_ended):
             self._report_data(command, unconfirmed=False)
 
@@ -192,12 +221,12 @@ class OrbTracker:
         while len(self._open) > MAX_OPEN or self._table_bytes > MAX_TABLE_BYTES:
             self.close(next(iter(self._open)), "too many open commands to follow")
 
-    def _table(self, command: TrackedCommand, t: TrackedTransaction) -> None:
+    def _table(self, target: TargetState, command: TrackedCommand, t: TrackedTransaction) -> None:
         segments = unpack_page_table(bytes(command.table))
         missing = command.orb.data_size - len(segments)
         command.set_segments(segments)
         command.open_ended = missing > 0
-        place = t.requester, command.holder, t, command.address, command.base
+        place = target.name, command.holder, t, command.address, command.base
         self._out.append(decoded.PageTableFetched(*place, segments, missing))
 
     def _status(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
@@ -248,6 +277,8 @@ class OrbTracker:
         if orb.function == Function.RECONNECT:
             for login in own:
                 login.initiator, login.node_id_stale = peer, False
+                if login.dropped_by == "bus reset":
+                    login.dropped_by = None
             return
         own = own or [login for login in target.logins_of(peer) if login.login_id is None][:1]
         luns = {login.lun for login in own}
@@ -285,21 +316,23 @@ class OrbTracker:
 
 
 def _follow(login: TrackedLogin, address: int, link: NextOrb) -> None:
-    login.doorbell = False
+    login.doorbell, login.dropped_by = False, None
     login.tail = address if link.null and address != UNKNOWN_ADDRESS else None
     login.next = None if link.null else link.next_orb & POINTER_MASK
 
 
-def _count(command: TrackedCommand, t: TrackedTransaction, packet: Packet) -> None:
+def _no_data_yet(command: TrackedCommand, t: TrackedTransaction, head: bytes) -> decoded.DataMoved:
+    direction = "in" if command.orb.direction else "out"
+    return decoded.DataMoved(t.requester, command.holder, t, command.address, direction, head)
+
+
+def _count(command: TrackedCommand, t: TrackedTransaction, data: bytes, length: int) -> None:
     """Add a data write, or the response to a data read, to what a command has moved."""
-    data, moved = packet.data, command.data
-    if moved is None:
-        what = command.address, "in" if command.orb.direction else "out", data[:HEAD]
-        command.data = moved = decoded.DataMoved(t.requester, command.holder, t, *what)
+    moved = command.data = command.data or _no_data_yet(command, t, data[:HEAD])
     command.inferred = t.inferred = t.inferred or command.inferred
-    command.moved += packet.length
+    command.moved += length
     moved.transaction = t
-    moved.length += packet.length
-    moved.missing += packet.length - len(data)
+    moved.length += length
+    moved.missing += length - len(data)
     moved.packets += 1
     moved.crc32 = zlib.crc32(data, moved.crc32)

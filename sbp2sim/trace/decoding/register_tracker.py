@@ -3,16 +3,23 @@
 from busmodel import Csr, Packet
 from busmodel.codes import WRITES
 from sbp2sim.protocol import AgentRegister
+from sbp2sim.protocol.fast_start import FastStart, FastStartHeader
 from sbp2sim.protocol.registers import AGENT_REGISTERS, POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.target import power
 from sbp2sim.trace.decoding import inference
 from sbp2sim.trace.decoding.nodes import Nodes
 from sbp2sim.trace.decoding.orb_tracker import OrbTracker
-from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS, TrackedManagement, TrackedTransaction
+from sbp2sim.trace.decoding.tracked import (
+    UNKNOWN_ADDRESS,
+    TrackedLogin,
+    TrackedManagement,
+    TrackedTransaction,
+)
 
 #: How many pointers that were written and not fetched are kept, for each agent.
 MAX_WAITING = 64
+_LEAVES_DEAD = ("dead agent", "ABORT TASK SET", "LOGICAL UNIT RESET", "TARGET RESET")
 _CORE_REGISTERS = {int(register): register.name for register in Csr} | {
     power.NODE_POWER_STATE: "NODE_POWER_STATE",
     power.UNIT_POWER_STATE: "UNIT_POWER_STATE",
@@ -42,6 +49,11 @@ class RegisterTracker:
                 t.inferred = management = offset == target.guessed
         if management:
             t.role, t.orb, t.register = Role.REGISTER, orb, RegisterName.MANAGEMENT_AGENT
+        elif login and offset == login.fast_start:
+            t.register = RegisterName.FAST_START
+            given = _given(login, request)
+            starts = given and given.previous_orb in (None, login.tail)
+            t.for_login(Role.REGISTER, login, given.this_orb if given and starts else None)
         elif login and (name := AGENT_REGISTERS.get(offset - login.address)):
             t.register = name
             t.for_login(Role.REGISTER, login, orb)
@@ -63,7 +75,16 @@ class RegisterTracker:
             return
         if login.node_id_stale or login.login_id is None:
             login.initiator, login.node_id_stale = t.requester, False
-        if register is RegisterName.ORB_POINTER:
+        if register is RegisterName.FAST_START:
+            if t.orb is None:  # it names another ORB than the last, and so acts as DOORBELL
+                login.doorbell = True
+                return
+            login.starts += 1
+            # An agent that takes the ORB may start work before it responds.
+            ready = login.awaited is None and login.dropped_by in (None, RegisterName.AGENT_RESET)
+            if done or (ready and t.requester == login.initiator):
+                self._fast_start(t, login, request)
+        elif register is RegisterName.ORB_POINTER:
             login.starts += 1
             if t.orb is not None:
                 if t.orb not in login.written:
@@ -73,11 +94,17 @@ class RegisterTracker:
         elif register is RegisterName.DOORBELL:
             login.doorbell = True
         elif register is RegisterName.AGENT_RESET:
-            t.epoch = login.starts
+            t.epoch, login.dropped_by = login.starts, register
             if done:
                 self._orbs.drop(login, register)
 
-    def answered(self, t: TrackedTransaction) -> None:
+    def _fast_start(self, t: TrackedTransaction, login: TrackedLogin, request: Packet) -> None:
+        target = self._nodes[t.responder]
+        dead = target.known and login.dropped_by in _LEAVES_DEAD
+        if (given := _given(login, request)) and not dead:
+            self._orbs.fast_start(target, login, t, given)
+
+    def answered(self, t: TrackedTransaction, request: Packet) -> None:
         """Take the outcome of such a write, now that its response has come."""
         login = t.login
         if login is None:
@@ -88,9 +115,20 @@ class RegisterTracker:
         elif t.failure:
             if t.register is RegisterName.ORB_POINTER and t.orb in login.written:
                 login.written.remove(t.orb)
+            elif t.register is RegisterName.FAST_START and t.command:
+                self._orbs.close(t.command, "refusal of FAST_START")
+        elif t.register is RegisterName.FAST_START:
+            if t.orb is not None and not t.command and t.epoch == login.epoch:
+                self._fast_start(t, login, request)
         elif t.register is RegisterName.AGENT_RESET:
             if t.epoch == login.starts:
                 self._orbs.drop(login, t.register)
             # A driver need not wait for the response before it starts the agent again.
             for command in [c for c in login.commands if c.number < t.number]:
                 self._orbs.close(command, t.register)
+
+
+def _given(login: TrackedLogin, write: Packet) -> FastStart | None:
+    """What a write to FAST_START holds, if that is at least a whole ORB."""
+    whole = len(write.data) >= FastStartHeader.SIZE + login.orb_size
+    return FastStart.unpack(write.data, login.orb_size) if whole else None

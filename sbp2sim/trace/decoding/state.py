@@ -81,7 +81,9 @@ class TargetState:
         """Add a login that was granted, with what is known of its logical unit."""
         self.logins[login.address] = login
         if (unit := self.management_agents.get(management_agent)) and login.lun is not None:
-            login.device_type = unit.luns.get(login.lun)
+            login.device_type, login.orb_size = unit.luns.get(login.lun), unit.orb_size
+            if unit.fast_start and unit.fast_start.usable:
+                login.fast_start = login.address + unit.fast_start.register_offset
         index = login.lun or 0 if self.newest_unit is None else self.newest_unit
         if self.settings and 0 <= index < len(self.disks):
             login.settings = self.settings.for_lun(index)
@@ -91,7 +93,10 @@ class TargetState:
         """The login whose fetch agent has a register at this address."""
         if login := self.logins.get(offset - offset % AGENT_SIZE):
             return login
-        return next((x for x in self.logins.values() if 0 <= offset - x.address < AGENT_SIZE), None)
+        for login in self.logins.values():
+            if 0 <= offset - login.address < AGENT_SIZE or offset == login.fast_start:
+                return login
+        return None
 
     def logins_of(self, initiator: str) -> list[TrackedLogin]:
         return [login for login in self.logins.values() if login.initiator == initiator]

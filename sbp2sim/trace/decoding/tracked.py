@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING
 from busmodel import Failure, Packet
 from busmodel.transfer import Segment
 from sbp2sim.protocol import CommandOrb, Function, ManagementOrb, PageTableElement, Status
+from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
 from sbp2sim.text import display_name
@@ -38,9 +39,11 @@ class TrackedLogin:
     fifo: int | None = None
     login_id: int | None = None
     lun: int | None = None
-    #: Of its logical unit: the device type in the ROM, and if it is simulated, the settings and
-    #: (for a disk) the block size.
+    #: What the ROM says: the address of FAST_START, ORB_size in bytes, and the device type.
+    fast_start: int | None = None
+    orb_size: int = MIN_ORB_SIZE
     device_type: int | None = None
+    #: For a simulated unit: its settings and, if it is a disk, its block size.
     settings: UnitSettings | None = None
     block_size: int | None = None
     #: It is known only by the shape of the traffic, until a status block answers one of its ORBs.
@@ -52,6 +55,8 @@ class TrackedLogin:
     next: int | None = None  # the last next_ORB seen, and not fetched yet
     tail: int | None = None  # the ORB whose next_ORB was null
     doorbell: bool = False
+    #: What last made the agent drop its tasks. A new ORB or a RECONNECT makes it None.
+    dropped_by: str | None = None
     starts: int = 0  # counts writes of ORB_POINTER
     epoch: int = 0  # counts the times that the agent dropped its tasks
     commands: "list[TrackedCommand]" = field(default_factory=list)  # those that have not ended
@@ -185,7 +190,7 @@ class TrackedTransaction:
     #: Its role rests on its shape, because a capture lacks what would prove it.
     inferred: bool = False
     login: TrackedLogin | None = None
-    #: A write to ORB_POINTER gets its command once that has been fetched.
+    #: A write that starts an agent gets its command once the target has the ORB.
     command: TrackedCommand | None = None
     management: TrackedManagement | None = None
     #: A `RegisterName`, or the name of a core register.

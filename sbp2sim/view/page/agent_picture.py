@@ -11,7 +11,7 @@ _CENTRES = {RESET: (68, 38), ACTIVE: (326, 38), DEAD: (68, 182), SUSPENDED: (326
 
 #: For each arrow, its path and where its label is anchored.
 _ROUTES: dict[tuple[str, str], tuple[str, int, int, str]] = {
-    (RESET, ACTIVE): ("M126 38H266", 197, 31, "middle"),
+    (RESET, ACTIVE): ("M126 38H266", 197, 16, "middle"),
     (ACTIVE, SUSPENDED): ("M316 53V165", 310, 150, "end"),
     (SUSPENDED, ACTIVE): ("M332 167V55", 338, 106, "start"),
     (ACTIVE, DEAD): ("M284 53L124 171", 226, 112, "start"),

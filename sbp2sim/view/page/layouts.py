@@ -10,10 +10,9 @@ from rich.console import Console
 from busmodel import Event, Packet
 from configrom import BusInfo, RomError, parse_rom
 from configrom.formats import REGISTER_SPACE, ROM_OFFSET, BlockHeader, EntryQuadlet, RomHeader
-from configrom.wire import Field, Wire, bits, quadlet, wire
+from configrom.wire import Field, Wire
 from sbp2sim import events
 from sbp2sim.protocol import (
-    AgentState,
     CommandOrb,
     LoginEntry,
     LoginResponse,
@@ -23,14 +22,16 @@ from sbp2sim.protocol import (
     QueryLoginsHeader,
     pack_page_table,
 )
+from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.status import CommandStatus, StatusHeader
-from sbp2sim.sbc.read_write import CapacityData
+from sbp2sim.sbc.read_write import CapacityData, CapacityData16
 from sbp2sim.scsi.sense import FixedSense
 from sbp2sim.spc.inquiry import StandardData
 from sbp2sim.text import count
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding import decoded
+from sbp2sim.view.fields import REGISTER_FORMATS, field_name, value_names
 from sbp2sim.view.page.rows import Part
 from sbp2sim.view.rom import rom_json, show_rom
 
@@ -40,52 +41,25 @@ PAYLOAD_START = 64
 MAX_ELEMENTS = 64
 
 
-@wire(size=8)
-class PointerValue(Wire):
-    """What ORB_POINTER and MANAGEMENT_AGENT hold."""
-
-    orb_offset: int = bits(48, "An ORB in the initiator's memory", at=quadlet(0, 15), hex=True)
-
-
-@wire(size=4)
-class AgentStateValue(Wire):
-    """What AGENT_STATE holds."""
-
-    st: int = bits(2, "The fetch agent's state", at=quadlet(0, 1), codes=AgentState)
-
-
-_REGISTERS: dict[str | None, type[Wire]] = {
-    RegisterName.ORB_POINTER: PointerValue,
-    RegisterName.MANAGEMENT_AGENT: PointerValue,
-    RegisterName.AGENT_STATE: AgentStateValue,
-}
+_REGISTERS = REGISTER_FORMATS | {RegisterName.FAST_START: FastStartHeader}
 _REPLIES: dict[str, type[Wire]] = {
     "INQUIRY": StandardData,
     "READ CAPACITY": CapacityData,
+    "READ CAPACITY(10)": CapacityData,
+    "READ CAPACITY(16)": CapacityData16,
     "REQUEST SENSE": FixedSense,
 }
-#: Numbers that stand for something else, beside the fields that declare their codes.
-_READINGS = {
-    "max_payload": {n: f"{CommandOrb(max_payload=n).payload_bytes} bytes" for n in range(16)},
-    "page_size": {n: f"{CommandOrb(page_size=n).page_bytes} bytes" for n in range(1, 8)},
-    "reconnect": {n: f"{1 << n} s" for n in range(16)},
-    "len": {n: f"{4 * n + 4} bytes" for n in range(8)},
-    "extended_tcode": {0: "no lock"},
-}
-#: Python spells in lower case what the standards do not.
-_CAPITALS = re.compile(r"(?<![a-z])(orb|id|fifo|eui|rom|lba|ascq?)(?![a-z])")
 _ROM_LINE = re.compile(r"([0-9a-f]{3})  [0-9a-f]{8}  [ │├└─]*(.*)")
 
 
 def _field(field: Field, at: int = 0, **changes: Any) -> dict[str, Any]:
-    codes = {int(code): code.name for code in field.codes or ()} | _READINGS.get(field.name, {})
     return {
-        "name": _CAPITALS.sub(lambda word: word[0].upper(), field.name),
+        "name": field_name(field),
         "at": 8 * at + field.position,
         "width": field.width,
         "meaning": field.meaning,
         "hex": field.hex,
-        "codes": codes,
+        "codes": value_names(field),
         "strict": field.codes is not None,  # any other value is reserved
     } | changes
 
@@ -168,7 +142,7 @@ class Layouts:
                 entries = [LoginEntry] * min(len(event.logins), MAX_ELEMENTS)
                 return [part("Query logins response", payload, QueryLoginsHeader, *entries)]
             case decoded.CommandFetched():
-                orb = part("ORB", payload, CommandOrb, rest="command_block")
+                orb = part("ORB", event.raw, CommandOrb, rest="command_block")
                 known = [type(event.info.fields)] if event.info.fields else []
                 return [orb, part("CDB", event.cdb, *known, bits=8)] if event.cdb else [orb]
             case decoded.LinkRead():

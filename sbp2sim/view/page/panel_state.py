@@ -171,6 +171,10 @@ class PanelState:
         match event:
             case decoded.Access():
                 self._access(event, row, agent)
+            case decoded.Failed(register=RegisterName.FAST_START) if orb:
+                orb.end(
+                    row, "refused", LineStyle.BAD, "The target refused the write to FAST_START."
+                )
             case decoded.Failed() if pending and pending[0] is self._rows.earlier:
                 if event.register is not RegisterName.DOORBELL:
                     agent.begin_list(row, None)
@@ -219,6 +223,8 @@ class PanelState:
         if register in (RegisterName.ORB_POINTER, RegisterName.MANAGEMENT_AGENT):
             if event.length == 8 and agent.state not in ("ACTIVE", "DEAD"):
                 agent.begin_list(row, value & POINTER_MASK if event.data else UNKNOWN_ADDRESS)
+        elif register is RegisterName.FAST_START and event.command:
+            agent.begin_list(row, event.command.address)
         elif register == RegisterName.DOORBELL and agent.state in (None, "SUSPENDED"):
             agent.pending_rows.append(row)
         elif register == RegisterName.AGENT_RESET and agent.target not in self.targets.recorded:
