@@ -50,7 +50,7 @@ class Debugger:
         self.arguments += ["-gdb", "chardev:gdb-socket"]
         self._started = self._attached = self._interrupted = False
         self._pause: bytes | None = None
-        lines = ["set architecture i386:x86-64", "handle SIGALRM nostop noprint nopass"]
+        lines = ["set architecture i386:x86-64", "set confirm off", "handle SIGALRM nostop noprint nopass"]
         lines += [*_symbols(snapshot, folder), f"target remote {folder / 'gdb'}"]
         script.write_text("".join(f"{line}\n" for line in lines))
 
@@ -117,5 +117,5 @@ def _symbols(snapshot: Snapshot, folder: Path) -> list[str]:
         if places := sections.get(name.removesuffix(".ko")):
             (folder / name).write_bytes(data)
             options = "".join(f" -s {section} {address}" for section, address in places.items())
-            commands.append(f"with confirm off -- add-symbol-file {folder / name}{options}")
+            commands.append(f"pipe add-symbol-file {folder / name}{options} | cat >/dev/null")
     return commands

@@ -38,6 +38,7 @@ _KERNEL_ARGUMENTS = (
 )
 # RAM is in a file of its own, which is quicker to copy than to migrate.
 _MIGRATION = [{"capability": name, "state": True} for name in ("x-ignore-shared", "events")]
+_SECTION = r"(\w+)/sections/(\.(?:text|exit\.text|data|rodata|bss)[\w.]*):(0x\w+)"
 #: A spool is emptied once this many bytes have been read from it.
 _SPOOL_LIMIT = 1 << 20
 
@@ -123,7 +124,7 @@ class Snapshot:
         """The address of each section of each module that is loaded."""
         found: dict[str, dict[str, str]] = {}
         listing = (self.folder() / "sections").read_text()
-        for module, section, address in re.findall(r"(\w+)/sections/([\w.]+):(0x\w+)", listing):
+        for module, section, address in re.findall(_SECTION, listing):
             found.setdefault(module, {})[section] = address
         return found
 
