@@ -1,13 +1,13 @@
 """The asynchronous DMA contexts: programs of descriptors that the host's driver writes.
 
-Nothing in those programs is trusted. Whatever cannot be followed raises `Fault`, which makes
+Nothing in those programs is trusted. Whatever cannot be followed raises `ContextError`, which makes
 that one context dead until the driver clears `run`.
 """
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial
-from typing import Protocol
+from typing import NamedTuple
 
 from busmodel.codes import BROADCAST, Ack
 from busmodel.link import Acked
@@ -19,30 +19,32 @@ from busmodel.packet import Packet
 from busmodel.timeline import Timeline
 from configrom.wire import WireError
 
-#: A transmit program that yields this many packets, with no word from the driver, is endless.
+#: A transmit program that yields this many packets, without a wake from the driver, is endless.
 CHAIN_LIMIT = 4096
 _RUN, _ACTIVE, _DEAD = ContextControl.RUN, ContextControl.ACTIVE, ContextControl.DEAD
 
 
-class Fault(Exception):
+class ContextError(Exception):
+    """A descriptor or buffer that a context cannot use. `event` goes into its ContextControl."""
+
     def __init__(self, event: Evt) -> None:
+        super().__init__(event)
         self.event = event
 
 
-class Chip(Protocol):
+class Chip(NamedTuple):
     """What a context needs of its controller."""
 
     memory: HostMemory
     timeline: Timeline
+    signal: Callable[[int], None]
+    may_transmit: Callable[[], bool]
+    transmit: Callable[[Packet, int, Acked], None]
+    transmit_phy: Callable[[int], None]
 
-    def _signal(self, events: int) -> None: ...
-    def _may_transmit(self) -> bool: ...
-    def _transmit(self, packet: Packet, retries: int, acked: Acked) -> None: ...
-    def _transmit_phy(self, quadlet: int) -> None: ...
 
-
-class Context(ABC):
-    """ContextControl and CommandPtr."""
+class DmaContext(ABC):
+    """A DMA context, with its ContextControl and CommandPtr registers."""
 
     def __init__(self, chip: Chip) -> None:
         self._chip = chip
@@ -83,7 +85,7 @@ class Context(ABC):
 
     def _die(self, event: Evt) -> None:
         self._state, self._event = _RUN | _DEAD, event
-        self._chip._signal(Interrupt.UNRECOVERABLE_ERROR)
+        self._chip.signal(Interrupt.UNRECOVERABLE_ERROR)
 
     def _branch(self, last: int | None) -> tuple[int, int]:
         """The address and Z of the block after the descriptor `last`."""
@@ -96,13 +98,13 @@ class Context(ABC):
         try:
             return self._chip.memory.read(address, length)
         except DmaError:
-            raise Fault(event) from None
+            raise ContextError(event) from None
 
     def _write(self, address: int, data: bytes) -> None:
         try:
             self._chip.memory.write(address, data)
         except DmaError:
-            raise Fault(Evt.DATA_WRITE) from None
+            raise ContextError(Evt.DATA_WRITE) from None
 
     def _descriptor(self, address: int) -> Descriptor:
         return Descriptor.unpack(formats.swap(self._read(address, Descriptor.SIZE)))
@@ -112,8 +114,8 @@ class Context(ABC):
         self._write(address + formats.STATUS_OFFSET, formats.little(status))
 
 
-class Transmit(Context):
-    """Sends a packet for each descriptor block, one at a time."""
+class TransmitContext(DmaContext):
+    """An AT context, which sends a packet for each descriptor block, one at a time."""
 
     def __init__(self, chip: Chip, interrupt: int, retries: Callable[[], int]) -> None:
         super().__init__(chip)
@@ -134,42 +136,42 @@ class Transmit(Context):
         if self._in_flight or not self.running:
             return
         self._state = _RUN
-        if not self._chip._may_transmit():
+        if not self._chip.may_transmit():
             return
         try:
             address, z = self._branch(self._last)
             if z:
                 self.command_ptr, self._state = address | z, _RUN | _ACTIVE
                 self._send_block(address, z)
-        except Fault as fault:
-            self._die(fault.event)
+        except ContextError as error:
+            self._die(error.event)
 
     def _send_block(self, address: int, z: int) -> None:
         self._sent += 1
         last = self._descriptor(address)
         if self._sent > CHAIN_LIMIT or not 2 <= z <= 8 or last.key != IMMEDIATE:
-            raise Fault(Evt.UNKNOWN)
+            raise ContextError(Evt.UNKNOWN)
         header = self._read(address + 16, min(last.req_count, 16))
         self._last, payload = address, b""
         for self._last in range(address + 32, address + 16 * z, 16):
             if last.cmd != Cmd.OUTPUT_MORE or (last := self._descriptor(self._last)).key:
-                raise Fault(Evt.UNKNOWN)
+                raise ContextError(Evt.UNKNOWN)
             payload += self._read(last.data_address, last.req_count, Evt.DATA_READ)
         if last.cmd != Cmd.OUTPUT_LAST or len(header) < 8:
-            raise Fault(Evt.UNKNOWN)
+            raise ContextError(Evt.UNKNOWN)
         self._in_flight = last
         event = Evt.ACK | Ack.COMPLETE
         if header[0] >> 4 == formats.PHY_TCODE:
             # PHYs ignore a packet whose second quadlet is not the inverse of the first.
             if header[8:12] == bytes(byte ^ 0xFF for byte in header[4:8]):
-                self._chip._transmit_phy(int.from_bytes(header[4:8], "little"))
+                self._chip.transmit_phy(int.from_bytes(header[4:8], "little"))
         elif header[0] >> 4 != formats.STREAM_TCODE:  # which no simulated node listens to
             try:
                 packet = formats.transmitted(header, payload)
             except WireError:
                 event = Evt.TCODE_ERR
             else:
-                self._chip._transmit(packet, self._retries(), partial(self._acked, last))
+                self._chip.transmit(packet, self._retries(), partial(self._acked, last))
                 return
         self._chip.timeline.call_soon(partial(self._finish, last, event))
 
@@ -188,50 +190,50 @@ class Transmit(Context):
         self._in_flight, self._event = None, event
         try:
             self._store_status(self._last, formats.time_stamp(self._chip.timeline.now))
-        except Fault as fault:
-            self._die(fault.event)
+        except ContextError as error:
+            self._die(error.event)
             return
         good = event in (Evt.ACK | Ack.COMPLETE, Evt.ACK | Ack.PENDING)
         if last.i == ALWAYS or (last.i and not good):
-            self._chip._signal(self._interrupt)
+            self._chip.signal(self._interrupt)
         self.proceed()
 
 
-class Receive(Context):
-    """Lays packets back to back into a chain of buffers."""
+class ReceiveContext(DmaContext):
+    """An AR context, which stores packets back to back into a chain of buffers."""
 
     def __init__(self, chip: Chip, packet_interrupt: int, buffer_interrupt: int) -> None:
         super().__init__(chip)
         self._packet_interrupt, self._buffer_interrupt = packet_interrupt, buffer_interrupt
         self._buffer = Descriptor()
         self._free = 0
-        self._owed = b""
+        self._pending = b""
 
     def _wake(self) -> None:
         try:
             if not self._free:
                 self._advance()
-        except Fault as fault:
-            self._die(fault.event)
-        self._pay()
+        except ContextError as error:
+            self._die(error.event)
+        self._store_pending()
 
     def _stop(self) -> None:
-        self._free, self._owed = 0, b""
+        self._free, self._pending = 0, b""
 
-    def owe(self, data: bytes) -> None:
+    def store_first(self, data: bytes) -> None:
         """Store `data` before any later packet: now, or once the driver has made room."""
         if self.running:
-            self._owed = data
-            self._pay()
+            self._pending = data
+            self._store_pending()
 
     def store(self, data: bytes) -> bool:
         """Store a whole packet, or none of it; say which."""
-        return self._pay() and self._store(data)
+        return self._store_pending() and self._store(data)
 
-    def _pay(self) -> bool:
-        if self._owed and self._store(self._owed):
-            self._owed = b""
-        return not self._owed
+    def _store_pending(self) -> bool:
+        if self._pending and self._store(self._pending):
+            self._pending = b""
+        return not self._pending
 
     def _next_buffer(self, last: int | None) -> tuple[int, Descriptor] | None:
         address, z = self._branch(last)
@@ -240,7 +242,7 @@ class Receive(Context):
         buffer = self._descriptor(address)
         # A buffer with no room is also what a chain that runs in a circle comes to.
         if z != 1 or buffer.cmd != Cmd.INPUT_MORE or not 4 <= buffer.res_count <= buffer.req_count:
-            raise Fault(Evt.UNKNOWN)
+            raise ContextError(Evt.UNKNOWN)
         return address, buffer
 
     def _advance(self) -> None:
@@ -258,8 +260,8 @@ class Receive(Context):
             if room:
                 self._fill(room, data)
             return bool(room)
-        except Fault as fault:
-            self._die(fault.event)
+        except ContextError as error:
+            self._die(error.event)
             return False
 
     def _find_room(self, size: int) -> dict[int, tuple[Descriptor, int]]:
@@ -273,7 +275,7 @@ class Receive(Context):
                 return {}
             last, buffer = following
             if last in room:
-                raise Fault(Evt.UNKNOWN)
+                raise ContextError(Evt.UNKNOWN)
             room[last] = buffer, buffer.res_count
             total += buffer.res_count
         return room
@@ -292,9 +294,9 @@ class Receive(Context):
         for address, free in reversed(counts):
             self._store_status(address, free)
         self.command_ptr, self._state = counts[-1][0] | 1, _RUN | _ACTIVE
-        self._chip._signal(events)
+        self._chip.signal(events)
         if not self._free:
             try:
                 self._advance()
-            except Fault as fault:  # but this packet is safe
-                self._die(fault.event)
+            except ContextError as error:  # but this packet is safe
+                self._die(error.event)

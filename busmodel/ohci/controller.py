@@ -2,7 +2,7 @@
 
 A request from the bus goes one of three ways. The controller itself answers for the ROM and the
 bus management registers; the physical unit serves low addresses from host memory; and the rest
-is laid into the request context for the driver.
+is stored in the request context for the driver.
 """
 
 import dataclasses
@@ -33,7 +33,7 @@ from busmodel.events import BusReset
 from busmodel.link import Acked, Link
 from busmodel.node import OUTBOX_LIMIT
 from busmodel.ohci import formats
-from busmodel.ohci.contexts import Context, Receive, Transmit
+from busmodel.ohci.contexts import Chip, DmaContext, ReceiveContext, TransmitContext
 from busmodel.ohci.dma import DmaError, HostMemory
 from busmodel.ohci.pci import ConfigSpace
 from busmodel.ohci.phy import Phy
@@ -80,10 +80,11 @@ _STORED = {
 
 
 class Controller(Link):
-    """Plug it into a bus, map the host's RAM into `memory`, and pass on the host's accesses.
+    """An OHCI 1394 controller, for an emulator to put on its PCI bus.
 
-    Those are `config.read`, `config.write`, `read`, `write` and `reset`. None of them raises,
-    whatever the host does. What they set going happens as the timeline runs.
+    Plug it into a bus, map the host's RAM into `memory`, and pass the host's accesses on to
+    `config.read`, `config.write`, `read`, `write` and `reset`. None of them raises, whatever the
+    host does. The packets that they start are sent as the timeline runs.
     """
 
     def __init__(self, bus: Bus, name: str, eui64: int, speed: Speed = Speed.S400) -> None:
@@ -98,13 +99,21 @@ class Controller(Link):
         self.on_interrupt: Callable[[], object] = lambda: None
         self._phy = Phy(self)
         self._values: defaultdict[int, int] = defaultdict(int)
-        self._at = (
-            Transmit(self, Interrupt.REQ_TX_COMPLETE, partial(self._retry_limit, 0)),
-            Transmit(self, Interrupt.RESP_TX_COMPLETE, partial(self._retry_limit, 4)),
+        chip = Chip(
+            self.memory,
+            self.timeline,
+            self._signal,
+            self._may_transmit,
+            self._transmit,
+            self._phy.transmit,
         )
-        self._ar_request = Receive(self, Interrupt.RQ_PKT, Interrupt.ARRQ)
-        self._ar_response = Receive(self, Interrupt.RS_PKT, Interrupt.ARRS)
-        self._contexts: dict[int, Context] = {
+        self._at = (
+            TransmitContext(chip, Interrupt.REQ_TX_COMPLETE, partial(self._retry_limit, 0)),
+            TransmitContext(chip, Interrupt.RESP_TX_COMPLETE, partial(self._retry_limit, 4)),
+        )
+        self._ar_request = ReceiveContext(chip, Interrupt.RQ_PKT, Interrupt.ARRQ)
+        self._ar_response = ReceiveContext(chip, Interrupt.RS_PKT, Interrupt.ARRS)
+        self._contexts: dict[int, DmaContext] = {
             Reg.AT_REQUEST: self._at[0],
             Reg.AT_RESPONSE: self._at[1],
             Reg.AR_REQUEST: self._ar_request,
@@ -112,10 +121,10 @@ class Controller(Link):
         }
         self._readers: dict[int, Callable[[], int]] = {}
         self._writers: dict[int, Callable[[int], object]] = {}
-        self._wire_up()
+        self._map_registers()
         self._generation = 0
         #: The source, length and bound that the last posted physical write was judged by.
-        self._poster: tuple[int, int, int] | None = None
+        self._posted_route: tuple[int, int, int] | None = None
         self.reset()
 
     def read(self, offset: int) -> int:
@@ -124,25 +133,26 @@ class Controller(Link):
         return reader() if reader else self._values.get(offset, 0)
 
     def write(self, offset: int, value: int) -> None:
-        self._poster = None
+        """Write the 32-bit register at `offset` in the BAR."""
+        self._posted_route = None
         if writer := self._writers.get(offset):
             writer(value & _ALL)
 
     def reset(self) -> None:
-        """A reset of the PCI bus."""
+        """Reset the controller, as a reset of the PCI bus does."""
         self._soft_reset()
         self.config.reset()
 
     @property
     def unattended(self) -> bool:
-        """The driver has been told of something, and has not yet dealt with it."""
+        """Whether an interrupt or a bus reset is still waiting for the driver."""
         values = self._values
         in_reset = values[Reg.INT_EVENT] & Interrupt.BUS_RESET
         return self.interrupting or bool(in_reset and values[Reg.NODE_ID] & NodeId.VALID)
 
     # The registers
 
-    def _wire_up(self) -> None:
+    def _map_registers(self) -> None:
         readers, writers, values = self._readers, self._writers, self._values
         for register, writable in _STORED.items():
             writers[register] = partial(self._store, register, writable)
@@ -181,25 +191,25 @@ class Controller(Link):
             }
         )
         self._next_rom: int | None = None
-        self._poster = None
+        self._posted_route = None
         self._resources = [_NO_MANAGER, 0, 0, 0]
         for context in self._contexts.values():
             context.clear_control(_ALL)
-        self._settle()
+        self._apply_control()
 
     def _store(self, register: int, writable: int, value: int) -> None:
         self._values[register] = self._values[register] & ~writable | value & writable
 
     def _set(self, register: int, value: int) -> None:
         self._values[register] |= value
-        self._settle()
+        self._apply_control()
 
     def _clear(self, register: int, value: int) -> None:
         self._values[register] &= ~value
-        self._settle()
+        self._apply_control()
 
-    def _settle(self) -> None:
-        """Draw the consequences of a change to a control register."""
+    def _apply_control(self) -> None:
+        """Act on a change to a control register."""
         control = self._values[Reg.HC_CONTROL]
         if control & HcControl.SOFT_RESET:
             self._soft_reset()
@@ -253,7 +263,7 @@ class Controller(Link):
         self._values[Reg.PHY_CONTROL] = value & 0xFFF
         if value & PhyControl.WR_REG:
             self._phy.write(register, value & 0xFF)
-            self._settle()
+            self._apply_control()
         elif value & PhyControl.RD_REG:
             result = register << 24 | self._phy.read(register) << 16
             self._values[Reg.PHY_CONTROL] |= PhyControl.RD_DONE | result
@@ -262,7 +272,7 @@ class Controller(Link):
     # Bus resets
 
     def reset_started(self) -> None:
-        values, self._poster = self._values, None
+        values, self._posted_route = self._values, None
         values[Reg.NODE_ID] &= ~NodeId.VALID
         for register in _FILTERS:  # node IDs are about to mean other nodes
             values[register] &= ALL_BUSES if register == Reg.REQUEST_FILTER_HI else 0
@@ -277,7 +287,7 @@ class Controller(Link):
         initial = (Reg.INITIAL_BANDWIDTH, Reg.INITIAL_CHANNELS_HI, Reg.INITIAL_CHANNELS_LO)
         self._resources = [_NO_MANAGER, *(values[register] for register in initial)]
         self._load_rom()
-        self._ar_request.owe(formats.bus_reset_packet(self._generation, self.timeline.now))
+        self._ar_request.store_first(formats.bus_reset_packet(self._generation, self.timeline.now))
         events = Interrupt.BUS_RESET
         if values[Reg.LINK_CONTROL] & LinkControl.RCV_SELF_ID:
             self._store_self_ids(reset.self_ids)
@@ -326,9 +336,6 @@ class Controller(Link):
 
         self.send(packet, retry)
 
-    def _transmit_phy(self, quadlet: int) -> None:
-        self._phy.transmit(quadlet)
-
     def _respond(self, request: Packet, data: bytes = b"", rcode: int = RCode.COMPLETE) -> Ack:
         self._transmit(request.response(data, rcode), self._retry_limit(8), lambda *_: None)
         return Ack.PENDING
@@ -337,8 +344,8 @@ class Controller(Link):
 
     def receive(self, packet: Packet) -> Ack:
         # The packets of a transfer are alike, and until a register changes so is their way.
-        if self._poster and packet.tcode in WRITES:
-            source, length, bound = self._poster
+        if self._posted_route and packet.tcode in WRITES:
+            source, length, bound = self._posted_route
             if packet.source == source and packet.length <= length and packet.offset < bound:
                 return self._serve_physical(packet, _COMPLETE)
         return self._route(packet)
@@ -375,7 +382,7 @@ class Controller(Link):
             and self._passes(Reg.PHYSICAL_FILTER_HI, packet)
         ):
             if is_write and postable:
-                self._poster = packet.source, packet.length, bound
+                self._posted_route = packet.source, packet.length, bound
             return self._serve_physical(packet, ack)
         return self._queue(self._ar_request, packet, ack)
 
@@ -383,7 +390,7 @@ class Controller(Link):
         nodes = self._values[filter_hi] << 32 | self._values[filter_hi + 8]
         return nodes >> packet.source - LOCAL_BUS & 1
 
-    def _queue(self, context: Receive, packet: Packet, ack: Ack) -> Ack:
+    def _queue(self, context: ReceiveContext, packet: Packet, ack: Ack) -> Ack:
         stored = context.store(formats.received(packet, ack, self.timeline.now))
         return ack if stored else Ack.BUSY_X
 

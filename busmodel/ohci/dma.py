@@ -4,11 +4,11 @@ from mmap import mmap
 
 
 class DmaError(Exception):
-    """An access reaches outside the host's memory, or bus mastering is off."""
+    """A failed access: it reaches outside the host's memory, or bus mastering is off."""
 
 
 class HostMemory:
-    """Stretches of writable buffers, each at a physical address."""
+    """The host's RAM: writable buffers, each at a physical address."""
 
     def __init__(self) -> None:
         #: Follows the bus master bit of the PCI command register.
@@ -22,7 +22,7 @@ class HostMemory:
         self._ranges.sort(key=lambda entry: -len(entry[2]))
 
     def unmap(self, address: int = 0, size: int = 1 << 64) -> None:
-        """Forget every stretch that overlaps this one; by default, all."""
+        """Forget every buffer that overlaps this range; by default, all."""
         self._ranges = [r for r in self._ranges if r[1] <= address or r[0] >= address + size]
 
     def read(self, address: int, length: int) -> bytes:

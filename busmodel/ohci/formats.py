@@ -23,6 +23,8 @@ _QUADLET_DATA = (TCode.WRITE_QUADLET_REQUEST, TCode.READ_QUADLET_RESPONSE)
 
 
 class Cmd(IntEnum):
+    """The command field of a descriptor."""
+
     OUTPUT_MORE = 0
     OUTPUT_LAST = 1
     INPUT_MORE = 2

@@ -36,7 +36,7 @@ _INITIAL, _WRITABLE = _image(1), _image(2)
 
 
 class ConfigSpace:
-    """Accesses past the end read as zero and change nothing."""
+    """The PCI configuration space. Accesses past its end read as zero and change nothing."""
 
     def __init__(self, changed: Callable[[], object]) -> None:
         self._changed = changed

@@ -7,7 +7,7 @@ from enum import IntEnum
 
 
 class Reg:
-    """Where a register is a set/clear pair, this is the set address and clear is 4 above."""
+    """The registers' offsets. Of a set/clear pair this is the set address, and clear is 4 above."""
 
     VERSION = 0x000
     AT_RETRIES = 0x008
@@ -51,6 +51,8 @@ COMMAND_PTR = 0xC
 
 
 class HcControl:
+    """The bits of HCControl."""
+
     SOFT_RESET = 1 << 16
     LINK_ENABLE = 1 << 17
     POSTED_WRITE_ENABLE = 1 << 18
@@ -59,6 +61,8 @@ class HcControl:
 
 
 class Interrupt:
+    """The bits of IntEvent and IntMask."""
+
     REQ_TX_COMPLETE = 1 << 0
     RESP_TX_COMPLETE = 1 << 1
     ARRQ = 1 << 2
@@ -75,22 +79,30 @@ class Interrupt:
 
 
 class LinkControl:
+    """The bits of LinkControl."""
+
     RCV_SELF_ID = 1 << 9
 
 
 class NodeId:
+    """The bits of NodeID."""
+
     CPS = 1 << 27
     ROOT = 1 << 30
     VALID = 1 << 31
 
 
 class PhyControl:
+    """The bits of PhyControl."""
+
     WR_REG = 1 << 14
     RD_REG = 1 << 15
     RD_DONE = 1 << 31
 
 
 class ContextControl:
+    """The bits of a context's ContextControl."""
+
     ACTIVE = 1 << 10
     DEAD = 1 << 11
     WAKE = 1 << 12

@@ -50,7 +50,11 @@ class Debugger:
         self.arguments += ["-gdb", "chardev:gdb-socket"]
         self._started = self._attached = self._interrupted = False
         self._pause: bytes | None = None
-        lines = ["set architecture i386:x86-64", "set confirm off", "handle SIGALRM nostop noprint nopass"]
+        lines = [
+            "set architecture i386:x86-64",
+            "set confirm off",
+            "handle SIGALRM nostop noprint nopass",
+        ]
         lines += [*_symbols(snapshot, folder), f"target remote {folder / 'gdb'}"]
         script.write_text("".join(f"{line}\n" for line in lines))
 
