@@ -7,7 +7,8 @@ from busmodel import BusReset, Event
 from configrom import Rom, RomError, parse_rom
 from sbp2sim.events import TargetAdded
 from sbp2sim.trace.decoding.decoded import RomRead, rom_image
-from sbp2sim.trace.decoding.decoder import MAX_NODES, decode
+from sbp2sim.trace.decoding.decoder import decode
+from sbp2sim.trace.decoding.nodes import MAX_NODES
 
 _NEEDED = {0, 8, 12, 16}  # the header and the bus information block, but for the bus name
 

@@ -34,8 +34,11 @@ def packets(data, warnings=None):
 
 @pytest.mark.parametrize("text", [NOSY, NOSY_2007, FIREBUG])
 def test_a_snooper_shows_the_whole_command(text):
-    assert story(parse(text))[1:] == [
-        "resets, generation 1: ffc0, ffc1 (root)",
+    reset, *command = story(parse(text))[1:]
+    assert reset == "resets, generation 1: ffc0, ffc1 (root)" + "; S400; gap count 5" * (
+        text is FIREBUG
+    )
+    assert command == [
         "writes ORB_POINTER = 00001000 [inferred]",
         "fetches ORB 00001000: INQUIRY standard data, up to 6 bytes; end of list [inferred]",
         "sends 6 bytes: 0e000402 1f00 [inferred]",
@@ -68,6 +71,8 @@ def test_the_debug_log_shows_that_they_were_written():
         "writes ORB_POINTER (8 bytes, not captured) [inferred]",
         "writes Status_FIFO (8 bytes, not captured) [inferred]",
         "writes AGENT_RESET [inferred]",
+        "gets no response to its write of AGENT_RESET: unanswered at the end, after 0 ms"
+        " [inferred]",
     ]
 
 

@@ -1,0 +1,95 @@
+"""Say what went wrong, from a kernel log, a whole mail, a capture or a trace."""
+
+import argparse
+import dataclasses
+import json
+import shutil
+import sys
+import textwrap
+from collections.abc import Iterator
+from typing import Any
+
+from sbp2sim.cli.reading import warn
+from sbp2sim.explain.files import explain
+from sbp2sim.explain.result import Explanation, Problem
+from sbp2sim.text import printable
+from sbp2sim.trace.streams import open_raw, source_name
+
+WIDTH = 100
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "file", metavar="FILE", help="the file, which may be packed; - is standard input"
+    )
+    parser.add_argument("--json", action="store_true", help="print a JSON object for each file")
+
+
+def run(args: argparse.Namespace) -> int:
+    with open_raw(args.file) as raw:
+        results = explain(raw, source_name(args.file), warn)
+    if args.json:
+        print(*(json.dumps(as_json(result)) for result in results), sep="\n")
+    else:
+        columns = shutil.get_terminal_size().columns - 1 if sys.stdout.isatty() else WIDTH
+        print(*(as_text(result, min(WIDTH, max(columns, 40))) for result in results), sep="\n\n")
+    return 0
+
+
+def as_json(result: Explanation) -> dict[str, Any]:
+    record = dataclasses.asdict(result)
+    for problem in record["problems"]:
+        problem["causes"] = [cause._asdict() for cause in problem["causes"]]
+    return record
+
+
+def as_text(result: Explanation, width: int = WIDTH) -> str:
+    def wrap(first: str, text: str) -> str:
+        indents = {"initial_indent": first, "subsequent_indent": " " * len(first)}
+        return textwrap.fill(printable(text), width, break_on_hyphens=False, **indents)  # type: ignore[arg-type]
+
+    return "\n".join(
+        first if text is None else wrap(first, text) for first, text in _paragraphs(result)
+    )
+
+
+def _paragraphs(result: Explanation) -> Iterator[tuple[str, str | None]]:
+    """Each paragraph as its first indent and its text, or as a line that is not to be wrapped."""
+    yield "", f"{result.name} is {result.form}."
+    if result.lines:
+        yield "\nWhat the messages mean", None
+    for line in result.lines:
+        yield "  ", f"line {line.line}{_times(line.count)}: {line.text}"
+        yield "      ", line.meaning
+    yield "\nWhat the file shows", None
+    for number, problem in enumerate(result.problems, 1):
+        yield f"{number:3}. ", f"{_place(problem)}{_times(problem.count)}: {problem.shows}"
+        if problem.turn:
+            yield "     ", f"It was the {problem.turn}'s turn."
+    if not result.problems:
+        yield "  ", "It shows no failure."
+    for note in result.notes:
+        yield "  ", note
+    if any(problem.causes for problem in result.problems):
+        yield "\nWhat may have caused it (guesses, the likeliest first)", None
+    for number, problem in enumerate(result.problems, 1):
+        for index, cause in enumerate(problem.causes):
+            yield ("     - " if index else f"{number:3}. - "), cause.text
+            if cause.simulate:
+                yield f"       Same symptom here: {cause.simulate}", None
+    if result.record:
+        yield "\nThis file cannot decide. To record a better one:", None
+        yield from ((f"  {line}", None) for line in result.record)
+
+
+def _times(count: int) -> str:
+    return f" ({count} times in all)" if count > 1 else ""
+
+
+def _place(problem: Problem) -> str:
+    if problem.line is not None:
+        return f"Line {problem.line}"
+    places = [] if problem.time is None else [f"{problem.time / 1e6:.3f} ms"]
+    return "At " + ", ".join(
+        places + [f"packet {problem.packet}"] * bool(problem.packet) or ["the start"]
+    )

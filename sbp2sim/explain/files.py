@@ -1,0 +1,113 @@
+"""Explaining a file of any kind: a kernel log, a mail, an archive, a capture or a trace."""
+
+import io
+import shutil
+import tempfile
+from collections.abc import Iterable
+from contextlib import suppress
+from typing import Any
+
+from busmodel import Event
+from configrom import RomError, parse_rom, read_rom
+from configrom.archives import list_files
+from configrom.dumps import MAX_FILE_SIZE
+from configrom.text import decode_text, open_text, strip_markup
+from configrom.tool_output import gscanbus_summary
+from sbp2sim.errors import InputError
+from sbp2sim.events import KernelMessage
+from sbp2sim.explain.diagnosis import Diagnosis
+from sbp2sim.explain.kernel_log import KernelLog
+from sbp2sim.explain.result import Explanation
+from sbp2sim.trace.captures.pasted import LogLine, LongLine, pasted_lines
+from sbp2sim.trace.captures.text import NoCapture
+from sbp2sim.trace.reader import Warn, is_text_log, parse_events
+from sbp2sim.trace.streams import HEAD, contents, is_cut, unpacked
+
+
+class NothingToExplain(InputError):
+    """The error for a file that holds no kernel message, packet or ROM that we know."""
+
+
+def explain(raw: Any, name: str, warn: Warn) -> list[Explanation]:
+    """An explanation of a binary stream, or of each file in it if it is an archive or a mail.
+
+    Raises InputError if there is nothing to explain.
+    """
+    content = contents(raw, name)
+    if not isinstance(content, dict):
+        return [_explain_stream(content, name, warn)]
+    results, others = [], {}
+    for member, data in content.items():
+        try:
+            results.append(_explain_stream(unpacked(io.BytesIO(data)), f"{name} ({member})", warn))
+        except NothingToExplain:
+            others[member] = data
+        except InputError as error:
+            warn(f"{member} is left out: {error}")
+    if not results:
+        raise NothingToExplain(f"{name}: there is nothing to explain in {list_files(content)}")
+    if others:
+        warn(f"{name}: there is nothing to explain in {list_files(others)}")
+    return results
+
+
+def _explain_stream(stream: io.BufferedReader, name: str, warn: Warn) -> Explanation:
+    result = Explanation(name)
+    if not is_text_log(stream.peek(HEAD)):
+        _diagnose(parse_events(stream, name, warn), result)
+        return result
+    # A text may hold both kernel messages and packets, so it is read twice.
+    with tempfile.SpooledTemporaryFile(MAX_FILE_SIZE) as copy:
+        try:
+            shutil.copyfileobj(stream, copy)
+        except InputError as error:
+            raise InputError(f"{name}: {error}") from None
+        if is_cut(stream):
+            warn(f"{name}: the compressed data is cut short; what comes before the cut is read")
+        copy.seek(0)
+        log = KernelLog()
+        try:
+            log.read(pasted_lines(open_text(copy)))  # type: ignore[arg-type]
+        except LongLine as error:
+            raise NothingToExplain(f"{name}: this is not a log: {error}") from None
+        log.finish(result)
+        copy.seek(0)
+        with suppress(NoCapture):
+            _diagnose(parse_events(unpacked(copy), name, warn), result)
+        copy.seek(0)
+        result.form = result.form or _describe_rom(copy.read(MAX_FILE_SIZE + 1), result)
+    return result
+
+
+def _diagnose(events: Iterable[Event], result: Explanation) -> None:
+    diagnosis, log, number = Diagnosis(), KernelLog(), 0
+    for event in events:
+        diagnosis.feed(event)
+        if isinstance(event, KernelMessage):
+            log.read([LogLine(number := number + 1, event.text)])
+    diagnosis.finish(result)
+    if number:
+        log.finish(logged := Explanation(result.name))
+        result.lines = logged.lines
+        result.problems = result.problems or logged.problems  # the packets leave less to guess
+        result.notes += ["Line numbers count the kernel's messages in the trace."] * bool(
+            logged.lines
+        )
+
+
+def _describe_rom(data: bytes, result: Explanation) -> str:
+    """What a file is that holds neither kernel messages nor packets."""
+    if summary := gscanbus_summary(strip_markup(decode_text(data))):
+        result.notes.append(
+            "The node's ROM could be read. The summary shows nothing of its later work."
+        )
+        return summary
+    try:
+        rom = parse_rom(read_rom(data))
+    except RomError:
+        why = "it has no kernel message about FireWire that we know, and is not a capture or trace"
+        raise NothingToExplain(
+            f"{result.name}: {why if data.strip() else 'the file is empty'}"
+        ) from None
+    result.notes.append("'sbp2sim rom' decodes it, and lists any damage.")
+    return f"the configuration ROM of the node with EUI-64 {rom.eui64:016x}"
