@@ -99,6 +99,7 @@ class ReplayBus(Bus):
             link.node_id = LOCAL_BUS | phy_id
             self._by_id[link.node_id] = link
         self.links, self._speeds = list(links), [link.speed for link in links]
+        self._common_speed = min(self._speeds, default=0)
         self.generation, self.last_reset = reset.generation, reset
         self.emit(reset)
         for link in links:

@@ -58,6 +58,8 @@ class RecordingCursor:
         self.steps: deque[RecordedStep] = deque()
         #: The index of each target's description.
         self.targets: dict[str, int] = {}
+        #: The index of the last step read so far that follows state events of its own instant.
+        self.last_after_state_events = -1
         self._preload = preload
         self._unread = self._read(recording)
 
@@ -111,6 +113,9 @@ class RecordingCursor:
                 continue
             if event.time != instant:
                 instant, state_events = event.time, 0
+            if type(event) is events.AgentChange:  # by far the most common
+                state_events += 1
+                continue
             if isinstance(event, events.TargetAdded):
                 self.targets[event.node] = index
             if self._preload(event):
@@ -125,7 +130,9 @@ class RecordingCursor:
                 asked.clear()
             elif isinstance(event, events.FaultHit) and event.action not in _TIMED_FAULTS:
                 continue
-            yield RecordedStep(event, index, number, state_events - isinstance(event, STATE_EVENTS))
+            if before := state_events - isinstance(event, STATE_EVENTS):
+                self.last_after_state_events = index
+            yield RecordedStep(event, index, number, before)
 
 
 def _cut_off(event: Event) -> bool:

@@ -10,6 +10,7 @@ recording has nowhere is a difference, and so is what never comes.
 """
 
 import dataclasses
+from collections.abc import Callable
 from operator import attrgetter
 
 from busmodel import CONFIG_ROM, Ack, BusReset, Event, Link, Node, Packet, Plug, TCode, Unplug
@@ -94,24 +95,28 @@ class Replayer:
         #: The step, destination and time of the last status that came before its turn.
         self._overtaken = (-1, BROADCAST, 0)
         self._last_topic: object = None
-        simulation.subscribe(self._count_state_event)
+        self._stop_counting: Callable[[], None] | None = None
 
     def play(self, *, to_the_end: bool) -> None:
-        link_at = self._bus.link_at
-        for step in self._cursor:
+        link_at, cursor, timeline = self._bus.link_at, self._cursor, self._timeline
+        for step in cursor:
+            # State events take time to make, so the targets are asked for them only when needed.
+            if (step.index <= cursor.last_after_state_events) is (self._stop_counting is None):
+                self._switch_counting()
             event = step.event
             if not isinstance(event, Packet):
                 self._intervene(step)
-                continue
-            sender = link_at(event.source)
-            if type(sender) is Node:
-                self._expect(step, event, sender)
-            elif sender is not None:
-                self._wait_until(event.time)
-                if not step.done:
+            elif (sender := link_at(event.source)) is not None:
+                if 0 <= (due := event.time + self._lag) - timeline.now <= PAUSE:
+                    timeline.run(due)
+                else:
+                    self._wait_until(event.time)
+                if type(sender) is Node:
+                    self._expect(step, event, sender)
+                elif not step.done:
                     self._play(step, event, sender)
-            if self.deviations and not to_the_end:
-                return
+                if self.deviations and not to_the_end:
+                    return
 
     # Time
 
@@ -135,6 +140,13 @@ class Replayer:
             return not self._timeline.run(limit, idle=idle)
         finally:
             self._bus.pause_on_send = False
+
+    def _switch_counting(self) -> None:
+        if self._stop_counting is None:
+            self._stop_counting = self._bus.subscribe(self._count_state_event)
+        else:
+            self._stop_counting()
+            self._stop_counting = None
 
     def _count_state_event(self, event: Event) -> None:
         if type(event) in STATE_EVENTS:
@@ -193,10 +205,8 @@ class Replayer:
                 if (request := step.request.actual) is None:
                     return  # it answers what the new target never asked
                 packet.tlabel = request.tlabel
-                if receiver.requester.transaction_for(packet) not in (
-                    None,
-                    step.request.transaction,
-                ):
+                owner = receiver.requester.transaction_for(packet)
+                if owner is not step.request.transaction and owner is not None:
                     return  # it is late, and only in the new run has its label been used again
                 if self._overridden:
                     self._fit_response(packet, step.request, request, receiver, sender)
@@ -238,7 +248,6 @@ class Replayer:
     # The targets' packets
 
     def _expect(self, step: RecordedStep, recorded: Packet, node: Node) -> None:
-        self._wait_until(recorded.time)
         bus = self._bus
         first = bus.first(node)
         if first and not (step.done or bus.any_withheld) and _alike(recorded, first):
