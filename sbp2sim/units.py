@@ -1,5 +1,6 @@
 """The kinds of logical unit: the one table from a profile's name to its class, and all its uses."""
 
+import inspect
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from typing import Any
@@ -98,7 +99,11 @@ def rebuild_unit(
     For a subclass of `StorageUnit` that it has not, the class of the profile stands in.
     """
     name, kind = description.get("class"), UNITS[settings.profile]
-    loaded = [found for found in _subclasses(LogicalUnit) if found.__name__ == name]
+    loaded = [
+        found
+        for found in _subclasses(LogicalUnit)
+        if found.__name__ == name and not inspect.isabstract(found)
+    ]
     unit: LogicalUnit | None = None
     if loaded and loaded[-1] not in UNITS.values():
         unit = loaded[-1].from_trace_description(

@@ -69,12 +69,13 @@ def test_a_unit_of_ones_own_is_built_again_for_a_replay(tmp_path, make):
     assert replay_trace(tmp_path / "trace").difference is None
 
 
-def test_a_class_that_is_not_loaded():
+@pytest.mark.parametrize("name", ["Gone", "StorageUnit"])
+def test_a_class_that_cannot_be_made(name):
     unit = RbcUnit()
     parts = unit.settings, unit.medium, unit.saved
-    assert type(rebuild_unit({"class": "Gone"} | unit.trace_description(), *parts)) is RbcUnit
+    assert type(rebuild_unit({"class": name} | unit.trace_description(), *parts)) is RbcUnit
     with pytest.raises(InputError, match="only your program can make"):
-        rebuild_unit({"class": "Gone"}, *parts)
+        rebuild_unit({"class": name}, *parts)
 
 
 @pytest.mark.parametrize("name", ["close", "execute", "_release", "medium", "nothing"])

@@ -62,8 +62,8 @@ def open_sized(
         if not (force or settings.force_image) and (what := other_format(path, medium)):
             advice = " (qemu-img convert -O raw makes one)" if "virtual" in what else ""
             raise InputError(
-                f"{image}: it is {what}, not a raw disk image{advice}; to use its bytes as the "
-                "disk all the same, and let them be overwritten, set force-image=yes"
+                f"{image}: it is {what}, not a raw disk image{advice}; to use it all the same "
+                "and let it be overwritten, give the target force-image=yes (--force-image)"
             )
         capacity(medium, blocks, settings)
     except (InputError, OSError) as error:
