@@ -84,11 +84,10 @@ async def test_an_iso_is_mounted_beside_a_disk_and_then_changed(make_iso):
     first, second = make_iso("one"), make_iso("two")
     settings = {"profile": "sbc", "lun1": {"profile": "cdrom", "image": first}}
     copy = """
-        for try in 1 2 3 4 5; do [ -b /dev/sr0 ] || sleep 1; done
-        mkdir -p /cd; mount -r -t iso9660 /dev/sr0 /cd
+        mkdir -p /cd; mount -r -t iso9660 /dev/disk1 /cd
         cp /cd/greeting /mnt; umount /cd; head -c 6 /mnt/greeting; wc -c </mnt/greeting
     """
-    async with booted(settings, load=["sr_mod"]) as (simulation, guest):
+    async with booted(settings) as (simulation, guest):
         await shell(guest, "mkdosfs /dev/disk0 >/dev/null; mount /dev/disk0 /mnt")
         assert await shell(guest, copy) == "oneone30000\n"
         assert await complaints(guest) == []
