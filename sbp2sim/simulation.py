@@ -85,7 +85,6 @@ class Simulation:
         self.faults = Injector(self.bus, self.targets)
         #: What runs the bus under trio. It is None unless `open_simulation` made the simulation.
         self.bridge: TrioBridge | None = None
-        self._bridge: TrioBridge | None = None
         self._cleanup = ExitStack()
         if trace is not None:
             self.subscribe(self._cleanup.enter_context(TraceWriter(trace)).write)
@@ -176,8 +175,7 @@ class Simulation:
             )
             implied |= served_rom.implied_settings(rom, given, luns)
             given |= {"rom": first.rom, "eui64": rom.eui64}
-        chosen: TargetSettings = TargetSettings.from_mapping(implied | given)
-        return chosen
+        return TargetSettings.from_mapping(implied | given)
 
     def add_initiator(
         self,
@@ -281,7 +279,7 @@ async def driven_by_trio(simulation: Simulation, *, paced: bool = False) -> Asyn
     from sbp2sim.trio_bridge import RealTimeBridge, VirtualClockBridge
 
     bridge = (RealTimeBridge if paced else VirtualClockBridge)(simulation.timeline)
-    simulation.bridge = simulation._bridge = bridge
+    simulation.bridge = bridge
     # Shielded, so that a cancelled task can still log out in its `finally`.
     driving = trio.CancelScope(shield=True)
 

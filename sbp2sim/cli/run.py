@@ -66,7 +66,7 @@ def play(
     simulation = Simulation(args.trace)
     with stopping_in_good_order(simulation.timeline), simulation:
         if terminal:
-            simulation.subscribe(terminal.show)
+            simulation.subscribe(terminal.show, bursts=not args.verbose)
         check = LiveCheck(simulation) if getattr(args, "check", False) else None
         report = print_json if args.json else None
         runner = Runner(simulation, scenario, settings=settings, image=args.image, report=report)

@@ -8,7 +8,17 @@ from busmodel.timeline import MILLISECOND, Timeline, nanoseconds, on_timeline
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.command import Result, as_bytes
 from sbp2sim.initiator.errors import DriverError
-from sbp2sim.sbc.read_write import Read10, Write10
+from sbp2sim.protocol.orb import CommandOrb
+from sbp2sim.protocol.unit_directory import UnitInfo
+from sbp2sim.sbc.read_write import (
+    CapacityData,
+    CapacityData16,
+    Read10,
+    Read16,
+    ReadCapacity16,
+    Write10,
+    Write16,
+)
 from sbp2sim.scsi import SenseKey
 
 TEST_UNIT_READY = bytes(6)
@@ -17,10 +27,23 @@ MODE_SENSE_3E = bytes.fromhex("5a 08 3e 00000000 0012 00")
 SYNCHRONIZE_CACHE = bytes.fromhex("35 00 00000000 00 0000 00")
 
 LARGEST_TRANSFER = 1 << 20
+#: The blocks that a 10-byte CDB can address, and those that a 16-byte one can.
+BLOCKS_10, BLOCKS_16 = 1 << 32, 1 << 64
 QUICK_POLLS = 16
 POLL_INTERVAL = 100 * MILLISECOND
 #: Becoming ready, and format in progress.
 WORTH_WAITING = ("02/04/01", "02/04/04")
+
+
+def read_cdb(lba: int, blocks: int) -> bytes:
+    """READ(10), or READ(16) for an LBA that it cannot hold."""
+    return (Read10 if lba < BLOCKS_10 else Read16)(lba=lba, blocks=blocks).pack()
+
+
+def write_cdb(lba: int, blocks: int, fua: bool) -> bytes:
+    """WRITE(10), or WRITE(16) for an LBA that it cannot hold."""
+    kind = Write10 if lba < BLOCKS_10 else Write16
+    return kind(lba=lba, blocks=blocks, fua=fua).pack()
 
 
 class BlockCommands(ABC):
@@ -30,6 +53,7 @@ class BlockCommands(ABC):
     """
 
     timeline: Timeline
+    unit: UnitInfo
     _geometry: tuple[int, int] | None = None
 
     @abstractmethod
@@ -69,8 +93,13 @@ class BlockCommands(ABC):
             page = (await self.command(MODE_SENSE_3E, 18)).check()[8:]
             geometry = int.from_bytes(page[5:10]), int.from_bytes(page[3:5])
         else:
-            data = result.check()
-            geometry = int.from_bytes(data[:4]) + 1, int.from_bytes(data[4:])
+            short = CapacityData.unpack(result.check())
+            geometry = short.last_lba + 1, short.block_size
+        if geometry[0] == BLOCKS_10 and self._takes_long_cdbs:
+            result = await self.command(ReadCapacity16().pack(), CapacityData16.SIZE)
+            if not (result.sense and result.sense.key == SenseKey.ILLEGAL_REQUEST):
+                long = CapacityData16.unpack(result.check())
+                geometry = long.last_lba + 1, long.block_size
         if not geometry[1]:
             raise DriverError("the unit reports a block size of 0")
         self._geometry = geometry
@@ -78,22 +107,22 @@ class BlockCommands(ABC):
 
     @on_timeline
     async def read(self, /, lba: int, blocks: int = 1, **options: Any) -> bytes:
-        """Read with READ(10), in commands of at most 1 MiB."""
+        """Read blocks in commands of at most 1 MiB: READ(10), or READ(16) from LBA 2^32."""
         size, parts = await self._block_size(), []
-        for start, count in _pieces(lba, blocks, size):
-            cdb = Read10(lba=start, blocks=count).pack()
+        for start, count in self._pieces(lba, blocks, size):
+            cdb = read_cdb(start, count)
             parts.append((await self.command(cdb, count * size, **options)).check())
         return b"".join(parts)
 
     @on_timeline
     async def write(self, /, lba: int, data: bytes, *, fua: bool = False, **options: Any) -> None:
-        """Write whole blocks with WRITE(10), in commands of at most 1 MiB."""
+        """Write whole blocks, at most 1 MiB at a time: WRITE(10), or WRITE(16) from LBA 2^32."""
         data = as_bytes(data, "the data")
         size = await self._block_size()
         if len(data) % size:
             raise InputError(f"{len(data)} bytes are not a whole number of {size}-byte blocks")
-        for start, count in _pieces(lba, len(data) // size, size):
-            cdb = Write10(lba=start, blocks=count, fua=fua).pack()
+        for start, count in self._pieces(lba, len(data) // size, size):
+            cdb = write_cdb(start, count, fua)
             piece = data[(start - lba) * size : (start - lba + count) * size]
             (await self.command(cdb, 0, piece, **options)).check()
 
@@ -105,9 +134,14 @@ class BlockCommands(ABC):
     async def _block_size(self) -> int:
         return (self._geometry or await self.capacity())[1]
 
+    @property
+    def _takes_long_cdbs(self) -> bool:
+        return self.unit.orb_size >= CommandOrb.SIZE + Read16.SIZE
 
-def _pieces(lba: int, blocks: int, size: int) -> list[tuple[int, int]]:
-    if lba < 0 or blocks < 0 or lba + blocks > 1 << 32:
-        raise InputError(f"{blocks} blocks from LBA {lba} are beyond what a 10-byte CDB can say")
-    limit = min(max(LARGEST_TRANSFER // size, 1), 0xFFFF)
-    return [(start, min(limit, lba + blocks - start)) for start in range(lba, lba + blocks, limit)]
+    def _pieces(self, lba: int, blocks: int, size: int) -> list[tuple[int, int]]:
+        end, length = (BLOCKS_16, 16) if self._takes_long_cdbs else (BLOCKS_10, 10)
+        if lba < 0 or blocks < 0 or lba + blocks > end:
+            beyond = f"beyond what a {length}-byte CDB can say"
+            raise InputError(f"{blocks} blocks from LBA {lba} are {beyond}")
+        limit = min(max(LARGEST_TRANSFER // size, 1), 0xFFFF)
+        return [(at, min(limit, lba + blocks - at)) for at in range(lba, lba + blocks, limit)]

@@ -223,9 +223,14 @@ class Login:
                 self._others.remove(other)
 
     async def _logout_orphan(self) -> bool:
-        """End a login of ours whose status was lost. Returns False if the target has none."""
+        """End an earlier login of ours that bars a new one. Returns False if there is none."""
         if any(other.logged_in and self._same_unit(other) for other in self._other_logins()):
             return False
+        if self.logged_in and not self.orbs.superseded:
+            # Some targets keep an expired login until its LOGOUT, so send one, as Linux does.
+            with suppress(StatusError):
+                await self.manage(Function.LOGOUT)
+                return True
         listed = await self.host.management.query_logins(self.unit, self.lun)
         own = [entry for entry in listed.logins if entry.eui64 == self.host.eui64]
         for entry in own:

@@ -16,7 +16,7 @@ from sbp2sim.units import StorageUnit
 
 ROM_BLOCK = 64
 #: The profile for each device type that a ROM can give a LUN.
-PROFILES = {0x0E: "rbc"}
+PROFILES = {0x00: "sbc", 0x05: "cdrom", 0x0E: "rbc"}
 _POINTER_SIZE = 8
 _BUS_ROLES = ("irmc", "cmc", "bmc")
 

@@ -5,7 +5,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import Field, dataclass
 from operator import attrgetter
-from typing import Any
+from typing import Any, Self
 
 from busmodel.codes import CONFIG_ROM_SIZE, Speed
 from configrom import parse_rom, read_rom
@@ -253,7 +253,7 @@ class TargetSettings(TransportSettings):
         return UnitSettings.declared() + TransportSettings.declared()
 
     @classmethod
-    def from_mapping(cls, values: Mapping[str, object]) -> Any:
+    def from_mapping(cls, values: Mapping[str, object]) -> Self:
         """Build from names with hyphens or underscores. An unknown name raises InputError."""
         flat: dict[str, Any] = flatten(values)
         cls.check_names(name for name in values if not re.match(r"lun\d{1,5}(\.|$)", name))

@@ -105,3 +105,38 @@ async def test_a_rom_that_was_read_with_gaps_is_read_again(sbp2_bus):
     assert await host.discover() == []
     sbp2_bus.clear_faults()
     assert len(await host.discover()) == 1
+
+
+async def test_ack_tardy_at_each_kind_of_request(sbp2_bus):
+    sbp2_bus.add_target()
+    kinds = "rom", "management-agent", "orb-pointer", "agent-reset", "doorbell"
+    faults = [sbp2_bus.add_fault("tardy", kind=kind) for kind in kinds]
+    assert await copies(await sbp2_bus.add_initiator().login())
+    assert all(fault.hits for fault in faults)
+
+
+async def test_a_disk_beyond_2_tib(sbp2_bus):
+    sbp2_bus.add_target(profile="sbc", blocks=5_860_533_168)
+    session = await sbp2_bus.add_initiator().login()
+    assert await session.capacity() == (5_860_533_168, 512)
+    seen = packets(sbp2_bus)
+    await session.write(5_860_533_167, b"z" * 512, fua=True)
+    assert await session.read(5_860_533_167) == b"z" * 512
+    assert [p.data[20:].hex() for p in seen if p.tcode == 7 and p.length == 36] == [
+        "8a08000000015d50a3af000000010000",
+        "8800000000015d50a3af000000010000",
+    ]
+
+
+@pytest.mark.parametrize("settings", [{}, {"enable": "objects"}, {"profile": "sbc"}])
+async def test_a_disk_of_exactly_2_tib(sbp2_bus, settings):
+    sbp2_bus.add_target(blocks=2**32, **settings)
+    assert await (await sbp2_bus.add_initiator().login()).capacity() == (2**32, 512)
+
+
+async def test_an_expired_login_that_lingers_is_logged_out(sbp2_bus):
+    sbp2_bus.add_target(quirks="lingering-login", max_reconnect=1)
+    session = await sbp2_bus.add_initiator().login(recover=True)
+    sbp2_bus.add_fault("delay", kind="management-orb", time=1.5)
+    await sbp2_bus.bus_reset()
+    assert ((await session.ready()).good, session.login_id) == (True, 1)

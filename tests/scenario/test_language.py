@@ -70,7 +70,7 @@ def test_a_mistake_is_found_before_anything_runs(text, message):
         ("login\ncdb 00 00 00 00 00 00 out=00...", "TEST UNIT READY gives none"),
         ("unplug\nunplug", "s:2: 'disk' is not on the bus"),
         ("disk: login", "s:1: there is already a node named 'disk'"),
-        ("fault drop cure=bus-reset time=1s", "time= has no meaning"),
+        ("fault drop size=8", "size= has no meaning"),
         ("fault drop sender=dsik", "did you mean 'disk'"),
         ("poke 0 aabbcc length=2", "length is 2, but 3 bytes"),
         ("login\nread 0 buffer=host:1002", "multiple of 4"),

@@ -28,7 +28,7 @@ class Stack(RuleBasedStateMachine):
         self.sim = Simulation()
         self.decoder, self.unanswered = Decoder(), Counter()
         self.sim.subscribe(self.count_statuses)
-        self.target = self.sim.add_target(blocks=BLOCKS, **target)
+        self.target = self.sim.add_target(**{"blocks": BLOCKS} | target)
         self.initiators = {name: self.sim.add_initiator(name) for name in "ab"}
         self.run, self.sessions, self.stamp = self.sim.complete, {}, 0
         self.rejoin()
@@ -71,13 +71,31 @@ def cdb(opcode, lba, count, fua=False):
 class Disk(Stack):
     """For each block: what a read may return now, and what it may return after a power cut."""
 
+    #: The model covers the last BLOCKS blocks of the disk, from this one on.
+    first = 0
+    profile = "rbc"
+
     @initialize(
-        cache=st.sampled_from([0, 2048, 1 << 20]), ordered=st.booleans(), dead=st.booleans()
+        cache=st.sampled_from([0, 2048, 1 << 20]),
+        ordered=st.booleans(),
+        dead=st.booleans(),
+        fast_start=st.booleans(),
     )
-    def begin(self, cache, ordered, dead):
-        self.start(cache_size=cache, ordered=ordered, dead_on_check=dead, queue_depth=2)
+    def begin(self, cache, ordered, dead, fast_start):
+        self.start(
+            blocks=self.first + BLOCKS,
+            profile=self.profile,
+            cache_size=cache,
+            ordered=ordered,
+            dead_on_check=dead,
+            fast_start=fast_start,
+            queue_depth=2,
+        )
         self.now = [{bytes(SIZE)} for _ in range(BLOCKS)]
         self.lasting = [{bytes(SIZE)} for _ in range(BLOCKS)]
+
+    def write_cdb(self, lba, count, fua=False):
+        return cdb(0x2A, lba, count, fua)
 
     def written(self, lba, blocks, *, certain, durable=False):
         for index, block in enumerate(blocks, lba):
@@ -90,7 +108,7 @@ class Disk(Stack):
         command = self.sessions[host].command
         data = b"".join(blocks)
         result = self.run(
-            command(cdb(0x2A, *extent, fua), 0, data, page_table=table, page_size=1024)
+            command(self.write_cdb(*extent, fua), 0, data, page_table=table, page_size=1024)
         )
         if sum(extent) > BLOCKS:
             assert result.sense.code == "05/21/00"
@@ -101,7 +119,9 @@ class Disk(Stack):
     @rule(host=hosts, extent=extents, table=tables)
     def read(self, host, extent, table):
         lba, count = extent[0], min(extent[1], BLOCKS - extent[0])
-        data = self.run(self.sessions[host].read(lba, count, page_table=table, page_size=512))
+        data = self.run(
+            self.sessions[host].read(self.first + lba, count, page_table=table, page_size=512)
+        )
         for index in range(count):
             block = data[index * SIZE :][:SIZE]
             assert block in self.now[lba + index]
@@ -135,7 +155,9 @@ class Disk(Stack):
         writes = []
         for first, name in (0, "a"), (12, "b"):
             parts = [(lba, self.fresh(4)) for lba in range(first, first + 12, 4)]
-            commands = [Command(cdb(0x2A, lba, 4, fua), 0, b"".join(data)) for lba, data in parts]
+            commands = [
+                Command(self.write_cdb(lba, 4, fua), 0, b"".join(data)) for lba, data in parts
+            ]
             requests = self.run(self.sessions[name].submit(*commands))
             writes += [(*part, request) for part, request in zip(parts, requests, strict=True)]
         self.run(self.sim.sleep(microseconds / 1e6))
@@ -178,7 +200,7 @@ class Disk(Stack):
         for _ in range(2):
             blocks = self.fresh(12)
             data = b"".join(blocks)
-            result = self.run(session.command(cdb(0x2A, lba, 12), 0, data, max_payload=64))
+            result = self.run(session.command(self.write_cdb(lba, 12), 0, data, max_payload=64))
             self.written(lba, blocks, certain=result.good)
         self.sim.clear_faults()
         self.read(host, (lba, 12), "auto")
@@ -190,6 +212,48 @@ class Disk(Stack):
         self.rejoin()
         self.read("a", (0, BLOCKS), "auto")
         self.lasting = [set(values) for values in self.now]
+
+
+class SbcDisk(Disk):
+    """The same on an SBC disk, with each size of WRITE in turn."""
+
+    profile = "sbc"
+
+    def write_cdb(self, lba, count, fua=False):
+        lba, flags = self.first + lba, bytes([8 * fua])
+        size = 16 if self.first else (6, 10, 12, 16)[self.stamp % 4]
+        if size == 6 and not fua:
+            return b"\x0a" + lba.to_bytes(3) + bytes([count, 0])
+        if size == 12:
+            return b"\xaa" + flags + lba.to_bytes(4) + count.to_bytes(4) + bytes(2)
+        if size == 16:
+            return b"\x8a" + flags + lba.to_bytes(8) + count.to_bytes(4) + bytes(2)
+        return cdb(0x2A, lba, count, fua)
+
+
+class LargeSbcDisk(SbcDisk):
+    """The blocks on both sides of 2 TiB."""
+
+    first = 2**32 - BLOCKS // 2
+
+
+class CdBesideDisk(Disk):
+    """Whatever happens to the disk at LUN 0, the CD at LUN 1 reads as it was made."""
+
+    content = b"".join(block.to_bytes(4) * 512 for block in range(BLOCKS))
+
+    def start(self, **target):
+        super().start(**target, lun1={"profile": "cdrom"})
+        self.target.units[1].medium.write(0, self.content)
+        self.cd = self.run(self.initiators["a"].login(lun=1, recover=True))
+
+    @rule(extent=extents, table=tables)
+    def read_the_cd(self, extent, table):
+        lba, count = extent[0], min(extent[1], BLOCKS - extent[0])
+        self.run(self.cd.ready())
+        assert not self.run(self.cd.command(cdb(0x2A, lba, 1), 0, bytes(2048))).good
+        data = self.run(self.cd.read(lba, count, page_table=table))
+        assert data == self.content[lba * 2048 :][: count * 2048]
 
 
 ids = st.integers(1, 3)
@@ -277,8 +341,12 @@ class Objects(Stack):
         assert self.run(self.sessions["a"].read(0)) == self.flat
 
 
-def test_disk_against_its_model():
-    run_state_machine_as_test(Disk, settings=settings(max_examples=60, stateful_step_count=25))
+@pytest.mark.parametrize(
+    ("model", "examples"), [(Disk, 60), (SbcDisk, 15), (LargeSbcDisk, 10), (CdBesideDisk, 10)]
+)
+def test_disk_against_its_model(model, examples):
+    chosen = settings(max_examples=examples, stateful_step_count=25)
+    run_state_machine_as_test(model, settings=chosen)
 
 
 def test_objects_against_their_model():

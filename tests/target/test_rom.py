@@ -91,7 +91,6 @@ def test_objects_need_a_larger_orb_and_their_list_is_read_over_the_bus(make_benc
     assert host.read(address, 12) == "ADDRESS_ERROR"
 
 
-@pytest.mark.filterwarnings("ignore:disk does not follow its ROM")
 def test_a_real_bridges_rom_is_served_unchanged_and_obeyed(make_bench, samples):
     path = samples / "roms/oxford-oxfw911-truncated.img"
     bench = make_bench(rom=path)

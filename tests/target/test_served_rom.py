@@ -153,3 +153,21 @@ def test_what_is_not_followed_draws_one_warning(image, settings, text):
     with Simulation() as sim, pytest.warns(UserWarning, match=text) as caught:
         sim.add_target(rom=image, **settings)
     assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("settings", "profiles"), [({}, ["sbc", "cdrom", "rbc"]), ({"profile": "rbc"}, ["rbc"] * 3)]
+)
+def test_device_types(make_bench, settings, profiles):
+    bench = make_bench(rom=rom((0x54004000, 0x14400000, 0x14450001, 0x144E0002)), **settings)
+    assert [unit.settings.profile for unit in bench.target.units] == profiles
+    for lun, device_type in enumerate((0x00, 0x05, 0x0E)):
+        host = bench.host().ready(0x8000_0000 | lun)
+        host.command("12 00 00 00 24 00", 0x8A90_0024, buffer=0x8000)
+        assert host.memory.read(0x8000, 1)[0] == device_type
+
+
+def test_a_cdb_that_the_roms_orb_size_cuts_short_is_not_run(make_bench):
+    host = make_bench(rom=rom((0x54004000, 0x14400000))).host().ready()
+    status = host.command("88 00 0000000000000000 00000001 00 00", 0x8A90_0200, buffer=0x8000)
+    assert status.split()[2].startswith("0205")

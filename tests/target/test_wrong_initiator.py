@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from busmodel import Lock
-from sbp2sim.rbc.commands import FINAL
+from sbp2sim.rbc.standard import RBC
 from tests.target.bench import FIFO, MANAGEMENT_AGENT, MEMORY_END, NULL, RESET, Bench
 
 VICTIM = 0xFFFF_F001_0020
@@ -17,7 +17,9 @@ addresses = st.sampled_from(
 )
 pointers = st.one_of(addresses, st.just(NULL), st.integers(0, 2**64 - 1))
 nodes = st.sampled_from([0xFFC1, 0xFFC1, 0xFFC1, 0xFFC2, 0xFFC7, 0xFFFF, 0])  # itself, the target
-opcodes = st.sampled_from([command.opcode for command in FINAL] + [0xC0, 0xC1, 0xC2, 0xC3, 0xC4])
+opcodes = st.sampled_from(
+    [command.opcode for command in RBC.commands] + [0xC0, 0xC1, 0xC2, 0xC3, 0xC4]
+)
 cdbs = st.builds(
     lambda opcode, rest: bytes([opcode, *rest]),
     opcodes,

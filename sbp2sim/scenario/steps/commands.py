@@ -6,7 +6,7 @@ from typing import Any
 from sbp2sim.errors import InputError
 from sbp2sim.initiator import Command, NoStatus, Result, StatusError
 from sbp2sim.initiator.command import PAGE_TABLES
-from sbp2sim.sbc.read_write import Read10, Write10
+from sbp2sim.initiator.disk import read_cdb, write_cdb
 from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
 from sbp2sim.scenario.definitions import Outcome, Param, verb, word_for
@@ -34,7 +34,7 @@ ORB_OPTIONS = (
     Param("buffer", ValueType("NAME:ADDRESS", _buffer_address), None),
 )
 BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, Data()))
-LBA = Param("lba", integer(0, 2**32 - 1))
+LBA = Param("lba", integer(0, 2**64 - 1))
 
 
 def _unit_settings(context: StepContext) -> UnitSettings:
@@ -116,9 +116,9 @@ async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outco
     always=COMMAND_FIELDS,
 )
 async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
-    """Read blocks with READ(10), or with READ(16) if they lie beyond 2^32."""
+    """Read blocks with READ(10), or with READ(16) from LBA 2^32 on."""
     size = blocks * _unit_settings(context).block_size
-    cdb = Read10(lba=lba, blocks=blocks).pack()
+    cdb = read_cdb(lba, blocks)
     return await send_cdb(context, cdb=cdb, data_in=size, data_out=Data(), **values)
 
 
@@ -137,7 +137,7 @@ async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Ou
 async def write(
     context: StepContext, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
 ) -> Outcome | None:
-    """Write blocks with WRITE(10), or with WRITE(16) if they lie beyond 2^32. Without `blocks`,
+    """Write blocks with WRITE(10), or with WRITE(16) from LBA 2^32 on. Without `blocks`,
     the length is that of `out`, or one block if `out` is a pattern."""
     size = _unit_settings(context).block_size
     if blocks is None:
@@ -147,7 +147,7 @@ async def write(
                 f"out has {len(data_out.content)} bytes, which is not from 0 to 65535 whole blocks"
                 f" of {size}; end it with ... to fill a block"
             )
-    cdb = Write10(lba=lba, blocks=blocks, fua=fua).pack()
+    cdb = write_cdb(lba, blocks, fua)
     return await send_cdb(context, cdb=cdb, data_in=0, data_out=data_out, **values)
 
 

@@ -6,9 +6,11 @@ from configrom import parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.protocol import Status
 from sbp2sim.protocol.unit_directory import UnitInfo, units_in
-from sbp2sim.scenario.context import NotLoggedIn, StepContext
+from sbp2sim.scenario.context import NotLoggedIn, OtherTarget, StepContext
 from sbp2sim.scenario.definitions import Outcome, Param, verb
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
+from sbp2sim.scenario.steps.targets import find_target
+from sbp2sim.target import Target
 from sbp2sim.values import FLAG, TEXT, integer, quoted
 
 STATUS_FIELDS = ("resp", "sbp_status", "dead")
@@ -19,14 +21,21 @@ def _managed(status: Status, **fields: object) -> Outcome:
     return Outcome.of_status(status, command=False, **fields)
 
 
-def _unit(context: StepContext, target: str | None, unit: int | None) -> int | UnitInfo:
+async def unit_directories(context: StepContext, target: Target | OtherTarget) -> list[UnitInfo]:
+    """The SBP-2 units in a target's ROM. That of a simulated target is read without packets."""
+    if isinstance(target, Target):
+        return units_in(parse_rom(target.node.rom))
+    return [unit for unit in await context.initiator.discover() if unit.eui64 == target.eui64]
+
+
+async def _unit(context: StepContext, target: str | None, unit: int | None) -> int | UnitInfo:
     """A target's EUI-64, or the unit directory of that number in its ROM."""
-    chosen = context.target(target)
+    chosen = await find_target(context, target)
     if unit is None:
         return chosen.eui64
-    units = units_in(parse_rom(chosen.node.rom))
+    units = await unit_directories(context, chosen)
     if unit >= len(units):
-        raise InputError(f"{chosen.name} has {len(units)} unit directories, counted from 0")
+        raise InputError(f"unit={unit} is too high: {chosen.name} has {len(units)}, counted from 0")
     return units[unit]
 
 
@@ -60,7 +69,7 @@ async def login(
     With `recover=yes` it reconnects by itself and repeats lost commands. With `fast-start=no` it
     ignores a FAST_START register. `unit` chooses a unit directory of the ROM, counting from 0.
     The result has `login-id` and `reconnect-hold`."""
-    session = await context.initiator.login(_unit(context, target, unit), **options)
+    session = await context.initiator.login(await _unit(context, target, unit), **options)
     context.current = session
     return _managed(
         session.login_status, login_id=session.login_id, reconnect_hold=session.reconnect_hold
@@ -70,7 +79,7 @@ async def login(
 @verb("use", options=(TARGET, LUN, UNIT))
 async def use(context: StepContext, target: str | None, lun: int, unit: int | None) -> None:
     """Make later steps use another of this initiator's logins. They otherwise use the newest."""
-    wanted, directory = context.target(target), _unit(context, target, unit)
+    wanted, directory = await find_target(context, target), await _unit(context, target, unit)
     for session in context.initiator.sessions:
         agent = session.unit.management_agent
         if isinstance(directory, UnitInfo) and directory.management_agent != agent:
@@ -98,7 +107,7 @@ async def query_logins(
     context: StepContext, target: str | None, lun: int, unit: int | None
 ) -> Outcome:
     """Send QUERY LOGINS. The result has the number of `logins`, and the response as `data`."""
-    answer = await context.initiator.query_logins(_unit(context, target, unit), lun=lun)
+    answer = await context.initiator.query_logins(await _unit(context, target, unit), lun=lun)
     return _managed(answer.status, logins=len(answer.logins), data=answer.data)
 
 

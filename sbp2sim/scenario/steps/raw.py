@@ -5,20 +5,17 @@ from typing import Any
 
 from busmodel import BROADCAST, CONFIG_ROM, Csr, Lock, Speed
 from sbp2sim.errors import InputError
+from sbp2sim.initiator import Initiator
 from sbp2sim.protocol import AgentRegister
-from sbp2sim.scenario.context import StepContext
+from sbp2sim.scenario.context import OtherTarget, StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
 from sbp2sim.scenario.definitions import Outcome, Param, verb, word_for
 from sbp2sim.scenario.steps.commands import COMMAND_FIELDS
 from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
+from sbp2sim.scenario.steps.logins import unit_directories
+from sbp2sim.scenario.steps.targets import find_target
 from sbp2sim.target import Target, power, rom
 from sbp2sim.values import HEX_BYTES, ValueType, choice, hex_number, integer, quoted, suggestion
-
-FIXED_REGISTERS = {register.name: int(register) for register in Csr} | {
-    "CONFIG_ROM": CONFIG_ROM,
-    "NODE_POWER_STATE": power.NODE_POWER_STATE,
-    "UNIT_POWER_STATE": power.UNIT_POWER_STATE,
-}
 
 
 @dataclass(frozen=True)
@@ -31,29 +28,23 @@ class BusAddress:
 
 MANAGEMENT_AGENT = BusAddress(rom.MANAGEMENT_AGENT)  # unless a ROM of the user's moves it
 FAST_START = BusAddress(rom.FAST_START.register_offset, in_agent=True)  # likewise
+REGISTERS = {
+    "MANAGEMENT_AGENT": MANAGEMENT_AGENT,
+    "FAST_START": FAST_START,
+    **{register.name: BusAddress(register, in_agent=True) for register in AgentRegister},
+    **{register.name: BusAddress(int(register)) for register in Csr},
+    "CONFIG_ROM": BusAddress(CONFIG_ROM),
+    "NODE_POWER_STATE": BusAddress(power.NODE_POWER_STATE),
+    "UNIT_POWER_STATE": BusAddress(power.UNIT_POWER_STATE),
+}
 
 
 def _bus_address(value: object) -> BusAddress:
     name = str(value).upper().replace("-", "_")
-    if name == "MANAGEMENT_AGENT":
-        return MANAGEMENT_AGENT
-    if name == "FAST_START":
-        return FAST_START
-    if name in AgentRegister.__members__:
-        return BusAddress(AgentRegister[name], in_agent=True)
     try:
-        return BusAddress(FIXED_REGISTERS.get(name) or ADDRESS.convert(value))
+        return REGISTERS.get(name) or BusAddress(ADDRESS.convert(value))
     except InputError:
-        names = [
-            known.lower()
-            for known in (
-                "MANAGEMENT_AGENT",
-                "FAST_START",
-                *AgentRegister.__members__,
-                *FIXED_REGISTERS,
-            )
-        ]
-        hint = suggestion(name, names)
+        hint = suggestion(name, [known.lower() for known in REGISTERS])
         raise InputError(f"{quoted(value)} is neither an address nor a register{hint}") from None
 
 
@@ -74,11 +65,20 @@ async def _route(
     offset = place.offset + (owner.session.command_block_agent if place.in_agent else 0)
     if place is FAST_START and (entry := owner.session.unit.fast_start):
         offset = owner.session.command_block_agent + entry.register_offset
-    peer = context.node(node) if node else owner.own_target()
-    if place is MANAGEMENT_AGENT and isinstance(peer, Target):
-        offset = peer.management_agent
+    peer: Initiator | Target | OtherTarget
+    if node in context.simulation.initiators:
+        peer = context.node(node)
+    else:
+        peer = await find_target(context, node) if node or not owner.current else owner.own_target()
+    if place is MANAGEMENT_AGENT:
+        if owner.current and not node:
+            offset = owner.current.unit.management_agent
+        elif isinstance(peer, Target):
+            offset = peer.management_agent
+        elif isinstance(peer, OtherTarget) and (units := await unit_directories(context, peer)):
+            offset = units[0].management_agent
     node_id = await context.initiator.raw.node_id(peer.eui64)
-    if peer.node.node_id != BROADCAST:
+    if node and peer.node.node_id != BROADCAST:
         node_id = peer.node.node_id  # the same, unless another node has the peer's EUI-64
     return {"node_id": node_id, "offset": offset, "speed": speed}
 
