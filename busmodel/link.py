@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections import deque
 from collections.abc import Callable
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Protocol
 
 from busmodel.codes import BROADCAST, Ack, Speed
 from busmodel.events import BusReset
@@ -14,6 +14,14 @@ if TYPE_CHECKING:
 
 #: Called once for each packet that is sent, with its ack, or None if a reset kept it off the bus.
 Acked = Callable[[Packet, int | None], object]
+
+
+class PlainMemory(Protocol):
+    """Memory that a `Transfer` may access directly, in place of sending packets."""
+
+    def read(self, address: int, length: int, /) -> bytes: ...
+
+    def write(self, address: int, data: bytes, /) -> object: ...
 
 
 class Link(ABC):
@@ -58,6 +66,16 @@ class Link(ABC):
     @abstractmethod
     def receive(self, packet: Packet) -> Ack:
         """Take a packet that is addressed to this node, or to all, and acknowledge it."""
+
+    def plain_memory(
+        self, source: int, offset: int, length: int, payload: int, write: bool
+    ) -> PlainMemory | None:
+        """A hook: the memory that would serve this range in packets of `payload` bytes, if any.
+
+        Return it only if packets from the node `source` would have no other effect, each write
+        would get ack_complete, and each read a response at once. They may then be skipped.
+        """
+        return None
 
     def reset_started(self) -> None:  # noqa: B027
         """A hook: a reset has begun, or the cable is out. Every transaction under way is lost."""

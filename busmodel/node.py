@@ -18,6 +18,7 @@ from busmodel.codes import (
 )
 from busmodel.csr import CoreRegisters
 from busmodel.link import Link
+from busmodel.memory import Memory
 from busmodel.packet import Packet
 from busmodel.space import AddressSpace, RCodeError, ReadOnly
 from busmodel.transactions import Requester, Transaction
@@ -142,6 +143,19 @@ class Node(Link):
             return Ack.COMPLETE
         self.requester.send(packet.response(data, rcode))
         return Ack.PENDING
+
+    def plain_memory(
+        self, source: int, offset: int, length: int, payload: int, write: bool
+    ) -> Memory | None:
+        region = self.space.find(offset, length)
+        # A subclass that takes packets in a way of its own has to see them.
+        if (
+            type(region) is Memory
+            and payload <= self.max_rec
+            and type(self).receive is Node.receive
+        ):
+            return region
+        return None
 
     def reset_started(self) -> None:
         self.requester.abandon()

@@ -9,7 +9,7 @@ from dataclasses import dataclass, field
 
 from busmodel.burst import Burst, Segment, pieces
 from busmodel.codes import MAX_PAYLOAD, TCode
-from busmodel.memory import Memory
+from busmodel.link import Link
 from busmodel.node import Node
 
 __all__ = ["Segment", "Transfer"]
@@ -51,16 +51,13 @@ class Transfer:
                 parts.append(await asked.tagged(self.tag))
         return b"".join(parts)
 
-    def _fast_path_peer(self) -> Node | None:
+    def _fast_path_peer(self) -> Link | None:
         node, bus = self.node, self.node.bus
         if not (bus.takes_bursts if self.bursts else bus.unobserved):
             return None
-        peer = bus.reach(node, self.peer, self.speed) if node.plugged else None
-        # A node that takes packets in a way of its own has to see them.
-        if not isinstance(peer, Node) or type(peer).receive is not Node.receive:
+        if self.payload > MAX_PAYLOAD[self.speed] or not (node.plugged and node.requester.idle):
             return None
-        fits = self.payload <= min(peer.max_rec, MAX_PAYLOAD[self.speed])
-        return peer if fits and node.requester.idle else None
+        return bus.reach(node, self.peer, self.speed)
 
     def _skip_packets(self, left: list[Segment], data: bytes | None, first: int) -> bytes:
         """Move segments off the end of `left` without packets, while that is possible.
@@ -73,8 +70,8 @@ class Transfer:
         start, done, requests, moved, parts = timeline.now, first, 0, [], []
         while left:
             offset, length = left[-1]
-            memory = peer.space.find(offset, length)
-            if type(memory) is not Memory:
+            memory = peer.plain_memory(node.node_id, offset, length, self.payload, write)
+            if memory is None:
                 break
             shape = (self.page and offset % self.page, length, write)
             count, duration = self._costs.get(shape) or self._cost(shape)

@@ -301,4 +301,3 @@ class Fault:
         return True
 
     spent, strikes = exhausted, triggers
-    _pinned = property(fset=lambda self, value: setattr(self, "pinned", value))

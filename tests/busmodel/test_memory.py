@@ -1,7 +1,7 @@
 from hypothesis import given
 from hypothesis import strategies as st
 
-from busmodel import Memory, Speed
+from busmodel import Memory, Node, Speed
 from busmodel.space import UNMAPPED, AddressSpace, Unmapped
 from busmodel.transfer import Transfer
 from tests.busmodel.nodes import finish, make_bus
@@ -101,6 +101,22 @@ def test_a_burst_comes_only_if_the_transfer_and_every_listener_allow_it():
     assert write(bursts=True) == ["packet", "packet"]
     unsubscribe()
     assert write(bursts=True) == ["burst"]
+
+
+def test_a_node_that_receives_in_its_own_way_sees_every_packet():
+    class Watchful(Node):
+        seen = 0
+
+        def receive(self, packet):
+            self.seen += 1
+            return super().receive(packet)
+
+    bus, a = make_bus(1)
+    bus.plug(b := Watchful(bus, "b", b""))
+    b.space.map(0, 8192, Memory())
+    bus.timeline.run()
+    finish(bus, Transfer(a, b.node_id, Speed.S400, 2048).write([(0, 8192)], bytes(8192)))
+    assert b.seen == 4
 
 
 def test_packets_really_are_skipped_when_nothing_observes():
