@@ -13,6 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
+from sbp2sim.cli import flags, vm
 from sbp2sim.cli.signals import Stopped, ending_signals
 from sbp2sim.errors import InputError
 from sbp2sim.values import DURATION, ValueType, integer, quoted
@@ -36,10 +37,12 @@ def add_driver_flags(parser: argparse.ArgumentParser) -> None:
         "--python", metavar="FILE:FUNCTION", help="a trio function that takes the simulation"
     )
     group.add_argument("--reference", action="store_true", help="sbp2sim's own reference driver")
+    group.add_argument("--vm", action="store_true", help="Linux's driver, in a virtual machine")
+    vm.add_guest_flags(parser)
     parser.add_argument(
         "--time-limit",
         metavar="TIME",
-        help="the bus time after which a driver counts as hung (default: 1800s)",
+        help="the bus time after which a driver counts as hung (default: 14400s)",
     )
 
 
@@ -52,7 +55,13 @@ def converted(flag: str, kind: ValueType[T], value: str | None) -> T | None:
 
 
 def jobs(args: argparse.Namespace) -> int | None:
-    return converted("jobs", integer(1, 1024), args.jobs)
+    return 1 if args.gdb else converted("jobs", integer(1, 1024), args.jobs)
+
+
+def disk_settings(args: argparse.Namespace) -> dict[str, object]:
+    """The target settings of the command line. Linux gets the disk that `sbp2sim vm` gives it."""
+    defaults: dict[str, object] = {"max_reconnect": vm.MAX_RECONNECT} if args.vm else {}
+    return defaults | flags.target_settings(args)
 
 
 def time_limit(args: argparse.Namespace) -> float:
@@ -66,11 +75,18 @@ def time_limit(args: argparse.Namespace) -> float:
 
 def chosen_driver(args: argparse.Namespace) -> "Driver | None":
     """The driver that the command line names, if it names one."""
-    given = [args.program, args.python, args.reference]
+    given = [args.program, args.python, args.reference, args.vm]
+    if not args.vm:
+        guest = argparse.ArgumentParser()
+        vm.add_guest_flags(guest)
+        if any(getattr(args, name) != unset for name, unset in vars(guest.parse_args([])).items()):
+            raise InputError("the flags of the guest, such as --run and --kernel, need --vm")
     if not any(given):
         return None
     if sum(map(bool, given)) > 1:
-        raise InputError("give only one of a program, --python and --reference")
+        raise InputError("give only one of a program, --python, --reference and --vm")
+    if args.vm:
+        return vm.guest_driver(args)
     from sbp2sim.testing import drivers  # a scenario's sweep starts sooner without it
 
     if args.reference:

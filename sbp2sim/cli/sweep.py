@@ -125,7 +125,7 @@ def _sweep_driver(
     from sbp2sim.testing.summary import SummaryPrinter, result_json, totals
     from sbp2sim.testing.sweep import DriverSweep
 
-    conditions = Conditions(flags.target_settings(args), drivers.time_limit(args), image=args.image)
+    conditions = Conditions(drivers.disk_settings(args), drivers.time_limit(args), image=args.image)
     sweep = DriverSweep(driver, action, options, conditions, args.traces)
     for rule in sweep.broken_rules:
         complain(f"warning: the driver breaks {rule} even without a fault, so that is not counted")

@@ -66,7 +66,7 @@ def run(args: argparse.Namespace) -> int:
         known_failures=args.known_failures,
         report=None if args.list else args.report,
         time_limit=drivers.time_limit(args),
-        **flags.target_settings(args),
+        **drivers.disk_settings(args),
     )
     with drivers.raising_on_signals():
         try:

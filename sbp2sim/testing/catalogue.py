@@ -1,6 +1,7 @@
 """The catalogue of cases for one driver, and the running of them."""
 
 import dataclasses
+import re
 import shlex
 import tempfile
 from collections.abc import Iterator, Sequence
@@ -68,6 +69,8 @@ class Catalogue:
         self.folder = None if report is None else ReportFolder(report)
         defaults = {name.replace("-", "_"): value for name, value in settings.items()}
         self._conditions = Conditions(defaults, time_limit, job=self.driver.does_job)
+        if self._conditions.has_image:
+            raise InputError("each case fills a medium of its own, so a test takes no image")
 
     @cached_property
     def _baseline(self) -> _Baseline:
@@ -186,7 +189,10 @@ def command_line(words: Sequence[str], conditions: Conditions, driver: Driver) -
     flags: dict[str, object] = dict(conditions.settings)
     if conditions.time_limit != TIME_LIMIT:
         flags["time_limit"] = f"{conditions.time_limit:g}s"
-    given = [f"--{name.replace('_', '-')}={_as_text(value)}" for name, value in flags.items()]
+    given = [
+        re.sub(r"^--lun(\d+)\.", r"--lun=\1:", f"--{name.replace('_', '-')}={_as_text(value)}")
+        for name, value in flags.items()
+    ]
     given += [f"--image={path}" for path in conditions.image]
     return shlex.join(["sbp2sim", *words, *given, *driver.arguments])
 

@@ -49,12 +49,8 @@ def diagnose(run: Run, symptom: Symptom | None, usual: frozenset[str]) -> Cause:
     """The cause of a symptom, or else of the run's error findings."""
     effect = _effect(run, symptom) if symptom else ""
     if symptom is Symptom.CRASH:
-        return Cause(
-            f"crash: {run.outcome.detail}",
-            effect,
-            "Exit with 0 when the job is done and with 1 on giving up. To find the crash, put a"
-            " debugger in front of the program in the command that repeats the case.",
-        )
+        advice = "End by reporting success or by giving up. Repeat the case under a debugger."
+        return Cause(f"crash: {run.outcome.detail}", effect, advice)
     for recognise in _ALWAYS + (_RECOGNISERS if symptom else ()):
         if cause := recognise(run, symptom):
             return cause._replace(message=f"{cause.message} {effect}".strip())

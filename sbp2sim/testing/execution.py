@@ -4,7 +4,7 @@ import shlex
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any
 
@@ -24,8 +24,10 @@ from sbp2sim.testing.history import History
 from sbp2sim.testing.medium import Copy
 from sbp2sim.units import StorageUnit
 
-#: Seconds of bus time. Apple's driver tries to log in to a silent disk for about 1500.
-TIME_LIMIT = 1800.0
+#: Seconds of bus time for a whole run. Long timeouts and many tries can add up to hours.
+TIME_LIMIT = 4 * 3600.0
+#: Seconds without a packet after which a driver counts as hung, unless the time limit was raised.
+MAX_SILENCE = 900.0
 MAX_PACKETS, SPARE_PACKETS = 200_000, 20_000
 #: The packets that a driver may add for each second, which is enough to poll every millisecond.
 #: An endless loop without pauses is faster, and so is ended long before MAX_PACKETS.
@@ -49,6 +51,10 @@ class Conditions:
     image: Sequence[PathLike] = ()
     #: The seconds that the undisturbed run took, once that is known.
     undisturbed: float | None = None
+
+    @property
+    def has_image(self) -> bool:
+        return bool(self.image) or any(name.endswith(".image") for name in self.settings)
 
     def after(self, run: "Run") -> "Conditions":
         """The conditions for the runs with a fault, once the length of one without is known."""
@@ -114,6 +120,16 @@ class _Monitor:
         limit = self._conditions.time_limit
         reason = f"had not finished after {limit:g} s of bus time"
         self._simulation.timeline.call_after(nanoseconds(limit), lambda: self._end(reason))
+        if limit <= TIME_LIMIT:
+            self._watch_silence(None)
+
+    def _watch_silence(self, packets: int | None) -> None:
+        bus = self._simulation.bus
+        if bus.packets == packets:
+            self._end(f"sent nothing for more than {MAX_SILENCE:g} s, and did not end")
+        else:
+            check = partial(self._watch_silence, bus.packets)
+            bus.timeline.call_after(nanoseconds(MAX_SILENCE), check)
 
     def _end(self, reason: str) -> None:
         self.overrun = self.overrun or reason

@@ -248,6 +248,7 @@ def _field_reports() -> Iterator[Case]:
         "report/09-power-cycle-hidden-by-login",
         "The disk loses power, and its cache, just as it begins SYNCHRONIZE CACHE.",
         FAULTS["power-cut"].advice,
+        setup=("fault hang opcode=35 cure=power-cycle",),  # or the flush would take no time
         events=("wait-for command opcode=35", "power-cycle"),
     )
     yield report(

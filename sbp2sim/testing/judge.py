@@ -18,7 +18,7 @@ SILENT_FAULTS = ("corrupt", "set-status", "short-status")
 LONG_STALL = 10
 START_STOP_UNIT = 0x1B
 POWER_ON = 0x29
-OUTPUT_LINES, OUTPUT_WIDTH = 4, 300
+OUTPUT_LINES, OUTPUT_WIDTH = 12, 300
 
 NOT_TRIGGERED = Cause(
     "not-triggered", "The driver's run never came to the point at which the fault was set."

@@ -56,7 +56,7 @@ class DriverSweep:
     def _run_undisturbed(self, conditions: Conditions, trace: Path) -> tuple[Run, Conditions]:
         try:
             for job in (
-                (True, False) if self._driver.does_job and not conditions.image else (False,)
+                (True, False) if self._driver.does_job and not conditions.has_image else (False,)
             ):
                 conditions = dataclasses.replace(conditions, job=job)
                 run = execute(self._driver, PLAIN, conditions, trace)

@@ -1,6 +1,13 @@
+import math
+import zlib
+
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 import sbp2sim
+from sbp2sim.scenario import Runner, parse_scenario
+from sbp2sim.sweeps import FastSweep, Sweep
 from tests.commandline import cli
 
 DATA = bytes(range(256)) * 32
@@ -99,3 +106,108 @@ def test_the_test_cannot_clear_the_sweeps_own_fault():
 
     result = sbp2sim.sweep(test, "busy")
     assert result.runs == result.packets
+
+
+LINES = [
+    "write 0 blocks=9 out=a5...",
+    "read 0 blocks=9",
+    "bus-reset\nreconnect\nexpect any",
+    "fault busy kind=data",
+    "fault drop kind=status\nread 1\nexpect any",
+    "clear-faults",
+    "wait 50ms",
+    "together\nread 2\nother: discover\nend",
+]
+FAULTS = [
+    ("bus-reset", {}),
+    ("power-cut", {"time": 0.01}),
+    ("drop", {}),
+    ("drop", {"kind": "data", "response": True}),
+    ("lose-ack", {}),
+    ("busy", {}),
+    ("delay", {"time": 0.15}),
+    ("status-first", {}),
+    ("hang", {"cure": "agent-reset"}),
+]
+
+
+@settings(max_examples=20)
+@given(
+    st.sampled_from(["", "target quirks=oxford", "target retry-limit=2 ordered=no"]),
+    st.sampled_from(["login", "login recover=yes"]),
+    st.lists(st.sampled_from(LINES), max_size=4),
+    st.sampled_from(FAULTS),
+    st.floats(0, 1),
+)
+def test_both_fast_ways_give_the_outcome_of_the_slow_one(target, login, lines, fault, place):
+    scenario = parse_scenario("\n".join([target, login, "ready", *lines]))
+
+    def attempt(prepare, trace):
+        with sbp2sim.Simulation(trace) as simulation:
+            records = []
+            runner = Runner(simulation, scenario, report=records.append)
+            prepare(simulation)
+            try:
+                simulation.complete(runner.run())
+            except sbp2sim.Sbp2SimError:
+                if not watch:
+                    return simulation.bus.packets
+                raise RuntimeError(records, simulation.bus.packets) from None
+            # Half of the runs that were changed in any way fail, by a hash of all that they did.
+            digest = zlib.crc32(repr((records, simulation.bus.packets)).encode())
+            if digest != undisturbed.setdefault("digest", digest) and digest % 2:
+                raise RuntimeError(digest)
+            return simulation.bus.packets
+
+    def outcomes(runs):
+        return [(run.triggered, run.failure and run.failure.error.args) for run in runs]
+
+    watch, undisturbed = False, {}
+    slow, fast = (kind(attempt, *fault, None, "") for kind in (Sweep, FastSweep))
+    if not undisturbed:
+        return  # the scenario fails by itself
+    watch, last = True, slow.packets - int(place * (slow.packets - 4))
+    packets = range(last - 3, last + 1)
+    expected = outcomes(map(slow.run, packets))
+    for fork_cost in 0, math.inf:
+        with fast.in_parallel(packets, 1, fork_cost) as runs:
+            assert outcomes(runs) == expected
+
+
+def test_the_command_prints_the_same_with_any_jobs_and_without_fork(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "naive.sbp2").write_text("login" + STEPS)
+
+    def sweep(*flags):
+        ran = cli("sweep", "naive.sbp2", "--first", "115", *flags)
+        return ran, {path: path.read_bytes() for path in tmp_path.glob("sweep-failures/*")}
+
+    one, three = sweep("--jobs", "1"), sweep("--jobs", "3")
+    monkeypatch.setattr("sbp2sim.workers.CAN_FORK", False)
+    assert one == three == sweep()
+    assert len(one[1]) == one[0].out.count("packet ") > 3
+
+
+def test_each_run_starts_from_the_same_medium_and_no_file_changes(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    for name in "first.img", "second.img":
+        (tmp_path / name).write_bytes(b"\x11" * 4096)
+    change = "ready\nread 0\nexpect data=11...\nwrite 0 out=22... fua=yes\n"
+    (tmp_path / "swap.sbp2").write_text(
+        f"target removable=yes\nlogin recover=yes\n{change}"
+        f"press-eject\ninsert image=second.img\n{change}"
+    )
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    ran = cli(
+        "sweep", "swap.sbp2", "--image", "first.img", "--fault", "busy kind=data", "--first", "110"
+    )
+    assert (ran.status, ran.out) == (0, "4 passed, 0 failed\n")
+
+    async def test(sim):
+        sim.add_target(image="first.img")
+        disk = await sim.add_initiator().login(recover=True)
+        assert await disk.read(0) == b"\x11" * 512
+        await disk.write(0, bytes(512), fua=True)
+
+    sbp2sim.sweep(test, "busy", kind="data").check()
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
