@@ -123,7 +123,7 @@ def test_any_cdb_gets_a_status_and_a_description(profile, body, data):
     rig = Rig(profile=profile, removable=True, seek_time=0.01)
     for opcode, known in rig.unit.profile.by_opcode.items():
         cdb = bytes([opcode, *body[: known.format.SIZE - 2], 0])
-        rig.hear_all()
+        rig.clear_conditions()
         outcome = rig.run(cdb, bytes(data) * 200 if known.direction == "out" else None)
         info = describe_cdb(cdb, rig.unit.settings)
         assert len(outcome.data) <= (info.transfer or 0)

@@ -15,7 +15,7 @@ from sbp2sim.sbc.read_write import (
     write_blocks,
 )
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import Command, command, control_field, opcode_field
+from sbp2sim.scsi.commands import CommandDefinition, command, control_field, opcode_field
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
 from sbp2sim.storage.cached_medium import CachedMedium
@@ -203,7 +203,9 @@ async def _require_range(unit: StorageUnit, cdb: Any) -> CachedMedium:
     return volume
 
 
-def _sizes(model: Command, opcodes: dict[type[Wire], int]) -> tuple[Command, ...]:
+def _sizes(
+    model: CommandDefinition, opcodes: dict[type[Wire], int]
+) -> tuple[CommandDefinition, ...]:
     """A 10-byte command, and the same in other formats."""
     return model, *(
         replace(

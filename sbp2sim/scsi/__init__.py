@@ -1,6 +1,6 @@
 """What any SCSI logical unit shares: status, sense, commands and its interface."""
 
-from sbp2sim.scsi.commands import Access, Cdb6, Cdb10, Command, command
+from sbp2sim.scsi.commands import Access, Cdb6, Cdb10, CommandDefinition, command
 from sbp2sim.scsi.sense import BadStatus, CheckCondition, ScsiStatus, Sense, SenseKey
 from sbp2sim.scsi.unit import LogicalUnit, Nexus, Reset, TargetServices, Task, TimerHandle
 
@@ -10,7 +10,7 @@ __all__ = [
     "Cdb6",
     "Cdb10",
     "CheckCondition",
-    "Command",
+    "CommandDefinition",
     "LogicalUnit",
     "Nexus",
     "Reset",

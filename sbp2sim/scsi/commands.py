@@ -30,7 +30,7 @@ class Access(Enum):
 
 
 @dataclass(frozen=True, slots=True)
-class Command:
+class CommandDefinition:
     """A SCSI command, as a unit carries it out and as a decoder describes it."""
 
     name: str
@@ -55,7 +55,7 @@ class Command:
     #: What the low five bits of byte 1 must be, if the opcode stands for several commands.
     service_action: int | None = None
 
-    def variant(self, **changes: Any) -> Callable[[Handler], "Command"]:
+    def variant(self, **changes: Any) -> Callable[[Handler], "CommandDefinition"]:
         """A decorator that gives this command another handler, and other fields if named."""
         return lambda handler: replace(self, handler=handler, **changes)
 
@@ -81,9 +81,9 @@ class Command:
 
 def command(
     name: str, opcode: int, format: type[Wire], *data: Any, **options: Any
-) -> Callable[[Handler], Command]:
-    """Turn a handler into a `Command`. The other arguments are its fields from `direction` on."""
-    return lambda handler: Command(name, opcode, format, handler, *data, **options)
+) -> Callable[[Handler], CommandDefinition]:
+    """Make a `CommandDefinition` of a handler. Further arguments are its other fields."""
+    return lambda handler: CommandDefinition(name, opcode, format, handler, *data, **options)
 
 
 def opcode_field(value: int) -> Any:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from enum import IntEnum
 
 from configrom.wire import Wire
-from sbp2sim.scsi.commands import Command, Direction
+from sbp2sim.scsi.commands import CommandDefinition, Direction
 from sbp2sim.text import count, display_name
 
 
@@ -59,7 +59,7 @@ _SERVICE_ACTIONS = {
 }
 
 
-def describe_command(cdb: bytes, command: Command | None, block_size: int) -> CdbInfo:
+def describe_command(cdb: bytes, command: CommandDefinition | None, block_size: int) -> CdbInfo:
     """Decode a CDB as `command`. Without one, only its name, length and direction are known."""
     if not cdb:
         return CdbInfo("empty CDB", 0)

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from configrom.wire import Wire
 from sbp2sim.scsi.additional_sense import EVENT
-from sbp2sim.scsi.commands import Command
+from sbp2sim.scsi.commands import CommandDefinition
 
 
 class ModePage(NamedTuple):
@@ -29,7 +29,7 @@ class Profile:
     #: The peripheral device type, unless the setting `device-type` gives another.
     device_type: int
     #: Of two commands with the same opcode, the later one counts.
-    commands: tuple[Command, ...]
+    commands: tuple[CommandDefinition, ...]
     #: The VERSION in the INQUIRY data; 04h is SPC-2.
     version: int = 0x04
     #: The standards that the INQUIRY data claims.
@@ -69,6 +69,6 @@ class Profile:
     power_registers: bool = False
 
     @cached_property
-    def by_opcode(self) -> Mapping[int, Command]:
+    def by_opcode(self) -> Mapping[int, CommandDefinition]:
         """The command table."""
         return {command.opcode: command for command in self.commands}

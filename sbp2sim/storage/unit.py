@@ -9,7 +9,7 @@ from typing import Any, ClassVar, Self, TypeVar
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.additional_sense import FAILURE_PREDICTION, BusyStatus, MediaEvent, PowerEvent
-from sbp2sim.scsi.commands import Access, Command
+from sbp2sim.scsi.commands import Access, CommandDefinition
 from sbp2sim.scsi.sense import BadStatus, CheckCondition, ScsiStatus, Sense, SenseKey
 from sbp2sim.scsi.settings import BLOCK_COUNT, UnitSettings
 from sbp2sim.scsi.unit import LogicalUnit, Nexus, Reset, TargetServices, Task
@@ -75,7 +75,7 @@ class StorageUnit(LogicalUnit):
         self.predicted_failure: Sense | None = None
         self._busy = OneShotTimer(self.context, self._end_busy)
         self._running = False
-        added = inspect.getmembers(type(self), lambda member: isinstance(member, Command))
+        added = inspect.getmembers(type(self), lambda member: isinstance(member, CommandDefinition))
         self._commands = {**self.profile.by_opcode, **{new.opcode: new for _, new in added}}
         self.cdb_length = max(12, *(command.format.SIZE for command in self._commands.values()))
         chosen = settings.device_type

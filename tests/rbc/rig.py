@@ -75,7 +75,7 @@ class FakeTask:
 
 
 class Rig:
-    """The unit's host. A and B are logged in and, unless `fresh`, have heard all there is."""
+    """A stand-in target. A and B are logged in and, unless `fresh`, have no conditions waiting."""
 
     eui64 = 0x0011223344556677
     luns = (0, 1, 300)
@@ -118,7 +118,7 @@ class Rig:
             self.login(who)
         if not fresh:
             self.wait(self.unit.settings.spin_up)
-            self.hear_all()
+            self.clear_conditions()
 
     def power_cycle(self, fresh=False):
         self.unit.power_off()
@@ -134,7 +134,7 @@ class Rig:
     def wait(self, seconds):
         self.timeline.run(self.now + nanoseconds(seconds))
 
-    def heard(self, who=A):
+    def take_conditions(self, who=A):
         """What unsolicited status would carry, as "06/38/04 02020000"."""
         return [
             sense.code
@@ -143,9 +143,9 @@ class Rig:
             for sense in iter(self.logins[who].take, None)
         ]
 
-    def hear_all(self):
+    def clear_conditions(self):
         for who in self.logins:
-            self.heard(who)
+            self.take_conditions(who)
 
     async def _execute(self, cdb, out, who, room, lag):
         cdb = bytes.fromhex(cdb) if isinstance(cdb, str) else cdb

@@ -30,7 +30,7 @@ REQUESTED, NEW, REMOVED = "06/38/04 01020000", "06/38/04 02020000", "06/38/04 03
 
 def make(rig, move):
     """The status of a command, or GOOD or "misuse" for the user's act."""
-    rig.heard(A)
+    rig.take_conditions(A)
     if cdb := {"eject": EJECT, "load": LOAD, "prevent": PREVENT, "allow": ALLOW}.get(move):
         return rig.code(cdb)
     try:
@@ -80,17 +80,17 @@ def test_every_cell_of_the_medium_table(before, move, code, after, events):
     make(
         rig, {"LOADED": "allow", "LOCKED": "prevent", "EJECTED": "eject", "EMPTY": "button"}[before]
     )
-    rig.hear_all()
+    rig.clear_conditions()
     assert state(rig) == before
-    assert (make(rig, move), state(rig), rig.heard(B)) == (code, after, events)
+    assert (make(rig, move), state(rig), rig.take_conditions(B)) == (code, after, events)
 
 
 def test_the_initial_response_is_a_media_and_a_power_event():
     rig = Rig(removable=True, fresh=True)
-    assert rig.heard() == ["06/29/00", NEW, "06/38/02 01010000"]
+    assert rig.take_conditions() == ["06/29/00", NEW, "06/38/02 01010000"]
     rig.unit.press_eject()
     rig.power_cycle(fresh=True)
-    assert rig.heard() == ["06/29/00", REMOVED, "06/38/02 01030000"]
+    assert rig.take_conditions() == ["06/29/00", REMOVED, "06/38/02 01030000"]
 
 
 def test_without_a_medium_nothing_is_ready():
@@ -108,7 +108,7 @@ def test_a_new_medium_is_announced_when_it_is_ready(style, event):
     assert rig.code(read10(0)) == "02/04/01"
     assert rig.ok("1a 08 06 00 11 00")[15] == 0x0C
     rig.wait(2)
-    assert rig.heard(B) == [REMOVED, event]
+    assert rig.take_conditions(B) == [REMOVED, event]
     assert [rig.code(read10(0)) for _ in range(2)] == [event[:8], GOOD]
 
 
@@ -127,7 +127,7 @@ def test_a_medium_stays_in_if_the_host_cannot_take_the_cache():
     medium.fill_up()
     assert rig.code(EJECT) == "03/0c/00"
     rig.unit.press_eject()
-    assert (state(rig), rig.heard()) == ("LOADED", ["03/0c/00 deferred", REQUESTED])
+    assert (state(rig), rig.take_conditions()) == ("LOADED", ["03/0c/00 deferred", REQUESTED])
 
 
 @pytest.mark.parametrize(
@@ -178,14 +178,14 @@ def test_write_protection():
     rig.unit.set_write_protect(False)
     rig.ok(write10(0), block(1))
     rig.unit.set_write_protect(True)
-    assert (rig.heard(B), rig.on_medium(0)) == (["06/2a/01"], block(1))
+    assert (rig.take_conditions(B), rig.on_medium(0)) == (["06/2a/01"], block(1))
 
 
 def test_media_can_be_swapped(tmp_path):
     def swap(**medium):
         rig.unit.press_eject()
         rig.unit.insert(**medium)
-        rig.hear_all()
+        rig.clear_conditions()
         return rig.ok(READ_CAPACITY)[:4].hex(), rig.ok(read10(0))[0]
 
     first, second = tmp_path / "first", tmp_path / "second"

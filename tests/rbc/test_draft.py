@@ -46,7 +46,7 @@ def test_the_number_of_blocks_can_be_changed_and_is_saved():
     rig = draft()
     rig.ok(write10(100, fua=True), block(1))
     assert set_blocks(rig, 100, wcd=1) == GOOD
-    assert rig.heard(B) == ["06/2a/01"]
+    assert rig.take_conditions(B) == ["06/2a/01"]
     rig.power_cycle()
     assert [sense(rig, pc)[10:].hex() for pc in (0, 3)] == ["0002000000000064"] * 2
     assert (sense(rig, 2)[-2:].hex(), rig.unit.capacity) == ("0800", 2048)
@@ -105,7 +105,7 @@ def test_events_have_code_7f():
     rig.unit.press_eject()
     rig.unit.insert()
     rig.unit.go_busy(1)
-    assert rig.heard(B) == [
+    assert rig.take_conditions(B) == [
         "06/7f/02 01020000",
         "06/7f/04 03010000",
         "06/28/00",
@@ -115,13 +115,13 @@ def test_events_have_code_7f():
 
 def test_changes_of_readiness_are_offered_as_unsolicited_status():
     rig = draft(spin_up=2, fresh=True)
-    assert rig.heard() == ["06/29/00", "02/04/01"]
+    assert rig.take_conditions() == ["06/29/00", "02/04/01"]
     rig.wait(2)
-    assert rig.heard() == ["06/28/00"]
+    assert rig.take_conditions() == ["06/28/00"]
     rig.ok(STOP)
-    assert rig.heard() == ["02/04/02"]
+    assert rig.take_conditions() == ["02/04/02"]
     rig.ok(START)
-    assert rig.heard() == ["06/28/00"]
+    assert rig.take_conditions() == ["06/28/00"]
     assert [rig.code(TEST_UNIT_READY, who=B) for _ in range(2)] == ["06/29/00", GOOD]
 
 

@@ -24,7 +24,7 @@ def test_format_erases_the_medium_and_heals_bad_blocks():
     rig.ok(write10(1), block(2))
     rig.unit.mark_bad(2)
     rig.ok(FORMAT)
-    assert (rig.now, rig.heard(B)) == (10_000_000_000, [NEW])
+    assert (rig.now, rig.take_conditions(B)) == (10_000_000_000, [NEW])
     assert rig.ok(read10(0, 3)) == block(0, 3)
     assert rig.reported("format") == ["running", "complete"]
 
@@ -37,7 +37,7 @@ def test_with_immed_status_comes_at_once_and_the_unit_is_not_ready():
         assert rig.code(cdb) == "02/04/04"
     rig.unit.press_eject()
     rig.wait(10)
-    assert rig.heard() == ["06/38/04 01020000", NEW]
+    assert rig.take_conditions() == ["06/38/04 01020000", NEW]
 
 
 @pytest.mark.parametrize(
@@ -51,13 +51,13 @@ def test_with_immed_status_comes_at_once_and_the_unit_is_not_ready():
     ],
 )
 def test_progress_by_unsolicited_status(bits, values):
-    rig, heard = Rig(format_time=12), []
+    rig, reported = Rig(format_time=12), []
     rig.ok(f"04 00 {bits:02x} 00 00 00")
     for _ in range(120):
         rig.wait(0.1)
-        heard += rig.heard(A)
-    assert heard == [*(f"02/04/04 {value:08x}" for value in values), NEW]
-    assert rig.heard(B) == [NEW]
+        reported += rig.take_conditions(A)
+    assert reported == [*(f"02/04/04 {value:08x}" for value in values), NEW]
+    assert rig.take_conditions(B) == [NEW]
 
 
 def test_progress_that_nobody_took_does_not_pile_up():
@@ -66,7 +66,7 @@ def test_progress_that_nobody_took_does_not_pile_up():
     rig.wait(9)
     assert len(rig.logins[A].pending) == 1
     rig.wait(1)
-    assert rig.heard() == [NEW]
+    assert rig.take_conditions() == [NEW]
 
 
 @pytest.mark.parametrize(("bits", "left"), [("0c", "4b"), ("08", "00")])
@@ -118,11 +118,11 @@ def test_a_block_that_goes_bad_meanwhile_fails_the_format(how):
     command = rig.begin(FORMAT_IMMED if how == "immed" else FORMAT)
     rig.unit.mark_bad(1)
     if how == "waits":
-        assert (rig.finish(command).code, rig.heard()) == ("03/31/01", [])
+        assert (rig.finish(command).code, rig.take_conditions()) == ("03/31/01", [])
     else:
         command.cancel()
         rig.wait(10)
-        assert rig.heard() == ["03/31/01 deferred"]
+        assert rig.take_conditions() == ["03/31/01 deferred"]
     assert rig.code(TEST_UNIT_READY) == "03/31/00"
 
 
@@ -133,4 +133,4 @@ def test_a_host_error_fails_the_format():
     rig = Rig(medium)
     assert rig.code(FORMAT) == "03/31/01"
     assert rig.reported("host_error") == ["cannot erase the medium: No space left on device"]
-    assert (rig.code(FORMAT_IMMED), rig.heard()) == (GOOD, ["03/31/01 deferred"])
+    assert (rig.code(FORMAT_IMMED), rig.take_conditions()) == (GOOD, ["03/31/01 deferred"])

@@ -36,7 +36,7 @@ def test_a_reservation_made_while_the_disk_wakes_bars_a_change(cdb):
     rig.ok(write10(0, fua=True), block(1))
     rig.ok(condition(3))
     rig.ok(condition(7))
-    rig.hear_all()
+    rig.clear_conditions()
     waiting = rig.begin(cdb)
     rig.ok(RESERVE, who=B)
     assert (rig.finish(waiting).code, rig.on_medium(0)) == (CONFLICT, block(1))
@@ -65,7 +65,7 @@ def test_a_second_loss_in_one_flush_is_deferred_and_outlasts_the_login():
     assert rig.run(SYNCHRONIZE_CACHE).sense.information == 3
     rig.logout(A)
     rig.login(A)
-    assert rig.heard() == ["03/0c/00 00000007 deferred"]
+    assert rig.take_conditions() == ["03/0c/00 00000007 deferred"]
 
 
 def test_a_reset_that_turns_the_cache_off_writes_it_out():

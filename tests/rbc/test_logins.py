@@ -18,22 +18,22 @@ def swapped_while_a_is_away(**settings):
 def test_a_medium_that_came_between_two_logins_is_announced(profile, sense):
     rig = swapped_while_a_is_away(profile=profile)
     rig.login(A)
-    assert rig.heard(A) == [sense]
+    assert rig.take_conditions(A) == [sense]
     for who in (A, B):
         rig.logout(who)
         rig.login(who)
-        assert rig.heard(who) == []
+        assert rig.take_conditions(who) == []
 
 
 def test_after_a_reset_the_initial_response_announces_it_once():
     rig = swapped_while_a_is_away()
     rig.unit.reset(Reset.TARGET, rig.logins[B])
     rig.login(A)
-    assert rig.heard(A) == ["06/29/00", "06/38/04 02020000", "06/38/02 01010000"]
+    assert rig.take_conditions(A) == ["06/29/00", "06/38/04 02020000", "06/38/02 01010000"]
 
 
 def test_a_unit_attention_ends_with_its_login():
     rig = Rig(fresh=True)
     rig.logout(A)
     rig.login(A)
-    assert (rig.heard(A), rig.heard(B)) == ([], ["06/29/00"])
+    assert (rig.take_conditions(A), rig.take_conditions(B)) == ([], ["06/29/00"])

@@ -21,7 +21,11 @@ def revision(rig):
 def test_download_and_save_takes_any_bytes_and_tells_the_others(profile, data, shown):
     rig = Rig(profile=profile)
     assert download(rig, 5, data, offset=77) == GOOD
-    assert (revision(rig), rig.heard(A), rig.heard(B)) == (shown, [], ["06/3f/01"])
+    assert (revision(rig), rig.take_conditions(A), rig.take_conditions(B)) == (
+        shown,
+        [],
+        ["06/3f/01"],
+    )
     rig.power_cycle()
     assert revision(rig) == revision(Rig(saved=rig.unit.saved)) == shown
 
@@ -38,21 +42,21 @@ def test_download_and_save_takes_any_bytes_and_tells_the_others(profile, data, s
 )
 def test_an_image_that_belies_its_header_is_refused(data, code):
     rig = Rig()
-    assert (download(rig, 5, data), revision(rig), rig.heard(B)) == (code, b"0001", [])
+    assert (download(rig, 5, data), revision(rig), rig.take_conditions(B)) == (code, b"0001", [])
 
 
 def test_download_with_offsets_takes_effect_with_the_last_piece():
     rig = Rig()
     for offset in range(0, 25, 5):
-        assert (revision(rig), rig.heard(B)) == (b"0001", [])
+        assert (revision(rig), rig.take_conditions(B)) == (b"0001", [])
         assert download(rig, 7, IMAGE[offset : offset + 5], offset) == GOOD
-    assert (revision(rig), rig.heard(B)) == (b"v2.0", ["06/3f/01"])
+    assert (revision(rig), rig.take_conditions(B)) == (b"v2.0", ["06/3f/01"])
 
 
 def test_without_a_header_each_piece_may_be_the_last():
     rig = Rig()
     assert [download(rig, 7, b"1234"), download(rig, 7, b"56789", 4)] == [GOOD, GOOD]
-    assert (revision(rig), rig.heard(B)) == (b"CBF4", ["06/3f/01"])
+    assert (revision(rig), rig.take_conditions(B)) == (b"CBF4", ["06/3f/01"])
 
 
 def test_a_piece_out_of_sequence_is_refused():
@@ -82,6 +86,6 @@ def test_deferred_microcode_takes_effect_later(cdb):
     rig = Rig(enable="sbc3-power")
     assert download(rig, 0x0F, b"") == "05/2c/00"
     assert download(rig, 0x0E, IMAGE) == GOOD
-    assert (revision(rig), rig.heard(B)) == (b"0001", [])
+    assert (revision(rig), rig.take_conditions(B)) == (b"0001", [])
     rig.ok(cdb) if cdb else rig.power_cycle()
-    assert (revision(rig), rig.heard(B)) == (b"v2.0", ["06/3f/01"] if cdb else [])
+    assert (revision(rig), rig.take_conditions(B)) == (b"v2.0", ["06/3f/01"] if cdb else [])

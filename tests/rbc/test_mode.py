@@ -42,7 +42,7 @@ def test_readd_and_writed_follow_the_medium():
     rig.unit.set_write_protect(True)
     assert sense(rig) == "10 00 80 00 86 0b 00 02 00 00 00 00 08 00 ff 04 00"
     rig.unit.press_eject()
-    rig.hear_all()
+    rig.clear_conditions()
     assert sense(rig) == "10 00 00 00 86 0b 00 02 00 00 00 00 00 00 ff 0c 00"
 
 
@@ -52,8 +52,8 @@ def test_setting_wcd_flushes_and_tells_the_others():
     assert select(rig, CACHE_OFF) == GOOD
     rig.ok(write10(1), block(2))
     assert rig.on_medium(0, 2) == block(1) + block(2)
-    assert (rig.heard(A), rig.heard(B)) == ([], ["06/2a/01"])
-    assert (select(rig, CACHE_OFF), rig.heard(B)) == (GOOD, [])
+    assert (rig.take_conditions(A), rig.take_conditions(B)) == ([], ["06/2a/01"])
+    assert (select(rig, CACHE_OFF), rig.take_conditions(B)) == (GOOD, [])
 
 
 @pytest.mark.parametrize("end", [Rig.power_cycle, lambda rig: rig.unit.reset(Reset.TARGET, None)])
@@ -63,7 +63,7 @@ def test_only_saved_values_last(end, save):
     select(rig, CACHE_OFF, save)
     assert wcd(rig) == [1, 0, save]
     end(rig)
-    rig.hear_all()
+    rig.clear_conditions()
     assert wcd(rig) == wcd(Rig(saved=rig.unit.saved)) == [save, 0, save]
 
 

@@ -209,7 +209,7 @@ def test_objects_go_with_their_medium(tmp_path):
     for name in ("second", "first", "second"):
         rig.unit.press_eject()
         rig.unit.insert(tmp_path / name, blocks=64)
-        rig.hear_all()
+        rig.clear_conditions()
         found.append(listed(rig)[:8])
         rig.ok(create(7 + len(found), 1))
     rig.unit.close()

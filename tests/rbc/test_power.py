@@ -53,7 +53,7 @@ def timed(idle=36000, standby=72000, bits=3, **options):
     """A unit with its timers set, in tenths of a second."""
     rig = Rig(enable="sbc3-power", **options)
     rig.ok("15 10 00 00 10 00", f"00000000 1a0a 00 {bits:02x} {idle:08x} {standby:08x}")
-    rig.hear_all()
+    rig.clear_conditions()
     return rig
 
 
@@ -126,14 +126,14 @@ def test_a_change_is_an_event_that_fails_no_command_of_the_one_who_asked():
     rig = Rig()
     for code in (2, 2, 3, 5, 7, 1):
         rig.ok(condition(code))
-    assert rig.heard(B) == [
+    assert rig.take_conditions(B) == [
         "06/38/02 01020000",
         "06/38/02 01030000",
         "06/5e/45",
         "06/5e/47",
         "06/38/02 01010000",
     ]
-    assert rig.heard(A) == ["06/38/02 01010000"]
+    assert rig.take_conditions(A) == ["06/38/02 01010000"]
     rig.ok(condition(3))
     assert [rig.code(read10(0), who=who) for who in (A, B)] == ["05/5e/00", "06/38/02"]
 
@@ -143,7 +143,7 @@ def test_a_failed_flush_keeps_the_old_condition():
     rig.unit.mark_bad(0)
     rig.ok(write10(0), block(1))
     assert rig.code(condition(5)) == "03/0c/00"
-    assert (state(rig), rig.heard()) == ("ACTIVE", ["06/38/02 02010000"])
+    assert (state(rig), rig.take_conditions()) == ("ACTIVE", ["06/38/02 02010000"])
 
 
 def test_spin_up_at_power_on():
@@ -172,9 +172,9 @@ def test_under_device_control_a_command_waits_for_the_disk_to_wake():
     rig = Rig(spin_up=2)
     rig.ok(condition(3))
     rig.ok(condition(7))
-    rig.hear_all()
+    rig.clear_conditions()
     assert rig.ok(read10(0)) == block(0)
-    assert (rig.now, rig.heard(B)) == (4 * SECOND, ["06/5e/41", "06/38/06 01010014"])
+    assert (rig.now, rig.take_conditions(B)) == (4 * SECOND, ["06/5e/41", "06/38/06 01010014"])
 
 
 def test_the_power_condition_page():
@@ -194,9 +194,17 @@ def test_the_timers_run_from_the_last_use_of_the_medium():
     rig.ok(TEST_UNIT_READY)
     assert state(rig) == "ACTIVE"
     rig.wait(0.1)
-    assert (state(rig), rig.heard(), rig.on_medium(0)) == ("AUTO_IDLE", ["06/5e/42"], block(0))
+    assert (state(rig), rig.take_conditions(), rig.on_medium(0)) == (
+        "AUTO_IDLE",
+        ["06/5e/42"],
+        block(0),
+    )
     rig.wait(2)
-    assert (state(rig), rig.heard(), rig.on_medium(0)) == ("AUTO_STANDBY", ["06/5e/43"], block(1))
+    assert (state(rig), rig.take_conditions(), rig.on_medium(0)) == (
+        "AUTO_STANDBY",
+        ["06/5e/43"],
+        block(1),
+    )
     assert rig.timeline.next_time is None
     assert rig.code(read10(0), who=B) == GOOD
 
@@ -268,7 +276,7 @@ def test_with_immed_a_failed_flush_is_a_deferred_error(byte_4):
     rig.ok(f"1b 01 00 00 {byte_4} 00")
     sense = rig.run(TEST_UNIT_READY).sense
     assert (sense.code, sense.information, sense.deferred) == ("03/0c/00", 7, True)
-    assert (rig.code(TEST_UNIT_READY), rig.heard(B)) == (GOOD, [])
+    assert (rig.code(TEST_UNIT_READY), rig.take_conditions(B)) == (GOOD, [])
 
 
 def test_sleep_ignores_immed():

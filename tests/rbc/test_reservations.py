@@ -37,7 +37,7 @@ def registered(*initiators, kind=0, aptpl=0, **options):
     """A unit that they are registered with, and that A has reserved if `kind` is given."""
     rig = Rig(**options)
     rig.login(C)
-    rig.hear_all()
+    rig.clear_conditions()
     for who in initiators:
         assert out(rig, who, REGISTER, key=0, other=who, aptpl=aptpl) == GOOD
     if kind:
@@ -181,7 +181,7 @@ def test_registrations_are_bounded():
     rig, codes = Rig(), []
     for who in range(1, 66):
         rig.login(who)
-        rig.heard(who)
+        rig.take_conditions(who)
         codes.append(out(rig, who, REGISTER, key=0, other=who))
     assert (codes, len(keys(rig))) == ([GOOD] * 64 + ["05/55/04"], 64)
 
@@ -204,13 +204,17 @@ def test_bad_requests_change_nothing():
 def test_registrants_hear_when_their_reservation_ends(action, kind, told):
     rig = registered(A, B, kind=kind)
     assert out(rig, A, action, kind) == GOOD
-    assert (rig.heard(B), rig.heard(C), rig.ok(READ_RESERVATION)[4:]) == (told, [], bytes(4))
+    assert (rig.take_conditions(B), rig.take_conditions(C), rig.ok(READ_RESERVATION)[4:]) == (
+        told,
+        [],
+        bytes(4),
+    )
 
 
 def test_clear_ends_everything():
     rig = registered(A, B, kind=3)
     assert out(rig, B, CLEAR) == GOOD
-    assert (rig.heard(A), rig.heard(C), keys(rig)) == (["06/2a/03"], [], [])
+    assert (rig.take_conditions(A), rig.take_conditions(C), keys(rig)) == (["06/2a/03"], [], [])
     assert rig.code(read10(0), who=C) == GOOD
 
 
@@ -218,7 +222,11 @@ def test_clear_ends_everything():
 def test_preempting_the_holder(action, aborted):
     rig = registered(A, B, C, kind=1)
     assert out(rig, B, action, 3, other=A) == GOOD
-    assert (rig.heard(A), rig.heard(C), rig.aborted) == (["06/2a/05"], ["06/2a/04"], aborted)
+    assert (rig.take_conditions(A), rig.take_conditions(C), rig.aborted) == (
+        ["06/2a/05"],
+        ["06/2a/04"],
+        aborted,
+    )
     assert rig.ok(READ_RESERVATION).hex() == "0000000400000010000000000000bbbb0000000000030000"
     assert keys(rig) == [B, C]
 

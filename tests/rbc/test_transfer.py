@@ -138,7 +138,7 @@ def test_cached_data_that_meets_a_bad_block_is_a_deferred_error():
     assert rig.ok(read10(4, 3)) == block(1, 3)
     rig.unit.write_back()
     assert rig.run(TEST_UNIT_READY).sense.pack().hex() == "f10003000000050a000000000c0000000000"
-    assert rig.heard(B) == []
+    assert rig.take_conditions(B) == []
     assert rig.on_medium(4, 3) == block(1) + block(0) + block(1)
 
 
@@ -146,12 +146,12 @@ def test_a_loss_fails_the_flush_and_reaches_the_writer():
     rig = Rig()
     rig.unit.mark_bad(5)
     rig.ok(write10(5), block(1))
-    assert (rig.code(SYNCHRONIZE_CACHE), rig.heard()) == ("03/0c/00", [])
+    assert (rig.code(SYNCHRONIZE_CACHE), rig.take_conditions()) == ("03/0c/00", [])
     rig.ok(write10(5), block(1))
     rig.logout(A)
     assert rig.code(SYNCHRONIZE_CACHE, who=B) == "03/0c/00"
     rig.login(A)
-    assert rig.heard() == ["03/0c/00 00000005 deferred"]
+    assert rig.take_conditions() == ["03/0c/00 00000005 deferred"]
 
 
 def test_a_full_host_disk_is_a_scsi_error_and_loses_nothing():
@@ -164,7 +164,7 @@ def test_a_full_host_disk_is_a_scsi_error_and_loses_nothing():
     assert rig.code(SYNCHRONIZE_CACHE) == "03/0c/00"
     assert rig.reported("host_error")[0] == "cannot write the medium: No space left on device"
     rig.wait(60)
-    assert (rig.heard(), rig.timeline.next_time) == (["03/0c/00 deferred"], None)
+    assert (rig.take_conditions(), rig.timeline.next_time) == (["03/0c/00 deferred"], None)
     medium.all_io = True
     assert rig.code(read10(9)) == "03/11/00"
     medium.failure, medium.all_io = None, False

@@ -55,7 +55,7 @@ def test_first_login_after_power_on_gets_a_unit_attention():
     assert [rig.code(TEST_UNIT_READY) for _ in range(2)] == ["06/29/00", GOOD]
     rig.logout(A)
     rig.login(A)
-    assert (rig.heard(A), rig.heard(B)) == ([], ["06/29/00"])
+    assert (rig.take_conditions(A), rig.take_conditions(B)) == ([], ["06/29/00"])
     rig.power_cycle(fresh=True)
     assert rig.code(write10(0, fua=True), block(1)) == "06/29/00"
     assert rig.on_medium(0) == block(0)
@@ -68,7 +68,7 @@ def test_the_memory_of_initiators_is_bounded():
         rig.login(who)
         rig.logout(who)
     rig.login(A)
-    assert rig.heard(A) == ["06/29/00"]
+    assert rig.take_conditions(A) == ["06/29/00"]
 
 
 def test_request_sense_returns_and_clears_a_unit_attention():
@@ -88,7 +88,7 @@ def test_a_reset_tells_the_others_and_keeps_the_cache(cause):
     rig.ok(write10(3), block(7))
     rig.unit.reset(cause, rig.logins[A])
     rig.login(C)
-    assert [rig.heard(who) for who in (A, B, C)] == [[], ["06/29/00"], ["06/29/00"]]
+    assert [rig.take_conditions(who) for who in (A, B, C)] == [[], ["06/29/00"], ["06/29/00"]]
     assert rig.ok(read10(3)) == block(7)
 
 
@@ -100,17 +100,17 @@ def test_a_predicted_failure_is_reported_after_the_command_has_run():
     assert rig.code(TEST_UNIT_READY) == GOOD
     assert rig.code(TEST_UNIT_READY, who=B) == "01/5d/52"
     rig.power_cycle(fresh=True)
-    assert rig.heard() == ["06/29/00", "01/5d/52"]
+    assert rig.take_conditions() == ["06/29/00", "01/5d/52"]
 
 
 def test_a_busy_unit_raises_an_event_and_answers_busy():
     rig = Rig()
     rig.unit.go_busy("2500ms")
-    assert rig.heard(B) == ["06/38/06 01030019"]
+    assert rig.take_conditions(B) == ["06/38/06 01030019"]
     assert [rig.code(TEST_UNIT_READY) for _ in range(2)] == ["06/38/06", BUSY]
     assert rig.code("12 00 00 00 24 00") == GOOD
     rig.wait(2.5)
-    assert rig.heard(B) == ["06/38/06 00000000"]
+    assert rig.take_conditions(B) == ["06/38/06 00000000"]
     assert rig.code(TEST_UNIT_READY) == GOOD
 
 
@@ -145,7 +145,7 @@ def test_recorded_outside_events_replay():
     for action, arguments in first.outside:
         getattr(second.unit, action)(**arguments)
     assert second.outside == first.outside
-    assert (second.reports, second.heard()) == (first.reports, first.heard())
+    assert (second.reports, second.take_conditions()) == (first.reports, first.take_conditions())
     assert second.unit.saved.snapshot() == unit.saved.snapshot()
 
 
@@ -210,7 +210,7 @@ def test_random_commands_get_a_status_and_leave_a_working_disk(profile, spin_up,
             cdb = bytearray([step]) + data.draw(_BODY)
             cdb[offered[step].format.SIZE - 1] = 0
             out = data.draw(_BODY).ljust(4096, b"\0") if offered[step].direction == "out" else None
-            rig.hear_all()
+            rig.clear_conditions()
             rig.run(bytes(cdb), out, who=data.draw(st.sampled_from([A, B])))
         elif step == "reset":
             rig.unit.reset(Reset.TARGET, None)
@@ -226,5 +226,5 @@ def test_random_commands_get_a_status_and_leave_a_working_disk(profile, spin_up,
     rig.unit.press_eject()
     rig.unit.insert(blocks=16)
     rig.wait(spin_up)
-    rig.hear_all()
+    rig.clear_conditions()
     assert GOOD in (rig.code(read10(0), who=A), rig.code(read10(0), who=B))

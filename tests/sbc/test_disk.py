@@ -31,7 +31,9 @@ def cdb(size, operation, lba, count, bits=0):
 def test_it_has_exactly_its_commands():
     rig = disk()
     taken = bytes(
-        op for op in range(256) if rig.code(bytes([op]) + bytes(15)) != "05/20/00" or rig.hear_all()
+        op
+        for op in range(256)
+        if rig.code(bytes([op]) + bytes(15)) != "05/20/00" or rig.clear_conditions()
     )
     assert taken.hex(" ") == (
         "00 03 04 08 0a 12 15 1a 1b 1e 25 28 2a 2e 2f 35 55 5a 88 8a 8e 8f 91 9e a0 a8 aa ae af"
@@ -121,7 +123,7 @@ def test_synchronize_cache_flushes_only_its_range():
     assert rig.code("35 00 00000800 00 0000 00") == "05/21/00"
     rig.unit.mark_bad(3)
     rig.ok("35 02 00000000 00 0000 00")
-    assert rig.heard() == ["03/0c/00 00000003 deferred"]
+    assert rig.take_conditions() == ["03/0c/00 00000003 deferred"]
 
 
 def test_both_sizes_of_mode_sense():
@@ -142,7 +144,7 @@ def test_clearing_wce_flushes_and_can_be_saved():
     rig = disk(saved=(saved := SavedState()))
     rig.ok(cdb(10, 2, 0, 1), block(1))
     rig.ok("55 11 0000000000 0024 00", "0000000000000008 00000800 00000200 0812" + "00" * 18)
-    assert (rig.on_medium(0), rig.heard(B)) == (block(1), ["06/2a/01"])
+    assert (rig.on_medium(0), rig.take_conditions(B)) == (block(1), ["06/2a/01"])
     assert disk(saved=saved).ok("1a 08 08 00 ff 00")[6] == 0
     assert rig.ok("1a 08 88 00 ff 00")[6] == rig.ok("1a 08 48 00 ff 00")[6] == 0x04
 
@@ -175,9 +177,9 @@ def test_report_luns_passes_a_unit_attention():
 def test_it_reports_a_new_medium_but_none_of_rbcs_events():
     rig = disk(removable=True, fresh=True)
     for command in (condition(3), condition(7), STOP, EJECT, LOAD):
-        rig.heard()
+        rig.take_conditions()
         rig.ok(command)
-    assert rig.heard(B) == ["06/29/00", "06/28/00"]
+    assert rig.take_conditions(B) == ["06/29/00", "06/28/00"]
 
 
 def test_format_unit_with_immed_in_its_header():
@@ -187,4 +189,4 @@ def test_format_unit_with_immed_in_its_header():
     rig.wait(2.5)
     assert rig.ok("03 00 00 00 12 00").hex() == "700002000000000a00000000040400804000"
     rig.wait(7.5)
-    assert (rig.heard(), rig.on_medium(0)) == (["06/28/00"], block(0))
+    assert (rig.take_conditions(), rig.on_medium(0)) == (["06/28/00"], block(0))

@@ -120,7 +120,7 @@ def test_copy_on_write_changes_no_file_and_remembers_across_an_eject(tmp_path):
     def swap(name, blocks=None):
         rig.unit.press_eject()
         rig.unit.insert(tmp_path / name, blocks)
-        rig.hear_all()
+        rig.clear_conditions()
 
     for _ in range(2):
         with copy_on_write():
