@@ -87,6 +87,7 @@ class GuestDriver(Driver):
             log,
             timeout=DEFAULT_TIMEOUT,
             gdb_script=self._gdb_script,
+            unmount=False,
             progress=self._progress if self._gdb_script else lambda step: None,
         ) as (guest, _):
             done = await guest.run(script, timeout=math.inf, stdout=output, stderr=output)

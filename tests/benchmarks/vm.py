@@ -1,22 +1,21 @@
-"""Direct reads in one Linux guest: the FireWire disk against QEMU's usb-storage on EHCI.
+"""A Linux guest: a timeout and a sweep in virtual time, and reads against QEMU's usb-storage."""
 
-Run it as `python -m tests.benchmarks.vm`. The two disks take turns, so that both meet the same
-load on the host, and each holds the same random bytes in a file of its own.
-"""
-
-import argparse
 import random
+import shutil
 import statistics
-import sys
 import tempfile
+import time
 from pathlib import Path
 
 import trio
 
 from sbp2sim import open_simulation
 from sbp2sim.attach.qemu import open_guest
+from sbp2sim.attach.qemu.boot import GuestOptions
+from sbp2sim.attach.qemu.snapshot import Snapshot
+from sbp2sim.testing.driver import JOB_SIZE
+from tests.benchmarks.measure import command, row
 
-GOAL = 1.5
 SIZE = 64 << 20
 #: Bytes a read, and reads a turn.
 WORK = {"4 KiB": (4 << 10, 1500), "1 MiB": (1 << 20, 64)}
@@ -43,7 +42,11 @@ async def rate(guest, disk, size, count):
 
 
 async def measure(rounds, work=WORK):
-    """For each kind of read, the rates of the two disks in each round."""
+    """For each kind of read, the rates of the two disks in each round.
+
+    The disks take turns, so that both meet the same load on the host, and each holds the same
+    random bytes in a file of its own.
+    """
     with tempfile.TemporaryDirectory() as folder:
         ours, theirs = Path(folder, "firewire.img"), Path(folder, "usb.img")
         content = random.Random(1).randbytes(SIZE)
@@ -64,22 +67,36 @@ async def measure(rounds, work=WORK):
     return {name: pairs[1:] for name, pairs in rates.items()}  # the first round warms up
 
 
-def main():
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--rounds", type=int, default=7)
-    met = True
-    results = trio.run(measure, max(parser.parse_args().rounds, 1))
-    print("Direct reads  sbp2sim MB/s  usb-storage MB/s  ratio  (lowest to highest)")
-    for name, pairs in results.items():
-        ours, theirs = (statistics.median(column) / 1e6 for column in zip(*pairs, strict=True))
-        ratios = [mine / other for mine, other in pairs]
-        ratio = statistics.median(ratios)
-        spread = f"({min(ratios):.2f} to {max(ratios):.2f})"
-        print(f"{name:12}  {ours:12.2f}  {theirs:16.2f}  {ratio:5.2f}  {spread}")
-        met &= ratio >= GOAL
-    print(f"Medians of {len(pairs)} rounds. The goal of {GOAL} is {'met' if met else 'missed'}.")
-    return not met
+async def command_timeout():
+    """The bus time and wall time of a read whose status is lost, until Linux has repeated it."""
+    async with open_simulation() as simulation:
+        simulation.add_target()
+        async with open_guest(simulation) as guest:
+            simulation.add_fault("drop", kind="status")
+            start, wall = simulation.now, time.perf_counter()
+            done = await guest.run("dd if=/dev/disk0 of=/dev/null count=1 iflag=direct")
+            done.check_returncode()
+            return simulation.now - start, time.perf_counter() - wall
 
 
-if __name__ == "__main__":
-    sys.exit(main())
+def guest(folder):
+    """Virtual time. The processor times include QEMU's."""
+    shutil.rmtree(Snapshot(GuestOptions(), 300, lambda step: None).folder())
+    cold = command("vm", "--virtual-time", "--no-wait", "--run", f"copy-job {JOB_SIZE}").seconds
+    sweep = "sweep", "--vm", "--jobs", 1, "--traces", folder, "--first", 300
+    one, six = (command(*sweep, "--last", last).seconds for last in (300, 305))
+    each = (six - one) / 5
+    row("sweep --vm, for each packet", each / cold, "a run that boots", f"{each:.2f} s")
+    bus, wall = trio.run(command_timeout)
+    if bus < 30:
+        raise RuntimeError("Linux did not wait for its timeout")
+    row("Linux's command timeout, wall time", wall / bus, "its bus time", f"{wall:.2f} s")
+
+
+def guest_reads(folder):
+    """On the wall clock, so the figures are rates by the guest's clock, and need an idle host."""
+    for name, pairs in trio.run(measure, 7).items():
+        ratios = [ours / theirs for ours, theirs in pairs]
+        ours = statistics.median(ours for ours, _ in pairs) / 1e6
+        detail = f"{ours:.1f} MB/s; rounds from {min(ratios):.2f} to {max(ratios):.2f}"
+        row(f"Linux's rate of {name} reads", statistics.median(ratios), "usb-storage's", detail)

@@ -22,7 +22,7 @@ from tests.attach.qemu.linux import need_vm
 
 VM = [sys.executable, "-m", "sbp2sim", "vm"]
 EXAMPLES = Path(__file__).parents[2] / "examples" / "linux"
-PATIENCE = 120
+DEADLINE = 120
 
 
 def vm(*arguments):
@@ -57,6 +57,10 @@ def logins(trace):
         (["--memory", "1"], "--memory: '1' is not between"),
         (["--blocks", "many"], "--blocks: 'many'"),
         (["--bare", "--run", "ls"], "--bare boots no Linux"),
+        (["--bare", "--virtual-time"], "--bare boots no Linux"),
+        (["--gdb", "guest.gdb"], "--gdb needs --virtual-time"),
+        (["--virtual-time", "--gdb", "disk.img"], "would destroy the input"),
+        (["--ignore-report", "("], "not a regular expression"),
         (["--trace", "-"], "--trace needs a file"),
         (["--trace", "disk.img"], "would destroy the input"),
         (["--trace", "tool", "--add", "tool"], "would destroy the input"),
@@ -75,9 +79,9 @@ def test_bad_arguments_are_refused_before_anything_is_made(
 
 def test_the_recorded_trace_shows_linuxs_login_and_first_reads(capsys):
     assert main(["show", str(EXAMPLES / "login.jsonl.gz")]) == 0
-    story = capsys.readouterr().out
+    shown = capsys.readouterr().out
     for phrase in "LOGIN lun 0, exclusive", "READ CAPACITY: GOOD", "READ(10) lba 0, 8 blocks":
-        assert phrase in story
+        assert phrase in shown
 
 
 @pytest.mark.vm
@@ -113,12 +117,19 @@ def test_a_stuck_guest_times_out():
 
 
 @pytest.mark.vm
-@pytest.mark.parametrize("end", [signal.SIGINT, signal.SIGKILL, "closed pipe"])
-def test_qemu_ends_with_the_command(end, tmp_path):
+@pytest.mark.parametrize(
+    ("end", "clock"),
+    [
+        (signal.SIGINT, []),
+        ("closed pipe", []),
+        *((end, ["--virtual-time"]) for end in (signal.SIGINT, signal.SIGKILL, "closed pipe")),
+    ],
+)
+def test_qemu_ends_with_the_command(end, clock, tmp_path):
     image = tmp_path / "disk.img"
     script = b"echo cached | dd of=/dev/disk0 conv=sync oflag=direct 2>/dev/null\r\nyes\r\n"
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with started("--image", image, "--blocks", 64, **pipes) as process:
+    with started(*clock, "--image", image, "--blocks", 64, **pipes) as process:
         process.stdin.write(script)
         process.stdin.close()
         assert process.stdout.readline() == b"y\n"
@@ -128,8 +139,8 @@ def test_qemu_ends_with_the_command(end, tmp_path):
                 process.stdout.close()
             else:
                 process.send_signal(end)
-            assert select.select([watched], [], [], PATIENCE)[0]
-        status = process.wait(PATIENCE)
+            assert select.select([watched], [], [], DEADLINE)[0]
+        status = process.wait(DEADLINE)
         assert b"Traceback" not in process.stderr.read()
     assert status == {signal.SIGINT: 130, signal.SIGKILL: -9, "closed pipe": 141}[end]
     if end != signal.SIGKILL:
@@ -139,7 +150,7 @@ def test_qemu_ends_with_the_command(end, tmp_path):
 @pytest.mark.vm
 def test_the_shell_is_a_terminal_with_job_control():
     def expect(text):
-        seen, deadline = b"", time.monotonic() + PATIENCE
+        seen, deadline = b"", time.monotonic() + DEADLINE
         while text not in seen:
             assert select.select([keyboard], [], [], max(deadline - time.monotonic(), 0))[0], seen
             seen += os.read(keyboard, 1)
@@ -155,7 +166,7 @@ def test_the_shell_is_a_terminal_with_job_control():
         os.write(keyboard, b"\x03")
         expect(b"guest:~# ")
         os.write(keyboard, b"exit 7\r")
-        assert process.wait(PATIENCE) == 7
+        assert process.wait(DEADLINE) == 7
     assert termios.tcgetattr(terminal) == modes
     os.close(keyboard)
     os.close(terminal)
@@ -194,7 +205,16 @@ def test_linux_works_around_an_ipod_draws_no_error_and_replays(tmp_path):
         " dd if=/dev/urandom of=/dev/disk0 bs=64k count=16 oflag=direct; sim bus-reset;"
         " dd if=/dev/disk0 bs=64k iflag=direct | wc -c"
     )
-    done = vm("--quirks=ipod", "--blocks=2048", "--check", "--trace", trace, "--run", script)
+    done = vm(
+        "--virtual-time",
+        "--quirks=ipod",
+        "--blocks=2048",
+        "--check",
+        "--trace",
+        trace,
+        "--run",
+        script,
+    )
     assert done.returncode == 0, done.stderr
     assert b"workarounds 0x8 (firmware_revision 0x0a2700, model_id 0x000021)" in done.stdout
     assert b"Adjusting the sector count from its reported value: 2049" in done.stdout
@@ -210,7 +230,7 @@ def test_linux_knows_the_other_quirky_bridges(tmp_path):
         "".join(f"target name={name} quirks={name} blocks=2048\n" for name in devices)
     )
     script = "dmesg | grep workarounds; for n in 0 1 2 3; do wc -c </dev/disk$n; done"
-    done = vm("--events", events, "--run", script)
+    done = vm("--virtual-time", "--events", events, "--run", script)
     assert done.returncode == 0, done.stderr
     flags = re.findall(r"workarounds (0x\w+)", done.stdout.decode())
     assert (sorted(flags), done.stdout.count(b"1048576")) == (sorted(devices.values()), 4)

@@ -53,6 +53,7 @@ class Debugger:
         lines = [
             "set architecture i386:x86-64",
             "set confirm off",
+            "set remotetimeout 60",
             "handle SIGALRM nostop noprint nopass",
         ]
         lines += [*_symbols(snapshot, folder), f"target remote {folder / 'gdb'}"]

@@ -94,6 +94,7 @@ async def open_ports(
     timeout: float,
     progress: Progress,
     gdb_script: Path | None = None,
+    unmount: bool = True,
 ) -> AsyncIterator[tuple[Guest, Ports]]:
     """Boot a guest on the wall clock, or restore one in virtual time, and shut it down after."""
     async with AsyncExitStack() as stack:
@@ -113,7 +114,7 @@ async def open_ports(
         if options.linux_target and (done := await guest.run("start-target")).returncode:
             raise log.error(f"Linux's target did not start: {done.stderr.decode().strip()}")
         yield guest, ports
-        if not (ports.busy or ports.ending):
+        if unmount and not (ports.busy or ports.ending):
             await guest.run(_UNMOUNT)
         log.check()
 

@@ -4,13 +4,16 @@ import gzip
 import io
 import lzma
 import os
+import shutil
 import subprocess
 
 import pytest
 
 from sbp2sim import InputError
 from sbp2sim.attach.qemu import cache, distribution, initramfs, modules
+from sbp2sim.attach.qemu.boot import GuestOptions
 from sbp2sim.attach.qemu.machine import Qemu
+from sbp2sim.attach.qemu.snapshot import Snapshot
 from tests.attach.qemu.linux import program
 from tests.tools import need
 
@@ -98,6 +101,53 @@ def test_without_a_kernel_the_package_is_unpacked_into_the_cache_once(tools, tmp
     assert steps == [f"{step} linux-image-6.1.0-1-amd64" for step in ("downloading", "unpacking")]
     assert kernel.image.is_relative_to(tmp_path / "cache/sbp2sim")
     assert set(modules.index([kernel.modules])) == {"scsi_mod", "firewire_core", "firewire_sbp2"}
+
+
+def test_a_kernel_that_is_split_into_packages_is_put_together(tools, tmp_path):
+    release = "7.3.4+deb13-amd64"
+    install(tmp_path / "package/usr", release).rename(
+        tmp_path / "package/usr/lib/modules" / release / "vmlinuz"
+    )
+    parts = f"Depends: linux-binary-{release}\n  Depends: linux-modules-{release}"
+    program(
+        tools / "apt-cache",
+        f"""case $2 in
+        linux-image-amd64) echo '  Depends: linux-image-{release}' ;;
+        linux-image-7*) echo '  {parts}\n  Depends: kmod' ;;
+        esac""",
+    )
+    program(tools / "apt-get", f'echo "$@" >"{tmp_path}/asked"; echo >"$2.deb"')
+    program(tools / "dpkg-deb", f'/bin/cp -r "{tmp_path}"/package/* "$3"')
+    kernel = distribution.find_kernel(print)
+    names = [f"linux-{part}-{release}" for part in ("image", "binary", "modules")]
+    assert (tmp_path / "asked").read_text().split() == ["download", *names]
+    assert kernel.image == kernel.modules / "vmlinuz"
+    shutil.move(kernel.image.parents[4], tmp_path / "elsewhere")
+    moved = tmp_path / "elsewhere/usr/lib/modules" / release
+    assert distribution.given_kernel(moved / "vmlinuz").modules == moved
+
+
+def test_a_zstd_kernel_is_unpacked_and_one_that_cannot_be_is_not_announced(tmp_path):
+    packed = subprocess.run([need("zstd", "zstd")], input=PVH, capture_output=True).stdout
+    steps, size = [], len(PVH).to_bytes(4, "little")
+    image = put(tmp_path / "zstd", bz_image("6.8.0", packed + size + bytes(100)))
+    assert distribution.quick_to_boot(image, steps.append).read_bytes() == PVH
+    image = put(tmp_path / "lz4", bz_image("6.8.0", b"\x02\x21\x4c\x18"))
+    assert distribution.quick_to_boot(image, steps.append) == image
+    assert steps == ["unpacking zstd"]
+
+
+def test_a_qemu_that_crashes_is_not_said_to_lack_a_device(tools):
+    answer = '[ "$1" = --version ] && echo QEMU emulator version 11.1.0 && exit'
+    qemu = program(tools / "qemu", f"{answer}\necho bad module >&2; kill -TERM $$")
+    with pytest.raises(InputError, match=r"-device help crashed \(Terminated\): bad module"):
+        Qemu.find(qemu)
+
+
+def test_a_qemu_without_virtual_time_says_so(tools):
+    qemu = program(tools / "qemu", """echo 'QEMU emulator version 10.0.2 "x-pci-proxy-dev"'""")
+    with pytest.raises(InputError, match=r"QEMU 10\.0 cannot run in virtual time"):
+        Snapshot(GuestOptions(qemu=qemu), 10, print)
 
 
 def test_what_is_missing_is_named_with_its_package(tools):

@@ -4,7 +4,6 @@ import hashlib
 import io
 import os
 import random
-import subprocess
 import sys
 from pathlib import Path
 
@@ -113,13 +112,15 @@ async def test_other_ways_of_attaching_carry_data_across_a_reset(way, tmp_path):
     assert image.read_bytes() == content * 2
 
 
+async def test_a_guest_wakes_from_suspend_and_has_its_disk():
+    async with booted({"max_reconnect": 1}, paced=True) as (_, guest):
+        await shell(guest, "echo kept | dd of=/dev/disk0 conv=fsync")
+        await shell(guest, "echo +2 >/sys/class/rtc/rtc0/wakealarm; echo mem >/sys/power/state")
+        assert "Waking up from system sleep state S3" in guest.console
+        await guest.wait_for_disks()
+        assert (await shell(guest, "dd if=/dev/disk0 count=1 iflag=direct")).startswith("kept")
+
+
 async def test_the_benchmark_reads_both_disks():
     [[ours, theirs]] = (await measure(1, {"small": (4096, 100)}))["small"]
     assert min(ours, theirs) > 0
-
-
-def test_the_manuals_example_runs():
-    manual = (Path(__file__).parents[3] / "docs" / "vm.md").read_text()
-    example = manual.partition("```python\n")[2].partition("```")[0]
-    assert "assert" in example
-    subprocess.run([sys.executable, "-W", "error", "-c", example], check=True, timeout=300)

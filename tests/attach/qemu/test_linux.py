@@ -116,15 +116,28 @@ async def test_twenty_bus_resets_in_mid_transfer_lose_nothing(ext4):
     ext4.check()
 
 
-async def test_a_guest_that_stands_still_for_longer_than_the_hold_keeps_its_login():
-    async with booted(paced=True) as (simulation, guest):
+async def test_a_guest_that_is_starved_or_in_a_debugger_keeps_its_login(tmp_path, gdb):
+    stub = ["-gdb", f"unix:{tmp_path}/gdb,server=on,wait=off"]
+    async with booted({"max_reconnect": 1}, paced=True, qemu_args=stub) as (simulation, guest):
         steps = login_steps(simulation)
+        reconnects = "until [ $(dmesg | grep -c reconnected) = {} ]; do sleep 0.1; done"
         os.kill(guest.pid, signal.SIGSTOP)
         await simulation.bus_reset()
-        await trio.sleep(5)
+        await trio.sleep(2.5)
         os.kill(guest.pid, signal.SIGCONT)
-        await shell(guest, "until dmesg | grep reconnect; do sleep 0.1; done")
-        assert steps == [RESET, RECONNECT]
+        await shell(guest, reconnects.format(1))
+
+        address = (await shell(guest, "grep -w sbp2_reconnect /proc/kallsyms")).split()[0]
+        commands = [f"target remote {tmp_path}/gdb", f"break *0x{address}"]
+        commands += [f"shell touch {tmp_path}/attached", "continue", "shell sleep 2.5", "detach"]
+        async with trio.open_nursery() as nursery:
+            debugging = [gdb["gdb"], "-batch", *(f"-ex={command}" for command in commands)]
+            nursery.start_soon(trio.run_process, debugging)
+            while not (tmp_path / "attached").exists():
+                await trio.sleep(0.05)
+            await simulation.bus_reset()
+        await shell(guest, reconnects.format(2))
+        assert steps == [RESET, RECONNECT] * 2
 
 
 async def test_the_disk_comes_back_after_every_kind_of_absence(tmp_path):

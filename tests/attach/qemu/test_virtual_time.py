@@ -1,6 +1,7 @@
 """A guest in virtual time repeats exactly, and its kernel's reports fail the run."""
 
 import subprocess
+import time
 from pathlib import Path
 
 import pytest
@@ -10,7 +11,7 @@ from sbp2sim.attach.qemu import KernelError
 from sbp2sim.attach.qemu.cache import cache_folder
 from sbp2sim.trace import read_trace
 from tests.attach.qemu.linux import booted, need_vm, shell
-from tests.cli.test_vm import vm
+from tests.cli.test_vm import started, vm
 from tests.tools import need
 
 pytestmark = pytest.mark.vm
@@ -106,3 +107,15 @@ async def test_a_hung_task_ends_the_command_that_waits():
         with pytest.raises(KernelError, match=r"reported INFO: task mkdir:\d+ blocked"):
             await guest.run("mkdir /mnt/folder")
         assert simulation.now < 20
+
+
+def test_gdb_stops_the_bus_with_the_guest_and_knows_the_drivers_symbols(tmp_path, gdb):
+    script, work = tmp_path / "guest.gdb", "sim bus-reset; sleep 2; dmesg | tail -n 1"
+    with started("--virtual-time", "--gdb", script, "--run", work, stdout=subprocess.PIPE) as run:
+        while not (script.exists() and script.read_text()) and run.poll() is None:
+            time.sleep(0.05)
+        commands = ["break sbp2_reconnect", "continue", "shell sleep 2.5", "detach"]
+        debugging = [gdb["gdb"], "-batch", "-x", script, *(f"-ex={line}" for line in commands)]
+        shown = subprocess.run(debugging, capture_output=True, text=True, timeout=120).stdout
+        assert b"reconnected to LUN 0000 (0 retries)" in run.communicate(timeout=120)[0]
+    assert "in sbp2_reconnect ()" in shown

@@ -1,0 +1,42 @@
+"""The table of differences between our target and Linux's, from examples/any-target."""
+
+import re
+
+from tests.commandline import COMMAND, EXAMPLES, ROOT, process
+from tests.matrix.runs import release, vm
+
+SUITE = sorted((EXAMPLES / "any-target").glob("*.sbp2"))
+PAGE = ROOT / "docs" / "other-targets.md"
+TABLE = re.compile(
+    r"(<!-- measured: make matrix ARGS=targets -->\n).*?(<!-- end measured -->)", re.S
+)
+
+
+def verdict(status, errors):
+    """A cell of the table, from the exit status and standard error of a run."""
+    if status == 0:
+        return "passes"
+    if report := re.search(r"the kernel reported (BUG: [^,\n]*|WARNING|\S+)", errors):
+        function = re.search(r"RIP: \w+:(\w+)", errors)
+        return f"**{report[1]}** in `{function[1]}`" if function else f"**{report[1]}**"
+    if miss := re.search(r"\.sbp2:\d+: .*\n +(.*)", errors):
+        return miss[1]
+    raise RuntimeError(f"the run failed for another reason:\n{errors}")
+
+
+def against_linux(scenario, kernel=None):
+    done = vm(None, kernel, "--virtual-time", "--linux-target", "--events", scenario)
+    return verdict(done.returncode, done.stderr)
+
+
+def write_table(kernels):
+    names = ["Scenario", "What it expects", "sbp2sim", *(f"Linux {release(k)}" for k in kernels)]
+    rows = [names, ["---"] * len(names)]
+    for scenario in SUITE:
+        ours = process(*COMMAND, "run", "-q", scenario)
+        cells = [verdict(ours.status, ours.err), *(against_linux(scenario, k) for k in kernels)]
+        rows.append([f"`{scenario.stem}`", scenario.read_text().partition("\n")[0][2:], *cells])
+        print(*rows[-1], sep=" | ", flush=True)
+    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    PAGE.write_text(TABLE.sub(lambda match: match[1] + table + match[2], PAGE.read_text()))
+    return True
