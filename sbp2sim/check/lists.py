@@ -6,6 +6,7 @@ from sbp2sim.check.context import CheckContext
 from sbp2sim.check.logins import LoginRecord, LoginRecords, OrbRecord
 from sbp2sim.events import Poke
 from sbp2sim.protocol import NextOrb, RequestFormat, Src, pack_page_table
+from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import SenseKey
@@ -54,6 +55,11 @@ class ListRules:
             if not (event.late or context.reordered):
                 orbs.check_command(context, event, size)
             return
+        if login.handed_over and login.handed_over[0] == address:
+            login.handed_over = None
+            if event.orb.rq_fmt == RequestFormat.DUMMY:  # which is how a task is aborted
+                login.withdraw("orb-changed-before-fetch")
+            login.confirm("orb-changed-before-fetch")
         if not (linked := login.written != address):
             login.written, login.list_corrupt = None, False
         elif address == 0 and not event.orb.notify:
@@ -228,11 +234,20 @@ class ListRules:
                 continue
             if login.death and login.death.tail is not None:
                 login.death.linked |= 0 <= event.address - login.death.tail < NextOrb.SIZE
+            if login.handed_over and not login.in_doubt:
+                self._change_unfetched(login, *login.handed_over, event)
             tasks = list(login.open.values())
             if login.tail and login.tail_address not in login.open:
                 tasks.append(login.tail)
             for task in tasks:
                 self._change(login, task, event, event.address, event.data)
+
+    def _change_unfetched(self, login: LoginRecord, address: int, time: int, event: Poke) -> None:
+        start = event.address - address
+        if event.time > time and start < MIN_ORB_SIZE and start + len(event.data) > NextOrb.SIZE:
+            what = f"ORB {address:08x} was rewritten after it was given to the target"
+            message = f"{what}, and before the target had fetched it"
+            login.suspect("orb-changed-before-fetch", self._context.between_packets(event), message)
 
     def _change(
         self, login: LoginRecord, task: OrbRecord, event: Event, address: int, data: bytes

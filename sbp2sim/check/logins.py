@@ -84,6 +84,8 @@ class LoginRecord:
     written: int | None = None  # to ORB_POINTER, and not fetched yet
     next: int | None = None  # the last next_ORB seen, and not fetched yet
     tail: OrbRecord | None = None  # the ORB whose next_ORB was null
+    #: The ORB that the initiator last gave to the agent, and when. It is None once that is fetched.
+    handed_over: tuple[int, int] | None = None
     open: BoundedDict[int, OrbRecord] = field(default_factory=lambda: BoundedDict(MAX_ORBS))
     #: The latest page table and its ORB. Tables can be large, so no more are kept.
     table: tuple[OrbRecord, PageTableFetched] | None = None
@@ -172,10 +174,10 @@ class LoginRecord:
         """The target has dropped its tasks, or may have."""
         self.open.clear()
         self.written = self.next = self.tail = self.table = self.answered_once = None
-        self.reset_by = self.idle_doorbell_at = None
+        self.reset_by = self.idle_doorbell_at = self.handed_over = None
         self.list_corrupt = False
-        self.withdraw("append-without-doorbell")
-        self.withdraw("next-orb-zero")
+        for rule in "append-without-doorbell", "next-orb-zero", "orb-changed-before-fetch":
+            self.withdraw(rule)
 
     def end_list(self, *, final: bool) -> None:
         """Decide the pending findings, because the agent is reset or, if `final`, left for good."""

@@ -9,6 +9,7 @@ from sbp2sim.check.findings import StreamPosition
 from sbp2sim.check.logins import GRACE, SPLIT_TIMEOUT, DeadNotice, LoginRecord, LoginRecords
 from sbp2sim.protocol import AgentState
 from sbp2sim.protocol.fast_start import FastStartHeader
+from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
@@ -93,7 +94,8 @@ class RegisterRules:
                 self._check_shape(event, t.request)
             return
         login, at = write.login, write.at
-        login.asked_at = None
+        login.asked_at = login.handed_over = None
+        login.withdraw("orb-changed-before-fetch")
         refused = write.state is LoginState.NONE and login.refused_at is not None
         if write.active_on is not None and t.failure is Failure.CONFLICT_ERROR:
             if login.written == t.orb:
@@ -195,6 +197,8 @@ class RegisterRules:
             # A doorbell that was queued behind other packets may be for an ORB that has run.
             idle = sure and login.tail and not login.open and login.last_activity < context.idle_at
             login.idle_doorbell_at, login.last_activity = at if idle else None, context.now
+            if sure and login.tail and not (link := login.tail.raw[:8]).startswith(login.tail.link):
+                login.handed_over = int.from_bytes(link) & POINTER_MASK, context.now
             return
         login.confirm("doorbell-in-reset")
         if first := login.unconfirmed_start:
@@ -208,6 +212,8 @@ class RegisterRules:
         if t.orb is not None:
             write.active_on, write.replaces = login.working_on, login.written
             login.written = t.orb
+            if t.register is RegisterName.ORB_POINTER:
+                login.handed_over = t.orb, context.now
 
     def _written_while_dead(
         self, login: LoginRecord, death: DeadNotice, register: str, at: StreamPosition

@@ -94,6 +94,12 @@ RULES: tuple[Rule, ...] = (
         "End the list by setting the top bit of next_ORB: 80000000 00000000.",
     ),
     Rule(
+        "orb-changed-before-fetch",
+        "error",
+        "An ORB was rewritten after it had been given to the target, and before it was fetched.",
+        "Finish an ORB before you write ORB_POINTER or DOORBELL. Reuse it only after its status.",
+    ),
+    Rule(
         "orb-changed-before-status",
         "error",
         "A fetched ORB or its page table was overwritten before its status came.",

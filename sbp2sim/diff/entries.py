@@ -62,6 +62,3 @@ class EntryReader:
     def before(self, entry: Entry | None) -> list[Event]:
         """What was decoded shortly before `entry`, or before the end."""
         return [item for index, item in self._recent if entry is None or index < entry.index]
-
-
-Annotator = EntryReader

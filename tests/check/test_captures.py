@@ -16,6 +16,7 @@ from tests.check.workloads import random_use, recovering, tolerant
 #: Rules that rest on what only a simulation tells, as docs/check.md lists them.
 NOT_IN_CAPTURES = {
     "append-without-doorbell",
+    "orb-changed-before-fetch",
     "orb-changed-before-status",
     "logout-with-unflushed-data",
     "busy-timeout-not-set",

@@ -25,6 +25,8 @@ FAULTS = (
     "drop",
     "lose-ack",
     "busy",
+    "tardy",
+    "corrupt",
     "bad-crc",
     "rcode",
     "rcode rcode=conflict-error",

@@ -34,6 +34,13 @@ def test_only_an_error_fails(record, capsys, text, status, summary):
     assert capsys.readouterr().out.splitlines()[-1].startswith(f"{summary} in ")
 
 
+def test_a_trace_without_packets_is_no_success(record, capsys):
+    assert main(["check", record("wait 1ms")]) == 2
+    out, err = capsys.readouterr()
+    assert not out
+    assert "holds no packets, so nothing was checked" in err
+
+
 def test_a_finding_comes_with_its_event_step_and_advice(record, capsys):
     main(["check", record(ERROR)])
     title, *rest = capsys.readouterr().out.splitlines()

@@ -1,5 +1,7 @@
 import io
 import os
+import resource
+import signal
 import subprocess
 import sys
 from pathlib import Path
@@ -108,3 +110,18 @@ def test_markup_stays_text_in_the_terminal(colour, capsys, monkeypatch):
     assert main(["show", "in.jsonl"]) == 0
     out = capsys.readouterr().out
     assert (REMARK in out, PRODUCT in out, "\x1b[" in out) == (True, True, colour)
+
+
+def test_a_full_disk_leaves_the_earlier_page_and_no_other_file(tmp_path):
+    assert main(["view", "in.sbp2"]) == 0
+    before = page()
+
+    def fill_the_disk():
+        signal.signal(signal.SIGXFSZ, signal.SIG_IGN)
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+
+    command = [sys.executable, "-m", "sbp2sim", "view", "in.sbp2"]
+    done = subprocess.run(command, preexec_fn=fill_the_disk, capture_output=True, text=True)
+    assert (done.returncode, "in.html: cannot write it" in done.stderr) == (2, True)
+    assert page() == before
+    assert sorted(path.name for path in tmp_path.iterdir()) == ["in.html", "in.sbp2"]

@@ -144,8 +144,6 @@ class Decoder:
                 self._give_up(None)  # the responses may be among the missing packets
             case LoginChange():
                 self._rom_reads.end(event.node)
-                if event.old == LoginState.NONE:
-                    nodes[event.node].newest_unit = event.lun
                 for login in nodes[event.node].logins.values():
                     if login.login_id == event.login_id and event.new == LoginState.NONE:
                         self._orbs.drop(login, event.cause)

@@ -9,6 +9,7 @@ from configrom import RomError, parse_rom
 from sbp2sim.protocol.registers import AGENT_SIZE, UNIT_SPEC_ID, UNIT_SW_VERSION
 from sbp2sim.protocol.unit_directory import UnitInfo, units_in
 from sbp2sim.target import TargetSettings
+from sbp2sim.target.layout import directories_for
 from sbp2sim.trace.decoding.tracked import (
     TrackedCommand,
     TrackedLogin,
@@ -27,9 +28,10 @@ class TargetState:
 
     name: str
     settings: TargetSettings | None = None
-    #: For a simulated target: whether each unit is a disk, and the unit of its newest login.
+    #: For a simulated target: whether each of its units is a disk.
     disks: list[bool] = field(default_factory=list)
-    newest_unit: int | None = None
+    #: The index of each unit, by its management agent and its LUN.
+    unit_index: dict[int, dict[int, int]] = field(default_factory=dict)
     #: Their addresses, each with the unit directory that names it, if that has been read.
     management_agents: dict[int, UnitInfo | None] = field(default_factory=dict)
     #: The value of SPLIT_TIMEOUT, in nanoseconds.
@@ -59,6 +61,7 @@ class TargetState:
         unfinished = any(unit.protocol == (UNIT_SPEC_ID, UNIT_SW_VERSION) for unit in rom.units)
         if units := units_in(rom):
             self.management_agents, self.sbp2 = {u.management_agent: u for u in units}, True
+            self.unit_index = {d.management_agent: d.luns for d in directories_for(units)}
         elif not (unfinished or rom.warnings) and all(bad is rom.header for bad in rom.bad_crcs):
             self.management_agents, self.sbp2 = {}, False
 
@@ -84,8 +87,8 @@ class TargetState:
             login.device_type, login.orb_size = unit.luns.get(login.lun), unit.orb_size
             if unit.fast_start and unit.fast_start.usable:
                 login.fast_start = login.address + unit.fast_start.register_offset
-        index = login.lun or 0 if self.newest_unit is None else self.newest_unit
-        if self.settings and 0 <= index < len(self.disks):
+        index = self.unit_index.get(management_agent, {}).get(login.lun or 0)
+        if self.settings and index is not None and index < len(self.disks):
             login.settings = self.settings.for_lun(index)
             login.block_size = login.settings.block_size if self.disks[index] else None
 
