@@ -141,6 +141,7 @@ class VirtualTimeServer:
     def stop(self) -> None:
         """Make `run` return. A signal handler may call this."""
         self._stopping = True
+        self._timeline.pause()
 
     def close(self) -> None:
         """Unplug the clients that are left."""

@@ -9,10 +9,12 @@ import signal
 import sys
 from contextlib import ExitStack
 from functools import partial
+from typing import Any
 
 import trio
 
-from sbp2sim.attach.client_link import Findings
+from busmodel import Plug
+from busmodel.timeline import Future, Process
 from sbp2sim.attach.limits import Ending, Limits, Stall
 from sbp2sim.attach.listener import listen_at, temporary_socket_path
 from sbp2sim.attach.processes import Program
@@ -26,6 +28,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, load_scenario, parse_scenario
 from sbp2sim.simulation import Simulation, driven_by_trio
 from sbp2sim.values import DURATION
+from sbp2sim.view.findings import finding_json
 from sbp2sim.view.terminal import Terminal
 
 #: On the wall clock, a program answers reads of its memory far more slowly than a controller does.
@@ -55,6 +58,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flags.add_trace_flag(parser)
     add_check_flag(parser)
     add("--events", metavar="SCENARIO", help="a scenario to run meanwhile, with faults or resets")
+    add(
+        "--no-disk",
+        action="store_true",
+        help="add no disk, to test a target at the socket; --events then begins when it connects,"
+        " and serving ends with the last step",
+    )
     add(
         "--story",
         action="store_true",
@@ -86,20 +95,27 @@ class _Session:
     def __init__(self, args: argparse.Namespace, stack: ExitStack) -> None:
         self._args, self._stack = args, stack
         self._scenario = load_scenario(args.events) if args.events else parse_scenario("")
-        inputs = [*self._scenario.files, *args.image, args.events, args.socket, *args.program[:1]]
+        inputs = [
+            *self._scenario.files,
+            *flags.image_files(args),
+            args.events,
+            args.socket,
+            *args.program[:1],
+        ]
         flags.protect_inputs(args.trace, filter(None, inputs))
         self._settings = flags.target_settings(args)
         self._limits = Limits(bus_time=_time_limit(args.time_limit), waits=None)
         self._path: str = args.socket or stack.enter_context(temporary_socket_path())
         self._simulation = stack.enter_context(Simulation(args.trace))
         self._check = LiveCheck(self._simulation) if args.check else None
-        self._findings: Findings | None = None
+        self._findings = partial(_findings_so_far, self._check) if self._check else None
         on_terminal = sys.stdout.isatty() and args.trace != "-" and not args.program
         if args.story or args.verbose or on_terminal:
             self._simulation.subscribe(Terminal(verbose=args.verbose).show)
             self._simulation.subscribe(lambda event: sys.stdout.flush())
         self._program: Program | None = None
-        self._events_done = False
+        self._events: Process[None] | None = None
+        self._stopping = False
         self._server: VirtualTimeServer | None = None
         self._signals = 0
         stack.enter_context(handling_signals(ending_signals(), self._handle_signal))
@@ -107,8 +123,7 @@ class _Session:
     def serve_in_virtual_time(self) -> int:
         # First, so that a server that cannot listen has touched no image or trace.
         listener = self._stack.enter_context(listen_at(self._path))
-        runner = self._add_nodes()
-        self._simulation.timeline.spawn(self._run_events(runner))
+        self._add_nodes()
         limits = self._limits.for_debugger() if self._args.foreground else self._limits
         program = self._start_program()
         server = self._server = VirtualTimeServer(
@@ -121,12 +136,14 @@ class _Session:
         )
         if program is not None:
             result = serve_program(server, program)
+            if self._stopping:
+                return 0
             if result.ending not in (Ending.EXITED, Ending.BAD_FRAME):  # which has been logged
                 complain(result.message)
             return _exit_status(result.status, result.signal)
         complain(f"listening on {self._path}")
         try:
-            if not self._signals:
+            if not self._stopping:
                 server.run()
         except Stall as stall:
             complain(f"the clients {stall}")
@@ -143,42 +160,59 @@ class _Session:
         async with driven_by_trio(simulation, paced=True), trio.open_nursery() as nursery:
             serve = partial(serve_socket, findings=self._findings)
             await nursery.start(serve, simulation, self._path, complain)
-            runner = self._add_nodes()
-            nursery.start_soon(self._run_events, runner)
+            self._add_nodes()
             program = self._start_program()
             if program is None:
                 complain(f"listening on {self._path}")
-            while program.poll() is None if program else not self._signals:
+            while not self._stopping and (program is None or program.poll() is None):
                 await trio.sleep(POLL_INTERVAL)
-            with trio.move_on_after(LAST_FRAMES if program else 0):
+            with trio.move_on_after(0 if self._stopping else LAST_FRAMES):
                 while set(simulation.bus.names) - {*simulation.targets, *simulation.initiators}:
                     await trio.sleep(POLL_INTERVAL)
             nursery.cancel_scope.cancel()
-        code = program and program.poll()
+        code = None if self._stopping or program is None else program.poll()
         if code and code < 0:
             complain(f"the program was killed by {signal_name(-code)}")
             return _exit_status(None, -code)
         return code or 0
 
     def finish(self) -> bool:
-        """Say what is left to say. True if there was no error finding."""
-        if self._program is not None and not self._events_done:
+        """Say what is left to say, and raise what the scenario raised. True if all went well."""
+        passed = self._check is None or self._check.finish()
+        if self._events is not None and self._events.done:
+            self._events.result()
+        elif self._program is not None and self._args.events:
             complain(f"{self._scenario.name}: the program ended before the last of these steps")
-        return self._check is None or self._check.finish()
+            return passed and not self._args.no_disk
+        return passed
 
-    def _add_nodes(self) -> Runner:
-        simulation, image = self._simulation, self._args.image
-        runner = Runner(simulation, self._scenario, settings=self._settings, image=image)
+    def _add_nodes(self) -> None:
+        """Plug in the scenario's nodes, and start its steps."""
+        args, simulation = self._args, self._simulation
+        runner = Runner(
+            simulation,
+            self._scenario,
+            settings=self._settings,
+            image=args.image,
+            default_target=not args.no_disk,
+        )
         for target in simulation.targets.values():
             target.on_host_error = complain
-        return runner
 
-    async def _run_events(self, runner: Runner) -> None:
-        await runner.run()
-        self._events_done = True
+        async def run_events() -> None:
+            if args.no_disk:
+                await _first_client(simulation)
+            await runner.run()
+
+        def ended() -> None:
+            if events.error or (args.no_disk and args.events):
+                self._stop()
+
+        self._events = events = simulation.timeline.spawn(run_events())
+        events.then(ended)
 
     def _start_program(self) -> Program | None:
-        if (command := self._args.program) and self._signals:
+        if (command := self._args.program) and self._stopping:
             raise KeyboardInterrupt
         if command:
             sys.stdout.flush()
@@ -193,8 +227,28 @@ class _Session:
         self._signals += 1
         if self._program is not None:
             self._program.send_signal(number if self._signals == 1 else signal.SIGKILL)
-        elif self._server is not None:
+        else:
+            self._stop()
+
+    def _stop(self) -> None:
+        self._stopping = True
+        if self._server is not None:
             self._server.stop()
+
+
+async def _first_client(simulation: Simulation) -> None:
+    joined: Future[None] = Future(simulation.timeline)
+    unsubscribe = simulation.subscribe(
+        lambda event: joined.resolve(None) if isinstance(event, Plug) else None
+    )
+    try:
+        await joined
+    finally:
+        unsubscribe()
+
+
+def _findings_so_far(check: LiveCheck) -> list[dict[str, Any]]:
+    return [finding_json(finding) for finding in check.findings]
 
 
 def _time_limit(text: str | None) -> float | None:
