@@ -27,7 +27,7 @@ async def test_linux_with_three_luns_and_a_second_target(tmp_path):
     users = {}
     for event in decode(events):
         if event.kind == "command_orb":
-            users.setdefault(event.address, set()).add(event.login)
+            users.setdefault(event.address, set()).add((event.actor, event.login.lun))
     assert len(set().union(*users.values())) == 4
     assert max(map(len, users.values())) > 1, "no two logins used the same ORB address"
     assert check(events) == []
