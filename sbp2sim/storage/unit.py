@@ -63,7 +63,7 @@ class StorageUnit(LogicalUnit):
         self.saved = SavedState() if saved is None else saved
         self.block_size = settings.block_size
         self.profile = self.profile_for(settings)
-        # The parts that the handlers of commands work with.
+        #: With the five parts that follow, this is what the handlers of commands work with.
         self.context = UnitContext(settings, self.profile, self.saved)
         self.loader = MediumLoader(
             self.context, open_medium(None, settings) if medium is None else medium
@@ -72,6 +72,7 @@ class StorageUnit(LogicalUnit):
         self.microcode = Microcode(self.context)
         self.mode = ModeParameters(self.context, self.loader)
         self.formatter = Formatter(self.loader, self.reservations, self.microcode)
+        #: The sense that `trip_smart` has set.
         self.predicted_failure: Sense | None = None
         self._busy = OneShotTimer(self.context, self._end_busy)
         self._running = False
