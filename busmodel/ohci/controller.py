@@ -30,7 +30,7 @@ from busmodel.codes import (
 )
 from busmodel.csr import cycle_time
 from busmodel.events import BusReset
-from busmodel.link import Acked, Link
+from busmodel.link import Acked, Link, PlainMemory
 from busmodel.node import OUTBOX_LIMIT
 from busmodel.ohci import formats
 from busmodel.ohci.contexts import Chip, DmaContext, ReceiveContext, TransmitContext
@@ -343,12 +343,37 @@ class Controller(Link):
     # Receiving
 
     def receive(self, packet: Packet) -> Ack:
-        # The packets of a transfer are alike, and until a register changes so is their way.
+        # The packets of a transfer are alike, and until a register changes so is their route.
         if self._posted_route and packet.tcode in WRITES:
             source, length, bound = self._posted_route
             if packet.source == source and packet.length <= length and packet.offset < bound:
                 return self._serve_physical(packet, _COMPLETE)
         return self._route(packet)
+
+    def plain_memory(
+        self, source: int, offset: int, length: int, payload: int, write: bool
+    ) -> PlainMemory | None:
+        values = self._values
+        is_plain = (
+            values[Reg.NODE_ID] & NodeId.VALID
+            and (not write or values[Reg.HC_CONTROL] & HcControl.POSTED_WRITE_ENABLE)
+            and payload <= self._max_rec()
+            and offset + length <= self._physical_bound()
+            and self._accepts(source)
+            and self._passes(Reg.PHYSICAL_FILTER_HI, source)
+            and self.memory.covers(offset, length)
+        )
+        return self.memory if is_plain else None
+
+    def _max_rec(self) -> int:
+        return 2 << (self._values[Reg.BUS_OPTIONS] >> 12 & 0xF)
+
+    def _physical_bound(self) -> int:
+        return min(self._values[Reg.PHYSICAL_UPPER_BOUND] << 16, _POSTED_LIMIT)
+
+    def _accepts(self, source: int) -> int:
+        all_buses = self._values[Reg.REQUEST_FILTER_HI] & ALL_BUSES
+        return all_buses or self._passes(Reg.REQUEST_FILTER_HI, source)
 
     def _route(self, packet: Packet) -> Ack:
         values, offset, tcode = self._values, packet.offset, packet.tcode
@@ -361,34 +386,30 @@ class Controller(Link):
             return Ack.MISSING
         if len(self.outbox) >= OUTBOX_LIMIT:
             return Ack.BUSY_X
-        if packet.length > min(
-            2 << (values[Reg.BUS_OPTIONS] >> 12 & 0xF), MAX_PAYLOAD[packet.speed]
-        ):
+        if packet.length > min(self._max_rec(), MAX_PAYLOAD[packet.speed]):
             return Ack.TYPE_ERROR
         if CONFIG_ROM <= offset < CONFIG_ROM + CONFIG_ROM_SIZE:
             return self._serve_rom(packet)
-        if not (
-            values[Reg.REQUEST_FILTER_HI] & ALL_BUSES or self._passes(Reg.REQUEST_FILTER_HI, packet)
-        ):
+        if not self._accepts(packet.source):
             return Ack.MISSING
         if offset in _RESOURCES:
             return self._serve_resource(packet)
         postable = offset < _POSTED_LIMIT and values[Reg.HC_CONTROL] & HcControl.POSTED_WRITE_ENABLE
         ack = Ack.COMPLETE if to_all or (is_write and postable) else Ack.PENDING
-        bound = min(values[Reg.PHYSICAL_UPPER_BOUND] << 16, _POSTED_LIMIT)
+        bound = self._physical_bound()
         if (
             offset < bound
             and tcode is not TCode.LOCK_REQUEST
-            and self._passes(Reg.PHYSICAL_FILTER_HI, packet)
+            and self._passes(Reg.PHYSICAL_FILTER_HI, packet.source)
         ):
             if is_write and postable:
                 self._posted_route = packet.source, packet.length, bound
             return self._serve_physical(packet, ack)
         return self._queue(self._ar_request, packet, ack)
 
-    def _passes(self, filter_hi: int, packet: Packet) -> int:
+    def _passes(self, filter_hi: int, source: int) -> int:
         nodes = self._values[filter_hi] << 32 | self._values[filter_hi + 8]
-        return nodes >> packet.source - LOCAL_BUS & 1
+        return nodes >> source - LOCAL_BUS & 1
 
     def _queue(self, context: ReceiveContext, packet: Packet, ack: Ack) -> Ack:
         stored = context.store(formats.received(packet, ack, self.timeline.now))

@@ -25,6 +25,11 @@ class HostMemory:
         """Forget every buffer that overlaps this range; by default, all."""
         self._ranges = [r for r in self._ranges if r[1] <= address or r[0] >= address + size]
 
+    def covers(self, address: int, length: int) -> bool:
+        """Whether an access to this range would succeed, and lies within one buffer."""
+        ranges = self._ranges if self.enabled else ()
+        return any(start <= address <= end - length for start, end, _ in ranges)
+
     def read(self, address: int, length: int) -> bytes:
         return b"".join(self._views(address, length))
 

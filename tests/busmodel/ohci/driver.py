@@ -36,7 +36,9 @@ class Driver:
         self.bus.plug(chip)
         self.bring_up(buffer_size, buffers)
         self.packets = []
-        self.bus.subscribe(lambda event: event.kind == "packet" and self.packets.append(event))
+        self.stop_listening = self.bus.subscribe(
+            lambda event: event.kind == "packet" and self.packets.append(event)
+        )
 
     def bring_up(self, buffer_size=1024, buffers=4):
         self.chip.config.write(4, 2, 6)

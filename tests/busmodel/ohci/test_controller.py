@@ -1,10 +1,13 @@
 """The controller's registers, resets and packets, against literal values."""
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
-from busmodel import CONFIG_ROM, CSR_BASE, Ack, Failure, Lock, Node, Speed
+from busmodel import CONFIG_ROM, CSR_BASE, Ack, Failure, Lock, Node, Speed, TransactionError
 from busmodel.ohci import HostMemory
 from busmodel.ohci.dma import DmaError
+from busmodel.transfer import Transfer
 from tests.busmodel.ohci.driver import (
     ACTIVE,
     AR_REQUEST,
@@ -152,6 +155,38 @@ def test_one_physical_write_does_not_vouch_for_the_next(host, change):
     host.ask(host.peer.write(HOST, address, b"next" * (5 if change == "length" else 1)))
     assert host.ram[DATA : DATA + 5] == b"first"
     assert (b"next" in host.received(AR_REQUEST)) == (change != "length")
+
+
+@given(
+    register=st.sampled_from([None, (0x11C, 1), (0x120, 0), (0x054, 1 << 18), (0x020, 0x3002)]),
+    segments=st.lists(st.tuples(st.integers(0xC000, RAM), st.integers(1, 3000)), max_size=3),
+    write=st.booleans(),
+)
+def test_a_transfer_has_the_same_outcome_without_its_packets(register, segments, write):
+    def outcome(listen):
+        host = Driver()
+        if not listen:
+            host.stop_listening()
+        host.put(0xC000, bytes(range(256)) * 64)
+        host.write(0x118, 1)
+        if register:
+            host.write(*register)
+        transfer = Transfer(host.peer, HOST, 2, 512)
+        data = bytes(n % 251 for n in range(sum(length for _, length in segments)))
+        try:
+            moving = transfer.write(segments, data) if write else transfer.read(segments)
+            result = host.bus.timeline.complete(moving)
+        except TransactionError as error:
+            result = error.failure
+        return result, host.ram, host.bus.timeline.now, host.bus.packets, host.read(0x080)
+
+    assert outcome(listen=True) == outcome(listen=False)
+
+
+def test_physical_memory_is_offered_only_to_the_nodes_of_the_filter(host):
+    assert host.chip.plain_memory(PEER, DATA, 4096, 2048, True) is None
+    host.write(0x118, 1)
+    assert host.chip.plain_memory(PEER, DATA, 4096, 2048, True) is host.chip.memory
 
 
 def test_physical_dma_outside_the_ram_fails_and_stores_nothing(host):
