@@ -5,46 +5,43 @@ import math
 import sys
 from dataclasses import replace
 from pathlib import Path
-from typing import TypeVar
 
 import trio
 from rich.text import Text
 
 from configrom.text import decode_text
 from sbp2sim.attach.qemu import Guest, GuestError
-from sbp2sim.attach.qemu.boot import DEFAULT_MEMORY, MEMORY, GuestOptions
+from sbp2sim.attach.qemu.boot import GuestOptions
 from sbp2sim.attach.qemu.guest import DEFAULT_TIMEOUT, open_ports, run_beside
 from sbp2sim.attach.qemu.kernel_log import KernelLog
-from sbp2sim.attach.qemu.machine import ADAPTERS, Qemu
+from sbp2sim.attach.qemu.machine import Qemu
 from sbp2sim.attach.qemu.snapshot import Snapshot
 from sbp2sim.attach.qemu.terminal import restoring_terminal, run_shell
 from sbp2sim.attach.qemu.wall_clock import WallClockPorts, background, open_machine
 from sbp2sim.cli import complain, flags
 from sbp2sim.cli.check import LiveCheck, add_check_flag
+from sbp2sim.cli.guest import (
+    MAX_RECONNECT,
+    add_guest_flags,
+    flag_value,
+    guest_driver,
+    guest_files,
+    guest_options,
+    report_step,
+)
 from sbp2sim.cli.signals import ending_signals
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, Scenario, load_scenario, parse_scenario
 from sbp2sim.simulation import Simulation, open_simulation
-from sbp2sim.testing.driver import Driver
-from sbp2sim.testing.guest import GuestDriver
 from sbp2sim.text import printable
-from sbp2sim.values import DURATION, ValueType
+from sbp2sim.values import DURATION
 from sbp2sim.view.console import open_console
 
-T = TypeVar("T")
-
-#: When Linux has lost a disk without logging out, it tries to log in for less than the 4 s for
-#: which it asked the target to keep the old login. So keep that no longer than SBP-2's default.
-MAX_RECONNECT = 1
+__all__ = ["MAX_RECONNECT", "add_guest_flags", "guest_driver"]
 
 _GREETING = """\
 The disk is /dev/disk0. `sim` resets the bus, pulls the cable or ejects; `dmesg` has the log.
 Leave with `exit`, or with Ctrl-] if the guest is stuck."""
-#: The flags that a command must have to repeat a run.
-_REPEATED = (
-    *("script", "kernel", "modules", "load", "add", "ignore_report"),
-    *("append", "memory", "qemu", "adapter"),
-)
 _LINUX_ONLY = (
     *("script", "kernel", "modules", "load", "add", "append", "console", "no_wait"),
     *("virtual_time", "ignore_report", "gdb", "linux_target"),
@@ -81,73 +78,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flags.add_target_flags(parser)
 
 
-def add_guest_flags(
-    parser: argparse.ArgumentParser,
-    run_help: str = "the guest's shell command, in place of the copy; it must exit with 0",
-) -> None:
-    """Add the flags that say what the guest is and does."""
-    add = parser.add_argument_group("the guest").add_argument
-    add("--run", dest="script", metavar="COMMAND", help=run_help)
-    add("--kernel", metavar="FILE", help="a bzImage or vmlinux to boot")
-    for flag, metavar, meaning in (
-        ("--modules", "PATH", "a .ko file or a folder of them, used before the kernel's own"),
-        ("--load", "MODULE", "one more module to load at boot"),
-        ("--add", "FILE", "a file, folder or program (with its libraries) to put in /root"),
-        ("--ignore-report", "REGEX", "let a WARN or other kernel report that matches this pass"),
-    ):
-        add(flag, metavar=metavar, action="append", default=[], help=f"{meaning}; repeatable")
-    add("--append", metavar="TEXT", default="", help="more for the kernel's command line")
-    add("--console", action="store_true", help="copy the kernel's log to standard error")
-    add("--gdb", metavar="FILE", help="write a gdb script to FILE, and wait for gdb -x FILE")
-    add("--memory", metavar="MIB", help=f"RAM in MiB ({DEFAULT_MEMORY})")
-    add("--qemu", metavar="PROGRAM", help="the QEMU to run (qemu-system-x86_64)")
-    add("--adapter", choices=ADAPTERS, help="how QEMU reaches the controller (the best it has)")
-
-
-def guest_driver(args: argparse.Namespace) -> Driver:
-    """The driver under test that the flags of `add_guest_flags` describe."""
-    flags.protect_inputs(args.gdb, _guest_files(args))
-    with _Progress(quiet=True) as progress:
-        driver = GuestDriver(
-            _guest_options(args),
-            command=args.script,
-            ignore_reports=args.ignore_report,
-            console=sys.stderr.buffer if args.console else None,
-            gdb_script=args.gdb and Path(args.gdb),
-            progress=progress.step,
-        )
-    words = ["--vm"]
-    for name in _REPEATED:
-        given = getattr(args, name)
-        flag = "--run" if name == "script" else f"--{name.replace('_', '-')}"
-        for value in given if isinstance(given, list) else filter(None, [given]):
-            words += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
-    driver.arguments, driver.foreground = words, bool(args.gdb)
-    return driver
-
-
-def _guest_files(args: argparse.Namespace) -> list[str]:
-    return [*filter(None, [args.kernel]), *args.modules, *args.add]
-
-
-def _guest_options(args: argparse.Namespace) -> GuestOptions:
-    return GuestOptions(
-        kernel=args.kernel,
-        modules=args.modules,
-        load=args.load,
-        add=args.add,
-        append=args.append,
-        memory=_value("--memory", MEMORY, args.memory, DEFAULT_MEMORY),
-        qemu=args.qemu,
-        adapter=args.adapter,
-    )
-
-
 def run(args: argparse.Namespace) -> int:
     settings = flags.target_settings(args)
-    args.timeout = _value("--timeout", DURATION, args.timeout, DEFAULT_TIMEOUT) or math.inf
+    args.timeout = flag_value("--timeout", DURATION, args.timeout, DEFAULT_TIMEOUT) or math.inf
     qemu_args = [*args.qemu_args, *args.program]
-    options = replace(_guest_options(args), qemu_args=qemu_args, linux_target=args.linux_target)
+    options = replace(guest_options(args), qemu_args=qemu_args, linux_target=args.linux_target)
     if args.console and not args.virtual_time:  # a snapshot always has the whole boot log
         options = replace(options, append=f"loglevel=7 {options.append}")
     log = KernelLog(sys.stderr.buffer if args.console else None, args.ignore_report)
@@ -165,7 +100,7 @@ def run(args: argparse.Namespace) -> int:
         "max_reconnect" in step.values.get("settings", ()) for step in scenario.declarations
     ):
         settings.setdefault("max_reconnect", MAX_RECONNECT)
-    inputs = [*filter(None, [args.events]), *scenario.files, *_guest_files(args)]
+    inputs = [*filter(None, [args.events]), *scenario.files, *guest_files(args)]
     for output in args.trace, args.gdb:
         flags.protect_inputs(output, [*inputs, *flags.image_files(args), *qemu_args])
     for image in flags.image_files(args):
@@ -180,13 +115,6 @@ def run(args: argparse.Namespace) -> int:
         if args.virtual_time:
             source = Snapshot(options, args.timeout, progress.step)
         return trio.run(_Run(args, source, log, progress).main, scenario, settings)
-
-
-def _value(flag: str, kind: ValueType[T], text: str | None, default: T) -> T:
-    try:
-        return default if text is None else kind.convert(text)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
 
 
 class _Run:
@@ -307,8 +235,8 @@ class _Progress:
         if self._spinner:
             self._spinner.update(Text(printable(text)))
             self._spinner.start()
-        elif not text.startswith(("booting", "waiting for Linux")):
-            complain(text)
+        else:
+            report_step(text)
 
     def end(self) -> None:
         if self._spinner:

@@ -16,6 +16,7 @@ from tests.busmodel.ohci.driver import (
     AT_RESPONSE,
     DATA,
     HOST,
+    PEER,
     PROGRAM,
     RAM,
     RINGS,
