@@ -228,8 +228,8 @@ class TargetSettings(TransportSettings):
         own_units: tuple[tuple[int, UnitSettings], ...] = (),
         **settings: Any,
     ) -> None:
-        base = unit or UnitSettings()
-        shared = _difference(base, UnitSettings())
+        base = unit or _DEFAULT_UNIT
+        shared = _difference(unit, _DEFAULT_UNIT) if unit else {}
         own = {index: _difference(each, base) for index, each in own_units}
         transport: dict[str, Any] = {}
         for name, value in flatten(settings).items():
@@ -283,6 +283,7 @@ def _lun(index: int, shared: Mapping[str, object], own: Mapping[str, object]) ->
         raise InputError(f"lun {index}: {error}") from None
 
 
+_DEFAULT_UNIT = UnitSettings()
 _UNIT_NAMES = frozenset(field.name for field in UnitSettings.declared())
 for _name in _UNIT_NAMES:
     setattr(TargetSettings, _name, property(attrgetter(f"unit.{_name}")))

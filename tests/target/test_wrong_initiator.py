@@ -121,7 +121,7 @@ def test_a_flood_of_requests_gets_busy_acks_instead_of_filling_memory(bench):
     packet = host.node.read_quadlet(0xFFC0, 0).request
     acks = {bench.target.node.receive(packet).name for _ in range(1000)}
     assert acks == {"PENDING", "BUSY_X"}
-    assert len(bench.target.node._outbox) <= 256
+    assert len(bench.target.node.outbox) <= 256
 
 
 def test_an_initiator_that_never_answers_holds_up_nobody_else(make_bench):
