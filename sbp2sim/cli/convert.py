@@ -1,4 +1,4 @@
-"""Convert a trace or capture to an sbp2sim trace, or to a nosy-dump log."""
+"""Convert a trace or capture to an sbp2sim trace, a nosy-dump log, or pcapng for Wireshark."""
 
 import argparse
 import gzip
@@ -14,13 +14,14 @@ from sbp2sim.cli.flags import protect_inputs
 from sbp2sim.cli.reading import read_with_progress, replacing
 from sbp2sim.errors import InputError
 from sbp2sim.trace import TraceWriter
-from sbp2sim.trace.captures import nosy
+from sbp2sim.trace.captures import nosy, pcapng
 from sbp2sim.trace.captures.events import HIDDEN, Capture
 from sbp2sim.trace.captures.export import NosyWriter
-from sbp2sim.trace.format.file import holds_trace
-from sbp2sim.trace.streams import HEAD, open_binary
+from sbp2sim.trace.format.file import holds_trace, start_of
 
-_NOSY_SUFFIXES = (".nosy", ".bin")
+#: The formats other than a trace, by the ending of a file's name. Wireshark goes by content.
+_SUFFIXES = {".nosy": "nosy", ".bin": "nosy", ".pcapng": "pcapng", ".pcap": "pcapng"}
+_FORMATS = {"trace": "a trace", "nosy": "a nosy-dump log", "pcapng": "a pcapng file from sbp2sim"}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -30,23 +31,23 @@ def configure(parser: argparse.ArgumentParser) -> None:
     )
     parser.add_argument(
         "--to",
-        choices=("trace", "nosy"),
-        help="the format of OUT (default: nosy if its name ends in .nosy or .bin, else trace)",
+        choices=_FORMATS,
+        help="the format of OUT (default: by its ending, .pcapng, .nosy or .bin; else trace)",
     )
 
 
 def run(args: argparse.Namespace) -> int:
     output: str = args.output
-    named_nosy = output.lower().removesuffix(".gz").endswith(_NOSY_SUFFIXES)
-    as_nosy = args.to == "nosy" if args.to else named_nosy
-    _check_output(args.input, output, as_nosy)
+    suffix = os.path.splitext(output.lower().removesuffix(".gz"))[1]
+    form: str = args.to or _SUFFIXES.get(suffix, "trace")
+    _check_output(args.input, output, form)
     notes: list[str] = []
-    events = read_with_progress(args.input, "convert")
+    events = _noting(read_with_progress(args.input, "convert"), notes)
     with replacing(output) as path:
-        if as_nosy:
-            notes += _write_nosy(_noting(events, notes), path)
+        if form == "trace":
+            _write_trace(events, path)
         else:
-            _write_trace(_noting(events, notes), path)
+            notes += _write_binary(events, path, form)
     for note in notes:
         complain(note)
     return 0
@@ -68,21 +69,27 @@ def _write_trace(events: Iterable[Event], path: str) -> None:
         writer.begin()
 
 
-def _write_nosy(events: Iterable[Event], path: str) -> list[str]:
+def _write_binary(events: Iterable[Event], path: str, form: str) -> list[str]:
+    """Write a nosy-dump log or a pcapng file, and return a note on each thing that is lost."""
     with ExitStack() as files:
         stream: Any = sys.stdout.buffer if path == "-" else files.enter_context(open(path, "wb"))
         if path.lower().endswith(".gz"):
             stream = files.enter_context(gzip.GzipFile("", "wb", 1, stream, mtime=0))
+        if form == "pcapng":
+            from sbp2sim.wireshark.export import write_pcapng
+
+            write_pcapng(events, stream.write)
+            return []
         writer = NosyWriter(stream.write)
         for event in events:
             writer.write(event)
     return [f"lost: {phrase}: {number}" for phrase, number in writer.lost.items()]
 
 
-def _check_output(source: str, output: str, as_nosy: bool) -> None:
+def _check_output(source: str, output: str, form: str) -> None:
     if output == "-":
-        if as_nosy and sys.stdout.isatty():
-            raise InputError("a nosy-dump log is binary; send it to a file or a pipe")
+        if form != "trace" and sys.stdout.isatty():
+            raise InputError(f"{_FORMATS[form]} is binary; send it to a file or a pipe")
         if source != "-" and _is_file(sys.stdout, source):
             raise InputError(f"standard output is the input {source}")
         return
@@ -93,9 +100,8 @@ def _check_output(source: str, output: str, as_nosy: bool) -> None:
         raise InputError(f"{output}: cannot write there: it is a folder")
     if not os.path.isdir(os.path.dirname(output) or "."):
         raise InputError(f"{output}: cannot write there: its folder does not exist")
-    holds, kind = (_holds_nosy, "a nosy-dump log") if as_nosy else (holds_trace, "a trace")
-    if os.path.isfile(output) and os.path.getsize(output) and not holds(output):
-        raise InputError(f"{output}: this file is not {kind}, so it is not replaced")
+    if os.path.isfile(output) and os.path.getsize(output) and not _holds(output, form):
+        raise InputError(f"{output}: this file is not {_FORMATS[form]}, so it is not replaced")
 
 
 def _is_file(stream: TextIO, path: str) -> bool:
@@ -105,7 +111,8 @@ def _is_file(stream: TextIO, path: str) -> bool:
     return False
 
 
-def _holds_nosy(path: str) -> bool:
-    with suppress(InputError), open_binary(path) as stream:
-        return nosy.byte_order(stream.peek(HEAD)) is not None
-    return False
+def _holds(path: str, form: str) -> bool:
+    if form == "trace":
+        return holds_trace(path)
+    head = start_of(path)
+    return pcapng.holds_our_frames(head) if form == "pcapng" else nosy.byte_order(head) is not None

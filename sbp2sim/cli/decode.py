@@ -51,7 +51,7 @@ def run(args: argparse.Namespace) -> int:
             raise InputError(f"--swap needs whole quadlets, and this hex has {len(data)} bytes")
         data = bytes(data[at ^ 3] for at in range(len(data)))
     result = DISSECTORS[args.kind](data)
-    print(json.dumps(_json(args.kind, result)) if args.json else "\n".join(_lines(result)))
+    print(json.dumps(_json(args.kind, result)) if args.json else as_text(result))
     return 0
 
 
@@ -92,6 +92,10 @@ def _rows(fields: Wire) -> Iterator[tuple[str, str, str]]:
             ("Always", "Shall")
         )
         yield field_name(declared), shown, "If 1: " * conditional + declared.meaning
+
+
+def as_text(result: Dissection) -> str:
+    return "\n".join(_lines(result))
 
 
 def _lines(result: Dissection) -> Iterator[str]:

@@ -11,7 +11,7 @@ from busmodel import Event
 from configrom.archives import list_files
 from configrom.text import decode_text, strip_markup
 from sbp2sim.errors import InputError
-from sbp2sim.trace.captures import nosy
+from sbp2sim.trace.captures import nosy, pcapng
 from sbp2sim.trace.format.file import parse_trace
 from sbp2sim.trace.streams import HEAD, contents, open_raw, source_name, unpacked
 
@@ -73,7 +73,7 @@ def _has_events(data: bytes) -> bool:
 
 def is_text_log(head: bytes) -> bool:
     """Whether a file that starts with these bytes is neither a trace nor a binary capture."""
-    return not (nosy.byte_order(head) or _starts_trace(head))
+    return not (pcapng.is_pcap(head) or nosy.byte_order(head) or _starts_trace(head))
 
 
 def _starts_trace(head: bytes) -> bool:
@@ -83,6 +83,8 @@ def _starts_trace(head: bytes) -> bool:
 def parse_events(stream: io.BufferedReader, name: str, warn: Warn) -> Iterator[Event]:
     """The events of a stream from `streams.unpacked`."""
     head = stream.peek(HEAD)
+    if pcapng.is_pcap(head):
+        return pcapng.read_pcapng(stream, name, warn)
     if order := nosy.byte_order(head):
         return nosy.read_log(stream, order, name, warn)
     if _starts_trace(head):

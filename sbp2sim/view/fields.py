@@ -59,7 +59,8 @@ REGISTER_FORMATS: dict[str | None, type[Wire]] = {
 #: Numbers that stand for something else, beside the fields that declare their codes.
 _READINGS = {
     "max_payload": {n: f"{CommandOrb(max_payload=n).payload_bytes} bytes" for n in range(16)},
-    "page_size": {n: f"{CommandOrb(page_size=n).page_bytes} bytes" for n in range(1, 8)},
+    "page_size": {0: "not stated"}
+    | {n: f"{CommandOrb(page_size=n).page_bytes} bytes" for n in range(1, 8)},
     "reconnect": {n: f"{1 << n} s" for n in range(16)},
     "len": {n: f"{4 * n + 4} bytes" for n in range(8)},
     "extended_tcode": {0: "no lock"},

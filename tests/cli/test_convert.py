@@ -184,7 +184,7 @@ def test_rom_says_why_it_has_none(two_roms, capsys, words, message):
     assert message in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("name", ["out.jsonl", "out.jsonl.gz", "out.nosy"])
+@pytest.mark.parametrize("name", ["out.jsonl", "out.jsonl.gz", "out.nosy", "out.pcapng"])
 def test_a_full_disk_leaves_the_old_file_and_nothing_else(tmp_path, name):
     resource = pytest.importorskip("resource")
     (folder := tmp_path / "full").mkdir()

@@ -1,4 +1,4 @@
-"""Fuzz one reader of traces or captures, with the decoder, the story and the writers behind it.
+"""Fuzz one reader of traces or captures, and the decoder, diagnosis and writers behind it.
 
     pip install atheris
     python -m tests.fuzz.traces FORMAT CORPUS_FOLDER -max_total_time=600
@@ -19,18 +19,20 @@ FIXTURE = Path(__file__).parent.parent / "trace" / "fixtures" / "v1.jsonl"
 def exercise(data):
     from busmodel import Packet
     from sbp2sim.errors import InputError
+    from sbp2sim.explain.diagnosis import Diagnosis
+    from sbp2sim.explain.result import Explanation
     from sbp2sim.trace import decode, to_json
     from sbp2sim.trace.captures import PartialPacket
     from sbp2sim.trace.captures.export import NosyWriter
     from sbp2sim.trace.captures.roms import find_roms
     from sbp2sim.trace.format import jsonl
-    from sbp2sim.trace.reader import parse_events
-    from sbp2sim.trace.streams import unpacked
+    from sbp2sim.trace.reader import events_in
     from sbp2sim.view.describe import describe
+    from sbp2sim.wireshark.export import write_pcapng
 
     events = []
     with contextlib.suppress(InputError):
-        for event in parse_events(unpacked(io.BytesIO(data)), "file", lambda message: None):
+        for event in events_in(io.BytesIO(data), "file", lambda message: None):
             events.append(event)
     nosy = NosyWriter(len)
     for event in events:
@@ -46,19 +48,36 @@ def exercise(data):
         describe(event)
         json.dumps(to_json(event), allow_nan=False)
     find_roms(events)
+    diagnosis = Diagnosis()
+    for event in events:
+        diagnosis.feed(event)
+    diagnosis.finish(Explanation("file"))
+    with contextlib.suppress(InputError):
+        write_pcapng(events, len)
 
 
 def seeds():
     from sbp2sim.trace import read_trace
     from sbp2sim.trace.captures.export import NosyWriter
-    from tests.trace.captures.texts import TEXTS
+    from sbp2sim.wireshark.export import write_pcapng
+    from tests.trace.captures import test_pasted as pasted
+    from tests.trace.captures.texts import NOSY, OHCI, TEXTS
+    from tests.trace.wire import parse
 
     log = io.BytesIO()
     writer = NosyWriter(log.write)
     for event in read_trace(FIXTURE):
         writer.write(event)
-    texts = {name: text.encode() for name, text in TEXTS.items()}
-    return {"trace": FIXTURE.read_bytes(), "nosy-log": log.getvalue(), **texts}
+    write_pcapng(parse(NOSY), (pcapng := io.BytesIO()).write)
+    mail = pasted.multipart("mixed", pasted.PASTES["flowed"](OHCI), pasted.attachment(b"x"))
+    texts = TEXTS | {"mail": mail, "wrapped": pasted.PASTES["pre"](pasted.wrapped(OHCI, 60))}
+    return {
+        "trace": FIXTURE.read_bytes(),
+        "nosy-log": log.getvalue(),
+        "pcapng": pcapng.getvalue(),
+        **{name: pasted.PACKINGS[name](OHCI.encode()) for name in ("xz", "bzip2", "zip", "tar")},
+        **{name: text.encode() for name, text in texts.items()},
+    }
 
 
 def main():

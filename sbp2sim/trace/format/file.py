@@ -8,7 +8,7 @@ import sys
 import warnings
 import zlib
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO, Self, cast
 
 from busmodel import BusReset, Event, Packet, Plug
@@ -26,7 +26,7 @@ from sbp2sim.trace.format.jsonl import (
     partial_line,
     to_record,
 )
-from sbp2sim.trace.streams import MAX_IDLE_LINES, is_cut, source_name
+from sbp2sim.trace.streams import HEAD, MAX_IDLE_LINES, is_cut, source_name
 from sbp2sim.trace.streams import open_binary as open_binary
 
 FORMAT = "sbp2sim-trace"
@@ -169,16 +169,22 @@ def _claim(stream: BinaryIO | io.BufferedIOBase, path: str) -> None:
     stream.truncate(0)
 
 
+def start_of(path: str) -> bytes:
+    """The first bytes of a file that is about to be replaced, unpacked only if it is gzipped.
+
+    An archive or mail may hold more than it seems to, and so must never pass for its content.
+    """
+    with open(path, "rb") as file:
+        start = file.read(HEAD)
+        file.seek(0)
+        with suppress(EOFError, zlib.error, gzip.BadGzipFile):
+            return gzip.GzipFile(fileobj=file).read1(HEAD)
+    return start
+
+
 def holds_trace(path: str) -> bool:
     """Whether a file is a trace or is empty, and so may be replaced by a new trace."""
-    try:
-        with open(path, "rb") as file:
-            # An archive or mail around a trace may hold more than the trace.
-            gzipped = file.read(2) == b"\x1f\x8b"
-            file.seek(0)
-            start = decode_text((gzip.GzipFile(fileobj=file) if gzipped else file).read(256))
-    except (EOFError, zlib.error, gzip.BadGzipFile):
-        return False
+    start = decode_text(start_of(path))
     return not start or (FORMAT in start and start.lstrip().startswith("{"))
 
 

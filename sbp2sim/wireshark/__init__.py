@@ -1,0 +1,1 @@
+"""pcapng files for Wireshark, and the dissector that shows them. See docs/wireshark.md."""
