@@ -118,8 +118,8 @@ def _of_packet(
     for name in sorted(unknown(packet) - {"time", "data"}):
         yield "unknown", f"ieee1394.{name}" + "_id" * (name in ("source", "destination"))
     at = 0
-    for part in [PacketInfo, *[type(fields) for fields in packet.header()]]:
-        yield "format", format_name(part), at, part.SIZE
+    for part in [PacketInfo(), *packet.header()]:
+        yield "format", format_name(type(part)), at, part.SIZE
         at += part.SIZE
     if packet.data:
         yield "bytes", "ieee1394.data", at, size - at

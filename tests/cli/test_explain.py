@@ -2,7 +2,7 @@ import pytest
 
 from tests.commandline import cli
 from tests.explain.linux_faults import LOGS
-from tests.trace.captures.test_pasted import attachment, multipart
+from tests.trace.captures.pastes import attachment, multipart
 from tests.trace.captures.texts import OHCI
 
 LOG = LOGS / "status-lost.txt"

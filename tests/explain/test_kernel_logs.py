@@ -13,7 +13,7 @@ from sbp2sim.explain import messages
 from sbp2sim.explain.files import explain
 from sbp2sim.scenario import parse_scenario
 from tests.explain.linux_faults import CASES, LOGS, names_the_fault
-from tests.trace.captures.test_pasted import PACKINGS, PASTES, wrapped
+from tests.trace.captures.pastes import PACKINGS, PASTES, wrapped
 
 NEW, OLD, SD = "firewire_sbp2 fw1.0: ", "ieee1394: sbp2: ", "sd 6:0:0:0: [sdb] "
 CORE, OHCI, BSD = "firewire_core 0000:02:00.0: ", "firewire_ohci: ", "sbp0: sbp_recv1:sbp0:0:0 "

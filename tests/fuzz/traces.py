@@ -60,7 +60,7 @@ def seeds():
     from sbp2sim.trace import read_trace
     from sbp2sim.trace.captures.export import NosyWriter
     from sbp2sim.wireshark.export import write_pcapng
-    from tests.trace.captures import test_pasted as pasted
+    from tests.trace.captures import pastes
     from tests.trace.captures.texts import NOSY, OHCI, TEXTS
     from tests.trace.wire import parse
 
@@ -69,13 +69,13 @@ def seeds():
     for event in read_trace(FIXTURE):
         writer.write(event)
     write_pcapng(parse(NOSY), (pcapng := io.BytesIO()).write)
-    mail = pasted.multipart("mixed", pasted.PASTES["flowed"](OHCI), pasted.attachment(b"x"))
-    texts = TEXTS | {"mail": mail, "wrapped": pasted.PASTES["pre"](pasted.wrapped(OHCI, 60))}
+    mail = pastes.multipart("mixed", pastes.PASTES["flowed"](OHCI), pastes.attachment(b"x"))
+    texts = TEXTS | {"mail": mail, "wrapped": pastes.PASTES["pre"](pastes.wrapped(OHCI, 60))}
     return {
         "trace": FIXTURE.read_bytes(),
         "nosy-log": log.getvalue(),
         "pcapng": pcapng.getvalue(),
-        **{name: pasted.PACKINGS[name](OHCI.encode()) for name in ("xz", "bzip2", "zip", "tar")},
+        **{name: pastes.PACKINGS[name](OHCI.encode()) for name in ("xz", "bzip2", "zip", "tar")},
         **{name: text.encode() for name, text in texts.items()},
     }
 
