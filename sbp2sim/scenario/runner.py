@@ -22,10 +22,10 @@ Report = Callable[[dict[str, Any]], object]
 class ExpectationFailed(Sbp2SimError):
     """A step did not end as the scenario says. The command line exits with status 1."""
 
-    def __init__(self, file: str, step: Step, unmet: UnmetExpectation) -> None:
-        super().__init__(f"{file}:{step.line}: {step.text}\n  {unmet}")
+    def __init__(self, file: str, step: Step, miss: UnmetExpectation) -> None:
+        super().__init__(f"{file}:{step.line}: {step.text}\n  {miss}")
         self.file, self.line = file, step.line
-        self.field, self.expected, self.actual = unmet.field, unmet.expected, unmet.actual
+        self.field, self.expected, self.actual = miss.field, miss.expected, miss.actual
 
 
 class Runner:
