@@ -42,7 +42,6 @@ class Link(ABC):
         self.force_root = False
         #: The packets that wait for the bus, which takes them from the left.
         self.outbox: deque[tuple[Packet, Acked]] = deque()
-        self._outbox = self.outbox
         #: The fairness interval in which the bus last let this node send.
         self.won_interval = -1
 
