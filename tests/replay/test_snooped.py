@@ -116,3 +116,12 @@ def test_a_capture_without_the_login_is_refused(tmp_path):
 def test_real_captures_that_lack_too_much(samples, name, cause):
     with pytest.raises(InputError, match=cause):
         replay_trace(samples / "captures" / name)
+
+
+@pytest.mark.parametrize(("profile", "size"), [("sbc", 512), ("cdrom", 2048)])
+def test_the_command_set_comes_from_the_rom_and_the_medium_from_its_reads(tmp_path, profile, size):
+    image = tmp_path / "medium.img"
+    image.write_bytes(random.Random(1).randbytes(8 * size))
+    steps = "login\nready\ncdb 25 00 00000000 00 0000 00 in=8\n"
+    steps += f"cdb a8 00 00000003 00000002 00 00 in={2 * size}"  # READ(12)
+    assert_equal(snooped(record(tmp_path, steps, image=image, profile=profile)))
