@@ -1,3 +1,0 @@
-from sbp2sim.rbc.standard import RBC
-
-FINAL = RBC.commands
