@@ -53,7 +53,7 @@ COMMAND_TIMEOUT = Symptom(
             " enough.",
             "fault busy kind=status times=16",
         ),
-        Cause("The disk was spinning up, or retrying a bad block.", "spin-up=40s"),
+        Cause("The disk was spinning up, or retrying a bad block.", "fault hang time=40s"),
         Cause("The last block that the device claims does not exist.", "quirks=capacity-plus-one"),
         Cause("The bridge stops answering after its motor is stopped.", "quirks=stop-hangs"),
     ),
@@ -108,7 +108,7 @@ UNKNOWN_STATUS = Symptom(
         Cause(
             "The status came after the host had given the request up.", "fault slow-login time=6s"
         ),
-        Cause("The device sent it twice, having missed the ack.", "fault lose-ack kind=status"),
+        Cause("The device sent it twice, having missed the ack."),
         _LATE_RESPONSE,
     ),
 )

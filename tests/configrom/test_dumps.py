@@ -72,6 +72,7 @@ CHANGES = {
     "no-break spaces": lambda text: text.replace(" ", "\xa0").encode(),
     "mail": lambda text: MAIL.format(textwrap.indent(text, "> >\t")).encode("cp1252"),
     "web page": lambda text: f"<pre>{html.escape(text)}</pre>".replace("33", "3\u200b3").encode(),
+    "trailing spaces": lambda text: text.replace("\n", "  \n").encode(),
     "dmesg": lambda text: textwrap.indent(text, "[   88.040334] ").encode(),
 }
 
