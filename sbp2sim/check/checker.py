@@ -17,6 +17,10 @@ from sbp2sim.trace.captures import Capture, Gap
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.decoder import Decoder
 
+_RESET_START = int(Csr.RESET_START)
+# Looking up an enum's member is slow, and these are needed for every command.
+_REGISTER = Role.REGISTER
+
 
 class Checker:
     """A finder of an initiator's mistakes in one run, trace or capture.
@@ -90,7 +94,7 @@ class RuleRunner:
         context.now = event.time
         if isinstance(event, Packet):
             context.take_packet(event, t := self._decoder.transaction)
-            if t.role is Role.REGISTER:
+            if t.role is _REGISTER:
                 if t.response and not t.failure:
                     self._registers.completed(t)
             elif context.capture and (t.role is Role.OTHER or t.inferred):
@@ -113,13 +117,13 @@ class RuleRunner:
         return self._log.close()
 
     def _access(self, event: decoded.Access) -> None:
-        if event.address == Csr.RESET_START and event.operation == "write":
+        if event.address == _RESET_START and event.operation == "write":
             self._management.command_reset(event.peer, event.actor)
-        elif event.transaction.role is Role.REGISTER:
+        elif event.transaction.role is _REGISTER:
             self._registers.access(event)
 
     def _failed(self, event: decoded.Failed) -> None:
-        if event.role is Role.REGISTER:
+        if event.role is _REGISTER:
             self._registers.failed(event)
         elif event.role is Role.ROM:
             self._management.rom_refused(event)

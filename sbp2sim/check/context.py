@@ -55,10 +55,9 @@ class CheckContext:
     def take_packet(self, packet: Packet, transaction: TrackedTransaction) -> None:
         self.packet, self.transaction = packet, transaction
         self.packets += 1
-        longest = LONGEST_GAP + (packet.length * BYTE_TIME >> packet.speed)
-        if packet.time - self._last_packet > longest:
+        gap, self._last_packet = packet.time - self._last_packet, packet.time
+        if gap > LONGEST_GAP and gap > LONGEST_GAP + (packet.length * BYTE_TIME >> packet.speed):
             self.idle_at = packet.time
-        self._last_packet = packet.time
 
     def take_burst(self, burst: Burst, transaction: TrackedTransaction) -> None:
         self.take_packet(next(burst.expand()), transaction)

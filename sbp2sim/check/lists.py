@@ -71,7 +71,8 @@ class ListRules:
             login.open.put(address, task)
             if earlier or not event.orb.null:
                 self._check_reuse(login, task, earlier, linked)
-        login.wrote |= event.info.name.startswith("WRITE") and hasattr(event.info.fields, "lba")
+        if not login.wrote and event.info.name.startswith("WRITE"):
+            login.wrote = hasattr(event.info.fields, "lba")
         self._follow(login, task, event)
 
     def _check_repeat(
@@ -114,7 +115,8 @@ class ListRules:
         self, login: LoginRecord, task: OrbRecord | None, event: CommandFetched | LinkRead
     ) -> None:
         link = event.link if isinstance(event, LinkRead) else event.orb
-        login.withdraw("next-orb-zero")
+        if login.pending_findings:
+            login.withdraw("next-orb-zero")
         if not (link.null or link.next_orb or login.list_corrupt):
             what = f"next_ORB of ORB {event.address:08x} is zero but not null"
             message = f"{what}, so the target goes on to address 0, where there is no ORB"
@@ -122,7 +124,8 @@ class ListRules:
         login.tail = task if link.null else None
         login.next = None if link.null else link.next_orb & POINTER_MASK
         login.last_activity, login.idle_doorbell_at = self._context.now, None
-        login.shows_life()
+        if login.reset_by or login.death or login.pending_findings:
+            login.shows_life()
 
     def link_read(self, event: LinkRead) -> None:
         context, raw = self._context, self._context.packet.data

@@ -20,6 +20,7 @@ from sbp2sim.trace.decoding.wording import duration
 SHORTEST_TIMEOUT = 2 * SECOND
 MAX_IDS = 256
 _Request = tuple[ManagementFetched, StreamPosition, LoginRecord | None]
+_DEAD = AgentState.DEAD.name
 _EUI64 = (0x0C, 0x10)  # its quadlets in a ROM
 _FUNCTIONS = frozenset(Function)
 _BY_LOGIN_ID = _FUNCTIONS - {Function.LOGIN, Function.QUERY_LOGINS}
@@ -190,9 +191,9 @@ class ManagementRules:
                 self._end(login, "RESET_START")
 
     def agent_changed(self, event: AgentChange) -> None:
-        if AgentState.DEAD.name in (event.old, event.new):
+        if event.old == _DEAD or event.new == _DEAD:
             for login in self._named(event.node, event.login_id):
-                login.is_dead = event.new == AgentState.DEAD.name
+                login.is_dead = event.new == _DEAD
 
     def login_changed(self, event: LoginChange) -> None:
         for login in self._named(event.node, event.login_id):

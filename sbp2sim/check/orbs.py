@@ -4,7 +4,7 @@ from busmodel import Packet, Speed
 from busmodel.codes import BROADCAST, LOCAL_BUS, MAX_PAYLOAD
 from configrom.wire import code_name
 from sbp2sim.check.context import CheckContext
-from sbp2sim.protocol import CommandOrb, Direction, Function, ManagementOrb, RequestFormat
+from sbp2sim.protocol import CommandOrb, Function, ManagementOrb, RequestFormat
 from sbp2sim.protocol.pagetable import page_table_fault
 from sbp2sim.text import count
 from sbp2sim.trace.captures import unknown
@@ -43,7 +43,7 @@ def check_command(context: CheckContext, event: CommandFetched, block_size: int 
         return True
     if raw[OPTIONS] & RESERVED_OPTION:
         _report(context, "reserved-bits-set", event, "sets bit 28 of its fifth quadlet")
-    if info.length > len(event.command_block) and event.actor in context.simulated:
+    if CommandOrb.SIZE + info.length > len(raw) and event.actor in context.simulated:
         fetched = f"the target fetches only {len(event.command_block)}"
         _report(
             context, "cdb-exceeds-orb", event, f"has a CDB of {info.length} bytes, but {fetched}"
@@ -61,9 +61,10 @@ def hides_an_orb(link: bytes) -> bool:
 
 
 def check_link(context: CheckContext, event: CommandFetched | LinkRead, raw: bytes) -> None:
-    top, offset = int.from_bytes(raw[:2]), int.from_bytes(raw[2:8])
-    if top == 0x8000 or not (top or offset & 3):
+    top = raw[0] << 8 | raw[1]
+    if top == 0x8000 or not (top or raw[7] & 3):
         return
+    offset = int.from_bytes(raw[2:8])
     link = f"next_ORB of {_name(event.address)} is {raw[:8].hex(' ', 4)}"
     if hides_an_orb(raw):
         lost = f"node ID {top:04x} sets the null bit, so the target never fetches {offset:08x}"
@@ -134,7 +135,7 @@ def _swapped_options(raw: bytes) -> str:
 
 def _garbled(context: CheckContext, event: CommandFetched, raw: bytes) -> bool:
     """Look for an ORB that is laid out wrongly as a whole."""
-    orb, block = event.orb, event.command_block
+    orb, block = event.orb, raw[CommandOrb.SIZE :]
     if raw[OPTIONS + 3] & 0xF0 == 0x80 and _is_swapped(orb, raw):
         _report(context, "byte-swapped-orb", event, _swapped_options(raw))
     elif not (orb.notify or orb.max_payload) and (name := _cdb_in_options(orb, raw)):
@@ -190,7 +191,7 @@ def _check_transfer(context: CheckContext, event: CommandFetched) -> None:
         what = f"has its page table at {orb.data_offset:08x}, but a page table must lie on"
         _report(context, "misaligned-address", event, f"{what} a multiple of 8 bytes")
     best = context.top_speed(target, holder) if placed else None
-    if orb.spd > Speed.S3200:
+    if orb.spd >= len(MAX_PAYLOAD):
         _report(context, "speed-too-high", event, f"has spd {orb.spd}, which is reserved")
     elif best is not None and orb.spd > best:
         what = f"asks for {code_name(Speed, orb.spd)}, but the path to its buffer carries"
@@ -200,7 +201,7 @@ def _check_transfer(context: CheckContext, event: CommandFetched) -> None:
         what = f"has max_payload {orb.max_payload} ({orb.payload_bytes} bytes), but a packet at"
         limit = f"{code_name(Speed, orb.spd)} carries at most {MAX_PAYLOAD[orb.spd]}"
         _report(context, "payload-too-large", event, f"{what} {limit}")
-    wrong_way = info.direction == ("out" if orb.direction == Direction.IN else "in")
+    wrong_way = info.direction == ("out" if orb.direction else "in")
     if wrong_way and (info.transfer or not _OTHER_TRANSFERS.isdisjoint(event.cdb[:1])):
         does = "write" if info.direction == "in" else "read"
         what = f"has direction {orb.direction}, but {info.name} needs the target to {does}"

@@ -40,6 +40,10 @@ _TAKES: dict[str | None, tuple[str, int, frozenset[int]]] = {
     ),
     RegisterName.UNSOLICITED_STATUS_ENABLE: _TRIGGER,
 }
+# Looking up an enum's member is slow, and these are needed for every command.
+_DOORBELL, _FAST_START = RegisterName.DOORBELL, RegisterName.FAST_START
+_AGENT_RESET = RegisterName.AGENT_RESET
+_COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING
 
 
 @dataclass(slots=True)
@@ -65,7 +69,7 @@ class RegisterRules:
     def access(self, event: Access) -> None:
         if event.operation == "write":
             self._sent(event)
-            if self._context.packet.ack == Ack.COMPLETE:
+            if self._context.packet.ack == _COMPLETE:
                 self.completed(event.transaction)
         elif event.register is RegisterName.AGENT_STATE and len(event.data) == 4:
             login = self._logins.get((event.peer, event.actor, event.address))
@@ -82,7 +86,7 @@ class RegisterRules:
             return
         login.asked_at = None
         login.write_failed = self._context.now - write.at.event.time >= SPLIT_TIMEOUT
-        if t.register is RegisterName.AGENT_RESET and t.login and t.epoch == t.login.starts:
+        if t.register is _AGENT_RESET and t.login and t.epoch == t.login.starts:
             login.reset_by = None if login.id is None else "the AGENT_RESET write"
 
     def failed(self, event: Failed) -> None:
@@ -170,7 +174,7 @@ class RegisterRules:
         self.writes.put(t, write := AgentWrite(context.here(event), login, login.state))
         if login.state in _DISCONNECTED:
             return  # the target's answer will tell
-        if register is RegisterName.AGENT_RESET:
+        if register is _AGENT_RESET:
             login.end_list(final=False)
             login.resetting = True
         elif register is RegisterName.UNSOLICITED_STATUS_ENABLE:
@@ -178,7 +182,7 @@ class RegisterRules:
             login.withdraw("unsolicited-not-enabled-again")
         else:
             self._started(login, t, write)
-        if context.packet.ack == Ack.PENDING and login.asked_at is None:
+        if context.packet.ack == _PENDING and login.asked_at is None:
             login.asked_at = context.now
 
     def _started(self, login: LoginRecord, t: TrackedTransaction, write: AgentWrite) -> None:
@@ -187,8 +191,8 @@ class RegisterRules:
         login.withdraw("append-without-doorbell")
         if login.death and sure:
             self._written_while_dead(login, login.death, str(t.register), at)
-        chained = t.register is RegisterName.FAST_START and t.orb is None
-        if chained or t.register is RegisterName.DOORBELL:
+        chained = t.register is _FAST_START and t.orb is None
+        if chained or t.register is _DOORBELL:
             if login.reset_by and sure:
                 message = f"the agent of {login.name} has been in RESET since {login.reset_by}"
                 login.suspect("doorbell-in-reset", at, f"{message}, so it ignores the doorbell")
@@ -267,6 +271,6 @@ def _may_be_sent_again(start: TrackedTransaction) -> bool:
 def _fits(request: Packet, t: TrackedTransaction) -> bool:
     """Whether a request has the kind and length that its register takes."""
     _, length, tcodes = _TAKES[t.register]
-    if t.register is RegisterName.FAST_START and t.login:
+    if t.register is _FAST_START and t.login:
         return request.length >= length + t.login.orb_size and request.tcode in tcodes
     return request.length == length and request.tcode in tcodes

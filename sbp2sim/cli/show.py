@@ -1,8 +1,10 @@
-"""Tell the story of a trace or capture, or draw it as a sequence diagram."""
+"""Decode a trace or capture into a line for each event, or draw it as a sequence diagram."""
 
 import argparse
+import io
 import json
 import math
+import os
 import sys
 from collections.abc import Iterable
 
@@ -25,13 +27,19 @@ def configure(parser: argparse.ArgumentParser) -> None:
     form.add_argument("--json", action="store_true", help="print a JSON object for each event")
     form.add_argument("--mermaid", action="store_true", help="print a Mermaid sequence diagram")
     form.add_argument("--svg", action="store_true", help="print a sequence diagram as SVG")
-    parser.add_argument("--from", dest="start", metavar="TIME", help="where a diagram starts")
-    parser.add_argument("--to", dest="end", metavar="TIME", help="where it ends, such as 1.2ms")
-    parser.add_argument("-v", "--verbose", action="store_true", help="show packets too")
+    parser.add_argument(
+        "--from", dest="start", metavar="TIME", help="the time at which a diagram starts"
+    )
+    parser.add_argument(
+        "--to", dest="end", metavar="TIME", help="the time at which it ends, as in 1.2ms"
+    )
+    parser.add_argument("-v", "--verbose", action="store_true", help="show each packet too")
 
 
 def run(args: argparse.Namespace) -> int:
     events = read_events(args.trace, lambda message: complain(f"warning: {message}"))
+    if isinstance(sys.stdout, io.TextIOWrapper) and os.path.isfile(args.trace):
+        sys.stdout.reconfigure(write_through=False)  # nobody waits for the next line of a file
     if args.mermaid or args.svg:
         _draw(events, args)
     elif args.start is not None or args.end is not None:

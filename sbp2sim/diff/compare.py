@@ -9,8 +9,9 @@ import os
 from collections import deque
 from collections.abc import Iterator
 from contextlib import closing
+from copy import deepcopy
 from dataclasses import dataclass
-from itertools import starmap, zip_longest
+from itertools import chain, starmap, zip_longest
 from operator import attrgetter, eq
 
 from busmodel import BusReset, Event, Packet, TCode
@@ -44,9 +45,10 @@ class _Chunk:
 class _Side:
     """One of the two traces: the entries that are compared, and its data that waits."""
 
-    def __init__(self, source: Iterator[Event], *, every_packet: bool, events: bool) -> None:
-        self._source = source
-        self.reader = EntryReader()
+    def __init__(
+        self, reader: EntryReader, source: Iterator[Event], *, every_packet: bool, events: bool
+    ) -> None:
+        self.reader, self._source = reader, source
         self.data: deque[_Chunk] = deque()
         self.entries = self._entries(every_packet, events)
 
@@ -220,8 +222,21 @@ def diff_traces(
             return None
     first, second = Source(a, warn, progress), Source(b, warn)
     with closing(iter(first)) as these, closing(iter(second)) as those:
+        # As long as the events are just the same, one decoder serves both sides.
+        reader = EntryReader()
+        for pair in zip_longest(these, those):
+            if pair[0] is None or pair[0] != pair[1]:
+                break
+            reader.feed(pair[0])
+        else:
+            return None
         ours, theirs = (
-            _Side(source, every_packet=time or labels, events=events) for source in (these, those)
+            _Side(
+                own, chain(filter(None, [head]), rest), every_packet=time or labels, events=events
+            )
+            for own, head, rest in zip(
+                (reader, deepcopy(reader)), pair, (these, those), strict=True
+            )
         )
         found = _Comparison(ours, theirs, time=time, labels=labels, events=events).run()
         if found is None:

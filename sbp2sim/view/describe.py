@@ -88,7 +88,8 @@ def _place(event: decoded.Failed | decoded.Unanswered | decoded.LateResponse) ->
 
 
 def _line(event: decoded.Decoded, text: str, style: LineStyle = LineStyle.PLAIN) -> Line:
-    return Line(event.actor, event.peer, f"{text} [inferred]" if event.inferred else text, style)
+    inferred = event.transaction.inferred
+    return Line(event.actor, event.peer, f"{text} [inferred]" if inferred else text, style)
 
 
 @singledispatch
@@ -141,12 +142,15 @@ def _(event: events.TargetAdded) -> Line:
 
 @describe.register
 def _(event: events.AgentChange) -> Line:
-    same = event.old == event.new
-    change = f"stays {event.new}" if same else f"{event.old} -> {event.new}"
-    text = f"fetch agent {event.login_id}: {change} ({event.cause})"
-    return Line(
-        event.node, None, text, LineStyle.BAD if event.new == "DEAD" else LineStyle.STATE, same
+    return _agent_step(event.node, event.login_id, event.old, event.new, event.cause)
+
+
+@lru_cache(maxsize=256)
+def _agent_step(node: str, login_id: int, old: str, new: str, cause: str) -> Line:
+    text = (
+        f"fetch agent {login_id}: {f'stays {new}' if old == new else f'{old} -> {new}'} ({cause})"
     )
+    return Line(node, None, text, LineStyle.BAD if new == "DEAD" else LineStyle.STATE, old == new)
 
 
 @describe.register
@@ -295,10 +299,11 @@ def _(event: decoded.RomRead) -> Line:
 @describe.register
 def _(event: decoded.Access) -> Line:
     value, place = int.from_bytes(event.data[:8]), event.register or f"{event.address:012x}"
-    text = f"{event.operation}s {place}"
+    text = f"{event.operation}s {place!s}"
+    if event.register in _TRIGGERS:
+        return _line(event, text, LineStyle.REQUEST)
     if event.length and not event.data:
-        if event.register not in _TRIGGERS:
-            text += f" ({count(event.length, 'byte')}, not captured)"
+        text += f" ({count(event.length, 'byte')}, not captured)"
     elif event.register == RegisterName.STATUS_FIFO:
         text += (
             f": {count(event.length, 'byte')}, which is no status block: {some_bytes(event.data)}"
@@ -315,7 +320,7 @@ def _(event: decoded.Access) -> Line:
         text += f" = {header.this_orb:08x}{after} ({count(event.length, 'byte')})"
     elif event.register == RegisterName.AGENT_STATE and event.operation == "read":
         text += f" = {AgentState(value & 3).name}"
-    elif event.register not in _TRIGGERS:
+    else:
         text += f" = {some_bytes(event.data, event.length) or 'nothing'}"
         if event.length > SHOWN_BYTES:
             text += f" ({event.length} bytes)"
@@ -381,8 +386,9 @@ def _(event: decoded.CommandFetched) -> Line:
     link = "end of list" if orb.null else f"next {orb.next_orb:08x}"
     if event.late:
         link = "too late, its tasks were dropped"
-    how = "takes ORB {} from FAST_START" if event.fast_start else "fetches ORB {}"
-    return _line(event, f"{how.format(_at(event.address))}: {what}; {link}")
+    at = _at(event.address)
+    how = f"takes ORB {at} from FAST_START" if event.fast_start else f"fetches ORB {at}"
+    return _line(event, f"{how}: {what}; {link}")
 
 
 @describe.register
@@ -420,7 +426,9 @@ def _(event: decoded.StatusStored) -> Line:
     status = event.status
     if status.src == Src.UNSOLICITED:
         return _line(event, f"unsolicited status: {status.sense or status}", LineStyle.BUS)
-    outcome = "done" if event.management and status.good else str(status)
-    subject = " ".join(filter(None, (f"{status.orb:08x}", event.request)))
+    good = status.good
+    plain = good and not (status.sbp_status or status.sense)
+    outcome = "done" if event.management and good else "GOOD" if plain else str(status)
+    subject = f"{status.orb:08x} {event.request}" if event.request else f"{status.orb:08x}"
     text = f"status for {subject}: {outcome}{'; agent dead' if status.dead else ''}"
-    return _line(event, text, LineStyle.GOOD if status.good else LineStyle.BAD)
+    return _line(event, text, LineStyle.GOOD if good else LineStyle.BAD)

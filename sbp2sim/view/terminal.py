@@ -2,6 +2,7 @@
 
 import sys
 import textwrap
+from functools import lru_cache
 from typing import TextIO
 
 from busmodel import BusReset, Event
@@ -20,6 +21,8 @@ STYLES = {
     LineStyle.BUS: "yellow",
 }
 NOTE_WIDTH = 96
+_SPECIAL = frozenset({Note, Step, BusReset, TargetAdded})
+_describer = lru_cache(maxsize=256)(describe.dispatch)  # quicker than calling `describe`
 
 
 class Terminal:
@@ -48,26 +51,34 @@ class Terminal:
             self._print(item)
 
     def _print(self, event: Event) -> None:
-        if isinstance(event, Step) and not self._steps:
-            return
-        if isinstance(event, BusReset | TargetAdded):
-            names = event.nodes if isinstance(event, BusReset) else [event.node]
+        kind: type = type(event)
+        if kind in _SPECIAL:
+            if isinstance(event, Note | Step):
+                self._print_heading(event)
+                return
+            names = event.nodes if isinstance(event, BusReset) else [describe(event).actor]
             self._name_width = max([self._name_width, *(min(len(name), 16) for name in names)])
-        line = describe(event)
+        line = _describer(kind)(event)
         if line.minor and not self._verbose:
             return
-        text = printable(line.text)
+        time, text = f"{event.time / 1e6:10.3f} ms", printable(line.text)
+        if self._colour:
+            time, text = styled(True, time, "dim"), styled(True, text, STYLES.get(line.style))
+        self._stream.write(f"{time}  {_who(line.actor, line.peer, self._name_width)}  {text}\n")
+        self._blank = False
+
+    def _print_heading(self, event: Note | Step) -> None:
+        text = printable(describe(event).text)
         if isinstance(event, Note):
             paragraph = styled(self._colour, textwrap.fill(text, self._width), "bold")
             self._stream.write(f"{'' if self._blank else chr(10)}{paragraph}\n\n")
-        elif isinstance(event, Step):
+            self._blank = True
+        elif self._steps:
             self._stream.write(styled(self._colour, text, "bold") + "\n")
-        else:
-            width = self._name_width
-            peer = f"-> {line.peer}" if line.peer else ""
-            who = printable(f"{line.actor:>{width}} {peer:<{width + 3}}")
-            prefix = styled(self._colour, f"{event.time / 1e6:10.3f} ms", "dim")
-            self._stream.write(
-                f"{prefix}  {who}  {styled(self._colour, text, STYLES.get(line.style))}\n"
-            )
-        self._blank = isinstance(event, Note)
+            self._blank = False
+
+
+@lru_cache(maxsize=256)
+def _who(actor: str, peer: str | None, width: int) -> str:
+    arrow = f"-> {peer}" if peer else ""
+    return printable(f"{actor:>{width}} {arrow:<{width + 3}}")

@@ -3,6 +3,8 @@
 Each function gives a transaction its role and returns True, or returns False if it finds none.
 """
 
+from collections.abc import Iterable
+
 from busmodel import Packet
 from busmodel.codes import READS, WRITES
 from sbp2sim.protocol import CommandOrb, Function, NextOrb, Src
@@ -21,34 +23,37 @@ from sbp2sim.trace.decoding.tracked import (
 #: Where SBP-2 registers are looked for. Above lie those of IIDC cameras, with the same shapes.
 UNIT_REGISTERS = range(0xFFFF_F001_0000, 0xFFFF_F0F0_0000)
 LONGEST_ORB = 64
+# Looking up an enum's member is slow, and these are needed for every command.
+_ORB, _NEXT_ORB, _DATA, _STATUS = Role.ORB, Role.NEXT_ORB, Role.DATA, Role.STATUS
 
 
 def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> bool:
     """Classify a request by the addresses that the target was given."""
-    offset, peer, writes = request.offset, t.responder, request.tcode in WRITES
+    offset, length = request.offset, request.length
+    peer, writes = t.responder, request.tcode in WRITES
     if not writes and request.tcode not in READS:
         return False
     # The common case first; only a short packet could be anything else as well.
     if (
-        request.length > LONGEST_ORB
+        length > LONGEST_ORB
         and (last := target.last_data_command)
+        and not last.ended_by
         and last.orb.direction == writes
         and last.holder == peer
         and last.wants_data(offset)
-        and not last.ended_by
     ):
-        return t.for_command(Role.DATA, last)
+        return t.for_command(_DATA, last)
     answered = answered_orb(request) if writes else None
     refused = target.refused
     if refused and (sent := refused.request) and (sent.offset, sent.data) == (offset, request.data):
-        t.role, t.orb, t.inferred, t.retry = Role.STATUS, refused.orb, refused.inferred, True
+        t.role, t.orb, t.inferred, t.retry = _STATUS, refused.orb, refused.inferred, True
         t.login, t.command, t.management = refused.login, refused.command, refused.management
         return True
-    logins = target.logins_of(peer)
-    if not writes and request.length >= CommandOrb.SIZE:
+    logins = target.logins.values()
+    if not writes and length >= CommandOrb.SIZE:
         for login in logins:
-            if offset == login.next or offset in login.written:
-                return t.for_login(Role.ORB, login, offset)
+            if (offset == login.next or offset in login.written) and login.initiator == peer:
+                return t.for_login(_ORB, login, offset)
     for management in target.management:
         role = management.initiator == peer and _management_role(management, request, answered)
         if role:
@@ -56,25 +61,25 @@ def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> 
     if answered is not None:
         if _status(t, logins, request, answered):
             return True
-    elif not writes and request.length >= NextOrb.SIZE:
+    elif not writes and length >= NextOrb.SIZE:
         for login in logins:
-            if login.doorbell and offset == login.tail:
-                return t.for_login(Role.NEXT_ORB, login, offset)
-    # A third node's memory may hold the buffer of any login's command.
-    others = [x for x in target.logins.values() if x.awaiting_data and x.initiator != peer]
-    for login in logins + others:
-        for command in login.awaiting_data:
-            if command.holder == peer:
-                if not writes and command.wants_table(offset):
-                    return t.for_command(Role.PAGE_TABLE, command)
-                if writes == command.orb.direction and command.wants_data(offset):
-                    return t.for_command(Role.DATA, command)
-    for login in logins:
-        if not writes and offset == login.tail and request.length >= NextOrb.SIZE:
-            return t.for_login(Role.NEXT_ORB, login, offset)
+            if login.doorbell and offset == login.tail and login.initiator == peer:
+                return t.for_login(_NEXT_ORB, login, offset)
+    # A third node's memory may hold the buffer of any login's command, but its own come first.
+    for own in True, False:
+        for login in logins:
+            for command in login.awaiting_data:
+                if command.holder == peer and (login.initiator == peer) is own:
+                    if not writes and command.table_size and command.wants_table(offset):
+                        return t.for_command(Role.PAGE_TABLE, command)
+                    if writes == command.orb.direction and command.wants_data(offset):
+                        return t.for_command(_DATA, command)
+    for login in target.logins_of(peer):
+        if not writes and offset == login.tail and length >= NextOrb.SIZE:
+            return t.for_login(_NEXT_ORB, login, offset)
         if writes and offset == login.fifo:  # but it has not the size of a status block
             t.register = RegisterName.STATUS_FIFO
-            return t.for_login(Role.STATUS, login, None)
+            return t.for_login(_STATUS, login, None)
     return False
 
 
@@ -89,10 +94,12 @@ def well_formed(block: bytes) -> bool:
     return block[0] >> 6 <= Src.UNSOLICITED and 4 * (block[0] & 7) + 4 == len(block)
 
 
-def _status(t: TrackedTransaction, logins: list[TrackedLogin], write: Packet, orb: int) -> bool:
+def _status(t: TrackedTransaction, logins: Iterable[TrackedLogin], write: Packet, orb: int) -> bool:
     """Logins may share a FIFO; then the ORB tells whose status it is."""
     unsolicited, owner = write.data[0] >> 6 == Src.UNSOLICITED, None
     for login in logins:
+        if login.initiator != t.responder:
+            continue
         at_fifo = login.fifo == write.offset
         if at_fifo and owner is None:
             owner = login
@@ -100,14 +107,14 @@ def _status(t: TrackedTransaction, logins: list[TrackedLogin], write: Packet, or
             continue
         for command in login.commands:
             if command.address == orb:
-                return t.for_command(Role.STATUS, command)
+                return t.for_command(_STATUS, command)
         if orb == login.next or orb in login.written:  # its fetch failed, or is not shown
             owner = login
     if owner is None:
         return False
     t.command = None if unsolicited else unplaced(owner)
     t.inferred = t.command is not None
-    return t.for_login(Role.STATUS, owner, None if unsolicited else orb)
+    return t.for_login(_STATUS, owner, None if unsolicited else orb)
 
 
 def unplaced(login: TrackedLogin) -> TrackedCommand | None:
@@ -125,11 +132,11 @@ def _management_role(
         return Role.PASSWORD if at_password else None
     answers = answered == management.address
     if orb is None:  # the fetch is not shown
-        return Role.STATUS if answers and well_formed(request.data) else None
+        return _STATUS if answers and well_formed(request.data) else None
     at_fifo = offset == orb.status_fifo & POINTER_MASK
     if at_fifo and answers:
-        return Role.STATUS
+        return _STATUS
     responds = orb.function in (Function.LOGIN, Function.QUERY_LOGINS)
     if responds and 0 <= offset - (orb.response & POINTER_MASK) < orb.response_length:
         return Role.RESPONSE
-    return Role.STATUS if at_fifo and request.length < MIN_STATUS_SIZE else None
+    return _STATUS if at_fifo and request.length < MIN_STATUS_SIZE else None

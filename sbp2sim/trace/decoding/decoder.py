@@ -100,7 +100,12 @@ class Decoder:
             self._out.append(event)
         else:
             return [event]
-        return self._drain() if self._out else []
+        if not (out := self._out):
+            return []
+        if len(out) == 1 and type(out[0]) not in _DATED:  # the common case
+            out[0].time = time
+            return [out.pop()]
+        return self._drain()
 
     def finish(self) -> list[Event]:
         """Return what was still being gathered, or awaited, when the events ended."""
@@ -180,7 +185,7 @@ class Decoder:
         """Only the ack of the latest packet was lost, so its receiver acts on it."""
         if packet is not t.request:
             if t.request:
-                self._answered(t, t.request, packet)
+                self._answered(t, t.request, packet, self._pending.take(packet) is not None)
         elif packet.tcode in WRITES and t.role is _REGISTER:
             self._registers.written(t, packet, done=True)
         elif packet.tcode in WRITES and t.role is not _OTHER:
@@ -261,7 +266,9 @@ class Decoder:
             self._overdue.remove(request)
         if self._busy.requests and self._busy.remove(request):
             t.retry = True
-        if ack == _PENDING:
+        if ack == _PENDING and not writes:
+            self._pending.add(request, t)
+        elif ack == _PENDING:
             self._await(self._pending, t, request)
         elif ack != _COMPLETE and not (writes and request.destination == BROADCAST):
             self._not_accepted(t, request)
@@ -309,23 +316,27 @@ class Decoder:
     # Responses
 
     def _response(self, response: Packet) -> None:
-        t = self._pending.find(response) or self._overdue.find(response)
+        accepted, pending = response.ack in ACCEPTED_ACKS, self._pending
+        timely = pending.take(response) if accepted else pending.find(response)
+        t = timely or self._overdue.find(response)
         if t is None or (request := t.request) is None:
             self._lone_response(response)
             return
-        self.transaction, accepted = t, response.ack in ACCEPTED_ACKS
+        self.transaction = t
         if (t.role is _OTHER or t.inferred) and accepted and request.tcode in READS:
             inference.by_content(self._nodes[t.requester], t, response, request.offset)
         if self._packets:
             self._seen(t, response)
         if accepted:
-            self._answered(t, request, response)
+            self._answered(t, request, response, timely is not None)
         elif response.ack == Ack.MISSING:
             self._unacked = response, self._count
 
-    def _answered(self, t: TrackedTransaction, request: Packet, response: Packet) -> None:
+    def _answered(
+        self, t: TrackedTransaction, request: Packet, response: Packet, timely: bool
+    ) -> None:
         t.response, role, late = response, t.role, False
-        if self._pending.remove(response) is None:
+        if not timely:
             self._overdue.remove(response)
             waited, timeout = self._time - request.time, self._split_timeout(t)
             if late := waited > timeout:

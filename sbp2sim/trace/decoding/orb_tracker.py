@@ -1,6 +1,7 @@
 """The half of the decoder that follows a target's own requests: ORBs, tables, data and status."""
 
 import zlib
+from functools import lru_cache
 
 from busmodel import Ack, Burst, Event, Packet
 from sbp2sim.protocol import (
@@ -41,6 +42,12 @@ MAX_UNCONFIRMED = 256
 #: How many of a command's first data bytes are kept.
 HEAD = 64
 _DUMMY = CdbInfo("dummy ORB", 0)
+# Drivers use the same few addresses over and over, and so the same bytes come again.
+_command_orb = lru_cache(maxsize=256)(CommandOrb.unpack)
+_next_orb = lru_cache(maxsize=256)(NextOrb.unpack)
+_status_block = lru_cache(maxsize=256)(Status.unpack)
+# Looking up an enum's member is slow, and these are needed for every command.
+_ORB, _NEXT_ORB, _DATA, _STATUS = Role.ORB, Role.NEXT_ORB, Role.DATA, Role.STATUS
 
 
 class OrbTracker:
@@ -53,7 +60,7 @@ class OrbTracker:
 
     def written(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
         """Take a write that was acked, though its response may yet refuse it."""
-        if t.role is Role.STATUS:
+        if t.role is _STATUS:
             self._status(target, t, write)
         elif command := t.command:
             if write.ack == Ack.PENDING and self._unconfirmed < MAX_UNCONFIRMED:
@@ -66,7 +73,7 @@ class OrbTracker:
 
     def answered(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
         """Take the outcome of such a write, now that its response has come."""
-        if t.role is Role.STATUS:
+        if t.role is _STATUS:
             if t.failure:
                 target.refused = t
         elif (command := t.command) and t in command.unconfirmed:
@@ -81,16 +88,16 @@ class OrbTracker:
         ends = t.requester, t.responder, t
         address = t.request.offset if t.request else UNKNOWN_ADDRESS if t.orb is None else t.orb
         if command := t.command:
-            if role is Role.DATA:
+            if role is _DATA:
                 self._data(target, command, t, data, response.length)
             elif not command.ended_by:
                 at = address if t.request else command.base + command.table_seen
                 if command.wants_table(at) and command.add_to_table(at, data, response.length):
                     self._table(target, command, t)
-        elif login and role is Role.ORB and len(data) >= CommandOrb.SIZE:
+        elif login and role is _ORB and len(data) >= CommandOrb.SIZE:
             self._command(target, login, t, address, data, n)
-        elif login and role is Role.NEXT_ORB and len(data) >= NextOrb.SIZE:
-            link = NextOrb.unpack(data)
+        elif login and role is _NEXT_ORB and len(data) >= NextOrb.SIZE:
+            link = _next_orb(data[: NextOrb.SIZE])
             if t.epoch == login.epoch:
                 _follow(login, address, link)
             self._out.append(decoded.LinkRead(*ends, address, link))
@@ -113,7 +120,7 @@ class OrbTracker:
     def burst(self, target: TargetState, t: TrackedTransaction, burst: Burst) -> bool:
         """Take a burst whose first transaction is `t`, if it is all one command's data."""
         command, size = t.command, len(burst.data)
-        if t.role is not Role.DATA or command is None or command.moved + size > command.size:
+        if t.role is not _DATA or command is None or command.moved + size > command.size:
             return False
         if command.data is None:
             head = burst.data[: min(HEAD, t.request.length if t.request else 0)]
@@ -151,7 +158,8 @@ class OrbTracker:
         if command.ended_by:
             return
         del self._open[command]
-        self._report_data(command, unconfirmed=True)  # status can overtake a write's response
+        if command.data or command.unconfirmed or command.login.awaiting_data:
+            self._report_data(command, unconfirmed=True)  # status can overtake a write's response
         self._table_bytes -= command.table_size
         command.end(cause)
         command.login.commands.remove(command)
@@ -189,10 +197,11 @@ class OrbTracker:
         raw: bytes,
         number: int,
     ) -> None:
-        orb = CommandOrb.unpack(raw)
+        orb = _command_orb(raw[: CommandOrb.SIZE])
         dummy = orb.rq_fmt == RequestFormat.DUMMY
         cdb = raw[CommandOrb.SIZE :]
-        info = _DUMMY if dummy else describe_cdb(cdb, login.settings, login.device_type)
+        if (info := _DUMMY if dummy else login.cdbs.get(cdb)) is None:
+            login.cdbs.put(cdb, info := describe_cdb(cdb, login.settings, login.device_type))
         if not (late := t.epoch != login.epoch):
             if address in login.written:
                 del login.written[: login.written.index(address) + 1]
@@ -210,8 +219,9 @@ class OrbTracker:
 
     def _begin(self, target: TargetState, login: TrackedLogin, command: TrackedCommand) -> None:
         # An ORB that is used again has ended, unless its status is sure to be still to come.
-        for old in [other for other in login.commands if other.address == command.address]:
-            if old.status_failed or not (target.known and old.orb.notify):
+        for old in login.commands[:]:
+            sure = target.known and old.orb.notify and not old.status_failed
+            if old.address == command.address and not sure:
                 self.close(old, "reuse of its ORB")
         login.commands.append(command)
         if command.size or command.table_size:
@@ -240,7 +250,7 @@ class OrbTracker:
             place = write.offset, RegisterName.STATUS_FIFO
             self._out.append(decoded.Access(*ends, "write", *place, block, write.length))
             return
-        status, answered = Status.unpack(block), management or t.command
+        status, answered = _status_block(block), management or t.command
         if answered:
             answered.status = status
         if management:

@@ -28,6 +28,15 @@ class Pairing(Generic[T]):
     def __init__(self) -> None:
         self.requests: BoundedDict[Label, tuple[Packet, T]] = BoundedDict(MAX_REQUESTS)
 
+    def take(self, response: Packet) -> T | None:
+        """Like `find`, but forget the request too."""
+        label = response.destination, response.source, response.tlabel
+        found = self.requests.get(label)
+        if found and RESPONSE_TO[found[0].tcode] == response.tcode:
+            del self.requests[label]
+            return found[1]
+        return None
+
     def add(self, request: Packet, value: T) -> None:
         """Remember a request. It replaces an earlier one with the same label."""
         self.requests.put((request.source, request.destination, request.tlabel), (request, value))

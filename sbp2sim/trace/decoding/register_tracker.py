@@ -24,6 +24,9 @@ _CORE_REGISTERS = {int(register): register.name for register in Csr} | {
     power.NODE_POWER_STATE: "NODE_POWER_STATE",
     power.UNIT_POWER_STATE: "UNIT_POWER_STATE",
 }
+# Looking up an enum's member is slow, and these are needed for every command.
+_ORB_POINTER, _DOORBELL = RegisterName.ORB_POINTER, RegisterName.DOORBELL
+_FAST_START, _AGENT_RESET = RegisterName.FAST_START, RegisterName.AGENT_RESET
 
 
 class RegisterTracker:
@@ -33,7 +36,7 @@ class RegisterTracker:
         self._nodes, self._orbs = nodes, orbs
 
     def classify(self, t: TrackedTransaction, request: Packet) -> None:
-        offset, pointer = request.offset, request.length == 8 and request.tcode in WRITES
+        offset = request.offset
         if offset in _CORE_REGISTERS:
             t.role, t.register = Role.REGISTER, _CORE_REGISTERS[offset]
             return
@@ -42,15 +45,14 @@ class RegisterTracker:
         login, management = None, offset in target.management_agents
         if not management:
             login = target.login_at(offset)
-            # A pointer that fits no register of a guessed agent shows that the guess was wrong.
-            misfit = login and pointer and offset != login.address + AgentRegister.ORB_POINTER
-            if not target.known and (login is None or (misfit and login.inferred)):
+            doubtful = login is None or (login.inferred and _misfit(login, request))
+            if doubtful and not target.known:
                 login = inference.guess_login(target, t.requester, request)
                 t.inferred = management = offset == target.guessed
         if management:
             t.role, t.orb, t.register = Role.REGISTER, orb, RegisterName.MANAGEMENT_AGENT
         elif login and offset == login.fast_start:
-            t.register = RegisterName.FAST_START
+            t.register = _FAST_START
             given = _given(login, request)
             starts = given and given.previous_orb in (None, login.tail)
             t.for_login(Role.REGISTER, login, given.this_orb if given and starts else None)
@@ -75,25 +77,25 @@ class RegisterTracker:
             return
         if login.node_id_stale or login.login_id is None:
             login.initiator, login.node_id_stale = t.requester, False
-        if register is RegisterName.FAST_START:
+        if register is _FAST_START:
             if t.orb is None:  # it names another ORB than the last, and so acts as DOORBELL
                 login.doorbell = True
                 return
             login.starts += 1
             # An agent that takes the ORB may start work before it responds.
-            ready = login.awaited is None and login.dropped_by in (None, RegisterName.AGENT_RESET)
+            ready = login.awaited is None and login.dropped_by in (None, _AGENT_RESET)
             if done or (ready and t.requester == login.initiator):
                 self._fast_start(t, login, request)
-        elif register is RegisterName.ORB_POINTER:
+        elif register is _ORB_POINTER:
             login.starts += 1
             if t.orb is not None:
                 if t.orb not in login.written:
                     login.last_start = t
                 login.written.append(t.orb)
                 del login.written[:-MAX_WAITING]
-        elif register is RegisterName.DOORBELL:
+        elif register is _DOORBELL:
             login.doorbell = True
-        elif register is RegisterName.AGENT_RESET:
+        elif register is _AGENT_RESET:
             t.epoch, login.dropped_by = login.starts, register
             if done:
                 self._orbs.drop(login, register)
@@ -113,19 +115,25 @@ class RegisterTracker:
                 t.management.ended_by = "refusal of its address"
                 waiting.remove(t.management)
         elif t.failure:
-            if t.register is RegisterName.ORB_POINTER and t.orb in login.written:
+            if t.register is _ORB_POINTER and t.orb in login.written:
                 login.written.remove(t.orb)
-            elif t.register is RegisterName.FAST_START and t.command:
+            elif t.register is _FAST_START and t.command:
                 self._orbs.close(t.command, "refusal of FAST_START")
-        elif t.register is RegisterName.FAST_START:
+        elif t.register is _FAST_START:
             if t.orb is not None and not t.command and t.epoch == login.epoch:
                 self._fast_start(t, login, request)
-        elif t.register is RegisterName.AGENT_RESET:
+        elif t.register is _AGENT_RESET:
             if t.epoch == login.starts:
                 self._orbs.drop(login, t.register)
             # A driver need not wait for the response before it starts the agent again.
             for command in [c for c in login.commands if c.number < t.number]:
                 self._orbs.close(command, t.register)
+
+
+def _misfit(login: TrackedLogin, request: Packet) -> bool:
+    """Whether a pointer is written beside ORB_POINTER, which shows a guessed agent to be wrong."""
+    pointer = request.length == 8 and request.tcode in WRITES
+    return pointer and request.offset != login.address + AgentRegister.ORB_POINTER
 
 
 def _given(login: TrackedLogin, write: Packet) -> FastStart | None:

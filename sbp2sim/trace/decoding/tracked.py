@@ -15,6 +15,7 @@ from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
 from sbp2sim.text import display_name
+from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.units import CdbInfo, UnitSettings
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
 UNKNOWN_ADDRESS = -1
 #: How many parts of a page table may come ahead of their turn.
 MAX_PARTS = 64
+MAX_CDBS = 16
 
 
 @dataclass(eq=False, slots=True)
@@ -55,6 +57,8 @@ class TrackedLogin:
     next: int | None = None  # the last next_ORB seen, and not fetched yet
     tail: int | None = None  # the ORB whose next_ORB was null
     doorbell: bool = False
+    #: The descriptions of its latest CDBs, since a driver sends some again and again.
+    cdbs: BoundedDict[bytes, CdbInfo] = field(default_factory=lambda: BoundedDict(MAX_CDBS))
     #: What last made the agent drop its tasks. A new ORB or a RECONNECT makes it None.
     dropped_by: str | None = None
     starts: int = 0  # counts writes of ORB_POINTER
@@ -75,18 +79,6 @@ class TrackedCommand:
     "status" or what else ended it.
     """
 
-    status: Status | None = None
-    ended_by: str | None = None
-    #: The target has tried to write its status, and the write failed.
-    status_failed = False
-    #: Bytes in the buffer, bytes that the target has tried to move, and bytes that have moved.
-    size = requested = moved = 0
-    table_size = table_seen = 0
-    #: The data that has moved and has not been reported yet.
-    data: "DataMoved | None" = None
-    #: The capture has only the start of the page table, so more buffer lies somewhere.
-    open_ended = False
-
     def __init__(
         self, login: TrackedLogin, number: int, address: int, orb: CommandOrb, info: CdbInfo
     ) -> None:
@@ -94,6 +86,17 @@ class TrackedCommand:
         self.orb, self.info, self.name = orb, info, info.name
         self.holder, self.inferred = login.initiator, login.inferred
         self.base = base = orb.data_offset & POINTER_MASK
+        self.status: Status | None = None
+        self.ended_by: str | None = None
+        #: The target has tried to write its status, and the write failed.
+        self.status_failed = False
+        #: Bytes in the buffer, bytes that the target has tried to move, and bytes that have moved.
+        self.size = self.requested = self.moved = 0
+        self.table_size = self.table_seen = 0
+        #: The data that has moved and has not been reported yet.
+        self.data: DataMoved | None = None
+        #: The capture has only the start of the page table, so more buffer lies somewhere.
+        self.open_ended = False
         #: Data writes that were acked as pending. They count once they are not refused.
         self.unconfirmed: list[TrackedTransaction] = []
         if orb.page_table_present:
@@ -207,7 +210,8 @@ class TrackedTransaction:
     def for_login(self, role: Role, login: TrackedLogin, orb: int | None) -> bool:
         """Give it its role. This and the next two return True, for the classifier to return."""
         self.role, self.login, self.orb, self.epoch = role, login, orb, login.epoch
-        self.inferred |= login.inferred
+        if login.inferred:
+            self.inferred = True
         return True
 
     def for_command(self, role: Role, command: TrackedCommand) -> bool:
