@@ -155,7 +155,7 @@ def _agent_step(node: str, login_id: int, old: str, new: str, cause: str) -> Lin
 
 @describe.register
 def _(event: events.LoginChange) -> Line:
-    what = {"NONE": "has ended", "HELD": "is held for a reconnect"}.get(event.new, "is connected")
+    what = {"NONE": "has ended", "HELD": "awaits RECONNECT"}.get(event.new, "is connected")
     text = f"login {event.login_id} to LUN {event.lun} {what} ({event.cause})"
     return Line(event.node, None, text, LineStyle.STATE)
 
@@ -178,7 +178,7 @@ def _(event: events.UnitChange) -> Line:
 
 @describe.register
 def _(event: events.OperatorAction) -> Line:
-    text = " ".join(["from outside:", event.action.replace("_", " "), *_given(event.arguments)])
+    text = " ".join(["operator:", event.action.replace("_", " "), *_given(event.arguments)])
     return Line(event.node, None, text, LineStyle.BUS)
 
 

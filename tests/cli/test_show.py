@@ -11,7 +11,7 @@ from sbp2sim.cli import main
 from tests.trace.captures.texts import NOSY, OHCI
 
 V1 = Path(__file__).parents[1] / "trace" / "fixtures" / "v1.jsonl"
-MANUAL = Path(__file__).parents[2] / "docs" / "traces.md"
+MANUAL = [Path(__file__).parents[2] / "docs" / name for name in ("traces.md", "view.md")]
 
 
 @pytest.fixture
@@ -55,7 +55,7 @@ def test_the_keys_that_scripts_rely_on(show):
 
 
 def test_every_key_is_in_the_manual(show):
-    lines = MANUAL.read_text("utf-8").split("\n")
+    lines = [line for page in MANUAL for line in page.read_text("utf-8").split("\n")]
     for record in records(show(V1.read_bytes(), "--json", "-v")):
         rows = "".join(line for line in lines if line.startswith(f"| `{record['kind']}` |"))
         keys = record.keys() - {"kind", "time", "actor", "peer", "inferred"}

@@ -71,7 +71,7 @@ def test_the_demo_is_in_order_and_all_explained(demo, demo_events):
     assert demo.rows["time"] == sorted(demo.rows["time"])
     rows = zip(demo.texts, demo.whys, demo.shapes, strict=True)
     assert [text for text, why, shape in rows if not why and shape != "note"] == []
-    assert demo.find("resets, generation 2") < demo.find("held for a reconnect")
+    assert demo.find("resets, generation 2") < demo.find("awaits RECONNECT")
 
 
 def test_state_follows_the_cursor(demo):

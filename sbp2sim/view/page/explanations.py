@@ -29,39 +29,44 @@ _ROLES = {
 }
 _RCODES: dict[int, str] = {
     RCode.CONFLICT_ERROR: "A conflict error means that the node cannot take this request just now.",
-    RCode.DATA_ERROR: "A data error means that the data was damaged, or could not be had.",
-    RCode.TYPE_ERROR: "A type error means the wrong kind or length of request for this address,"
-    " or a sender with no right to it.",
+    RCode.DATA_ERROR: "A data error means that the data was damaged, or was not available.",
+    RCode.TYPE_ERROR: "A type error means the wrong kind or length of request for this address, or"
+    " a sender that may not use it.",
     RCode.ADDRESS_ERROR: "An address error means that the node has nothing at this address.",
 }
-_REGISTERS = {
-    "MANAGEMENT_AGENT": "The initiator has built a management ORB in its own memory, and sends only"
-    " the address. The target will come and read the ORB.",
-    "AGENT_RESET": "A write of any value puts the fetch agent in RESET and drops its commands"
-    " without status. The login stays.",
-    "UNSOLICITED_STATUS_ENABLE": "This allows the target one status block that answers no ORB. The"
-    " initiator must write it again to allow the next.",
+_REGISTERS: dict[str, str] = {
+    RegisterName.MANAGEMENT_AGENT: "The initiator has built a management ORB in its own memory, and"
+    " sends only the address. The target will read the ORB from there.",
+    RegisterName.AGENT_RESET: "A write of any value puts the fetch agent in RESET and drops its"
+    " commands without status. The login stays.",
+    RegisterName.UNSOLICITED_STATUS_ENABLE: "This allows the target to send one status block that"
+    " answers no ORB. The initiator must write it again to allow the next.",
     "BUSY_TIMEOUT": "This tells the target how often to try again when the initiator acknowledges"
     " one of its packets as busy.",
     "RESET_START": "A write here resets the node as a whole, which ends every login.",
-    "ORB_POINTER": "The initiator has built one or more ORBs in its own memory, and sends only the"
-    " address of the first. From here on the target does the work.",
-    "DOORBELL": "The doorbell carries no address. It says: I have changed the last ORB's next_ORB,"
-    " so look at it again.",
+    RegisterName.ORB_POINTER: "The initiator has built one or more ORBs in its own memory, and"
+    " sends only the address of the first. From here on the target does the work.",
+    RegisterName.FAST_START: "The initiator sends a copy of the ORB itself, and perhaps of its page"
+    " table. That saves the target the time to fetch them.",
+    RegisterName.DOORBELL: "The doorbell carries no address. It tells the target to read the last"
+    " ORB's next_ORB again, because that has changed.",
 }
 _WRITES_BY_STATE: dict[tuple[str, str], str] = {
-    ("ORB_POINTER", "ACTIVE"): "The agent is still walking a list, so it cannot take another. To"
-    " add ORBs now, link them to the last one and ring the DOORBELL.",
-    ("ORB_POINTER", "SUSPENDED"): "The agent has reached the end of its list, so the initiator may"
-    " start a new list by its address instead of linking to the old one and ringing.",
-    ("ORB_POINTER", "DEAD"): "The agent is DEAD and ignores this. AGENT_RESET has to come first.",
-    ("DOORBELL", "DEAD"): "The agent is DEAD and ignores this. AGENT_RESET has to come first.",
-    ("DOORBELL", "RESET"): "An agent in RESET has no list to look at again, so it ignores the"
-    " doorbell. Only ORB_POINTER starts it.",
-    ("DOORBELL", "ACTIVE"): "The agent is still fetching. It remembers the ring, in case a null"
-    " next_ORB is already on its way to it.",
-    ("AGENT_RESET", "DEAD"): "The initiator has seen that the agent is DEAD. This write brings it"
-    " back to RESET with its list forgotten, so the next ORB must come by ORB_POINTER.",
+    (RegisterName.ORB_POINTER, "ACTIVE"): "The agent is still walking a list, so it cannot take"
+    " another. To add ORBs now, link them to the last one and write DOORBELL.",
+    (RegisterName.ORB_POINTER, "SUSPENDED"): "The agent has reached the end of its list, so the"
+    " initiator may start a new list by its address instead of linking to the old list and writing"
+    " DOORBELL.",
+    (RegisterName.ORB_POINTER, "DEAD"): "The agent is DEAD and ignores this. AGENT_RESET has to"
+    " come first.",
+    (RegisterName.DOORBELL, "DEAD"): "The agent is DEAD and ignores this. AGENT_RESET has to come"
+    " first.",
+    (RegisterName.DOORBELL, "RESET"): "An agent in RESET has no list to look at again, so it"
+    " ignores the doorbell. Only ORB_POINTER starts it.",
+    (RegisterName.DOORBELL, "ACTIVE"): "The agent is still fetching. It remembers the doorbell, in"
+    " case a null next_ORB is already on its way to it.",
+    (RegisterName.AGENT_RESET, "DEAD"): "The initiator has seen that the agent is DEAD. This write"
+    " brings it back to RESET with its list forgotten, so the next ORB must come by ORB_POINTER.",
 }
 _STATES = {
     AgentState.RESET: "RESET: it has no list, and waits for ORB_POINTER.",
@@ -79,7 +84,7 @@ _FUNCTIONS: dict[int, str] = {
     Function.SET_PASSWORD: "SET PASSWORD changes the password that later logins must give.",
     Function.LOGOUT: "LOGOUT gives the login back, so that another initiator can have the unit.",
     Function.ABORT_TASK: "ABORT TASK asks the target to give up one ORB. The agent carries on.",
-    Function.ABORT_TASK_SET: "ABORT TASK SET drops this login's commands and kills its agent.",
+    Function.ABORT_TASK_SET: "ABORT TASK SET drops this login's commands and makes its agent DEAD.",
     Function.LOGICAL_UNIT_RESET: "LOGICAL UNIT RESET drops every login's commands to the unit.",
     Function.TARGET_RESET: "TARGET RESET drops every command to every unit. Logins stay.",
 }
@@ -89,9 +94,9 @@ _AGENT_STEPS: dict[str, str] = {
     AgentEvent.AGENT_RESET: "The agent has no list and no commands now. Only a write to ORB_POINTER"
     " starts it again.",
     AgentEvent.ORB_POINTER: "The agent keeps the address in ORB_POINTER and fetches from there.",
-    "FAST_START write": "The write brought the ORB itself, so the agent need not fetch it.",
-    AgentEvent.DOORBELL: "The agent notes the ring. At the end of the list, that makes it read the"
-    " last next_ORB again.",
+    AgentEvent.FAST_START: "The write brought the ORB itself, so the agent need not fetch it.",
+    AgentEvent.DOORBELL: "The agent notes the doorbell. At the end of the list, that makes it read"
+    " the last next_ORB again.",
     AgentEvent.NEXT_ORB: "next_ORB holds an address, so ORB_POINTER moves on to it. The agent"
     " fetches that ORB as soon as it has room.",
     AgentEvent.END_OF_LIST: "A null next_ORB ends the list. ORB_POINTER stays on that ORB, so that"
@@ -103,58 +108,62 @@ _AGENT_STEPS: dict[str, str] = {
 }
 _LOGIN_STEPS: dict[str, str] = {
     LoginEvent.LOGIN: "The target now ties this login to the initiator's EUI-64. Its fetch agent"
-    " starts in RESET, and listens to that node alone.",
+    " starts in RESET, and takes requests only from that node.",
     LoginEvent.BUS_RESET: "The target no longer knows the initiator's node ID. It keeps the login"
     " for the agreed time, and refuses the agent's registers until a RECONNECT.",
     LoginEvent.RECONNECT: "The EUI-64 matches, so the login goes on at the sender's node ID, with"
     " the same agent address and Status_FIFO.",
-    LoginEvent.EXPIRY: "No RECONNECT came in time. The initiator has to log in afresh.",
+    LoginEvent.EXPIRY: "No RECONNECT came in time. The initiator has to log in again.",
     LoginEvent.LOGOUT: "The login_ID and the agent's registers are gone.",
-    LoginEvent.RESET: "Logins outlast neither a reset of the whole node nor a loss of power.",
+    LoginEvent.RESET: "Every login ends when the whole node is reset or loses its power.",
     LoginEvent.STATUS_UNDELIVERED: "The initiator may never have learned of this login, so keeping"
     " it would only lock that initiator out.",
     LoginEvent.REPLACED: "This target lets an initiator's new LOGIN take the place of its old one.",
 }
 _SENSE_KEYS: dict[int, str] = {
-    SenseKey.UNIT_ATTENTION: "A unit attention is news, not a fault in the command: the unit"
-    " refuses one command to make sure that the initiator hears it. Send the command again.",
+    SenseKey.UNIT_ATTENTION: "A unit attention reports a change in the unit, and no fault in the"
+    " command. The unit refuses one command so that the initiator learns of the change. Send the"
+    " command again.",
     SenseKey.NOT_READY: "The unit cannot reach its medium just now.",
     SenseKey.MEDIUM_ERROR: "The medium failed.",
     SenseKey.ILLEGAL_REQUEST: "The unit does not accept this command as it was sent.",
     SenseKey.DATA_PROTECT: "The medium is protected.",
 }
 _SBP_STATUS: dict[int, str] = {
-    SbpStatus.ACCESS_DENIED: "The target does not admit this initiator: the password is wrong, a"
-    " login is exclusive, or the login is another's or exists already.",
-    SbpStatus.LOGIN_ID_NOT_RECOGNIZED: "The target has no such login; it may have run out or been"
-    " lost with the power. The initiator has to log in afresh.",
+    SbpStatus.ACCESS_DENIED: "The target denies access. The password may be wrong, another login"
+    " may be exclusive, or this login may exist already or belong to another initiator.",
+    SbpStatus.LOGIN_ID_NOT_RECOGNIZED: "The target has no such login; it may have expired, or ended"
+    " when the power was lost. The initiator has to log in again.",
+    SbpStatus.FUNCTION_REJECTED: "The target refuses the function. Many bridges give this answer to"
+    " a RECONNECT that comes too late.",
     SbpStatus.RESOURCES_UNAVAILABLE: "The target has no room for this request.",
     SbpStatus.DUMMY_ORB_COMPLETED: "A dummy ORB does nothing but hold a place in the list.",
     SbpStatus.REQUEST_ABORTED: "ABORT TASK ended this command before it was done.",
 }
 _UNIT_TOPICS = {
-    "lost": "These writes had ended GOOD, but they were only in the cache when the power went.",
+    "lost": "These writes had ended GOOD, but they were only in the cache when the power was lost.",
     "power": "The power condition decides whether commands can reach the medium.",
     "medium": "Commands that need a medium fail while none is loaded.",
     "prevent": "While removal is prevented, the unit does not eject its medium.",
     "reservation": "A reservation makes the unit refuse some commands of other initiators.",
 }
 _FIXED: dict[type[Event], str] = {
-    events.TargetAdded: "A target holds the storage. It never gets commands or data pushed to it:"
-    " it reads and writes the initiator's memory itself.",
+    events.TargetAdded: "A target holds the storage. The initiator gives it addresses, and the"
+    " target then reads and writes the initiator's memory itself.",
     events.OperatorAction: "No packet caused this. The user acted on the device, or it failed.",
     events.Poke: "The initiator changes its own memory. Nothing crosses the bus, so the target"
     " learns of this only if it reads there.",
     events.Step: "The scenario takes this step next.",
-    events.FaultAdded: "The simulator is told to go wrong on purpose, to try the driver.",
-    events.FaultHit: "The simulator goes wrong here on purpose. The driver is not at fault.",
+    events.FaultAdded: "A fault is set up, to test how the driver copes with it.",
+    events.FaultHit: "A fault takes effect here. The simulator does this on purpose, and the driver"
+    " is not to blame.",
     events.KernelMessage: "The guest's kernel wrote this line to its log at this moment.",
     decoded.Unanswered: "ack_pending promised a response, and none has come. A requester gives up"
     " after its split timeout, which is 100 ms unless it was set higher, and at a bus reset.",
     decoded.LateResponse: "A requester that has given up ignores the response. It must not have"
     " used the same tlabel again meanwhile, or it takes this for the answer to the newer request.",
-    Capture: "A capture holds packets only, so the page can tell nothing of what went on inside a"
-    " node, or of what came before the capture began.",
+    Capture: "A capture holds packets only, so the page cannot show what went on inside a node, or"
+    " what came before the capture began.",
     Gap: "What follows may answer requests that are missing.",
     Alias: "A log that is written on a node often does not say which node that is.",
     Plug: "Plugging in a cable resets the bus.",
@@ -201,8 +210,8 @@ def _why(event: Event, agent: AgentPanel | None) -> str:
     match event:
         case BusReset():
             return (
-                "At a bus reset the nodes number themselves anew. Unfinished transactions are lost,"
-                " and a node ID from before may now be another node's."
+                "At a bus reset the nodes get new IDs. Unfinished transactions are lost, and an old"
+                " node ID may now belong to another node."
             )
         case decoded.RomRead():
             return _rom_read(event)
@@ -248,11 +257,11 @@ def _why(event: Event, agent: AgentPanel | None) -> str:
             return _LOGIN_STEPS.get(event.cause, "")
         case events.PendingSenseChanged() if event.pending:
             return (
-                "The unit has news for this login. It tells it by failing a command, or by"
-                " unsolicited status if that is enabled."
+                "The unit has a condition to report to this login. It does so by failing a command,"
+                " or by unsolicited status if that is enabled."
             )
         case events.PendingSenseChanged():
-            return "The unit has no more news for this login."
+            return "The unit has nothing more to report to this login."
         case events.UnitChange(topic="cache") if event.value:
             return (
                 "Written blocks wait in the cache, though their WRITE ends GOOD. A loss of power"
@@ -268,8 +277,8 @@ def _why(event: Event, agent: AgentPanel | None) -> str:
 def _rom_read(event: decoded.RomRead) -> str:
     if event.transaction.management:
         return (
-            "The target asks who is calling. A node ID lasts only until the next bus reset, so a"
-            " login belongs to the EUI-64 in the initiator's ROM."
+            "The target finds out which initiator this is. A node ID lasts only until the next bus"
+            " reset, so a login belongs to the EUI-64 in the initiator's ROM."
         )
     if len(event.quadlets) < 5 and min(event.quadlets, default=0) >= 20:
         return "Past its first five quadlets, a ROM is a tree of directories of keys and values."
@@ -280,7 +289,7 @@ def _rom_read(event: decoded.RomRead) -> str:
         )
     return (
         "Every node has a configuration ROM at the same address. In a disk's, the unit directory"
-        " says that it speaks SBP-2, which logical units it has, and where MANAGEMENT_AGENT is."
+        " says that it supports SBP-2, which logical units it has, and where MANAGEMENT_AGENT is."
     )
 
 
@@ -291,7 +300,7 @@ def _access(event: decoded.Access, agent: AgentPanel | None) -> str:
         return _WRITES_BY_STATE.get((register, state or ""), _REGISTERS[register])
     if register == RegisterName.AGENT_STATE and event.operation == "read" and event.data:
         state_read = AgentState(event.data[-1] & 3)
-        return f"The initiator asks how the fetch agent stands. It is {_STATES[state_read]}"
+        return f"The initiator asks for the fetch agent's state. It is {_STATES[state_read]}"
     if register == RegisterName.STATUS_FIFO:
         return "The target writes to the Status_FIFO, but the trace holds no whole status block."
     if register:
@@ -303,12 +312,16 @@ def _failed(event: decoded.Failed, agent: AgentPanel | None) -> str:
     if agent and agent.disconnected and event.error == "type error":
         return "This login is not connected. After a bus reset, RECONNECT has to come first."
     if event.error == "conflict error" and event.register == RegisterName.ORB_POINTER:
-        return _WRITES_BY_STATE["ORB_POINTER", "ACTIVE"]
+        return _WRITES_BY_STATE[RegisterName.ORB_POINTER, "ACTIVE"]
     if event.error == "conflict error" and event.register == RegisterName.MANAGEMENT_AGENT:
         return "The management agent takes one ORB at a time, and is busy with another."
     if event.error == "no ack":
         return "Nothing acknowledged the packet: the node is gone, or the packet or ack was lost."
-    if "busy" in event.error or "tardy" in event.error:
+    if "tardy" in event.error:
+        return (
+            "The receiver is in a power-saving state, and is waking up. The sender may try again."
+        )
+    if "busy" in event.error:
         return "The receiver is busy and has not taken the request. The sender may try again."
     for rcode, meaning in _RCODES.items():
         if event.error.endswith(RCode(rcode).name.lower().replace("_", " ")):
@@ -323,6 +336,8 @@ def _command(event: decoded.CommandFetched, agent: AgentPanel | None) -> str:
         if agent.tail:
             came = f", following next_ORB from {place(agent.tail.event.address)}"
     text = f"The target reads this ORB from the initiator's memory{came}."
+    if event.fast_start:
+        text = "The target takes this ORB from the write to FAST_START, and need not read it."
     if orb.rq_fmt == RequestFormat.DUMMY:
         text += " It is a dummy, which only holds a place in the list."
     elif not orb.data_size:
@@ -351,12 +366,13 @@ def _status(event: decoded.StatusStored) -> str:
     status = event.status
     if status.src == Src.UNSOLICITED:
         return (
-            "src 2 marks a status block that answers no ORB: the target has news of its own. It"
-            " sends no other until the initiator writes UNSOLICITED_STATUS_ENABLE again."
+            "src 2 marks a status block that answers no ORB: the target reports a condition of its"
+            " own accord. It sends no other until the initiator writes UNSOLICITED_STATUS_ENABLE"
+            " again."
         )
     if not status.good or status.sbp_status:
         dead = " The dead bit is set: AGENT_RESET must come before the next ORB."
-        return _trouble(status) + (dead if status.dead and not event.management else "")
+        return _failure(status) + (dead if status.dead and not event.management else "")
     if event.management:
         return "The status block, written to the address that the ORB gave, ends the request."
     text = "The target ends the command by writing a status block to the Status_FIFO. It names the"
@@ -366,7 +382,7 @@ def _status(event: decoded.StatusStored) -> str:
     return f"{text} src 0: the list goes on after this ORB."
 
 
-def _trouble(status: Status) -> str:
+def _failure(status: Status) -> str:
     if status.resp == Resp.TRANSPORT_FAILURE:
         return (
             "resp 1: one of the target's own transactions failed, so the fault is on the bus or in"
