@@ -47,6 +47,11 @@ def test_every_event_is_read_back(text):
     assert parse(written(parse(text))) == parse(text)
 
 
+def test_an_unknown_field_holds_its_placeholder_whatever_the_file_has():
+    (packet,) = parse(VERSION_1.replace(bytes.fromhex("02010000"), bytes.fromhex("00048018")))
+    assert (packet.speed, packet.ack, packet.unknown) == (2, 2, {"speed", "ack"})
+
+
 def test_a_trace_comes_back_to_the_byte(tmp_path):
     assert cli("convert", LINUX, tmp_path / "a.pcapng.gz") == (0, "", "")
     assert cli("convert", tmp_path / "a.pcapng.gz", tmp_path / "b") == (0, "", "")

@@ -218,15 +218,20 @@ class _PcapngReader:
             raise InputError("the packet is cut short")
         info = PacketInfo.unpack(body)
         hidden = frozenset(name for bit, name in enumerate(_UNKNOWN) if info.unknown >> bit & 1)
+        # Unknown codes get the same placeholders as in any other capture.
+        speed, ack = (
+            Speed.S400 if "speed" in hidden else info.speed,
+            None if "ack" in hidden else info.ack,
+        )
         try:
             packet = from_header(
-                struct.unpack(">4I", raw[:16].ljust(16, b"\0")), hidden, info.speed, info.ack
+                struct.unpack(">4I", raw[:16].ljust(16, b"\0")), hidden, speed, ack
             )
         except DamagedRecord as error:
             raise InputError(f"the packet cannot be read: {error}") from None
         data = raw[12 if packet.tcode in FIXED_LENGTH else 16 :]
         set_data(packet, b"" if packet.tcode in READS else data)
-        packet.time = time
+        packet.time, packet.rcode = time, 0 if "rcode" in hidden else packet.rcode
         if (missing := info.number - self._number - 1) > 0:
             self.missing += missing
             yield Gap(missing, "they were not saved in the pcapng file", time=time)
