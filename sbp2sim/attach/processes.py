@@ -9,6 +9,7 @@ import signal
 import socket
 import struct
 import subprocess
+import threading
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Self
@@ -137,7 +138,8 @@ def activity_of(pids: Iterable[int | None]) -> Activity:
     for pid in pids:
         ticks += sum(map(int, _stat(f"/proc/{pid}")[_TIMES]))
         for thread in _numbers_in(f"/proc/{pid}/task"):
-            states += _stat(f"/proc/{pid}/task/{thread}")[:1]
+            if thread != threading.get_native_id():  # a client may be a thread of this process
+                states += _stat(f"/proc/{pid}/task/{thread}")[:1]
     # R is runnable, D waits for a disk, and t stands at a debugger's breakpoint.
     asleep = not {b"R", b"D", b"t"}.intersection(states)
     return Activity(ticks / os.sysconf("SC_CLK_TCK"), asleep, len(states))

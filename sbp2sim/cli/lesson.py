@@ -1,8 +1,10 @@
-"""List the lessons on the storage model, run one, or copy out its exercise."""
+"""List the lessons on the storage model, run one, or copy its exercise."""
 
 import argparse
+from contextlib import suppress
 
 from sbp2sim.cli import demo
+from sbp2sim.cli.header import header_text
 from sbp2sim.errors import InputError
 from sbp2sim.lessons import LESSONS, Lesson, find_lesson
 from sbp2sim.scenario import parse_scenario
@@ -17,7 +19,7 @@ sbp2sim lesson 1 --solution      print a solution"""
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("lesson", metavar="LESSON", nargs="?", help="its number or name")
     part = parser.add_mutually_exclusive_group()
-    part.add_argument("--exercise", action="store_true", help="copy the exercise to NAME.sbp2")
+    part.add_argument("--exercise", action="store_true", help="copy the exercise to this folder")
     part.add_argument("--solution", action="store_true", help="print the exercise, solved")
     demo.configure(parser)
 
@@ -45,10 +47,19 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _copy_exercise(lesson: Lesson) -> None:
-    name = f"{lesson.name}.sbp2"
+    name = lesson.exercise_file
     try:
-        with open(name, "x", encoding="utf-8") as file:
-            file.write(lesson.text("exercise"))
+        _create(name, lesson.text("exercise"))
     except FileExistsError:
         raise InputError(f"{name} exists and may hold your work; move it to start again") from None
-    print(f"wrote {name}; edit it until this passes: sbp2sim run {name}")
+    check = f"sbp2sim run {name}"
+    if lesson.in_c:
+        with suppress(FileExistsError):
+            _create("sbp2sim.h", header_text())
+        check = f"cc -o {lesson.name} {name} && sbp2sim test -- ./{lesson.name}"
+    print(f"wrote {name}; edit it until this passes: {check}")
+
+
+def _create(name: str, text: str) -> None:
+    with open(name, "x", encoding="utf-8") as file:
+        file.write(text)

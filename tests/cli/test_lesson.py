@@ -4,6 +4,8 @@ import pytest
 
 from sbp2sim.cli import main
 from sbp2sim.lessons import LESSONS
+from tests.attach.c_programs import build
+from tests.commandline import cli
 
 
 @pytest.fixture(autouse=True)
@@ -24,7 +26,7 @@ def test_a_lesson_runs_by_number_or_name(name, capsys):
     assert "page table of 2 segments: 8 at 00005000, 504 at 00003000" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", [lesson.name for lesson in LESSONS])
+@pytest.mark.parametrize("name", [lesson.name for lesson in LESSONS if not lesson.in_c])
 def test_a_students_round(name, capsys):
     assert main(["lesson", name, "--exercise"]) == 0
     assert main(["run", f"{name}.sbp2"]) == 1
@@ -33,6 +35,22 @@ def test_a_students_round(name, capsys):
     Path(f"{name}.sbp2").write_text(capsys.readouterr().out)
     assert main(["run", f"{name}.sbp2"]) == 0
     assert "Solved" in capsys.readouterr().out
+
+
+def test_the_driver_exercise_fails_and_its_solution_passes():
+    def grade(*patterns):
+        build(".", Path("driver.c").resolve(), "-Wno-unused")
+        only = [word for pattern in patterns for word in ("--only", pattern)]
+        ran = cli("test", "--json", "--jobs", "1", *only, "--", "./driver")
+        return ran.status, [record["verdict"] for record in ran.records]
+
+    assert "sbp2sim test -- ./driver" in cli("lesson", "9", "--exercise").out
+    assert Path("sbp2sim.h").read_text() == cli("header").out
+    assert Path("driver.c").read_text().count("/* EDIT") == 4
+    assert grade("plain") == (1, ["fail"])
+    Path("driver.c").write_text(cli("lesson", "9", "--solution").out)
+    cases = "plain", "bus-reset/write/data/middle", "power-cut/write/data/last"
+    assert grade(*cases) == (0, ["pass"] * 3)
 
 
 def test_the_students_work_is_never_replaced(capsys):
@@ -50,7 +68,7 @@ def test_a_lesson_as_a_page():
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
-        (["9"], "no lesson '9'"),
+        (["10"], "no lesson '10'"),
         (["0"], "no lesson '0'"),
         (["dorbell"], "doorbell"),
         (["--exercise"], "which lesson"),

@@ -8,6 +8,9 @@ from sbp2sim.scenario import ExpectationFailed
 from tests.view.pages import Shown, events_of
 
 every_lesson = pytest.mark.parametrize("lesson", LESSONS, ids=lambda lesson: lesson.name)
+every_scenario_exercise = pytest.mark.parametrize(
+    "lesson", [lesson for lesson in LESSONS if not lesson.in_c], ids=lambda lesson: lesson.name
+)
 
 
 def steps(text, verb):
@@ -33,7 +36,7 @@ def test_a_lesson_passes_and_its_page_explains_every_event(lesson):
     assert [text for text, why, shape in rows if not why and shape != "note"] == []
 
 
-@every_lesson
+@every_scenario_exercise
 def test_an_exercise_fails_as_given_just_after_a_hint(lesson):
     text = lesson.text("exercise")
     with pytest.raises(ExpectationFailed) as failure:
@@ -43,7 +46,7 @@ def test_an_exercise_fails_as_given_just_after_a_hint(lesson):
     assert any(line.startswith("say") for line in before[-7:])
 
 
-@every_lesson
+@every_scenario_exercise
 def test_a_solution_meets_the_same_expectations_with_no_finding(lesson):
     solution, checker = lesson.text("solution"), Checker()
     assert steps(solution, "expect") == steps(lesson.text("exercise"), "expect")
