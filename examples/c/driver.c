@@ -535,7 +535,7 @@ int main(void)
     }
     sbp2sim_map(bus, ORBS, orbs, sizeof orbs, read_write | SBP2SIM_WATCH);
     sbp2sim_map(bus, REPLY, reply, sizeof reply, read_write);
-    sbp2sim_map(bus, DATA, data, sizeof data, read_write);
+    sbp2sim_map(bus, DATA, data, sizeof data, read_write | SBP2SIM_QUIET);
     sbp2sim_map_handler(bus, STATUS_FIFO, 32, take_status, NULL, SBP2SIM_POSTED);
 
     bool copied = copy();

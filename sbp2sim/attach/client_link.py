@@ -15,7 +15,7 @@ from sbp2sim.attach.frames import (
     MAX_BODY,
     NO_DEADLINE,
     BadFrame,
-    FrameHeader,
+    Frame,
     FrameKind,
     ResetHeader,
     pack_frame,
@@ -24,6 +24,8 @@ from sbp2sim.events import Poke
 from sbp2sim.simulation import Simulation
 
 MAX_POSTED_RANGES = 1024
+#: Quiet frames do not end a wait, until so many bytes of them have gathered.
+MAX_QUIET_BYTES = 256 << 10
 
 #: Returns the checker's findings so far, as JSON objects.
 Findings = Callable[[], Sequence[dict[str, Any]]]
@@ -55,7 +57,9 @@ class ClientLink(Link):
         self._unacked: deque[Packet] = deque()
         self._acks: dict[int, int] = {}
         self._generation: int | None = None
-        self._posted: dict[int, int] = {}  # the end of each range, by its start
+        self._posted: dict[int, tuple[int, bool]] = {}  # by start: the end, and whether quiet
+        self._quiet_acks = False
+        self._quiet_bytes = 0
         #: The deadline of each wait that has no answer yet. None is a wait that gets no answer.
         self._waits: deque[int | None] = deque()
         self._deadline: Timer | None = None
@@ -73,6 +77,7 @@ class ClientLink(Link):
             FrameKind.POSTED_RANGE: self._take_posted_range,
             FrameKind.STORE: self._take_store,
             FrameKind.FINDINGS: self._send_findings,
+            FrameKind.QUIET_ACKS: self._take_quiet_acks,
         }
 
     @property
@@ -94,12 +99,12 @@ class ClientLink(Link):
         """Whether the present wait ends by itself."""
         return self._deadline is not None
 
-    def take(self, header: FrameHeader, body: bytes) -> None:
+    def take(self, frame: Frame) -> None:
         """Act on a frame from the client. Raises BadFrame."""
-        if header.kind == FrameKind.PACKET:
-            self._take_packet(header.speed, body)
+        if frame.kind == FrameKind.PACKET:
+            self._take_packet(frame.speed, frame.body)
         else:
-            self._handlers[header.kind](body)
+            self._handlers[frame.kind](frame.body)
 
     def assume_waiting(self) -> None:
         """Wait for the next frame on behalf of a client that does not know the wait frame."""
@@ -115,9 +120,9 @@ class ClientLink(Link):
 
     def receive(self, packet: Packet) -> Ack:
         if packet.tcode in WRITES:
-            for start, end in self._posted.items():
+            for start, (end, quiet) in self._posted.items():
                 if start <= packet.offset < end and packet.offset + packet.length <= end:
-                    self._send(FrameKind.POSTED_WRITE, packet.pack(), packet.speed)
+                    self._send(FrameKind.POSTED_WRITE, packet.pack(), packet.speed, quiet)
                     return Ack.COMPLETE
         self._send(FrameKind.PACKET, packet.pack(), packet.speed)
         return Ack.PENDING if packet.is_request else Ack.COMPLETE
@@ -141,19 +146,25 @@ class ClientLink(Link):
     def _acked(self, packet: Packet, ack: int | None) -> None:
         self._acks[id(packet)] = ack or Ack.MISSING
         while self._unacked and id(self._unacked[0]) in self._acks:
-            self._send(FrameKind.ACK, bytes([self._acks.pop(id(self._unacked.popleft()))]))
+            packet = self._unacked.popleft()
+            ack = self._acks.pop(id(packet))
+            quiet = self._quiet_acks and ack == Ack.COMPLETE and not packet.is_request
+            self._send(FrameKind.ACK, bytes([ack]), 0, quiet)
+
+    def _take_quiet_acks(self, _: bytes) -> None:
+        self._quiet_acks = True
 
     def _take_generation(self, body: bytes) -> None:
         self._generation = int.from_bytes(body)
 
     def _take_posted_range(self, body: bytes) -> None:
-        offset, length = int.from_bytes(body[:8]), int.from_bytes(body[8:])
+        offset, length = int.from_bytes(body[:8]), int.from_bytes(body[8:16])
         _check_range(offset, length)
         self._posted.pop(offset, None)
         if len(self._posted) == MAX_POSTED_RANGES:
             raise BadFrame(f"a client has at most {MAX_POSTED_RANGES} posted ranges")
         if length:
-            self._posted[offset] = offset + length
+            self._posted[offset] = offset + length, bool(body[16])
 
     def _take_store(self, body: bytes) -> None:
         offset, data = int.from_bytes(body[:8]), body[8:]
@@ -170,8 +181,11 @@ class ClientLink(Link):
     def _step_ended(self, answer: bytes) -> None:
         self._send(FrameKind.STEP, answer)
 
-    def _send(self, kind: FrameKind, body: bytes, speed: int = 0) -> None:
-        self._output(pack_frame(kind, body, speed))
+    def _send(self, kind: FrameKind, body: bytes, speed: int = 0, quiet: bool = False) -> None:
+        self._output(frame := pack_frame(kind, body, speed))
+        if quiet and self._quiet_bytes < MAX_QUIET_BYTES:
+            self._quiet_bytes += len(frame)
+            return
         self._has_news = True
         if self._waits:
             self._wake()
@@ -204,7 +218,7 @@ class ClientLink(Link):
 
     def _end_wait(self) -> None:
         self._cancel_deadline()
-        self._has_news = False
+        self._has_news, self._quiet_bytes = False, 0
         if self._waits.popleft() is not None:
             now = min(self.timeline.now, NO_DEADLINE - 1)
             self._output(pack_frame(FrameKind.TIME, now.to_bytes(8)))

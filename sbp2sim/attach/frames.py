@@ -1,6 +1,8 @@
 """The frames of the socket, and how a stream is cut into them. docs/socket.md has the protocol."""
 
+import struct
 from enum import IntEnum
+from typing import NamedTuple
 
 from busmodel import Speed
 from configrom.wire import Wire, bits, wire
@@ -24,15 +26,19 @@ class FrameKind(IntEnum):
     POSTED_WRITE = 9
     STORE = 10
     FINDINGS = 11
+    QUIET_ACKS = 12
 
 
-@wire(size=4)
-class FrameHeader(Wire):
-    """The start of every frame."""
+class Frame(NamedTuple):
+    """A frame from a client. Only a packet has a `speed`."""
 
-    kind: int = bits(8, "What the body is", codes=FrameKind)
-    speed: int = bits(8, "Of a packet", codes=Speed)
-    length: int = bits(16, "Bytes in the body")
+    kind: int
+    speed: int
+    body: bytes
+
+
+#: The start of every frame: its kind, its speed, and the length of its body.
+_HEADER = struct.Struct(">BBH")
 
 
 @wire(size=8)
@@ -55,40 +61,41 @@ _BODY_SIZES: dict[int, tuple[int, int]] = {
     FrameKind.WAIT: (8, 8),
     FrameKind.GENERATION: (4, 4),
     FrameKind.STEP: (0, MAX_BODY),
-    FrameKind.POSTED_RANGE: (16, 16),
+    FrameKind.POSTED_RANGE: (17, 17),
     FrameKind.STORE: (8, MAX_BODY),
     FrameKind.FINDINGS: (0, 0),
+    FrameKind.QUIET_ACKS: (0, 0),
 }
 
 
 def pack_frame(kind: FrameKind, body: bytes, speed: int = 0) -> bytes:
-    return FrameHeader(kind, speed, len(body)).pack() + body
+    return _HEADER.pack(kind, speed, len(body)) + body
 
 
-def take_frame(received: bytearray) -> tuple[FrameHeader, bytes] | None:
+def take_frame(received: bytearray) -> Frame | None:
     """Remove the first frame from a client's bytes, or return None if it is not whole yet.
 
     A bad header raises BadFrame at once, without waiting for a body that may never come.
     """
-    if len(received) < FrameHeader.SIZE:
+    if len(received) < _HEADER.size:
         return None
-    header = FrameHeader.unpack(bytes(received[: FrameHeader.SIZE]))
-    _check(header)
-    end = FrameHeader.SIZE + header.length
+    kind, speed, length = _HEADER.unpack_from(received)
+    _check_header(kind, speed, length)
+    end = _HEADER.size + length
     if len(received) < end:
         return None
-    body = bytes(received[FrameHeader.SIZE : end])
+    body = bytes(received[_HEADER.size : end])
     del received[:end]
-    return header, body
+    return Frame(kind, speed, body)
 
 
-def _check(header: FrameHeader) -> None:
-    if header.kind not in _BODY_SIZES:
-        raise BadFrame(f"a client cannot send a frame of kind {header.kind}")
-    least, most = _BODY_SIZES[header.kind]
-    if not least <= header.length <= most:
-        name = FrameKind(header.kind).name.lower().replace("_", " ")
+def _check_header(kind: int, speed: int, length: int) -> None:
+    if kind not in _BODY_SIZES:
+        raise BadFrame(f"a client cannot send a frame of kind {kind}")
+    least, most = _BODY_SIZES[kind]
+    if not least <= length <= most:
+        name = FrameKind(kind).name.lower().replace("_", " ")
         size = f"has {'at least ' * (least < most)}{least} bytes" if most else "is empty"
-        raise BadFrame(f"a client's {name} frame {size}, but this one has {header.length} bytes")
-    if header.kind == FrameKind.PACKET and header.speed > Speed.S3200:
-        raise BadFrame(f"{header.speed} is not a speed code")
+        raise BadFrame(f"a client's {name} frame {size}, but this one has {length} bytes")
+    if speed > Speed.S3200 and kind == FrameKind.PACKET:
+        raise BadFrame(f"{speed} is not a speed code")

@@ -54,7 +54,8 @@ enum {
     SBP2SIM_WRITABLE = 2,
     SBP2SIM_SWAP = 4,   /* The bytes of each quadlet lie in memory in reverse order. */
     SBP2SIM_POSTED = 8, /* Writes get ack_complete and no response. */
-    SBP2SIM_WATCH = 16  /* Report the program's own changes to this memory to the checker. */
+    SBP2SIM_WATCH = 16, /* Report the program's own changes to this memory to the checker. */
+    SBP2SIM_QUIET = 32  /* Posted writes do not end a wait, which is faster for data buffers. */
 };
 
 typedef struct sbp2sim_bus sbp2sim_bus;
@@ -146,7 +147,7 @@ SBP2SIM_API void sbp2sim_set_split_timeout(sbp2sim_bus *bus, uint64_t timeout);
  * map a ROM of your own over the library's. An access outside every range is an address error. */
 SBP2SIM_API int sbp2sim_map(sbp2sim_bus *bus, uint64_t offset, void *memory, size_t length,
                             int flags);
-/* Has a function answer the requests to a range. The only flag here is SBP2SIM_POSTED. */
+/* Has a function answer the requests to a range. Only POSTED and QUIET count here. */
 SBP2SIM_API int sbp2sim_map_handler(sbp2sim_bus *bus, uint64_t offset, uint64_t length,
                                     sbp2sim_handler *handler, void *context, int flags);
 /* Removes the newest range that starts at `offset`. */
@@ -222,7 +223,7 @@ SBP2SIM_API void sbp2sim_put(void *to, int size, uint64_t value)
  */
 
 enum { S2S_PACKET = 1, S2S_ACK, S2S_RESET, S2S_WAIT, S2S_TIME, S2S_GENERATION, S2S_STEP,
-       S2S_POSTED_RANGE, S2S_POSTED_WRITE, S2S_STORE, S2S_FINDINGS };
+       S2S_POSTED_RANGE, S2S_POSTED_WRITE, S2S_STORE, S2S_FINDINGS, S2S_QUIET_ACKS };
 enum { S2S_MAX_BODY = 0xffff, S2S_MAX_DATA = S2S_MAX_BODY - 19, S2S_LABELS = 64, S2S_RETRIES = 15 };
 enum { S2S_LOCAL_BUS = 0xffc0, S2S_BROADCAST = 0xffff, S2S_LOCK = 9, S2S_ROM_QUADLETS = 256 };
 #define S2S_RETRY_PAUSE UINT64_C(125000)
@@ -410,10 +411,11 @@ SBP2SIM_API void s2s_report_changes(sbp2sim_bus *bus)
 
 SBP2SIM_API void s2s_set_posted(sbp2sim_bus *bus, const s2s_range *range, int on)
 {
-    uint8_t length[8];
-    sbp2sim_put(length, 8, on ? range->length : 0);
+    uint8_t rest[9];
+    sbp2sim_put(rest, 8, on ? range->length : 0);
+    rest[8] = (range->flags & SBP2SIM_QUIET) != 0;
     if (range->flags & SBP2SIM_POSTED)
-        s2s_frame(bus, S2S_POSTED_RANGE, 0, 8, range->offset, length, 8);
+        s2s_frame(bus, S2S_POSTED_RANGE, 0, 8, range->offset, rest, sizeof rest);
 }
 
 SBP2SIM_API int sbp2sim_map_handler(sbp2sim_bus *bus, uint64_t offset, uint64_t length,
@@ -1141,6 +1143,7 @@ SBP2SIM_API sbp2sim_bus *sbp2sim_open(const char *path, uint64_t eui64)
         const int on = 1;
         setsockopt(bus->fd, SOL_SOCKET, SO_NOSIGPIPE, &on, sizeof on);
 #endif
+        s2s_frame(bus, S2S_QUIET_ACKS, 0, 0, 0, NULL, 0);
         /* Only the reset is handled here. A request behind it must find the ROM in place. */
         sbp2sim_prepare_wait(bus, SBP2SIM_NEVER);
         s2s_receive(bus);

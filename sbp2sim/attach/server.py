@@ -150,7 +150,7 @@ class _Connection:
         for count in itertools.count(1):
             if (frame := take_frame(pending)) is None:
                 return
-            self._bridge.inject(partial(self._link.take, *frame))
+            self._bridge.inject(partial(self._link.take, frame))
             if self._link.unanswered > MAX_BACKLOG:
                 raise BadFrame(f"it has more than {MAX_BACKLOG} waits and steps outstanding")
             if not count % 16:

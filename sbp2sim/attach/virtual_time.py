@@ -214,17 +214,16 @@ class VirtualTimeServer:
         before = standstill.frames
         try:
             while frame := take_frame(client.received):
-                header, body = frame
                 standstill.frames += 1
-                standstill.bytes += header.length
+                standstill.bytes += len(frame.body)
                 if standstill.frames > MAX_FRAMES or standstill.bytes > MAX_BYTES:
                     self._end_flood()
                 if len(client.unsent) > MAX_UNREAD:
                     raise BadFrame("it does not read its frames")
-                link.take(header, body)
-                if header.kind == FrameKind.WAIT:
+                link.take(frame)
+                if frame.kind == FrameKind.WAIT:
                     self._count_wait()
-                elif header.kind in _IMMEDIATE:
+                elif frame.kind in _IMMEDIATE:
                     self._finish_instant()
                 if link.waiting:
                     return True

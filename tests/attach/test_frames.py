@@ -1,4 +1,4 @@
-"""Frames 4 to 11 by their literal bytes, in virtual time and on the wall clock."""
+"""Frames 4 to 12 by their literal bytes, in virtual time and on the wall clock."""
 
 import itertools
 import json
@@ -14,6 +14,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbp2sim import Simulation
+from sbp2sim.attach import client_link
 from sbp2sim.attach.limits import Limits
 from sbp2sim.attach.listener import listen_at, temporary_socket_path
 from sbp2sim.attach.server import serve_socket
@@ -276,7 +277,7 @@ def test_a_bad_line_gets_an_error_in_its_answer(server):
 
 def test_a_write_to_a_posted_range_is_acked_complete(server):
     client = server.join()
-    client.send("08000010 0000000000001000 0000000000000008")
+    client.send("08000011 0000000000001000 0000000000000008 00")
     client.wait(0)
     other = server.connect()
     other.send(wait_frame())
@@ -289,9 +290,24 @@ def test_a_write_to_a_posted_range_is_acked_complete(server):
 
     assert write(0x1004) == ("09020010 ffc00500 ffc10000 00001004 cafef00d", ["02000001 01"])
     assert write(0x1008) == ("01020010 ffc00500 ffc10000 00001008 cafef00d", [ACK_PENDING])
-    client.send("08000010 0000000000001000 0000000000000000")
+    client.send("08000011 0000000000001000 0000000000000000 00")
     client.wait(0)
     assert write(0x1004)[1] == [ACK_PENDING]
+
+
+def test_quiet_frames_come_with_the_next_frame_that_ends_the_wait(virtual, monkeypatch):
+    client = virtual.join()
+    client.send("0c000000", "08000011 0000000000001000 0000000000000008 01")
+    client.wait(0)
+    client.send("0102000c ffc00520 ffc10000 00000000", READ_ROM)  # a response, and then a request
+    assert client.wait() == ["02000001 01", ACK_PENDING]
+    assert client.wait() == [RESPONSE]
+    other = virtual.join()
+    client.collect(1)
+    write = "01020010 ffc00500 00000000 00001000 cafef00d"
+    other.send(write * 5, wait_frame(client.now + 10**9) * 9)
+    monkeypatch.setattr(client_link, "MAX_QUIET_BYTES", 60)
+    assert [frame[:8] for frame in client.wait()] == ["09020010"] * 4
 
 
 def test_a_store_is_an_event(server):
@@ -320,7 +336,7 @@ def test_findings_are_cut_to_fit_a_frame(findings, count):
         ("06000000", "generation frame has 4 bytes"),
         ("0a000004", "store frame has at least 8 bytes"),
         ("0a00000c ffffffffffffffff 00000000", "48-bit"),
-        ("08000010 0000ffffffffffff 0000000000000002", "48-bit"),
+        ("08000011 0000ffffffffffff 0000000000000002 00", "48-bit"),
     ],
 )
 def test_a_bad_frame_costs_the_connection(server, frame, complaint):

@@ -221,7 +221,8 @@ int main(void)
         perror("run this under 'sbp2sim test' or 'sbp2sim serve'");
         return 1;
     }
-    sbp2sim_map(bus, BASE, &memory, sizeof memory, SBP2SIM_READABLE | SBP2SIM_WRITABLE);
+    sbp2sim_map(bus, BASE, &memory, sizeof memory,
+                SBP2SIM_READABLE | SBP2SIM_WRITABLE | SBP2SIM_POSTED | SBP2SIM_QUIET);
     sbp2sim_map_handler(bus, STATUS_FIFO, sizeof status, take_status, NULL, 0);
     begin_orb();
     bool copied = copy();
