@@ -18,7 +18,7 @@ from tests.docs.reference import definition, present_names
 from tests.tools import need
 
 BLOCK = re.compile(r"(<!-- not run: .+ -->\n)?```(\w*)\n((?s:.*?))```")
-BOOTS = re.compile(r"sbp2sim vm|open_guest")
+BOOTS = re.compile(r"sbp2sim vm|--vm|open_guest")
 each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 
 
