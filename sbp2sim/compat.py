@@ -24,6 +24,7 @@ _SCSI_UNIT = {"Alarm": "TimerHandle", "Host": "TargetServices"}
 RENAMED = {
     "sbp2sim": {"Lost": "NoStatusReason"},
     "sbp2sim.diff": {"Place": "Location"},
+    "sbp2sim.faults": {"Fault.spent": "exhausted", "Fault.strikes": "triggers"},
     "sbp2sim.initiator": {"Lost": "NoStatusReason"},
     "sbp2sim.rbc": {"describe_cdb": "sbp2sim.units:describe_cdb"},
     "sbp2sim.scsi": _SCSI_UNIT,
@@ -52,7 +53,13 @@ class _RenamingLoader:
 
     def exec_module(self, module: ModuleType) -> None:
         self._loader.exec_module(module)
-        renamed = RENAMED[module.__name__]
+        renamed = {}
+        for old, new in RENAMED[module.__name__].items():
+            owner, _, member = old.rpartition(".")
+            if owner:
+                setattr(getattr(module, owner), member, getattr(getattr(module, owner), new))
+            else:
+                renamed[old] = new
 
         def earlier_name(name: str) -> object:
             if name not in renamed:

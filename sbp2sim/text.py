@@ -1,6 +1,6 @@
 """Helpers for the text that users read."""
 
-from enum import IntEnum
+from enum import Enum, IntEnum
 
 from configrom.wire import code_name
 
@@ -19,6 +19,11 @@ def printable(text: str) -> str:
 def count(number: int, one: str, many: str = "") -> str:
     """A number with its noun, as in "1 block" or "2 blocks"."""
     return f"{number} {one if number == 1 else many or one + 's'}"
+
+
+def kebab_name(code: Enum) -> str:
+    """A code's name as scenarios and flags spell it."""
+    return code.name.lower().replace("_", "-")
 
 
 def display_name(codes: type[IntEnum], value: int) -> str:

@@ -117,5 +117,5 @@ def test_nothing_that_was_promised_is_lost(tmp_path, seed):
     warnings = []
     (trace,) = tmp_path.glob("trace*")
     events = list(read_trace(trace, warnings.append))
-    assert len(events) > (0 if trace.suffix == ".gz" else 100)  # gzip holds more back
+    assert len(events) > 100
     assert len(warnings) == 1

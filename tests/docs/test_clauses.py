@@ -1,13 +1,12 @@
-"""docs/conformance.md names only tests that exist."""
+"""tests/clauses.md names only tests that exist."""
 
 import re
-from pathlib import Path
 
-ROOT = Path(__file__).parents[2]
+from tests.commandline import ROOT
 
 
-def test_every_test_on_the_conformance_page_exists():
-    page = (ROOT / "docs" / "conformance.md").read_text(encoding="utf-8")
+def test_every_test_in_the_table_of_clauses_exists():
+    page = (ROOT / "tests" / "clauses.md").read_text(encoding="utf-8")
     named = re.findall(r"(tests/[\w/]+\.py)::(\w+)", page)
     assert len(named) == page.count("::") > 100
     missing = [
