@@ -55,7 +55,7 @@ class DeadNotice:
 class LoginRecord:
     """What an initiator can know of the login whose fetch agent is at `agent`.
 
-    `id`, `lun` and `state` are None where the stream has not shown them.
+    `id`, `unit` and `state` are None where the stream has not shown them.
     """
 
     context: CheckContext
@@ -63,8 +63,10 @@ class LoginRecord:
     initiator: str
     agent: int
     id: int | None = None
-    lun: int | None = None
     fifo: int | None = None
+    #: Its logical unit, as `TrackedLogin` names it.
+    unit: tuple[int, int] | None = None
+    index: int | None = None
     state: LoginState | None = None
     reconnect_hold: int = SECOND
     bus_reset_at: int = 0

@@ -20,6 +20,7 @@ from sbp2sim.trace.decoding.wording import duration
 SHORTEST_TIMEOUT = 2 * SECOND
 MAX_IDS = 256
 _Request = tuple[ManagementFetched, StreamPosition, LoginRecord | None]
+_ALIVE = (LoginState.CONNECTED, LoginState.AWAITING_RECONNECT)
 _DEAD = AgentState.DEAD.name
 _EUI64 = (0x0C, 0x10)  # its quadlets in a ROM
 _FUNCTIONS = frozenset(Function)
@@ -63,7 +64,7 @@ class ManagementRules:
         elif orb.function in _CLEARING:
             everyone = orb.function != Function.ABORT_TASK_SET
             for each in self._logins.to(event.actor) if everyone else own:
-                other_unit = login and None not in (login.lun, each.lun) and each.lun != login.lun
+                other_unit = login and login.unit and each.unit not in (None, login.unit)
                 if orb.function == Function.TARGET_RESET or not other_unit:
                     each.forget_list()
                     each.resetting, each.unconfirmed_start = False, None
@@ -81,14 +82,15 @@ class ManagementRules:
     def login_stored(self, event: LoginStored) -> None:
         ends, response, new = (event.actor, event.peer), event.response, event.login
         assert new
-        login = LoginRecord(self._context, *ends, new.address, new.login_id, new.lun, new.fifo)
+        login = LoginRecord(self._context, *ends, new.address, new.login_id, new.fifo)
+        login.unit, login.index = new.unit, new.index
         self._given.put((*ends, response.login_id), None)
         if response.length >= LoginResponse.SIZE:
             login.reconnect_hold = (response.reconnect_hold + 1) * SECOND
         if request := self.requests.get(ends):
             self.requests[ends] = request[0], request[1], login
         for old in self._logins.to(event.actor):
-            if old.agent == login.agent or (old.initiator, old.lun) == (event.peer, login.lun):
+            if old.agent == login.agent or (old.initiator, old.unit) == (event.peer, login.unit):
                 self._end(old, old.ended_by or "a newer login took its place")
         self._logins.add(login)
 
@@ -136,12 +138,12 @@ class ManagementRules:
             log.add("unknown-function", event.peer, at, f"{message}; {answer}")
         elif orb.function == Function.LOGIN and status.sbp_status == SbpStatus.ACCESS_DENIED:
             # In a capture, a bus reset may have passed the initiator's name to another node.
-            alive = [LoginState.CONNECTED] + [LoginState.AWAITING_RECONNECT] * (
-                not self._context.capture
-            )
+            alive = (LoginState.CONNECTED,) if self._context.capture else _ALIVE
+            asked = event.transaction.management
             for old in self._logins.to(event.actor, event.peer):
-                if old.lun == orb.id and old.state in alive and not self._expired(old, at):
-                    message = f"{old.name} to LUN {orb.id} still stands; {answer}"
+                same = asked and old.unit == (asked.agent, orb.id)
+                if same and old.state in alive and not self._expired(old, at):
+                    message = f"{old.name} to LUN {orb.id} has not ended; {answer}"
                     log.add("duplicate-login", event.peer, at, message)
         elif (
             orb.function == Function.RECONNECT
@@ -150,8 +152,8 @@ class ManagementRules:
         ):
             if self._expired(login, at):
                 late = duration(at.event.time - login.bus_reset_at)
-                held = f"{login.name} was held for {duration(login.reconnect_hold)}"
-                message = f"RECONNECT came {late} after the bus reset, but {held}; {answer}"
+                hold = f"{login.name} was kept for only {duration(login.reconnect_hold)}"
+                message = f"RECONNECT came {late} after the bus reset, but {hold}; {answer}"
                 log.add("late-reconnect", event.peer, at, message)
             if status.sbp_status != SbpStatus.UNSPECIFIED_ERROR:  # which is worth another try
                 self._end(login, "its RECONNECT was refused")
@@ -213,7 +215,7 @@ class ManagementRules:
             self._cached[event.node, event.lun] = event.value
         elif self._cached.pop((event.node, event.lun), None):
             for login in self._logins.to(event.node):
-                login.wrote &= login.lun != event.lun
+                login.wrote &= login.index != event.lun
 
     def pending_sense_changed(self, event: PendingSenseChanged) -> None:
         for login in self._named(event.node, event.login_id):

@@ -5,6 +5,7 @@ import dataclasses
 import pytest
 
 from busmodel import Packet
+from configrom import BusInfo, Immediate, Subdirectory, build_rom
 from sbp2sim.events import FaultAdded, FaultHit, Step
 from sbp2sim.trace.reader import read_events
 from tests.check.rig import READY, check, events_of, findings_of, orb, reading, rules_of, start
@@ -113,3 +114,17 @@ def test_real_drivers(samples, driver, rules):
     findings = check(read_events(samples / "drivers" / f"{driver}.jsonl.gz", pytest.fail))
     assert {finding.rule for finding in findings} == rules
     assert [finding.step for finding in findings] == [None] * len(findings)
+
+
+def test_two_unit_directories_may_each_have_a_lun_0():
+    def directory(agent):
+        entries = {0x12: 0x609E, 0x13: 0x10483, 0x54: agent, 0x3A: 0xA08, 0x14: 0x4E0000}
+        return Subdirectory(0xD1, [Immediate(*entry) for entry in entries.items()])
+
+    rom = build_rom(
+        BusInfo(eui64=1, max_rec=10, link_spd=2), [directory(0x4000), directory(0x4100)]
+    )
+    both = f"target rom={rom.hex()}\nlogin unit=0\nready\nlogin unit=1\nready\n"
+    assert findings_of(both + "write 0 out=a5... fua=yes\nlogout") == []
+    assert rules_of(both + "write 0 out=a5...\nlogout") == {"logout-with-unflushed-data"}
+    assert rules_of(both + "login unit=0" + ANY) == {"duplicate-login"}

@@ -270,3 +270,22 @@ def test_real_captures(samples):
         assert_sound(Shown(events), events)
     shown = Shown(read_events(samples / "captures" / "idle-poll.nosy.txt", pytest.fail))
     assert shown.commands() == ["REQUEST SENSE up to 84 bytes → GOOD"]
+
+
+def test_a_fast_start_command_holds_its_write_and_the_orb_that_it_brought():
+    shown = Shown(f"target fast-start=yes\n{READY}read 3")
+    command = shown.find("READ(10) lba 3, 1 block → GOOD")
+    steps = [text.split()[0] for text in shown.children(command)]
+    assert steps == ["writes", "takes", "fetch", "fetch", "sends", "status"]
+    taken = shown.find("from FAST_START", command)
+    assert (shown.shapes[taken], shown.part(taken)[0]["title"]) == ("mark", "ORB")
+    assert len(shown.part(taken)[1]) == 2 * 32
+
+
+def test_silence_and_a_late_response_are_explained():
+    delay = "fault delay kind=data response=yes time=150ms\n"
+    events = events_of(f"{READY}{delay}write 0 out=aa...\nexpect any\nwait 1s")
+    shown = Shown(events)
+    assert_sound(shown, events)
+    assert "split timeout" in shown.why("gets no response")
+    assert "ignores the response" in shown.why("sends a late response")

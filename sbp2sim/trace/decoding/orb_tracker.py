@@ -291,11 +291,11 @@ class OrbTracker:
                     login.dropped_by = None
             return
         own = own or [login for login in target.logins_of(peer) if login.login_id is None][:1]
-        luns = {login.lun for login in own}
+        units = {login.unit for login in own}
         dropped: dict[int, list[TrackedLogin]] = {
             Function.LOGOUT: own,
             Function.ABORT_TASK_SET: own,
-            Function.LOGICAL_UNIT_RESET: [login for login in logins if login.lun in luns],
+            Function.LOGICAL_UNIT_RESET: [login for login in logins if login.unit in units],
             Function.TARGET_RESET: logins,
         }
         for login in dropped.get(orb.function, ()):
@@ -316,7 +316,7 @@ class OrbTracker:
                     self.drop(target.logins.pop(old.address), "a newer login")
             place = target.name, t.responder, address, orb.status_fifo & POINTER_MASK
             t.login = TrackedLogin(*place, response.login_id, orb.id)
-            target.add_login(t.login, asked.agent)
+            target.add_login(t.login, asked.agent, orb.id)
             self._out.append(decoded.LoginStored(*ends, response))
         elif orb.function == Function.QUERY_LOGINS and len(data) >= QueryLoginsHeader.SIZE:
             starts = range(QueryLoginsHeader.SIZE, len(data) - LoginEntry.SIZE + 1, LoginEntry.SIZE)

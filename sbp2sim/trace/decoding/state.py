@@ -80,14 +80,14 @@ class TargetState:
         elif address == Csr.SPLIT_TIMEOUT_LO:
             self.timeout_register = seconds * SECOND + (value >> 19) * CYCLE
 
-    def add_login(self, login: TrackedLogin, management_agent: int) -> None:
+    def add_login(self, login: TrackedLogin, management_agent: int, lun: int) -> None:
         """Add a login that was granted, with what is known of its logical unit."""
-        self.logins[login.address] = login
-        if (unit := self.management_agents.get(management_agent)) and login.lun is not None:
-            login.device_type, login.orb_size = unit.luns.get(login.lun), unit.orb_size
+        self.logins[login.address], login.unit = login, (management_agent, lun)
+        if unit := self.management_agents.get(management_agent):
+            login.device_type, login.orb_size = unit.luns.get(lun), unit.orb_size
             if unit.fast_start and unit.fast_start.usable:
                 login.fast_start = login.address + unit.fast_start.register_offset
-        index = self.unit_index.get(management_agent, {}).get(login.lun or 0)
+        login.index = index = self.unit_index.get(management_agent, {}).get(lun)
         if self.settings and index is not None and index < len(self.disks):
             login.settings = self.settings.for_lun(index)
             login.block_size = login.settings.block_size if self.disks[index] else None

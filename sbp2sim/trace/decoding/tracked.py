@@ -41,11 +41,15 @@ class TrackedLogin:
     fifo: int | None = None
     login_id: int | None = None
     lun: int | None = None
+    #: Its management agent and LUN, since each unit directory numbers its own logical units.
+    unit: tuple[int, int] | None = None
     #: What the ROM says: the address of FAST_START, ORB_size in bytes, and the device type.
     fast_start: int | None = None
     orb_size: int = MIN_ORB_SIZE
     device_type: int | None = None
-    #: For a simulated unit: its settings and, if it is a disk, its block size.
+    #: For a simulated unit: its number in the target's own events, its settings and, if it is a
+    #: disk, its block size.
+    index: int | None = None
     settings: UnitSettings | None = None
     block_size: int | None = None
     #: It is known only by the shape of the traffic, until a status block answers one of its ORBs.

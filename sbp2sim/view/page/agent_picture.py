@@ -56,5 +56,7 @@ def agent_rules() -> dict[str, list[list[str]]]:
         does = "do nothing more" if action is AgentAction.NOTHING else action.value
         if cause is AgentEvent.NEXT_ORB:
             does = "move ORB_POINTER there, and fetch"
+        elif cause is AgentEvent.FAST_START and action is AgentAction.START:
+            does = "take the ORB from the write, and go on from there"
         rules.setdefault(old.name, []).append([cause, does, new.name])
     return rules

@@ -22,6 +22,7 @@ from sbp2sim.view.page.target_status import TargetStatus
 
 SHOWN_SEGMENTS = 3
 _BY_REQUEST = (LoginEvent.LOGIN, LoginEvent.RECONNECT, LoginEvent.LOGOUT)
+_AFTER_A_FETCH = (AgentEvent.NEXT_ORB, AgentEvent.END_OF_LIST, AgentEvent.FAST_START)
 _DROPPING = (AgentEvent.BUS_RESET, AgentEvent.AGENT_RESET, AgentEvent.ABORT)
 
 
@@ -248,7 +249,7 @@ class PanelState:
             agent.want(row, None)
         elif agent.pending_rows:
             agent.pending_rows.append(row)
-        elif agent.tail and event.cause in (AgentEvent.NEXT_ORB, AgentEvent.END_OF_LIST):
+        elif agent.tail and event.cause in _AFTER_A_FETCH:
             agent.tail.header.add_children([row])
         cleared = event.new == AgentState.RESET.name
         agent.pointer.set(row, None if cleared else place(event.orb_pointer))

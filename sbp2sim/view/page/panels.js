@@ -8,15 +8,15 @@ function showCaption(trace, row) {
   const note = trace.notes[floorIndex(trace.notes, row)];
   const text = trace.text(row);
   let subject = shape === "command" || shape === "finding" ? "" : trace.actor(row);
-  const noVerb = shape === "mark" ? !/^(is|stores) /.test(text) : /^(unsolicited )?status/.test(text);
+  const noVerb = shape === "mark" ? !/^(is|stores|takes) /.test(text) : /^(unsolicited )?status/.test(text);
   if (subject && noVerb) subject += ":";
-  const told = trace.rows.packet[row] ? `→ ${trace.peer(row)}: ${text}` : text;
+  const phrase = trace.rows.packet[row] ? `→ ${trace.peer(row)}: ${text}` : text;
   $("caption").className = `${trace.tone(row)} about-${shape}`;
   $("chapter").textContent = note === undefined || note === row ? "" : trace.text(note);
   $("chapter").title = $("chapter").textContent;
   $("link").textContent = `${trace.time(row)} ms · link`;
   $("link").href = `#e${row}`;
-  $("what").textContent = subject ? `${subject} ${told}` : told;
+  $("what").textContent = subject ? `${subject} ${phrase}` : phrase;
   $("why").textContent = trace.why(row);
   if (shape === "command" && !trace.open[row]) {
     $("why").append(" The panels show how it ended; press → to go through it.");
@@ -75,7 +75,7 @@ function agentRules(trace, row) {
   const line = (tag, cells) => el("tr", "", ...cells.map((cell) => el(tag, "", cell)));
   return el(
     "table", "rules",
-    line("th", [`Now ${state}. If next comes`, "the agent will", "and be"]),
+    line("th", [`The agent is ${state}. After this event`, "it will", "and then be"]),
     ...trace.rules[state].map((rule) => line("td", rule)),
   );
 }
@@ -137,7 +137,7 @@ function showMemory(trace, row, since, command) {
     const box = el("div", "orb awaited", el("code", "", awaited), el("div", "", "not read yet"));
     nodes.push(el("div", "entry", el("div", "holder", awaited === pointer && el("span", "pointer", register), box)));
   }
-  if (!nodes.length) nodes.push(el("p", "hint", "No list: the agent holds no ORB's address."));
+  if (!nodes.length) nodes.push(el("p", "hint", "The agent has no list of ORBs."));
   if (earlier) nodes.unshift(el("p", "hint", "⋮ earlier ORBs of this list"));
   if (later) nodes.push(el("p", "hint", `⋮ ${plural(later, "later ORB")}`));
   $("orbs").replaceChildren(...nodes);

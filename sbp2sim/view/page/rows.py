@@ -169,6 +169,8 @@ def _shape(event: Event, line: Line) -> Shape:
         return "line"
     if not line.peer:
         return "mark" if hasattr(event, "node") else "band"
+    if isinstance(event, _FETCHES) and event.transaction.role is Role.REGISTER:
+        return "mark"  # it came in a write to FAST_START, and has no packets of its own
     operation = getattr(event, "operation", None)
     taken = isinstance(event, decoded.DataMoved) and event.direction == "out"
     return "read" if taken or operation == "read" or isinstance(event, _FETCHES) else "write"

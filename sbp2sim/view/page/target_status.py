@@ -11,6 +11,7 @@ from sbp2sim.view.page.rows import Row, TimeSeries
 
 #: An RBC unit reports only changes, and starts like this.
 _AT_POWER_ON = {"power": "ACTIVE", "cache": "clean"}
+_LOGIN_STATES = {"CONNECTED": "connected", "HELD": "awaits RECONNECT"}
 
 
 class TargetStatus:
@@ -45,7 +46,7 @@ class TargetStatus:
                 if event.actor not in self.recorded:
                     self._login(event.actor, event.response.login_id, row, "granted")
             case events.LoginChange():
-                state = f"LUN {event.lun}, {event.new.lower()}"
+                state = f"LUN {event.lun}, {_LOGIN_STATES.get(event.new)}"
                 self._login(event.node, event.login_id, row, None if event.new == "NONE" else state)
             case events.PendingSenseChanged():
                 self._waiting.setdefault(event.node, {})[event.login_id] = event.pending
