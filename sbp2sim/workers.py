@@ -102,7 +102,8 @@ def _serve(
         raise SystemExit
 
     try:
-        try:
+        with suppress(BaseException), ExitStack() as stack:
+            stack.callback(on_signals, ignore)
             on_signals(stop)
             gc.freeze()  # or each collection would visit, and so copy, all of the parent's objects
             gc.set_threshold(YOUNG_OBJECTS)
@@ -112,9 +113,7 @@ def _serve(
                 except Exception as error:
                     error.add_note(f"In a worker process:\n{traceback.format_exc()}")
                     parent.send((None, error))
-        finally:
-            on_signals(ignore)
-            finish()
+        finish()
     finally:
         os._exit(0)  # the code after the fork, and the exit handlers, are the parent's
 

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, NoReturn, TypeVar
 
-from sbp2sim.cli import flags, vm
+from sbp2sim.cli import flags, guest
 from sbp2sim.cli.signals import Stopped, ending_signals
 from sbp2sim.errors import InputError
 from sbp2sim.values import DURATION, ValueType, integer, quoted
@@ -38,7 +38,7 @@ def add_driver_flags(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument("--reference", action="store_true", help="sbp2sim's own reference driver")
     group.add_argument("--vm", action="store_true", help="Linux's driver, in a virtual machine")
-    vm.add_guest_flags(parser)
+    guest.add_guest_flags(parser)
     parser.add_argument(
         "--time-limit",
         metavar="TIME",
@@ -60,7 +60,7 @@ def jobs(args: argparse.Namespace) -> int | None:
 
 def disk_settings(args: argparse.Namespace) -> dict[str, object]:
     """The target settings of the command line. Linux gets the disk that `sbp2sim vm` gives it."""
-    defaults: dict[str, object] = {"max_reconnect": vm.MAX_RECONNECT} if args.vm else {}
+    defaults: dict[str, object] = {"max_reconnect": guest.MAX_RECONNECT} if args.vm else {}
     return defaults | flags.target_settings(args)
 
 
@@ -77,16 +77,16 @@ def chosen_driver(args: argparse.Namespace) -> "Driver | None":
     """The driver that the command line names, if it names one."""
     given = [args.program, args.python, args.reference, args.vm]
     if not args.vm:
-        guest = argparse.ArgumentParser()
-        vm.add_guest_flags(guest)
-        if any(getattr(args, name) != unset for name, unset in vars(guest.parse_args([])).items()):
+        unset = argparse.ArgumentParser()
+        guest.add_guest_flags(unset)
+        if any(getattr(args, name) != value for name, value in vars(unset.parse_args([])).items()):
             raise InputError("the flags of the guest, such as --run and --kernel, need --vm")
     if not any(given):
         return None
     if sum(map(bool, given)) > 1:
         raise InputError("give only one of a program, --python, --reference and --vm")
     if args.vm:
-        return vm.guest_driver(args)
+        return guest.guest_driver(args)
     from sbp2sim.testing import drivers  # a scenario's sweep starts sooner without it
 
     if args.reference:

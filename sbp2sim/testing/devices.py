@@ -125,12 +125,38 @@ def _targets() -> Iterator[Case]:
         "Take the LUN from a Logical_Unit_Number entry of the ROM.",
         "luns=2",
     )
+    yield Case(
+        "target/two-disks",
+        "Two disks are on the bus. The copy may be made on either.",
+        "Know a disk by its EUI-64, and keep to one.",
+        setup=("target name=second",),
+    )
+    yield Case(
+        "target/agent-offset",
+        "The fetch agent's registers directly follow MANAGEMENT_AGENT, at no multiple of 20h.",
+        "Add each register's offset to the command_block_agent address of the login response.",
+        "agent-offset=8",
+    )
+    yield from _with_resets(
+        Case(
+            "target/fast-start",
+            "The ROM offers SBP-3's FAST_START register.",
+            "Pass over ROM entries that you do not know. ORB_POINTER and DOORBELL work as ever.",
+            "fast-start=yes",
+        )
+    )
 
 
 def _media() -> Iterator[Case]:
     yield Case("medium/no-cache", "The disk has no write cache.", _ORDINARY, "write-cache=no")
     yield Case(
         "medium/small-cache", "The write cache holds only 16 KiB.", _ORDINARY, "cache-size=16384"
+    )
+    yield Case(
+        "medium/slow",
+        "The medium takes 15 ms to seek, and moves 1 MB a second.",
+        "Wait for each command's own status, and not for a fixed time.",
+        "seek-time=15ms transfer-rate=1000000",
     )
     yield Case(
         "medium/just-large-enough",
@@ -192,6 +218,13 @@ def _slow_starters() -> Iterator[Case]:
             setup=(f"fault {fault} duration={seconds}s",),
         )
         yield case.lasting(seconds, Recovery.OPTIONAL)
+    yield Case(
+        "speed/slow-link",
+        "The disk's self-ID packet says S400, but its link works only at S200.",
+        "Use no more than link_spd in the ROM's bus information block.",
+        "speed=s400 link-speed=s200",
+        recovery=Recovery.OPTIONAL,
+    )
     yield Case(
         "speed/slow-cable",
         "Both nodes can do S800, but the cable between them carries only S400.",

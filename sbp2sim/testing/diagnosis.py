@@ -24,6 +24,13 @@ INQUIRY = 0x12
 #: A driver that hangs after so many failures of one request is taken to repeat it for ever.
 ENDLESS = 20
 _STARTS = RegisterName.ORB_POINTER, RegisterName.DOORBELL, RegisterName.FAST_START
+_RECOVERY = RegisterName.AGENT_RESET, RegisterName.MANAGEMENT_AGENT
+#: A driver that waits less than this for a status has not timed out.
+MIN_TIMEOUT = SECOND // 10
+_AWAIT_STATUS = (
+    "Wait for a new status block with the ORB's own address, and never take a stale one for it."
+    " Send the command again after a bus reset or AGENT_RESET."
+)
 
 
 class Symptom(Enum):
@@ -35,6 +42,7 @@ class Symptom(Enum):
     GAVE_UP = "gave-up"
     NOT_COPIED = "not-copied"
     NO_LOGOUT = "no-logout"
+    STALL = "stall"
 
 
 class Cause(NamedTuple):
@@ -78,6 +86,8 @@ def _effect(run: Run, symptom: Symptom) -> str:
         if run.history.last_sent is None and run.outcome.detail:
             return f"The driver {run.outcome.detail}."
         return f"The driver gave up after {_duration(run.seconds)}."
+    if symptom is Symptom.STALL:
+        return "The driver stalled until its own timeout, although nothing had gone wrong."
     if symptom is Symptom.NO_LOGOUT or copy is None:
         return "The driver reported success, but it had not logged out."
     claim = "gave up, and" if run.outcome.ending is Ending.GAVE_UP else "reported success, but"
@@ -182,6 +192,49 @@ def _never_reset_agent(run: Run, symptom: Symptom | None) -> Cause | None:
     )
 
 
+def lost_link(run: Run, symptom: Symptom | None) -> Cause | None:
+    """A doorbell that found no new ORB, after which the driver waited and then began to recover."""
+    for finding in run.findings:
+        if finding.rule != "doorbell-without-link" or run.history.hits:
+            continue
+        history, since = run.history, finding.time + 1
+        recovery = history.accesses(*_RECOVERY, since=since)
+        until = recovery[0].time if recovery else history.end
+        fetched = any(since <= request.time <= until for request in history.requests)
+        # A doorbell too many does no harm to a driver that has no command left.
+        wanted = symptom is not Symptom.STALL or history.accesses(*_STARTS, since=until)
+        if wanted and not fetched and (until - since >= MIN_TIMEOUT or symptom is Symptom.HANG):
+            return Cause(
+                "linked-to-wrong-orb",
+                f"The driver wrote DOORBELL at packet {finding.packet}, but next_ORB of the last"
+                " ORB in the target's list was still null, so the new command was never fetched.",
+                "Link a new ORB to the last ORB of the list. On an unordered target that need not"
+                " be the last one to have finished.",
+            )
+    return None
+
+
+def _left_early(run: Run, symptom: Symptom | None) -> Cause | None:
+    history = run.history
+    starts = [seen for seen in history.accesses(*_STARTS) if not seen.transaction.failure]
+    if not starts or symptom in (Symptom.HANG, Symptom.NO_LOGOUT):
+        return None
+    start, answered = starts[-1].time, [r for r in history.commands if r.status]
+    last = max(answered, key=lambda request: request.status_time, default=None)
+    if last and (not last.good or (last.status_time > start and history.commands[-1].status)):
+        return None
+    leaving = history.accesses(*_RECOVERY, since=start)
+    left = leaving[0].time if leaving else history.end
+    if left - start >= MIN_TIMEOUT or any(start <= reset <= left for reset in history.resets):
+        return None
+    return Cause(
+        "status-not-awaited",
+        f"The driver went on {_duration((left - start) / SECOND)} after it had started its last"
+        " command, before that command's status block came.",
+        _AWAIT_STATUS,
+    )
+
+
 def _lost_cache(run: Run, symptom: Symptom | None) -> Cause | None:
     if symptom is not Symptom.NOT_COPIED or run.history.cache_lost is None:
         return None
@@ -223,8 +276,7 @@ def _ignored_status(run: Run, symptom: Symptom | None) -> Cause | None:
         return Cause(
             "status-not-awaited",
             f"{command.name} never got a status block, and the driver went on as if it had.",
-            "Wait for a new status block with this ORB's address, and do not take a stale one for"
-            " it. Send the command again after a bus reset or AGENT_RESET.",
+            _AWAIT_STATUS,
         )
     return None
 
@@ -347,7 +399,9 @@ _ALWAYS: tuple[Recogniser, ...] = (_ignored_refused_reconnect, _dead_agent)
 _RECOGNISERS: tuple[Recogniser, ...] = (_sent_nothing, _logins_inside_hold)
 #: These are tried only if no error finding explains the symptom.
 _LAST_RESORTS: tuple[Recogniser, ...] = (
+    lost_link,
     _lost_cache,
+    _left_early,
     _ignored_status,
     _no_flush,
     _no_logout,

@@ -41,7 +41,9 @@ class ProgramDriver(Driver):
             ending = Ending.CRASH
         else:
             ending = Ending.GAVE_UP if result.status else Ending.DONE
-        return Outcome(ending, result.message.removeprefix("the program "), result.output)
+        stopped = stop.done and result.ending is ProgramEnding.TIME_LIMIT  # the caller knows why
+        detail = "" if stopped else result.message.removeprefix("the program ")
+        return Outcome(ending, detail, result.output)
 
 
 class TrioDriver(Driver):

@@ -218,7 +218,8 @@ def execute(driver: Driver, case: Case, conditions: Conditions, trace: Path) -> 
         monitor.start_clock()
         outcome = driver.run(simulation, monitor.stop)
         if outcome.ending is Ending.HANG and monitor.overrun:
-            outcome = Outcome(Ending.HANG, monitor.overrun, outcome.output)
+            detail = "; it ".join(filter(None, [outcome.detail, monitor.overrun]))
+            outcome = replace(outcome, detail=detail)
         copies = {
             key: medium.inspect(unit.medium, unit.block_size, before[key])
             for key, unit in disks.items()

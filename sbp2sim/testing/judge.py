@@ -6,7 +6,7 @@ from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.testing.case import Recovery
-from sbp2sim.testing.diagnosis import Cause, Symptom, diagnose
+from sbp2sim.testing.diagnosis import Cause, Symptom, diagnose, lost_link
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.execution import Run
 from sbp2sim.testing.history import FLUSHES, READS, WRITES
@@ -82,7 +82,8 @@ def _symptom(run: Run) -> Symptom | None:
     # After a bus reset the login ends by itself, so a driver that has finished may leave it.
     if run.logged_in is not LoginState.NONE and not _fault_after_copy(run):
         return Symptom.NO_LOGOUT
-    return None
+    # A command that the driver itself has lost is a fault, even if a timeout then repairs it.
+    return Symptom.STALL if lost_link(run, Symptom.STALL) else None
 
 
 def _excuse(run: Run, symptom: Symptom) -> Cause | None:
@@ -109,7 +110,7 @@ def _excuse_for_giving_up(run: Run) -> Cause | None:
     case, history = run.case, run.history
     if case.recovery is Recovery.OPTIONAL and run.triggered:
         return Cause(
-            f"optional/{case.name}",
+            f"optional/{case.name.partition('/')[0]}",
             "The driver gave up. That is allowed, although the job could have been done.",
             case.advice,
         )

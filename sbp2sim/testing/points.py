@@ -37,7 +37,7 @@ FAULTS = {
     ),
     "power-cut": PointFault(
         "power-cut",
-        "The disk loses power for a moment right after {}, and with it its logins and its cache.",
+        "The disk loses power for a moment, and with it its logins and its cache, right after {}.",
         "When RECONNECT is refused, log in again. Write once more all that was not yet flushed.",
     ),
     "drop": PointFault("drop", "The bus loses {}.", TRY_AGAIN),

@@ -68,10 +68,11 @@ class CaseResult:
 
 def grouped(results: Iterable[CaseResult], verdict: Verdict) -> list[list[CaseResult]]:
     """The results with this verdict, by cause. Known failures come last, in groups of their own."""
-    groups: dict[tuple[bool, str], list[CaseResult]] = {}
+    groups: dict[tuple[bool, str, str], list[CaseResult]] = {}
     for result in results:
         if result.verdict is verdict:
-            groups.setdefault((result.known, result.cause), []).append(result)
+            workaround = result.advice if verdict is Verdict.SKIP else ""
+            groups.setdefault((result.known, result.cause, workaround), []).append(result)
     return sorted(groups.values(), key=lambda group: group[0].known)
 
 

@@ -172,7 +172,7 @@ async def ignores_errors(simulation):
         (copying(), "power-cut/flush/orb/first", "skip", "reported-lost-cache"),
         (copying(), "power-cut/read/data/middle", "fail", "unit-attention-not-repeated"),
         (copying(), "speed/slow-cable", "skip", "not-triggered"),
-        (copying(), "unit/stopped", "skip", "optional/unit/stopped"),
+        (copying(), "unit/stopped", "skip", "optional/unit"),
         (copying(), "initiator/shares-the-disk", "skip", "exclusive-login"),
         (copying(), "quirk/no-page-tables", "skip", "optional/no-page-tables"),
         (copying(recover=False), "bus-reset/login/orb/first", "fail", "reset-during-login"),

@@ -1,0 +1,36 @@
+import os
+import time
+
+import pytest
+
+from sbp2sim import InputError, Sbp2SimError
+from sbp2sim.workers import in_parallel
+
+
+def test_results_keep_their_order_and_each_process_finishes(tmp_path):
+    def slow_first(number):
+        time.sleep(0.05 * (number == 0))
+        return number, os.getpid()
+
+    with in_parallel(slow_first, range(9), 3, lambda: (tmp_path / str(os.getpid())).touch()) as got:
+        numbers, pids = zip(*got, strict=True)
+    assert numbers == tuple(range(9))
+    assert {str(pid) for pid in pids} == {path.name for path in tmp_path.iterdir()}
+    assert len(set(pids)) == 3
+
+
+def test_an_error_comes_in_its_turn():
+    def fail_at_two(number):
+        if number == 2:
+            raise InputError("two")
+        return number
+
+    with in_parallel(fail_at_two, range(5), 2) as got:
+        assert [next(got), next(got)] == [0, 1]
+        with pytest.raises(InputError, match="two"):
+            next(got)
+
+
+def test_a_worker_that_dies_is_an_error_and_not_a_hang():
+    with in_parallel(os._exit, [3], 1) as got, pytest.raises(Sbp2SimError, match="worker"):
+        next(got)
