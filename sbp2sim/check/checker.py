@@ -69,7 +69,6 @@ class RuleRunner:
             decoded.CommandFetched: lists.fetched,
             decoded.LinkRead: lists.link_read,
             decoded.PageTableFetched: lists.table_fetched,
-            decoded.DataMoved: lists.data_moved,
             decoded.StatusStored: self._status,
             BusReset: self._bus_reset,
             Unplug: self._unplug,

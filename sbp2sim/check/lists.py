@@ -12,8 +12,6 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import SenseKey
 from sbp2sim.trace.decoding.decoded import (
     CommandFetched,
-    DataMoved,
-    Decoded,
     Failed,
     LateResponse,
     LinkRead,
@@ -47,13 +45,12 @@ class ListRules:
 
     def fetched(self, event: CommandFetched) -> None:
         context, address, login = self._context, event.address, self._logins.of(event)
-        size = _block_size(event, login)
         if login and login.unconfirmed_start:
             self._check_repeat(login, login.unconfirmed_start, event)
         if login is None or address not in (login.written, login.next):
             # Memory that the initiator has taken back may hold anything.
             if not (event.late or context.reordered):
-                orbs.check_command(context, event, size)
+                orbs.check_command(context, event)
             return
         if login.handed_over and login.handed_over[0] == address:
             login.handed_over = None
@@ -66,7 +63,7 @@ class ListRules:
             self._went_to_zero(login)
         task = OrbRecord(event, event.raw, event.raw[: NextOrb.SIZE])
         earlier = login.open.pop(address, None)
-        login.list_corrupt = login.list_corrupt or not orbs.check_command(context, event, size)
+        login.list_corrupt = login.list_corrupt or not orbs.check_command(context, event)
         if not login.list_corrupt:
             login.open.put(address, task)
             if earlier or not event.orb.null:
@@ -152,19 +149,8 @@ class ListRules:
 
     def table_fetched(self, event: PageTableFetched) -> None:
         if (login := self._logins.of(event)) and (task := login.open.get(event.orb)):
-            login.table, block_size = (task, event), _block_size(event, login)
-            orbs.check_table(self._context, event, task.fetched, block_size)
-
-    def data_moved(self, event: DataMoved) -> None:
-        """A real disk's block size is known only from READ CAPACITY."""
-        name, size = event.command.name if event.command else "", None
-        if name in ("READ CAPACITY", "READ CAPACITY(10)") and len(event.head) == 8:
-            size = int.from_bytes(event.head[4:])
-        elif name == "READ CAPACITY(16)" and len(event.head) >= 12:
-            size = int.from_bytes(event.head[8:12])
-        if size is not None and (login := self._logins.of(event)):
-            # Some CD drives report the raw size of a sector, yet READ gives 2048 bytes.
-            login.block_size = size if size.bit_count() == 1 else None
+            login.table = task, event
+            orbs.check_table(self._context, event, task.fetched)
 
     def status(self, event: StatusStored) -> None:
         status, login = event.status, self._logins.of(event)
@@ -178,10 +164,9 @@ class ListRules:
             self._answered_unfetched(login, status.orb)
         elif task.again:
             login.answered_once = task
-        if status.sense and status.sense.key == SenseKey.UNIT_ATTENTION:
-            login.block_size = None
-            if login.command_since_unsolicited:
-                login.confirm("unsolicited-not-enabled-again")
+        attention = status.sense and status.sense.key == SenseKey.UNIT_ATTENTION
+        if attention and login.command_since_unsolicited:
+            login.confirm("unsolicited-not-enabled-again")
         if status.dead and expected:
             at_end = status.src == Src.NEXT_ORB_NULL and not login.open
             login.learns_of_death(f"the status of ORB {status.orb:08x} had the dead bit", at_end)
@@ -294,12 +279,6 @@ class ListRules:
     def _awaits_status(self, login: LoginRecord, task: OrbRecord) -> bool:
         waits = task.fetched.orb.notify and login.open.get(task.fetched.address) is task
         return waits and not (login.is_dead or login.in_doubt)
-
-
-def _block_size(event: Decoded, login: LoginRecord | None) -> int | None:
-    return (event.login.block_size if event.login else None) or (
-        login.block_size if login else None
-    )
 
 
 def _reused(address: int) -> str:

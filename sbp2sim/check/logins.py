@@ -13,10 +13,9 @@ from sbp2sim.check.findings import StreamPosition
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.decoded import CommandFetched, Decoded, PageTableFetched
+from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
-#: The shortest that IEEE 1394 allows. A later response may have found its request given up.
-SPLIT_TIMEOUT = 100 * MILLISECOND
 #: Time for a driver to act on a status block.
 GRACE = 500 * MILLISECOND
 #: If the list ends sooner than this after an append, the driver was not yet waiting for that ORB.
@@ -75,7 +74,6 @@ class LoginRecord:
     refused_at: int | None = None
     #: The target has dropped it for a reason that the initiator cannot see, such as a power cut.
     lost: bool = False
-    block_size: int | None = None
     wrote: bool = False
 
     #: What left the agent in RESET, if it certainly is.
@@ -135,7 +133,9 @@ class LoginRecord:
     @property
     def in_doubt(self) -> bool:
         """The initiator may not know which of its writes have reached the agent."""
-        overdue = self.asked_at is not None and self.context.now - self.asked_at >= SPLIT_TIMEOUT
+        overdue = (
+            self.asked_at is not None and self.context.now - self.asked_at >= MIN_SPLIT_TIMEOUT
+        )
         return self.write_failed or overdue or self.context.reordered
 
     def report(self, rule: str, at: StreamPosition, message: str) -> None:

@@ -177,8 +177,6 @@ class ManagementRules:
         for key, login in list(self._logins.items()):
             login.end_list(final=False)
             login.write_failed, login.asked_at = False, None
-            if self._context.capture:
-                login.block_size = None  # another target may have this ID now
             if login.id is None:
                 del self._logins[key]
             elif login.state is not LoginState.NONE:

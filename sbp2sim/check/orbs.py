@@ -25,11 +25,8 @@ SHORTEST_LOGIN_RESPONSE = 12
 _OTHER_TRANSFERS = frozenset({0x08, 0x0A, 0x88, 0x8A, 0xA8, 0xAA})
 
 
-def check_command(context: CheckContext, event: CommandFetched, block_size: int | None) -> bool:
-    """Check a command ORB, and return False if it is garbled as a whole.
-
-    `block_size` is None unless the unit is a disk.
-    """
+def check_command(context: CheckContext, event: CommandFetched) -> bool:
+    """Check a command ORB, and return False if it is garbled as a whole."""
     orb, info, raw = event.orb, event.info, event.raw
     plausible = orb.data_node_id == _carrier(event).source if orb.data_size else orb.null
     if event.inferred and not plausible:
@@ -51,7 +48,7 @@ def check_command(context: CheckContext, event: CommandFetched, block_size: int 
     if orb.data_size:
         _check_transfer(context, event)
     if not (orb.page_table_present and orb.data_size):
-        _check_size(context, event, event, orb.data_size, block_size)
+        _check_size(context, event, event, orb.data_size)
     return True
 
 
@@ -75,9 +72,7 @@ def check_link(context: CheckContext, event: CommandFetched | LinkRead, raw: byt
         context.report(rule, event.peer, event, f"{link}: {what}")
 
 
-def check_table(
-    context: CheckContext, event: PageTableFetched, command: CommandFetched, block_size: int | None
-) -> None:
+def check_table(context: CheckContext, event: PageTableFetched, command: CommandFetched) -> None:
     page = command.orb.page_bytes
     if fault := page_table_fault(event.segments, page):
         kind = (
@@ -87,7 +82,7 @@ def check_table(
         context.report("bad-page-table", command.peer, event, message)
     elif not event.missing:
         size = sum([length for _, length in event.segments])
-        _check_size(context, event, command, size, block_size)
+        _check_size(context, event, command, size)
 
 
 def check_management(context: CheckContext, event: ManagementFetched, raw: bytes) -> None:
@@ -213,9 +208,9 @@ def _check_size(
     event: CommandFetched | PageTableFetched,
     command: CommandFetched,
     size: int,
-    block_size: int | None,
 ) -> None:
     info, wanted = command.info, command.info.transfer
+    block_size = event.login.block_size if event.login else None
     if wanted is None or info.direction == "none" or (info.exact and block_size is None):
         return  # other kinds of device give the same opcodes other lengths
     blocks: int | None = getattr(info.fields, "blocks", None)

@@ -6,7 +6,7 @@ from busmodel import Ack, Csr, Failure, Packet
 from busmodel.codes import READS, WRITES
 from sbp2sim.check.context import MAX_KEPT, CheckContext
 from sbp2sim.check.findings import StreamPosition
-from sbp2sim.check.logins import GRACE, SPLIT_TIMEOUT, DeadNotice, LoginRecord, LoginRecords
+from sbp2sim.check.logins import GRACE, DeadNotice, LoginRecord, LoginRecords
 from sbp2sim.protocol import AgentState
 from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.registers import POINTER_MASK
@@ -14,6 +14,7 @@ from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.decoded import Access, Failed, StatusStored, Unanswered
+from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
 from sbp2sim.trace.decoding.wording import duration
 
@@ -85,7 +86,7 @@ class RegisterRules:
             login.state = None  # so it has a login after all, or the target does not care
             return
         login.asked_at = None
-        login.write_failed = self._context.now - write.at.event.time >= SPLIT_TIMEOUT
+        login.write_failed = self._context.now - write.at.event.time >= MIN_SPLIT_TIMEOUT
         if t.register is _AGENT_RESET and t.login and t.epoch == t.login.starts:
             login.reset_by = None if login.id is None else "the AGENT_RESET write"
 

@@ -82,7 +82,7 @@ def _at(address: int) -> str:
     return "(address not captured)" if address == UNKNOWN_ADDRESS else f"{address:08x}"
 
 
-def _place(event: decoded.Failed | decoded.Unanswered | decoded.LateResponse) -> str:
+def _place(event: decoded.RequestProblem) -> str:
     role = "" if event.role is Role.OTHER else f" ({event.role.replace('-', ' ')})"
     return event.register or f"{event.address:012x}{role}"
 

@@ -67,7 +67,7 @@ class Decoded(Event):
 
     def details(self) -> dict[str, Any]:
         """What `show --json` prints beside kind, time, actor, peer and inferred."""
-        raise NotImplementedError
+        return _values(self, " ".join(self.__match_args__[len(Decoded.__match_args__) :]))
 
 
 @dataclass(slots=True)
@@ -122,59 +122,45 @@ class Access(Decoded):
     data: bytes
     length: int
 
-    def details(self) -> dict[str, Any]:
-        return _values(self, "operation address register length data")
-
 
 @dataclass(slots=True)
-class Failed(Decoded):
-    """A request that was refused or got no ack. `error` names the ack or rcode."""
+class RequestProblem(Decoded):
+    """Something that went wrong with a request to read, write or lock at `address`."""
 
-    kind: ClassVar[str] = "failed"
     operation: str
     address: int
     role: Role
     register: str | None
-    error: str
-
-    def details(self) -> dict[str, Any]:
-        return _values(self, "operation address role register error")
 
 
 @dataclass(slots=True)
-class Unanswered(Decoded):
+class Failed(RequestProblem):
+    """A request that was refused or got no ack. `error` names the ack or rcode."""
+
+    kind: ClassVar[str] = "failed"
+    error: str
+
+
+@dataclass(slots=True)
+class Unanswered(RequestProblem):
     """A request that was acked as pending, and had no response after `waited` nanoseconds.
 
     `until` is what ended the wait: "timeout", "bus reset", "label reuse" or "end" of the stream.
     """
 
     kind: ClassVar[str] = "unanswered"
-    operation: str
-    address: int
-    role: Role
-    register: str | None
     waited: int
     until: str
 
-    def details(self) -> dict[str, Any]:
-        return _values(self, "operation address role register waited until")
-
 
 @dataclass(slots=True)
-class LateResponse(Decoded):
+class LateResponse(RequestProblem):
     """A response from `actor` that came `waited` nanoseconds after its request, which is more than
     the requester's split `timeout` as far as the stream shows it."""
 
     kind: ClassVar[str] = "late_response"
-    operation: str
-    address: int
-    role: Role
-    register: str | None
     waited: int
     timeout: int
-
-    def details(self) -> dict[str, Any]:
-        return _values(self, "operation address role register waited timeout")
 
 
 @dataclass(slots=True)
@@ -275,9 +261,6 @@ class PageTableFetched(Decoded):
     segments: list[Segment]
     missing: int
 
-    def details(self) -> dict[str, Any]:
-        return _values(self, "orb address segments missing")
-
 
 @dataclass(slots=True)
 class DataMoved(Decoded):
@@ -293,8 +276,7 @@ class DataMoved(Decoded):
     missing: int = 0  # bytes that a capture does not have; if any, crc32 means nothing
 
     def details(self) -> dict[str, Any]:
-        crc32 = {"crc32": None if self.missing else self.crc32}
-        return _values(self, "orb direction length packets head missing") | crc32
+        return Decoded.details(self) | ({"crc32": None} if self.missing else {})
 
 
 @dataclass(slots=True)

@@ -24,7 +24,6 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.captures.events import Alias, Capture, Gap, unknown
 from sbp2sim.trace.decoding import classify, decoded, inference
-from sbp2sim.trace.decoding.nodes import MAX_NODES as MAX_NODES
 from sbp2sim.trace.decoding.nodes import Nodes
 from sbp2sim.trace.decoding.orb_tracker import OrbTracker
 from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS, Pairing
@@ -147,6 +146,8 @@ class Decoder:
                 nodes.bus_reset(event)
             case Gap():
                 self._give_up(None)  # the responses may be among the missing packets
+                for login in [x for target in nodes.values() for x in target.logins.values()]:
+                    login.block_size = login.block_size if login.settings else None
             case LoginChange():
                 self._rom_reads.end(event.node)
                 for login in nodes[event.node].logins.values():

@@ -20,6 +20,7 @@ from sbp2sim.protocol.fast_start import FastStart
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE
+from sbp2sim.scsi import SenseKey
 from sbp2sim.text import display_name
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.nodes import Nodes
@@ -41,6 +42,7 @@ MAX_TABLE_BYTES = 4 << 20
 MAX_UNCONFIRMED = 256
 #: How many of a command's first data bytes are kept.
 HEAD = 64
+_BLOCK_SIZE_AT = {"READ CAPACITY": 4, "READ CAPACITY(10)": 4, "READ CAPACITY(16)": 8}
 _DUMMY = CdbInfo("dummy ORB", 0)
 # Drivers use the same few addresses over and over, and so the same bytes come again.
 _command_orb = lru_cache(maxsize=256)(CommandOrb.unpack)
@@ -143,7 +145,8 @@ class OrbTracker:
         target.management, target.refused = [], None
         for login in target.logins.values():
             self.drop(login, cause)
-            login.node_id_stale = not target.known
+            if not target.known:  # other nodes may have both IDs now
+                login.node_id_stale, login.block_size = True, None
 
     def drop(self, login: TrackedLogin, cause: str) -> None:
         """End the commands of a login without status, and forget its list."""
@@ -170,6 +173,10 @@ class OrbTracker:
             if write := (t := command.unconfirmed.pop(0)).request:
                 _count(command, t, write.data, write.length)
         if command.data is not None:
+            if (at := _BLOCK_SIZE_AT.get(command.name)) and not command.login.settings:
+                size = int.from_bytes(command.data.head[at : at + 4].ljust(4, b"\xff"))
+                # Some CD drives report the raw size of a sector, yet READ gives 2048 bytes.
+                command.login.block_size = size if size.bit_count() == 1 else None
             self._out.append(command.data)
             command.data = None
         if command in command.login.awaiting_data:
@@ -278,6 +285,8 @@ class OrbTracker:
         elif status.orb in login.written:
             login.written.remove(status.orb)
             login.inferred = False
+        if status.sense and status.sense.key == SenseKey.UNIT_ATTENTION and not login.settings:
+            login.block_size = None
         if status.dead:
             self.drop(login, "dead agent")
 

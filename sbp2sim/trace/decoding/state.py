@@ -88,9 +88,9 @@ class TargetState:
             if unit.fast_start and unit.fast_start.usable:
                 login.fast_start = login.address + unit.fast_start.register_offset
         login.index = index = self.unit_index.get(management_agent, {}).get(lun)
-        if self.settings and index is not None and index < len(self.disks):
+        if self.settings and index is not None and index < len(self.disks) and self.disks[index]:
             login.settings = self.settings.for_lun(index)
-            login.block_size = login.settings.block_size if self.disks[index] else None
+            login.block_size = login.settings.block_size
 
     def login_at(self, offset: int) -> TrackedLogin | None:
         """The login whose fetch agent has a register at this address."""

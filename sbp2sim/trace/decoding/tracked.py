@@ -47,10 +47,10 @@ class TrackedLogin:
     fast_start: int | None = None
     orb_size: int = MIN_ORB_SIZE
     device_type: int | None = None
-    #: For a simulated unit: its number in the target's own events, its settings and, if it is a
-    #: disk, its block size.
+    #: For a simulated unit: its number in the target's own events, and a disk's settings.
     index: int | None = None
     settings: UnitSettings | None = None
+    #: That of a simulated disk, or else the answer to READ CAPACITY while that must still hold.
     block_size: int | None = None
     #: It is known only by the shape of the traffic, until a status block answers one of its ORBs.
     inferred: bool = False
