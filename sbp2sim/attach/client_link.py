@@ -24,7 +24,9 @@ from sbp2sim.events import Poke
 from sbp2sim.simulation import Simulation
 
 MAX_POSTED_RANGES = 1024
-#: Quiet frames do not end a wait, until so many bytes of them have gathered.
+#: Of a client's packets, waits and steps together.
+MAX_UNANSWERED = 20_000
+#: Quiet frames are kept back for the next frame that ends a wait, up to so many bytes of them.
 MAX_QUIET_BYTES = 256 << 10
 
 #: Returns the checker's findings so far, as JSON objects.
@@ -59,7 +61,7 @@ class ClientLink(Link):
         self._generation: int | None = None
         self._posted: dict[int, tuple[int, bool]] = {}  # by start: the end, and whether quiet
         self._quiet_acks = False
-        self._quiet_bytes = 0
+        self._quiet = bytearray()
         #: The deadline of each wait that has no answer yet. None is a wait that gets no answer.
         self._waits: deque[int | None] = deque()
         self._deadline: Timer | None = None
@@ -86,11 +88,6 @@ class ClientLink(Link):
         return len(self._unacked)
 
     @property
-    def unanswered(self) -> int:
-        """How many of the client's waits and steps have had no answer yet."""
-        return len(self._waits) + self._steps.pending
-
-    @property
     def waiting(self) -> bool:
         return bool(self._waits)
 
@@ -101,6 +98,8 @@ class ClientLink(Link):
 
     def take(self, frame: Frame) -> None:
         """Act on a frame from the client. Raises BadFrame."""
+        if len(self._unacked) + len(self._waits) + self._steps.pending > MAX_UNANSWERED:
+            raise BadFrame(f"more than {MAX_UNANSWERED} of its frames await their answers")
         if frame.kind == FrameKind.PACKET:
             self._take_packet(frame.speed, frame.body)
         else:
@@ -182,13 +181,20 @@ class ClientLink(Link):
         self._send(FrameKind.STEP, answer)
 
     def _send(self, kind: FrameKind, body: bytes, speed: int = 0, quiet: bool = False) -> None:
-        self._output(frame := pack_frame(kind, body, speed))
-        if quiet and self._quiet_bytes < MAX_QUIET_BYTES:
-            self._quiet_bytes += len(frame)
+        frame = pack_frame(kind, body, speed)
+        if quiet and len(self._quiet) < MAX_QUIET_BYTES:
+            self._quiet += frame
             return
+        self._write(frame)
         self._has_news = True
         if self._waits:
             self._wake()
+
+    def _write(self, frame: bytes) -> None:
+        if self._quiet:
+            self._output(bytes(self._quiet))
+            self._quiet.clear()
+        self._output(frame)
 
     def _take_wait(self, body: bytes) -> None:
         self.waits += 1
@@ -199,11 +205,13 @@ class ClientLink(Link):
             self._begin_wait()
 
     def _begin_wait(self) -> None:
-        deadline, now = self._waits[0], self.timeline.now
-        if self._has_news or (deadline is not None and deadline <= now):
+        while self._waits:
+            deadline, now = self._waits[0], self.timeline.now
+            if not (self._has_news or (deadline is not None and deadline <= now)):
+                if deadline is not None and deadline != NO_DEADLINE:
+                    self._deadline = self.timeline.call_after(deadline - now, self._wake)
+                return
             self._end_wait()
-        elif deadline is not None and deadline != NO_DEADLINE:
-            self._deadline = self.timeline.call_after(deadline - now, self._wake)
 
     def _wake(self) -> None:
         # Last, so that the time frame follows every frame of this instant.
@@ -215,16 +223,15 @@ class ClientLink(Link):
         self._waking = False
         if self._waits:
             self._end_wait()
+            self._begin_wait()
 
     def _end_wait(self) -> None:
         self._cancel_deadline()
-        self._has_news, self._quiet_bytes = False, 0
+        self._has_news = False
         if self._waits.popleft() is not None:
             now = min(self.timeline.now, NO_DEADLINE - 1)
-            self._output(pack_frame(FrameKind.TIME, now.to_bytes(8)))
+            self._write(pack_frame(FrameKind.TIME, now.to_bytes(8)))
         self._on_wake()
-        if self._waits:
-            self._begin_wait()
 
     def _cancel_deadline(self) -> None:
         if self._deadline is not None:

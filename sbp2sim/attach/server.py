@@ -127,7 +127,7 @@ class _Connection:
                 except trio.TooSlowError:
                     return self._end(f"it has read nothing for {STALL_LIMIT:g} s")
                 except trio.BrokenResourceError:
-                    return self._end()
+                    return None  # it has closed, but the frames that it sent before still count
 
     async def _read(self) -> None:
         pending = bytearray()
@@ -151,8 +151,6 @@ class _Connection:
             if (frame := take_frame(pending)) is None:
                 return
             self._bridge.inject(partial(self._link.take, frame))
-            if self._link.unanswered > MAX_BACKLOG:
-                raise BadFrame(f"it has more than {MAX_BACKLOG} waits and steps outstanding")
             if not count % 16:
                 await trio.lowlevel.checkpoint()  # a flood must not starve the other clients
             while self._link.unacked >= MAX_BACKLOG:

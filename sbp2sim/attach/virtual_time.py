@@ -149,7 +149,7 @@ class VirtualTimeServer:
             self._disconnect(client)
 
     def _finish_instant(self) -> None:
-        while not self._timeline.run(self._timeline.now):
+        while not (self._timeline.run(self._timeline.now) or self._stopping):
             pass
 
     def _move_bus(self) -> None:

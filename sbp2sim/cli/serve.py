@@ -111,7 +111,9 @@ class _Session:
         self._findings = partial(_findings_so_far, self._check) if self._check else None
         on_terminal = sys.stdout.isatty() and args.trace != "-" and not args.program
         if args.story or args.verbose or on_terminal:
-            self._simulation.subscribe(Terminal(verbose=args.verbose).show)
+            terminal = Terminal(verbose=args.verbose)
+            stack.callback(terminal.finish)
+            self._simulation.subscribe(terminal.show)
             self._simulation.subscribe(lambda event: sys.stdout.flush())
         self._program: Program | None = None
         self._events: Process[None] | None = None
@@ -140,6 +142,8 @@ class _Session:
                 return 0
             if result.ending not in (Ending.EXITED, Ending.BAD_FRAME):  # which has been logged
                 complain(result.message)
+            if result.status is result.signal is None and not result.connected:
+                complain("a debugger, or a program that is slow to start, needs --foreground")
             return _exit_status(result.status, result.signal)
         complain(f"listening on {self._path}")
         try:
