@@ -1,5 +1,5 @@
 /* Mistakes that real SBP-2 drivers have made. Build driver.c with -DBUG=NAME to put one in, and
- * see what `sbp2sim test` says of it. When reading driver.c, skip each test of BUG. */
+ * see what `sbp2sim test` says of it. When reading the driver, skip each test of BUG. */
 enum bug {
     NO_BUG,
     /* A refused RECONNECT is taken for success, so a power cut ends all I/O. */
