@@ -99,7 +99,7 @@ def _serve(
 
     def stop(number: int, frame: object) -> NoReturn:
         on_signals(ignore)
-        raise SystemExit
+        raise KeyboardInterrupt
 
     try:
         with suppress(BaseException), ExitStack() as stack:

@@ -83,7 +83,7 @@ def _effect(run: Run, symptom: Symptom) -> str:
     if symptom in (Symptom.CRASH, Symptom.HANG):
         return f"The driver {run.outcome.detail or 'hung'}."
     if symptom is Symptom.GAVE_UP:
-        if run.history.last_sent is None and run.outcome.detail:
+        if run.outcome.detail and (run.history.last_sent is None or copy is None):
             return f"The driver {run.outcome.detail}."
         return f"The driver gave up after {_duration(run.seconds)}."
     if symptom is Symptom.STALL:

@@ -1,9 +1,14 @@
 """The kinds of driver that can be tested: a program, a trio function and the reference driver."""
 
 import inspect
+import io
 import os
+import signal
+import sys
+import threading
 import traceback
-from collections.abc import Awaitable, Callable, Sequence
+from collections.abc import Awaitable, Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 
 from busmodel.timeline import Future
 from sbp2sim.attach.program import Ending as ProgramEnding
@@ -20,6 +25,9 @@ DriverLike = Driver | TrioJob | Sequence[PathLike] | PathLike
 
 #: The catalogue limits bus time itself. These waits allow a timer that ticks every millisecond.
 _LIMITS = Limits(bus_time=None, waits=1_000_000)
+#: Seconds of processor time that a trio driver may use while the bus stands still.
+MAX_COMPUTING = 5.0
+_SPINS = Outcome(Ending.HANG, "computes for ever, and never lets bus time pass")
 
 
 class ProgramDriver(Driver):
@@ -59,16 +67,17 @@ class TrioDriver(Driver):
             self.arguments = ["--python", f"{os.path.relpath(file)}:{name}"]
 
     def run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
+        printed, spins = io.StringIO(), list[_Spinning]()
         try:
-            return run(self._run, simulation, stop)
-        except Exception as caught:
-            error: BaseException = caught
-            while isinstance(error, BaseExceptionGroup):
-                error = error.exceptions[0]
-            if isinstance(error, DriverError):
-                return Outcome(Ending.GAVE_UP, output=str(error))
-            output = "".join(traceback.format_exception(error))
-            return Outcome(Ending.CRASH, f"raised {type(error).__name__}", output)
+            with ExitStack() as stack:
+                if not self.foreground:
+                    stack.enter_context(redirect_stdout(printed))
+                    stack.enter_context(redirect_stderr(printed))
+                    stack.enter_context(_watch_processor(simulation, spins))
+                outcome = run(self._run, simulation, stop)
+        except BaseException as error:
+            outcome = _SPINS if spins else _outcome_of(error)
+        return Outcome(outcome.ending, outcome.detail, printed.getvalue() + outcome.output)
 
     async def _run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
         import trio
@@ -79,6 +88,44 @@ class TrioDriver(Driver):
                 gave_up = await self._job(simulation) is False
                 return Outcome(Ending.GAVE_UP if gave_up else Ending.DONE)
         return Outcome(Ending.HANG)
+
+
+class _Spinning(BaseException):
+    """Ends a trio driver that never lets the bus move."""
+
+
+@contextmanager
+def _watch_processor(simulation: Simulation, raised: list[_Spinning]) -> Iterator[None]:
+    """Raise _Spinning once the bus has stood still for MAX_COMPUTING seconds of processor time."""
+    seen = [-1]
+
+    def check(number: int, frame: object) -> None:
+        if seen[0] == simulation.timeline.now:
+            raised.append(_Spinning())
+            raise raised[-1]
+        seen[0] = simulation.timeline.now
+
+    if threading.current_thread() is not threading.main_thread() or sys.platform == "win32":
+        yield
+        return
+    before = signal.signal(signal.SIGVTALRM, check)
+    signal.setitimer(signal.ITIMER_VIRTUAL, MAX_COMPUTING, MAX_COMPUTING)
+    try:
+        yield
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
+
+
+def _outcome_of(error: BaseException) -> Outcome:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
+    if isinstance(error, DriverError):
+        return Outcome(Ending.GAVE_UP, output=str(error))
+    if not isinstance(error, Exception | SystemExit):
+        raise error
+    output = "".join(traceback.format_exception(error))
+    return Outcome(Ending.CRASH, f"raised {type(error).__name__}", output)
 
 
 class ReferenceDriver(Driver):

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from busmodel import BusReset, Event, Unplug
+from busmodel import BusReset, Event, Plug, Unplug
 from sbp2sim import events
 from sbp2sim.protocol import Function, RequestFormat, Status
 from sbp2sim.protocol.roles import RegisterName
@@ -78,12 +78,11 @@ class History:
         stream = list(decode(read_trace(trace, lambda warning: None), packets=True))
         targets = {event.node for event in stream if isinstance(event, events.TargetAdded)}
         self._not_driver = others | targets
-        left = [
-            index
-            for index, event in enumerate(stream)
-            if isinstance(event, Unplug) and self.is_driver(event.node)
-        ]
-        for event in stream[: left[-1] + 1] if left else stream:
+        length = len(stream)
+        for index, event in enumerate(stream):
+            if isinstance(event, Plug | Unplug) and self.is_driver(event.node):
+                length = index + 1 if isinstance(event, Unplug) else len(stream)
+        for event in stream[:length]:
             self.end = max(self.end, event.time)
             self._take(event)
 

@@ -114,7 +114,7 @@ def _excuse_for_giving_up(run: Run) -> Cause | None:
             "The driver gave up. That is allowed, although the job could have been done.",
             case.advice,
         )
-    if history.cache_lost is not None:
+    if history.cache_lost is not None and run.copy:
         return Cause(
             "reported-lost-cache",
             "The driver gave up after the disk had lost cached data. That is allowed, since a"

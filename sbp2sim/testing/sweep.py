@@ -48,7 +48,7 @@ class DriverSweep:
         with tempfile.TemporaryDirectory(prefix="sbp2sim-") as scratch:
             run, conditions = self._run_undisturbed(conditions, Path(scratch, "trace.jsonl"))
             self._points = {point.number: point for point in points(run.history)}
-        self.packets = run.packets
+        self.packets = len(self._points)
         #: The rules that the driver breaks even without a fault. They fail no run.
         self.broken_rules = sorted({finding.rule for finding in run.errors})
         self._conditions = conditions.after(run)

@@ -134,6 +134,23 @@ def test_a_driver_that_tries_for_ever_is_stopped_by_the_time_limit():
     assert "had not finished after 30 s of bus time" in result.message
 
 
+@pytest.mark.parametrize("yields", [False, True])
+def test_a_function_that_computes_for_ever_hangs_and_its_output_is_kept(
+    monkeypatch, capsys, yields
+):
+    async def spins(simulation):
+        await simulation.add_initiator().login()
+        print("logged in")
+        while True:
+            if yields:
+                await trio.lowlevel.checkpoint()
+
+    monkeypatch.setattr("sbp2sim.testing.drivers.MAX_COMPUTING", 0.2)
+    result = verdict(spins)
+    assert (result.verdict, result.output, capsys.readouterr().out) == ("fail", "logged in", "")
+    assert "computes for ever" in result.message
+
+
 def test_an_endless_loop_without_pauses_is_stopped_by_its_packets(monkeypatch):
     async def polls(simulation):
         session = await simulation.add_initiator().login()
