@@ -54,9 +54,8 @@ def describe_cdb(
     cdb: bytes, settings: UnitSettings | None = None, device_type: int | None = None
 ) -> CdbInfo:
     """Decode any bytes as a CDB, for a unit with these `settings`, or else of this device type."""
-    settings = settings or _BY_DEVICE_TYPE.get(
-        -1 if device_type is None else device_type, _DEFAULTS
-    )
+    if settings is None:
+        settings = _DEFAULTS if device_type is None else _BY_DEVICE_TYPE.get(device_type, _DEFAULTS)
     opcode = cdb[0] if cdb else -1
     command = profile_for(settings).by_opcode.get(opcode)
     return describe_command(cdb, command or _KNOWN.get(opcode), settings.block_size)
@@ -77,17 +76,12 @@ def open_unit(settings: UnitSettings, image: PathLike | None = None) -> StorageU
 def describe_unit(unit: LogicalUnit, shared: UnitSettings) -> dict[str, Any]:
     """A unit's entry in a trace. It holds the unit's settings only if they are not `shared`."""
     description = {"class": type(unit).__name__} | unit.trace_description()
-    if isinstance(unit, StorageUnit) and (own := _unit_settings(unit.settings)) != _unit_settings(
-        shared
-    ):
-        description["settings"] = own
+    if isinstance(unit, StorageUnit) and unit.settings != shared:
+        # A unit may have been given the settings of a whole target.
+        own = {n: value for n, value in unit.settings.to_mapping().items() if hasattr(shared, n)}
+        if own != shared.to_mapping():
+            description["settings"] = own
     return description
-
-
-def _unit_settings(settings: UnitSettings) -> dict[str, Any]:
-    return {
-        name: value for name, value in settings.to_mapping().items() if hasattr(_DEFAULTS, name)
-    }
 
 
 def rebuild_unit(
@@ -99,16 +93,12 @@ def rebuild_unit(
     For a subclass of `StorageUnit` that it has not, the class of the profile stands in.
     """
     name, kind = description.get("class"), UNITS[settings.profile]
-    loaded = [
-        found
-        for found in _subclasses(LogicalUnit)
-        if found.__name__ == name and not inspect.isabstract(found)
-    ]
+    named = (found for found in _subclasses(LogicalUnit) if found.__name__ == name)
+    loaded = [found for found in named if not (found is StorageUnit or inspect.isabstract(found))]
     unit: LogicalUnit | None = None
     if loaded and loaded[-1] not in UNITS.values():
-        unit = loaded[-1].from_trace_description(
-            description, settings=settings, medium=medium, saved=saved
-        )
+        parts = {"settings": settings, "medium": medium, "saved": saved}
+        unit = loaded[-1].from_trace_description(description, **parts)
     elif loaded or name is None or "read_only" in description:
         unit = kind(settings, medium, saved)
     if unit is None:
@@ -127,10 +117,12 @@ def _subclasses(kind: Any) -> Iterator[type[LogicalUnit]]:
 
 def operator_action(unit: LogicalUnit, name: str) -> Callable[..., object]:
     """The method that a trace may call: an operator action, or one that a user's class adds."""
-    method: Callable[..., object] | None = (
-        None if name.startswith("_") else getattr(unit, name, None)
-    )
+    method: Callable[..., object] | None = getattr(unit, name, None)
     ours = getattr(RbcUnit, name, None)
-    if not callable(method) or (ours and not hasattr(ours, "is_operator_action")):
+    if (
+        name[:1] == "_"
+        or not callable(method)
+        or (ours and not hasattr(ours, "is_operator_action"))
+    ):
         raise InputError(f"the unit has no action {quoted(name)}")
     return method

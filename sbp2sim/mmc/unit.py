@@ -5,13 +5,14 @@ lists them in a profile beside those that it shares, and names the profile in a 
 """
 
 from dataclasses import replace
+from typing import ClassVar
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.sbc import read_write, start_stop, transfers
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import command, control_field, opcode_field, reply
+from sbp2sim.scsi.commands import command, control_field, opcode_field
 from sbp2sim.scsi.describe import flags
-from sbp2sim.scsi.settings import UnitSettings
+from sbp2sim.scsi.parameters import reply
 from sbp2sim.scsi.unit import Task
 from sbp2sim.spc import inquiry, mode, unit_status
 from sbp2sim.storage.profile import ModePage, Profile
@@ -121,7 +122,7 @@ class CapabilitiesPage(Wire):
 
 def _capabilities(unit: StorageUnit, values: object) -> dict[str, int]:
     speed = min((unit.settings.transfer_rate or 7_056_000) // 1000, 0xFFFF)  # else it claims 40x
-    return {"locked": unit.loader.prevented, "max_speed": speed, "speed": speed}
+    return {"locked": bool(unit.loader.preventers), "max_speed": speed, "speed": speed}
 
 
 CDROM = Profile(
@@ -153,8 +154,4 @@ CDROM = Profile(
 class CdromUnit(StorageUnit):
     """A read-only CD drive."""
 
-    PROFILES = ("cdrom",)
-
-    @classmethod
-    def profile_for(cls, settings: UnitSettings) -> Profile:
-        return CDROM
+    PROFILES: ClassVar = {"cdrom": CDROM}

@@ -2,23 +2,11 @@
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.errors import InputError, Sbp2SimError
-from sbp2sim.sbc.read_write import (
-    READS,
-    WRITES,
-    check_range,
-    describe_range,
-    read_blocks,
-    write_blocks,
-)
+from sbp2sim.sbc import read_write
+from sbp2sim.sbc.read_write import check_range, describe_range, read_blocks, write_blocks
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import (
-    Access,
-    Cdb10,
-    check_incoming,
-    command,
-    control_field,
-    opcode_field,
-)
+from sbp2sim.scsi.commands import Access, Cdb10, command, control_field, opcode_field
+from sbp2sim.scsi.parameters import check_incoming
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
 from sbp2sim.storage.cached_medium import OBJECT_BASE
@@ -83,12 +71,10 @@ class ObjectArea:
         return b"".join(self._volume.read(*run) for run in self._runs(lba, blocks))
 
     def write(self, lba: int, data: bytes, writer: int, write_through: bool) -> None:
-        done = 0
-        for start, blocks in self._runs(lba, len(data) // self._size):
-            self._volume.write(
-                start, data[done : done + blocks * self._size], writer, write_through
-            )
-            done += blocks * self._size
+        done, size = 0, self._size
+        for start, blocks in self._runs(lba, len(data) // size):
+            self._volume.write(start, data[done : done + blocks * size], writer, write_through)
+            done += blocks * size
 
     def flush(self, lba: int, blocks: int, requester: int) -> None:
         for start, length in self._runs(lba, blocks):
@@ -98,9 +84,7 @@ class ObjectArea:
         if self._entry().identity is not self._identity:  # deleted, and its ID used again
             raise CheckCondition(codes.INVALID_FIELD)
         check_range(self, lba, blocks)
-        return [
-            (OBJECT_BASE + start, length) for start, length in self._entry().locate(lba, blocks)
-        ]
+        return [(OBJECT_BASE + at, length) for at, length in self._entry().locate(lba, blocks)]
 
     def _entry(self) -> ObjectEntry:
         if (entry := self._table.entries.get(self._id)) is None:
@@ -113,7 +97,8 @@ def _describe(cdb: ObjectRelative | ObjectSize) -> list[str]:
     return [f"object {cdb.object_id:X}h", *rest]
 
 
-_READS, _WRITES = READS | {"describe": _describe}, WRITES | {"describe": _describe}
+_READS = read_write.READS | {"describe": _describe}
+_WRITES = read_write.WRITES | {"describe": _describe}
 
 
 @command("READ OBJECT RELATIVE", 0xC0, ObjectRelative, "in", "blocks", **_READS)

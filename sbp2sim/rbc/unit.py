@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from functools import lru_cache
+from typing import ClassVar
 
 from sbp2sim.errors import InputError
 from sbp2sim.rbc import objects
@@ -20,15 +21,13 @@ from sbp2sim.values import HEX_BYTES, integer
 class RbcUnit(StorageUnit):
     """A disk that speaks RBC or its 1997 draft. It owns `medium` and `saved`, and closes them."""
 
-    PROFILES = ("rbc", "rbc-1997")
+    PROFILES: ClassVar = {"rbc": RBC, "rbc-1997": RBC_1997}
 
     @classmethod
     def profile_for(cls, settings: UnitSettings) -> Profile:
         opcodes = settings.object_opcodes if "objects" in settings.enable else ()
-        sbc3_power = "sbc3-power" in settings.enable
-        return _profile(
-            settings.profile, settings.removable, settings.event_polling, sbc3_power, opcodes
-        )
+        sbc3 = "sbc3-power" in settings.enable
+        return _profile(settings.profile, settings.removable, settings.event_polling, sbc3, opcodes)
 
     @operator_action
     def register_foreign_object(self, object_id: int, blocks: int, data: bytes | str = b"") -> None:

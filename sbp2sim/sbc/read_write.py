@@ -4,15 +4,20 @@ from typing import Any, Protocol
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import Access, Cdb10, command, control_field, opcode_field, reply
+from sbp2sim.scsi.commands import Access, Cdb10, command, control_field, opcode_field
 from sbp2sim.scsi.describe import flags
+from sbp2sim.scsi.parameters import reply
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
+from sbp2sim.storage.cached_medium import CachedMedium
 from sbp2sim.storage.medium import PIECE
 from sbp2sim.storage.unit import StorageUnit
 from sbp2sim.text import count
 
 __all__ = ["Read10", "Write10"]
+
+#: The most blocks that one command may move or verify, as the block limits page says.
+MAX_TRANSFER = 0xFFFF
 
 
 def describe_range(cdb: Any) -> list[str]:
@@ -91,7 +96,7 @@ class Write10(Wire):
 
 @command("WRITE(10)", 0x2A, Write10, "out", "blocks", **WRITES)
 async def write_10(unit: StorageUnit, task: Task, cdb: Write10) -> None:
-    await write_blocks(unit, task, await unit.loader.require_ready(), cdb.lba, cdb.blocks, cdb.fua)
+    await write_blocks(unit, task, await require_range(unit, cdb), cdb.lba, cdb.blocks, cdb.fua)
 
 
 @wire(size=16)
@@ -125,15 +130,13 @@ class Verify10(Wire):
 
 @command("VERIFY(10)", 0x2F, Verify10, **READS)
 async def verify_10(unit: StorageUnit, task: Task, cdb: Verify10) -> None:
-    volume = await unit.loader.require_ready()
-    check_range(volume, cdb.lba, cdb.blocks)
-    volume.verify(cdb.lba, cdb.blocks, task.nexus.initiator)
+    (await require_range(unit, cdb)).verify(cdb.lba, cdb.blocks, task.nexus.initiator)
 
 
 @command("WRITE AND VERIFY", 0x2E, Verify10, "out", "blocks", **WRITES)
 async def write_and_verify(unit: StorageUnit, task: Task, cdb: Verify10) -> None:
     # What could be written here can be read, so going to the medium is the verification.
-    await write_blocks(unit, task, await unit.loader.require_ready(), cdb.lba, cdb.blocks, True)
+    await write_blocks(unit, task, await require_range(unit, cdb), cdb.lba, cdb.blocks, True)
 
 
 @command("SYNCHRONIZE CACHE", 0x35, Cdb10, access=Access.WRITE, uses_medium=True)
@@ -156,6 +159,15 @@ class BlockRange(Protocol):
 def check_range(area: BlockRange, lba: int, blocks: int) -> None:
     if lba + (blocks or 1) > area.blocks:
         raise CheckCondition(codes.OUT_OF_RANGE)
+
+
+async def require_range(unit: StorageUnit, cdb: Any) -> CachedMedium:
+    """The medium, once it is ready and has the blocks that a CDB names."""
+    volume = await unit.loader.require_ready()
+    check_range(volume, cdb.lba, cdb.blocks)
+    if cdb.blocks > MAX_TRANSFER:
+        raise codes.invalid(cdb, "blocks")
+    return volume
 
 
 async def read_blocks(

@@ -10,15 +10,6 @@ from sbp2sim.scsi.unit import Nexus, Task
 from sbp2sim.storage.power import STATE_INFO, STOPPED, PowerCondition, Trigger, change_notice
 from sbp2sim.storage.unit import StorageUnit
 
-_CONDITIONS: dict[int, Trigger] = {
-    PowerCondition.ACTIVE: Trigger.ACTIVE,
-    PowerCondition.IDLE: Trigger.IDLE,
-    PowerCondition.STANDBY: Trigger.STANDBY,
-    PowerCondition.SLEEP: Trigger.SLEEP,
-    PowerCondition.DEVICE_CONTROL: Trigger.DEVICE_CONTROL,
-    PowerCondition.FORCE_IDLE_0: Trigger.IDLE_TIMER,
-    PowerCondition.FORCE_STANDBY_0: Trigger.STANDBY_TIMER,
-}
 #: By LOEJ and START.
 _CONTROL_BITS = (Trigger.STOP, Trigger.START, Trigger.EJECT, Trigger.INSERT)
 
@@ -54,7 +45,7 @@ async def start_stop_unit(unit: StorageUnit, task: Task, cdb: StartStopUnit) -> 
     trigger = _trigger(unit, cdb)
     if loader.format_sense:
         raise CheckCondition(loader.format_sense())
-    if trigger is Trigger.SLEEP and loader.prevented:  # RBC 4.3.1
+    if trigger is Trigger.SLEEP and loader.preventers:  # RBC 4.3.1
         raise CheckCondition(codes.ILLEGAL_POWER_REQUEST)
     if trigger is Trigger.START and not loader.present:
         raise CheckCondition(codes.NO_MEDIUM)
@@ -77,7 +68,7 @@ def _trigger(unit: StorageUnit, cdb: StartStopUnit) -> Trigger:
             raise codes.invalid(cdb, "loej")
         trigger = _CONTROL_BITS[2 * cdb.loej + cdb.start]
     elif cdb.power_condition in unit.profile.power_conditions:
-        trigger = _CONDITIONS[cdb.power_condition]
+        trigger = Trigger(cdb.power_condition)
     else:
         raise codes.invalid(cdb, "power_condition")
     mode = unit.context.mode
@@ -149,15 +140,14 @@ class PreventAllow(Wire):
     control: int = control_field(5)
 
 
-@command(
-    "PREVENT ALLOW MEDIUM REMOVAL",
-    0x1E,
-    PreventAllow,
-    describe=lambda cdb: ["prevent" if cdb.prevent & 1 else "allow"],
-)
+def _describe_lock(cdb: PreventAllow) -> list[str]:
+    return ["prevent" if cdb.prevent & 1 else "allow"]
+
+
+@command("PREVENT ALLOW MEDIUM REMOVAL", 0x1E, PreventAllow, describe=_describe_lock)
 async def prevent_allow(unit: StorageUnit, task: Task, cdb: PreventAllow) -> None:
     if cdb.prevent:
         unit.reservations.check(task.nexus, Access.WRITE)
-    unit.loader.set_prevent(task.nexus, bool(cdb.prevent & 1))
-    if not unit.loader.prevented and unit.loader.power.refusal is None:  # RBC 4.3.0
+    (unit.loader.prevent if cdb.prevent & 1 else unit.loader.allow)(task.nexus)
+    if not unit.loader.preventers and unit.loader.power.refusal is None:  # RBC 4.3.0
         unit.loader.volume.flush(task.nexus.initiator)

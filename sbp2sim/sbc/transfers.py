@@ -1,29 +1,19 @@
 """SBC's full forms of READ, WRITE, VERIFY and SYNCHRONIZE CACHE, in every size of CDB."""
 
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import Any
 
 from configrom.wire import Wire, bits, byte, wire
-from sbp2sim.sbc.read_write import (
-    READS,
-    WRITES,
-    Read16,
-    Write16,
-    check_range,
-    describe_range,
-    read_blocks,
-    write_blocks,
-)
+from sbp2sim.sbc import read_write
+from sbp2sim.sbc.read_write import Read16, Write16, check_range, describe_range, require_range
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import CommandDefinition, command, control_field, opcode_field
+from sbp2sim.scsi.commands import CommandDefinition, control_field, opcode_field
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
-from sbp2sim.storage.cached_medium import CachedMedium
 from sbp2sim.storage.medium import PIECE
 from sbp2sim.storage.unit import StorageUnit
 
-#: The most blocks that one command may move or verify, as the block limits page says.
-MAX_TRANSFER = 0xFFFF
 #: RDPROTECT, WRPROTECT or VRPROTECT. The medium has no protection information.
 _PROTECT = b"\xe0"
 
@@ -59,28 +49,23 @@ class Transfer10(Wire):
 
 
 @wire(size=12)
-class Transfer12(Wire):
+class Transfer12(Transfer10):
     """The CDB of READ(12) and WRITE(12)."""
 
     opcode: int = opcode_field(0xA8)
-    dpo: bool = bits(1, "Disable page out: the blocks are not worth caching", at=byte(1, 4))
-    fua: bool = bits(1, "Force unit access: go to the medium")
-    lba: int = bits(32, "First block", at=byte(2))
     blocks: int = bits(32, "Blocks to move")
     control: int = control_field(11)
 
 
-@command("READ(10)", 0x28, Transfer10, "in", "blocks", unsupported=_PROTECT, **READS)
+@read_write.read_10.variant(format=Transfer10, unsupported=_PROTECT)
 async def read(unit: StorageUnit, task: Task, cdb: Transfer10) -> None:
-    volume = await _require_range(unit, cdb)
+    volume = await require_range(unit, cdb)
     if cdb.fua:
         volume.flush(task.nexus.initiator, cdb.lba, cdb.lba + cdb.blocks)
-    await read_blocks(unit, task, volume, cdb.lba, cdb.blocks)
+    await read_write.read_blocks(unit, task, volume, cdb.lba, cdb.blocks)
 
 
-@command("WRITE(10)", 0x2A, Transfer10, "out", "blocks", unsupported=_PROTECT, **WRITES)
-async def write(unit: StorageUnit, task: Task, cdb: Transfer10) -> None:
-    await write_blocks(unit, task, await _require_range(unit, cdb), cdb.lba, cdb.blocks, cdb.fua)
+write = replace(read_write.write_10, format=Transfer10, unsupported=_PROTECT)
 
 
 @wire(size=10)
@@ -96,44 +81,34 @@ class Compare10(Wire):
 
 
 @wire(size=12)
-class Compare12(Wire):
+class Compare12(Compare10):
     """The CDB of VERIFY(12) and WRITE AND VERIFY(12)."""
 
     opcode: int = opcode_field(0xAF)
-    dpo: bool = bits(1, "Disable page out: the blocks are not worth caching", at=byte(1, 4))
-    bytchk: bool = bits(1, "Compare with the initiator's data", at=byte(1, 1))
-    lba: int = bits(32, "First block", at=byte(2))
     blocks: int = bits(32, "Blocks to verify")
     control: int = control_field(11)
 
 
 @wire(size=16)
-class Compare16(Wire):
+class Compare16(Compare10):
     """The CDB of VERIFY(16) and WRITE AND VERIFY(16)."""
 
     opcode: int = opcode_field(0x8F)
-    dpo: bool = bits(1, "Disable page out: the blocks are not worth caching", at=byte(1, 4))
-    bytchk: bool = bits(1, "Compare with the initiator's data", at=byte(1, 1))
     lba: int = bits(64, "First block", at=byte(2))
     blocks: int = bits(32, "Blocks to verify")
     control: int = control_field(15)
 
 
 #: Those bits, and the upper bit of BYTCHK, with which one block is compared with many.
-_COMPARE = {"unsupported": b"\xe4"}
+_COMPARE: dict[str, Any] = {"format": Compare10, "unsupported": b"\xe4"}
+write_and_verify = replace(read_write.write_and_verify, name="WRITE AND VERIFY(10)", **_COMPARE)
 
 
-@command(
-    "VERIFY(10)",
-    0x2F,
-    Compare10,
-    "out",
-    "blocks",
-    has_data=lambda cdb: cdb.bytchk,
-    **READS | _COMPARE,
+@read_write.verify_10.variant(
+    direction="out", size="blocks", has_data=lambda c: c.bytchk, **_COMPARE
 )
 async def verify(unit: StorageUnit, task: Task, cdb: Compare10) -> None:
-    volume, size = await _require_range(unit, cdb), unit.block_size
+    volume, size = await require_range(unit, cdb), unit.block_size
     generation, piece = unit.loader.generation, PIECE // size
     volume.verify(cdb.lba, cdb.blocks, task.nexus.initiator)
     if not cdb.bytchk:
@@ -150,11 +125,6 @@ async def verify(unit: StorageUnit, task: Task, cdb: Compare10) -> None:
             raise CheckCondition(codes.located(codes.MISCOMPARE, done * size + offset))
 
 
-@command("WRITE AND VERIFY(10)", 0x2E, Compare10, "out", "blocks", **WRITES | _COMPARE)
-async def write_and_verify(unit: StorageUnit, task: Task, cdb: Compare10) -> None:
-    await write_blocks(unit, task, await _require_range(unit, cdb), cdb.lba, cdb.blocks, True)
-
-
 @wire(size=10)
 class Synchronize10(Wire):
     """The CDB of SYNCHRONIZE CACHE(10)."""
@@ -167,11 +137,10 @@ class Synchronize10(Wire):
 
 
 @wire(size=16)
-class Synchronize16(Wire):
+class Synchronize16(Synchronize10):
     """The CDB of SYNCHRONIZE CACHE(16)."""
 
     opcode: int = opcode_field(0x91)
-    immed: bool = bits(1, "Return status at once", at=byte(1, 1))
     lba: int = bits(64, "First block", at=byte(2))
     blocks: int = bits(32, "Blocks to flush; 0 means all that follow")
     control: int = control_field(15)
@@ -182,7 +151,9 @@ def _describe_flush(cdb: Synchronize10) -> list[str]:
     return [*words, "IMMED" * cdb.immed]
 
 
-@command("SYNCHRONIZE CACHE(10)", 0x35, Synchronize10, **WRITES | {"describe": _describe_flush})
+@read_write.synchronize_cache.variant(
+    name="SYNCHRONIZE CACHE(10)", format=Synchronize10, describe=_describe_flush
+)
 async def synchronize_cache(unit: StorageUnit, task: Task, cdb: Synchronize10) -> None:
     volume = unit.loader.require_present()
     check_range(volume, cdb.lba, cdb.blocks)
@@ -195,28 +166,13 @@ async def synchronize_cache(unit: StorageUnit, task: Task, cdb: Synchronize10) -
             volume.flush(task.nexus.initiator, cdb.lba, end)
 
 
-async def _require_range(unit: StorageUnit, cdb: Any) -> CachedMedium:
-    volume = await unit.loader.require_ready()
-    check_range(volume, cdb.lba, cdb.blocks)
-    if cdb.blocks > MAX_TRANSFER:
-        raise codes.invalid(cdb, "blocks")
-    return volume
-
-
-def _sizes(
-    model: CommandDefinition, opcodes: dict[type[Wire], int]
-) -> tuple[CommandDefinition, ...]:
+def _sizes(model: CommandDefinition, opcodes: dict[type[Wire], int]) -> Iterator[CommandDefinition]:
     """A 10-byte command, and the same in other formats."""
-    return model, *(
-        replace(
-            model,
-            name=model.name.replace("10", str(form.SIZE)),
-            opcode=opcode,
-            format=form,
-            unsupported=model.unsupported * (form.SIZE > 6),
-        )
-        for form, opcode in opcodes.items()
-    )
+    yield model
+    for form, opcode in opcodes.items():
+        name = model.name.replace("10", str(form.SIZE))
+        unsupported = b"" if form is Transfer6 else model.unsupported
+        yield replace(model, name=name, opcode=opcode, format=form, unsupported=unsupported)
 
 
 COMMANDS = (

@@ -1,13 +1,13 @@
 """The SBC disk, as many FireWire bridges present one: its pages, its own commands, its profile."""
 
 from dataclasses import replace
+from typing import ClassVar
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.sbc import read_write, start_stop, transfers
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.commands import Access, command, control_field, opcode_field
 from sbp2sim.scsi.sense import CheckCondition
-from sbp2sim.scsi.settings import UnitSettings
 from sbp2sim.scsi.unit import Task
 from sbp2sim.spc import inquiry, mode, report_luns, unit_status
 from sbp2sim.storage.profile import ModePage, Profile
@@ -79,7 +79,7 @@ class BlockLimits(Wire):
     """The block limits page of vital product data, after its header."""
 
     granularity: int = bits(16, "Optimal transfer length granularity", at=byte(2), default=1)
-    maximum: int = bits(32, "Maximum transfer length", default=transfers.MAX_TRANSFER)
+    maximum: int = bits(32, "Maximum transfer length", default=read_write.MAX_TRANSFER)
 
 
 SBC = Profile(
@@ -126,8 +126,4 @@ SBC = Profile(
 class SbcUnit(StorageUnit):
     """A direct-access disk that speaks SBC."""
 
-    PROFILES = ("sbc",)
-
-    @classmethod
-    def profile_for(cls, settings: UnitSettings) -> Profile:
-        return SBC
+    PROFILES: ClassVar = {"sbc": SBC}

@@ -110,20 +110,3 @@ class Cdb10(Wire):
 
     opcode: int = opcode_field(0x25)
     control: int = control_field(9)
-
-
-async def reply(task: Task, data: bytes, allocation: int) -> None:
-    """Send parameter data, cut to the allocation length."""
-    if allocation:
-        await task.send(data[:allocation])
-
-
-async def parameter_list(task: Task, length: int) -> bytes:
-    """Fetch a parameter list, which may be empty."""
-    return bytes(await task.receive(length)) if length else b""
-
-
-async def check_incoming(task: Task) -> None:
-    """For a command that acts before it replies: make sure that the reply will not be refused."""
-    if await task.data_out_size():
-        raise CheckCondition(codes.INVALID_FIELD)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from typing import Self
+from typing import Any, Self
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.errors import Sbp2SimError
@@ -61,6 +61,10 @@ class FixedSense(Wire):
     key_specific: int = bits(24, "Progress, or the field at fault", hex=True)
 
 
+#: The fields that `Sense` holds just as the wire formats do.
+_SAME_FIELDS = ("asc", "ascq", "key_specific", "command_specific", "fru", "filemark", "eom", "ili")
+
+
 @dataclass(frozen=True, slots=True)
 class Sense:
     """Why a command failed, or what happened to the unit."""
@@ -93,16 +97,9 @@ class Sense:
         return FixedSense(
             valid=self.information is not None,
             response_code=0x71 if self.deferred else 0x70,
-            filemark=self.filemark,
-            eom=self.eom,
-            ili=self.ili,
             sense_key=self.key,
             information=self.information or 0,
-            command_specific=self.command_specific,
-            asc=self.asc,
-            ascq=self.ascq,
-            fru=self.fru,
-            key_specific=self.key_specific,
+            **{name: getattr(self, name) for name in _SAME_FIELDS},
         ).pack()
 
     @classmethod
@@ -114,20 +111,10 @@ class Sense:
     @classmethod
     def from_fields(cls, fields: Wire, *, deferred: bool) -> Self:
         """Build from any format that names its fields as `FixedSense` does."""
-        value = {field.name: value for field, value in fields.describe() if isinstance(value, int)}
-        return cls(
-            value["sense_key"],
-            value["asc"],
-            value["ascq"],
-            value["information"] if value["valid"] else None,
-            deferred,
-            value["key_specific"],
-            value["command_specific"],
-            value["fru"],
-            bool(value["filemark"]),
-            bool(value["eom"]),
-            bool(value["ili"]),
-        )
+        given: Any = fields
+        same = {name: getattr(given, name) for name in _SAME_FIELDS}
+        information = given.information if given.valid else None
+        return cls(given.sense_key, information=information, deferred=deferred, **same)
 
 
 class BadStatus(Sbp2SimError):

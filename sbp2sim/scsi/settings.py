@@ -111,12 +111,10 @@ class UnitSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        profile = PROFILES[self.profile]
-        for name, value in profile.defaults.items():
+        for name, value in PROFILES[self.profile].defaults.items():
             if getattr(self, name) == getattr(UnitSettings, name):
                 object.__setattr__(self, name, value)
-        if (self.blocks or 0) > profile.max_blocks:
-            raise InputError(f"blocks: {too_many_blocks(self)}")
+        check_blocks(self.blocks, self, "blocks:")
         if len(self.object_opcodes) != 5 or len(set(self.object_opcodes)) != 5:
             raise InputError("object-opcodes: give five different opcodes")
         if self.serial == "":
@@ -125,8 +123,10 @@ class UnitSettings(Settings):
             check(self)
 
 
-def too_many_blocks(settings: UnitSettings) -> str:
-    """The message for a medium that the profile's commands cannot address."""
-    limit = PROFILES[settings.profile].max_blocks
-    advice = "; profile=sbc reaches more" if limit < MAX_BLOCKS else ""
-    return f"the profile {settings.profile} reaches only {limit} blocks{advice}"
+def check_blocks(blocks: int | None, settings: UnitSettings, before: str, after: str = "") -> None:
+    """Refuse more blocks than the profile can address, in a message between these words."""
+    if (blocks or 0) > (limit := PROFILES[settings.profile].max_blocks):
+        advice = "; profile=sbc reaches more" * (limit < MAX_BLOCKS) + after
+        raise InputError(
+            f"{before} the profile {settings.profile} reaches only {limit} blocks{advice}"
+        )

@@ -2,7 +2,8 @@
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import command, control_field, opcode_field, reply
+from sbp2sim.scsi.commands import command, control_field, opcode_field
+from sbp2sim.scsi.parameters import reply
 from sbp2sim.scsi.unit import Task
 from sbp2sim.storage.unit import StorageUnit
 
@@ -63,37 +64,31 @@ def _describe(cdb: Inquiry) -> list[str]:
 async def inquiry(unit: StorageUnit, task: Task, cdb: Inquiry) -> None:
     if cdb.cmddt:
         raise codes.invalid(cdb, "cmddt")
-    vendor, product = (
-        unit.settings.vendor.ljust(8).encode(),
-        unit.settings.product.ljust(16).encode(),
-    )
-    pages = {
-        0x80: unit.master_password,
-        0x83: _designators(unit, vendor + product + unit.master_password),
-    }
+    vendor = unit.settings.vendor.ljust(8).encode()
+    product, serial = unit.settings.product.ljust(16).encode(), unit.master_password
+    pages = {0x80: serial, 0x83: _designators(unit, vendor + product + serial)}
     pages |= unit.profile.vpd_pages
     pages[0x00] = bytes([0x00, *pages])
     if cdb.page not in (pages if cdb.evpd else [0]):
         raise codes.invalid(cdb, "page")
+    header: Wire
     if cdb.evpd:
-        data = VpdHeader(unit.device_type, cdb.page, len(pages[cdb.page])).pack() + pages[cdb.page]
+        rest = pages[cdb.page]
+        header = VpdHeader(unit.device_type, cdb.page, len(rest))
     else:
-        claims = b"".join(code.to_bytes(2) for code in unit.profile.version_descriptors)
-        claims = claims and (bytes(22) + claims).ljust(38, b"\0")  # bytes 58 to 73
-        data = (
-            StandardData(
-                unit.device_type,
-                unit.settings.removable,
-                unit.profile.version,
-                aerc=not unit.profile.polled_events,
-                length=StandardData.SIZE + len(claims) - 5,
-                vendor=vendor,
-                product=product,
-                revision=unit.microcode.revision.ljust(4).encode(),
-            ).pack()
-            + claims
+        rest = b"".join(code.to_bytes(2) for code in unit.profile.version_descriptors)
+        rest = rest and (bytes(22) + rest).ljust(38, b"\0")  # they are in bytes 58 to 73
+        header = StandardData(
+            unit.device_type,
+            unit.settings.removable,
+            unit.profile.version,
+            aerc=not unit.profile.polled_events,
+            length=StandardData.SIZE + len(rest) - 5,
+            vendor=vendor,
+            product=product,
+            revision=unit.microcode.revision.ljust(4).encode(),
         )
-    await reply(task, data, cdb.allocation)
+    await reply(task, header.pack() + rest, cdb.allocation)
 
 
 def _designators(unit: StorageUnit, vendor_id: bytes) -> bytes:

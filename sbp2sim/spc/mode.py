@@ -6,15 +6,9 @@ from typing import Any
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import (
-    Access,
-    command,
-    control_field,
-    opcode_field,
-    parameter_list,
-    reply,
-)
+from sbp2sim.scsi.commands import Access, command, control_field, opcode_field
 from sbp2sim.scsi.describe import code_words
+from sbp2sim.scsi.parameters import parameter_list, reply
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
 from sbp2sim.storage.context import ModeValues
@@ -47,12 +41,10 @@ class ModeHeader6(Wire):
 
 
 @wire(size=8)
-class ModeHeader10(Wire):
+class ModeHeader10(ModeHeader6):
     """The mode parameter header of the 10-byte commands."""
 
     length: int = bits(16, "Bytes that follow this field")
-    medium_type: int = bits(8, "Always 0")
-    device_specific: int = bits(8, "Bit 7: write-protected; bit 4: DPO and FUA work", hex=True)
     descriptors: int = bits(16, "Bytes of block descriptors", at=byte(6))
 
 
@@ -84,13 +76,10 @@ class ModeSense6(Wire):
 
 
 @wire(size=10)
-class ModeSense10(Wire):
+class ModeSense10(ModeSense6):
     """The CDB of MODE SENSE(10) (draft Table 11)."""
 
     opcode: int = opcode_field(0x5A)
-    dbd: bool = bits(1, "No block descriptors", at=byte(1, 3))
-    pc: int = bits(2, "Which values", at=byte(2), codes=PageControl)
-    page: int = bits(6, "Page code; 3Fh is all", hex=True)
     allocation: int = bits(16, "Most bytes to return", at=byte(7))
     control: int = control_field(9)
 
@@ -101,7 +90,7 @@ def _describe(cdb: ModeSense6) -> list[str]:
 
 
 @command("MODE SENSE(6)", 0x1A, ModeSense6, "in", "allocation", Access.READ, _describe)
-async def mode_sense_6(unit: StorageUnit, task: Task, cdb: ModeSense6 | ModeSense10) -> None:
+async def mode_sense_6(unit: StorageUnit, task: Task, cdb: ModeSense6) -> None:
     pages = [page for code, page in _pages(unit).items() if cdb.page in (code, ALL_PAGES)]
     if not pages:
         raise codes.invalid(cdb, "page")
@@ -133,12 +122,10 @@ class ModeSelect6(Wire):
 
 
 @wire(size=10)
-class ModeSelect10(Wire):
+class ModeSelect10(ModeSelect6):
     """The CDB of MODE SELECT(10) (draft Table 10)."""
 
     opcode: int = opcode_field(0x55)
-    pf: bool = bits(1, "The list holds pages", at=byte(1, 4))
-    sp: bool = bits(1, "Save the pages", at=byte(1, 0))
     length: int = bits(16, "Bytes in the parameter list", at=byte(7))
     control: int = control_field(9)
 
@@ -146,7 +133,7 @@ class ModeSelect10(Wire):
 @command(
     "MODE SELECT(6)", 0x15, ModeSelect6, "out", "length", Access.WRITE, lambda c: ["save" * c.sp]
 )
-async def mode_select_6(unit: StorageUnit, task: Task, cdb: ModeSelect6 | ModeSelect10) -> None:
+async def mode_select_6(unit: StorageUnit, task: Task, cdb: ModeSelect6) -> None:
     if not cdb.pf:
         raise codes.invalid(cdb, "pf")
     data = await parameter_list(task, cdb.length)
@@ -158,7 +145,7 @@ async def mode_select_6(unit: StorageUnit, task: Task, cdb: ModeSelect6 | ModeSe
 mode_select_10 = replace(mode_select_6, name="MODE SELECT(10)", opcode=0x55, format=ModeSelect10)
 
 
-def _header(cdb: Wire) -> type[ModeHeader6 | ModeHeader10]:
+def _header(cdb: Wire) -> type[ModeHeader6]:
     return ModeHeader6 if cdb.SIZE == 6 else ModeHeader10
 
 
@@ -171,18 +158,13 @@ def _filled(unit: StorageUnit, page: ModePage, control: int) -> Wire:
     widths = {field.name: field.width for field in page.format.FIELDS}
     if control == PageControl.CHANGEABLE:
         return page.format(**{name: (1 << widths[name]) - 1 for name in page.changeable})
-    others: dict[int, ModeValues] = {
-        PageControl.DEFAULT: unit.mode.default,
-        PageControl.SAVED: unit.mode.saved,
-    }
-    values = others.get(control, unit.context.mode)
+    others = {PageControl.DEFAULT: unit.mode.default, PageControl.SAVED: unit.mode.saved}
+    values = others.get(PageControl(control), unit.context.mode)
     known = {**asdict(values), **page.fill(unit, values)}
     return page.format(**{name: known[name] for name in widths if name in known})
 
 
-def _read_list(
-    unit: StorageUnit, form: type[ModeHeader6 | ModeHeader10], data: bytes
-) -> ModeValues:
+def _read_list(unit: StorageUnit, form: type[ModeHeader6], data: bytes) -> ModeValues:
     if len(data) < form.SIZE:
         raise CheckCondition(codes.LIST_LENGTH_ERROR)
     header = form.unpack(data)
@@ -191,9 +173,7 @@ def _read_list(
         raise CheckCondition(codes.INVALID_PARAMETER)
     end = header.SIZE + header.descriptors
     if header.descriptors:
-        _check_descriptor(
-            unit.profile.block_descriptor(unit), header.descriptors, data[header.SIZE : end]
-        )
+        _check_descriptor(unit, header.descriptors, data[header.SIZE : end])
     values, rest, pages = unit.context.mode, data[end:], _pages(unit)
     while rest:
         if len(rest) < 2:
@@ -214,9 +194,9 @@ def _read_list(
     return values
 
 
-def _check_descriptor(own: bytes, length: int, given: bytes) -> None:
+def _check_descriptor(unit: StorageUnit, length: int, given: bytes) -> None:
     """Refuse a change of capacity or block size. A count of 0 or all ones keeps the capacity."""
-    if length != len(own):
+    if length != len(own := unit.profile.block_descriptor(unit)):
         raise CheckCondition(codes.INVALID_PARAMETER)
     if len(given) < length:
         raise CheckCondition(codes.LIST_LENGTH_ERROR)

@@ -2,7 +2,8 @@
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import command, control_field, opcode_field, reply
+from sbp2sim.scsi.commands import command, control_field, opcode_field
+from sbp2sim.scsi.parameters import reply
 from sbp2sim.scsi.unit import LogicalUnit, Task
 
 _WELL_KNOWN, _ALL = 1, 2

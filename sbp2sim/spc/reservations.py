@@ -5,8 +5,9 @@ from enum import IntEnum
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import Cdb6, command, control_field, opcode_field, parameter_list, reply
+from sbp2sim.scsi.commands import Cdb6, command, control_field, opcode_field
 from sbp2sim.scsi.describe import code_words
+from sbp2sim.scsi.parameters import parameter_list, reply
 from sbp2sim.scsi.sense import CheckCondition, Sense
 from sbp2sim.scsi.unit import Task
 from sbp2sim.storage.reservations import MAX_REGISTRATIONS, Persistent, ReservationType
@@ -60,13 +61,12 @@ class ReservationDescriptor(Wire):
     type: int = bits(4, "Kind of reservation", at=byte(13, 3), codes=ReservationType)
 
 
+def _describe_in(cdb: PersistentReserveIn) -> list[str]:
+    return [code_words(InAction, cdb.action)]
+
+
 @command(
-    "PERSISTENT RESERVE IN",
-    0x5E,
-    PersistentReserveIn,
-    "in",
-    "allocation",
-    describe=lambda cdb: [code_words(InAction, cdb.action)],
+    "PERSISTENT RESERVE IN", 0x5E, PersistentReserveIn, "in", "allocation", describe=_describe_in
 )
 async def reserve_in(unit: StorageUnit, task: Task, cdb: PersistentReserveIn) -> None:
     _check_method(unit)
@@ -77,9 +77,8 @@ async def reserve_in(unit: StorageUnit, task: Task, cdb: PersistentReserveIn) ->
         raise codes.invalid(cdb, "action")
     elif state.holder is not None:
         body = ReservationDescriptor(state.keys[state.holder], state.type).pack()
-    await reply(
-        task, InHeader(unit.reservations.generation, len(body)).pack() + body, cdb.allocation
-    )
+    header = InHeader(unit.reservations.generation, len(body))
+    await reply(task, header.pack() + body, cdb.allocation)
 
 
 class OutAction(IntEnum):
@@ -201,10 +200,8 @@ _ACTIONS = {
 
 
 def _describe(cdb: PersistentReserveOut) -> list[str]:
-    return [
-        code_words(OutAction, cdb.action),
-        code_words(ReservationType, cdb.type) if cdb.type else "",
-    ]
+    kind = code_words(ReservationType, cdb.type) if cdb.type else ""
+    return [code_words(OutAction, cdb.action), kind]
 
 
 @command("PERSISTENT RESERVE OUT", 0x5F, PersistentReserveOut, "out", "length", describe=_describe)

@@ -3,15 +3,8 @@
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.additional_sense import EventClass, MediaEvent, PowerEvent
-from sbp2sim.scsi.commands import (
-    Access,
-    Cdb6,
-    check_incoming,
-    command,
-    control_field,
-    opcode_field,
-    reply,
-)
+from sbp2sim.scsi.commands import Access, Cdb6, command, control_field, opcode_field
+from sbp2sim.scsi.parameters import check_incoming, reply
 from sbp2sim.scsi.sense import CheckCondition, Sense, SenseKey
 from sbp2sim.scsi.unit import Task
 from sbp2sim.scsi.unit_attention import is_event, remove_first
@@ -104,8 +97,6 @@ def _present_status(unit: StorageUnit, classes: list[EventClass]) -> Sense:
     busy = unit.busy_event()
     if busy.information and busy.ascq in classes:
         return busy
-    power, media = (
-        unit.loader.power.event(PowerEvent.NO_CHANGE),
-        unit.loader.event(MediaEvent.NO_CHANGE),
-    )
+    power = unit.loader.power.event(PowerEvent.NO_CHANGE)
+    media = unit.loader.event(MediaEvent.NO_CHANGE)
     return next(event for event in (power, media, busy) if event.ascq in classes)

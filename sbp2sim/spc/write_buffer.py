@@ -4,8 +4,9 @@ from enum import IntEnum
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
-from sbp2sim.scsi.commands import Access, command, control_field, opcode_field, parameter_list
+from sbp2sim.scsi.commands import Access, command, control_field, opcode_field
 from sbp2sim.scsi.describe import code_words
+from sbp2sim.scsi.parameters import parameter_list
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
 from sbp2sim.storage.microcode import MAX_SIZE
@@ -57,10 +58,8 @@ async def write_buffer(unit: StorageUnit, task: Task, cdb: WriteBuffer) -> None:
         raise codes.invalid(cdb, "length")
     piece = await parameter_list(task, cdb.length)
     _check_condition(unit)
-    if (
-        microcode.download(task.nexus, offset, piece, whole)
-        and mode != BufferMode.DOWNLOAD_AND_DEFER
-    ):
+    complete = microcode.download(task.nexus, offset, piece, whole)
+    if complete and mode != BufferMode.DOWNLOAD_AND_DEFER:
         microcode.activate_deferred(task.nexus)
 
 

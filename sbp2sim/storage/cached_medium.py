@@ -114,9 +114,7 @@ class CachedMedium:
         try:
             medium.erase(offset, offset + (end - start) * self._size)
         except OSError as error:
-            raise self._context.file_error(
-                f"erase {_name(medium)}", error, codes.WRITE_ERROR
-            ) from None
+            raise self._file_error("erase", start, error) from None
         self.forget(start, end)
 
     def forget(self, start: int = 0, end: int = 2 * OBJECT_BASE) -> None:
@@ -172,9 +170,7 @@ class CachedMedium:
         try:
             return medium.read(offset, (end - start) * self._size)
         except OSError as error:
-            raise self._context.file_error(
-                f"read {_name(medium)}", error, codes.READ_ERROR
-            ) from None
+            raise self._file_error("read", start, error) from None
 
     def _write_through(self, start: int, end: int, data: bytes) -> None:
         self.actuator.access(start, end)
@@ -183,7 +179,7 @@ class CachedMedium:
         try:
             medium.write(offset, data[: (good_end - start) * self._size])
         except OSError as error:
-            raise self._write_failure(start, error) from None
+            raise self._file_error("write", start, error) from None
         if self._cache.extents and start < good_end:
             self.forget(start, good_end)
         if good_end < end:
@@ -209,7 +205,7 @@ class CachedMedium:
                 try:
                     lost = self._store(extent)
                 except OSError as error:
-                    raise self._write_failure(extent.start, error) from None
+                    raise self._file_error("write", extent.start, error) from None
                 self._cache.drop(extent.start, extent.end)
                 if lost is None:
                     continue
@@ -231,9 +227,9 @@ class CachedMedium:
             excess -= extent.end - extent.start
         self._write_out(extents, None)
 
-    def _write_failure(self, lba: int, error: OSError) -> CheckCondition:
-        name = _name(self._locate(lba)[0])
-        return self._context.file_error(f"write {name}", error, codes.WRITE_ERROR)
+    def _file_error(self, doing: str, lba: int, error: OSError) -> CheckCondition:
+        sense = codes.READ_ERROR if doing == "read" else codes.WRITE_ERROR
+        return self._context.file_error(f"{doing} {_name(self._locate(lba)[0])}", error, sense)
 
     def _changed(self) -> None:
         self._context.report("cache", self._cache.blocks)

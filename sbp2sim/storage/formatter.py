@@ -64,7 +64,7 @@ class Formatter:
             return
         job = self._job = _Job(nexus, not immed, progress, step, percent)
         loader.format_sense = self._progress
-        loader.power.hold()
+        loader.power.count_users(+1)
         self.countdown.start(loader.power.spin_up.left + self._duration)
         self._context.report("format", "running")
         self._schedule_report()
@@ -126,5 +126,5 @@ class Formatter:
         self.countdown.stop()
         self._next_report.stop()
         self._loader.format_sense = None
-        self._loader.power.release()
+        self._loader.power.count_users(-1)
         self._context.report("format", outcome)

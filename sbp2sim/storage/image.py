@@ -4,7 +4,7 @@ import os
 from pathlib import Path
 
 from sbp2sim.errors import InputError
-from sbp2sim.scsi.settings import DEFAULT_BLOCKS, PROFILES, UnitSettings, too_many_blocks
+from sbp2sim.scsi.settings import DEFAULT_BLOCKS, PROFILES, UnitSettings, check_blocks
 from sbp2sim.storage.file_formats import other_format
 from sbp2sim.storage.medium import Medium, MemoryMedium
 from sbp2sim.storage.overlay import create_file, file_exists, open_file
@@ -24,12 +24,9 @@ def capacity(medium: Medium, blocks: int | None, settings: UnitSettings) -> int:
         )
     if whole == 0:
         raise InputError(f"{name}: its {medium.size} bytes are less than a block of {block_size}")
-    if (blocks or whole) > PROFILES[settings.profile].max_blocks:
-        raise InputError(
-            f"{name}: it has {blocks or whole} blocks, but {too_many_blocks(settings)}; "
-            "or set a larger block size or fewer blocks"
-        )
-    return blocks or whole
+    blocks, advice = blocks or whole, "; or set a larger block size or fewer blocks"
+    check_blocks(blocks, settings, f"{name}: it has {blocks} blocks, but", advice)
+    return blocks
 
 
 def open_medium(image: PathLike | None, settings: UnitSettings) -> Medium:
@@ -37,12 +34,10 @@ def open_medium(image: PathLike | None, settings: UnitSettings) -> Medium:
     return open_sized(image, settings.blocks, settings)
 
 
-def open_sized(
-    image: PathLike | None, blocks: int | None, settings: UnitSettings, force: bool = False
-) -> Medium:
+def open_sized(image: PathLike | None, blocks: int | None, settings: UnitSettings) -> Medium:
+    """As `open_medium`, but with a number of blocks other than the settings'."""
     block_size, profile = settings.block_size, PROFILES[settings.profile]
-    if (blocks or 0) > profile.max_blocks:
-        raise InputError(f"blocks: {too_many_blocks(settings)}")
+    check_blocks(blocks, settings, "blocks:")
     if image is None:
         medium: Medium = MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
         medium.read_only = profile.read_only
@@ -59,7 +54,7 @@ def open_sized(
     warn_of_older_state(path)
     medium = open_file(path, profile.read_only)
     try:
-        if not (force or settings.force_image) and (what := other_format(path, medium)):
+        if not settings.force_image and (what := other_format(path, medium)):
             advice = " (qemu-img convert -O raw makes one)" if "virtual" in what else ""
             raise InputError(
                 f"{image}: it is {what}, not a raw disk image{advice}; to use it all the same "

@@ -2,13 +2,11 @@
 
 import os
 from collections.abc import Callable
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from enum import Enum, auto
 from functools import partial
-from pathlib import Path
 from typing import Any, Protocol
 
-from sbp2sim.errors import InputError
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.additional_sense import EventClass, MediaEvent, MediaStatus
 from sbp2sim.scsi.sense import CheckCondition, Sense
@@ -53,12 +51,6 @@ TRANSITIONS: dict[LoaderEvent, dict[MediumState, MediumState | Sense]] = {
     LoaderEvent.PREVENT: {LOADED: LOCKED},
     LoaderEvent.ALLOW: {LOCKED: LOADED},
 }
-_STATUS = {
-    LOADED: MediaStatus.MEDIUM_PRESENT,
-    LOCKED: MediaStatus.MEDIUM_PRESENT,
-    EJECTED: MediaStatus.DOOR_OPEN,
-    EMPTY: MediaStatus.DOOR_OPEN,
-}
 
 
 class Recorder(Protocol):
@@ -89,10 +81,9 @@ class _RecordedVolume(CachedMedium):
         self._recording: dict[bool, RecordingMedium] = {}
 
     def _locate(self, lba: int) -> tuple[Medium, int]:
-        recorder = self._loader.recorder
+        recorder, (medium, offset) = self._loader.recorder, super()._locate(lba)
         if recorder is None or not recorder.active:
-            return super()._locate(lba)
-        medium, offset = super()._locate(lba)
+            return medium, offset
         if (objects := lba >= OBJECT_BASE) not in self._recording:
             record = partial(recorder.found, self.number, objects)
             self._recording[objects] = RecordingMedium(medium, record)
@@ -120,11 +111,8 @@ class MediumLoader:
         self.format_sense: Callable[[], Sense] | None = None
         #: The first image while another medium is in. Its lock guards the unit's saved state.
         self._boot_image: Medium | None = None
-        self._preventers: list[Nexus] = []
-
-    @property
-    def prevented(self) -> bool:
-        return bool(self._preventers)
+        #: The logins that prevent removal. The medium is free when there are none.
+        self.preventers: set[Nexus] = set()
 
     def not_present_sense(self) -> Sense | None:
         """The sense to report if the medium is out or being formatted."""
@@ -134,12 +122,8 @@ class MediumLoader:
 
     def not_ready_sense(self, *, to_format: bool = False) -> Sense | None:
         """The sense to report if a command cannot have the medium now."""
-        corrupt = self.volume.corrupt and not to_format
-        return (
-            self.not_present_sense()
-            or self.power.refusal
-            or (codes.FORMAT_CORRUPTED if corrupt else None)
-        )
+        corrupt = codes.FORMAT_CORRUPTED if self.volume.corrupt and not to_format else None
+        return self.not_present_sense() or self.power.refusal or corrupt
 
     def require_present(self) -> CachedMedium:
         """The medium in any power state, or raise CheckCondition."""
@@ -169,7 +153,8 @@ class MediumLoader:
             await self.power.spin_up.wait()
 
     def event(self, what: MediaEvent) -> Sense:
-        return self.context.event(EventClass.MEDIA, what, _STATUS[self.state])
+        status = MediaStatus.MEDIUM_PRESENT if self.present else MediaStatus.DOOR_OPEN
+        return self.context.event(EventClass.MEDIA, what, status)
 
     def new_medium(self) -> Sense:
         style = self.context.settings.new_medium or self.context.profile.new_medium
@@ -223,24 +208,17 @@ class MediumLoader:
                     undo.callback(saved.close)
                 volume = _RecordedVolume(self, self.volume.number + 1, medium, blocks)
                 objects = ObjectTable(context, volume, saved)
-                self._close_medium()
+                home = self.volume.medium.path
+                self._close_medium(keep=bool(home and state_path(home) == context.saved.path))
                 undo.pop_all()
-            home = self.volume.medium.path
             self.volume, self.objects = volume, objects
-            if home is not None and state_path(home) == context.saved.path:
-                with suppress(InputError):  # it may have been deleted meanwhile
-                    self._boot_image = open_sized(home, None, context.settings, force=True)
         if self.recorder is not None and self.recorder.active:
             self.recorder.exchanged(self.volume.capacity, self.describe() if taken else {})
 
     def describe(self) -> dict[str, Any]:
         """The medium apart from its content, as JSON holds it."""
-        volume = self.volume
-        return {
-            "saved": self.objects.saved.snapshot_values(),
-            "blocks": volume.capacity,
-            "read_only": volume.medium.read_only,
-        }
+        volume, saved = self.volume, self.objects.saved.snapshot_values()
+        return {"saved": saved, "blocks": volume.capacity, "read_only": volume.medium.read_only}
 
     def insert(self) -> None:
         self._move(LoaderEvent.INSERT)
@@ -249,15 +227,13 @@ class MediumLoader:
             self.power.apply(Trigger.INSERT)
             self.announce_when_ready()
 
-    def set_prevent(self, nexus: Nexus, prevent: bool) -> None:
-        """Each login has a lock of its own; the medium is free when none holds one."""
-        self._preventers = [other for other in self._preventers if other is not nexus]
-        if prevent:
-            self._preventers.append(nexus)
+    def prevent(self, nexus: Nexus) -> None:
+        self.preventers.add(nexus)
         self._apply_lock()
 
-    def unlock(self) -> None:
-        self._preventers.clear()
+    def allow(self, nexus: Nexus | None) -> None:
+        """Stop preventing removal for one login, or for all."""
+        self.preventers = self.preventers - {nexus} if nexus else set()
         self._apply_lock()
 
     def close(self) -> None:
@@ -266,23 +242,24 @@ class MediumLoader:
             self._boot_image = None
         self._close_medium()
 
-    def _close_medium(self) -> None:
-        self.volume.close()
+    def _close_medium(self, *, keep: bool = False) -> None:
+        if keep:  # its cache is empty, since it has been ejected
+            self._boot_image = self.volume.medium
+        else:
+            self.volume.close()
         if self.objects.saved is not self.context.saved:
             self.objects.saved.close()
 
     def _open(self, image: PathLike | None, blocks: int | None) -> tuple[Medium, SavedState] | None:
-        old, settings = self.volume.medium.path, self.context.settings
-        if image is not None and old is not None and _same_file(old, image):
+        if _same_file(self.volume.medium, image):
             return None  # we hold its lock already
+        home, settings = self._boot_image, self.context.settings
+        if home and _same_file(home, image):
+            capacity(home, blocks, settings)  # which may refuse
+            saved, self._boot_image = self._saved_state_of(image), None
+            return home, saved
         with ExitStack() as undo:
-            home = self._boot_image
-            if home and home.path and image is not None and _same_file(home.path, image):
-                capacity(home, blocks, settings)  # which may refuse
-                medium, self._boot_image = home, None
-            else:
-                medium = open_sized(image, blocks, settings)
-            undo.callback(medium.close)
+            undo.callback((medium := open_sized(image, blocks, settings)).close)
             saved = self._saved_state_of(image)
             undo.pop_all()
         return medium, saved
@@ -306,10 +283,10 @@ class MediumLoader:
         self._apply_lock()
 
     def _apply_lock(self) -> None:
-        self.state = self._after(LoaderEvent.PREVENT if self._preventers else LoaderEvent.ALLOW)
+        self.state = self._after(LoaderEvent.PREVENT if self.preventers else LoaderEvent.ALLOW)
         self.present = self.state in (LOADED, LOCKED)
         self.context.report("medium", "LOADED" if self.present else self.state.name)
-        self.context.report("prevent", "prevented" if self._preventers else "allowed")
+        self.context.report("prevent", "prevented" if self.preventers else "allowed")
 
     def _take_out(self, move: LoaderEvent, cause: Nexus | None) -> None:
         self._move(move)
@@ -325,7 +302,9 @@ class MediumLoader:
                 self.context.attentions.post_all(self.event(MediaEvent.NEW_MEDIUM))
 
 
-def _same_file(path: Path, other: PathLike) -> bool:
+def _same_file(medium: Medium, other: PathLike | None) -> bool:
+    if (path := medium.path) is None or other is None:
+        return False
     try:
         return os.path.realpath(path) == os.path.realpath(other) or path.samefile(other)
     except (OSError, ValueError):

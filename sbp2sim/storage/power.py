@@ -36,17 +36,17 @@ class PowerState(Enum):
 
 
 class Trigger(Enum):
-    """What makes the power state change."""
+    """What makes the power state change. One that a POWER CONDITION asks for has its code."""
 
-    ACTIVE = auto()  # these five are power condition codes
-    IDLE = auto()
-    STANDBY = auto()
-    SLEEP = auto()
-    DEVICE_CONTROL = auto()
+    ACTIVE = PowerCondition.ACTIVE
+    IDLE = PowerCondition.IDLE
+    STANDBY = PowerCondition.STANDBY
+    SLEEP = PowerCondition.SLEEP
+    DEVICE_CONTROL = PowerCondition.DEVICE_CONTROL
+    IDLE_TIMER = PowerCondition.FORCE_IDLE_0
+    STANDBY_TIMER = PowerCondition.FORCE_STANDBY_0
     START = auto()
     STOP = auto()
-    IDLE_TIMER = auto()
-    STANDBY_TIMER = auto()
     ACCESS = auto()
     EJECT = auto()
     INSERT = auto()
@@ -66,11 +66,7 @@ TRANSITIONS: dict[Trigger, dict[PowerState, PowerState]] = {
     Trigger.IDLE: _from_any(IDLE),
     Trigger.STANDBY: _from_any(STANDBY),
     Trigger.SLEEP: _from_any(SLEEP),
-    Trigger.DEVICE_CONTROL: {
-        IDLE: AUTO_IDLE,
-        STANDBY: AUTO_STANDBY,
-        SLEEP: AUTO_STANDBY,
-    },
+    Trigger.DEVICE_CONTROL: {IDLE: AUTO_IDLE, STANDBY: AUTO_STANDBY, SLEEP: AUTO_STANDBY},
     Trigger.START: _from_any(ACTIVE),
     Trigger.STOP: _from_any(STOPPED),
     Trigger.IDLE_TIMER: _from_any(AUTO_IDLE),
@@ -166,14 +162,9 @@ class Power:
                 busy = self._context.busy_event(BusyStatus.WAKING_UP, self.spin_up.left)
                 self._context.attentions.advise_all(busy)
 
-    def hold(self) -> None:
-        """Keep the timers from running until `release`."""
-        self._users += 1
-        if self._context.mode.idle or self._context.mode.standby:
-            self.restart_timers()
-
-    def release(self) -> None:
-        self._users -= 1
+    def count_users(self, change: int) -> None:
+        """Note that a use of the medium begins (+1) or ends (-1). The timers wait for the last."""
+        self._users += change
         if self._context.mode.idle or self._context.mode.standby:
             self.restart_timers()
 

@@ -22,33 +22,13 @@ class ReservationType(IntEnum):
     EXCLUSIVE_ACCESS_REGISTRANTS_ONLY = 6
 
 
-class ReservationRelation(IntEnum):
-    """How an initiator stands to another's reservation: the columns of RBC Table 1."""
-
-    RESERVED = 0
-    WRITE_EXCLUSIVE = 1
-    EXCLUSIVE_ACCESS = 2
-    REGISTERED = 3  # under either registrants-only type
-    UNREGISTERED_WRITE_EXCLUSIVE = 4
-    UNREGISTERED_EXCLUSIVE_ACCESS = 5
-
-
-#: RBC Table 1: whether each kind of command is allowed, by `ReservationRelation`.
-ALLOWED = {
-    Access.FREE: (True, True, True, True, True, True),
-    Access.READ: (False, True, False, True, True, False),
-    Access.WRITE: (False, False, False, True, False, False),
-    Access.POLL: (False, True, True, True, True, True),
-}
-_RELATION_OF_OTHERS: dict[int, ReservationRelation] = {
-    ReservationType.WRITE_EXCLUSIVE: ReservationRelation.WRITE_EXCLUSIVE,
-    ReservationType.EXCLUSIVE_ACCESS: ReservationRelation.EXCLUSIVE_ACCESS,
-    ReservationType.WRITE_EXCLUSIVE_REGISTRANTS_ONLY: (
-        ReservationRelation.UNREGISTERED_WRITE_EXCLUSIVE
-    ),
-    ReservationType.EXCLUSIVE_ACCESS_REGISTRANTS_ONLY: (
-        ReservationRelation.UNREGISTERED_EXCLUSIVE_ACCESS
-    ),
+#: RBC Table 1: what the others may still do under RESERVE(6), and under each persistent type.
+_UNDER_RESERVE = {Access.FREE}
+_UNDER_TYPE: dict[int, set[Access]] = {
+    ReservationType.WRITE_EXCLUSIVE: {Access.FREE, Access.POLL, Access.READ},
+    ReservationType.EXCLUSIVE_ACCESS: {Access.FREE, Access.POLL},
+    ReservationType.WRITE_EXCLUSIVE_REGISTRANTS_ONLY: {Access.FREE, Access.POLL, Access.READ},
+    ReservationType.EXCLUSIVE_ACCESS_REGISTRANTS_ONLY: {Access.FREE, Access.POLL},
 }
 
 
@@ -103,16 +83,15 @@ class Reservations:
             self._report()
 
     def check(self, nexus: Nexus, access: Access) -> None:
-        state = self.state
+        """Raise RESERVATION CONFLICT if another's reservation bars this kind of command."""
+        state, who = self.state, nexus.initiator
         if self.reserver is not None and self.reserver is not nexus:
-            relation = ReservationRelation.RESERVED
-        elif state.holder is None or state.holder == nexus.initiator:
+            allowed = _UNDER_RESERVE
+        elif state.holder in (None, who) or (state.registrants_only and who in state.keys):
             return
-        elif state.registrants_only and nexus.initiator in state.keys:
-            relation = ReservationRelation.REGISTERED
         else:
-            relation = _RELATION_OF_OTHERS[state.type]
-        if not ALLOWED[access][relation]:
+            allowed = _UNDER_TYPE[state.type]
+        if access not in allowed:
             raise codes.conflict()
 
     def reserve(self, nexus: Nexus) -> None:

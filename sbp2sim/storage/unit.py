@@ -2,8 +2,8 @@
 
 import inspect
 import os
-from abc import abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import replace
 from typing import Any, ClassVar, Self, TypeVar
 
 from sbp2sim.errors import InputError, Sbp2SimError
@@ -46,8 +46,14 @@ class StorageUnit(LogicalUnit):
     declaring a method with `sbp2sim.scsi.command`.
     """
 
-    #: The values of the setting `profile` that this class serves. The first is its default.
-    PROFILES: ClassVar[tuple[str, ...]]
+    #: The class's profiles, by their names in the setting `profile`. The first is its default.
+    PROFILES: ClassVar[Mapping[str, Profile]]
+    _own_commands: ClassVar[tuple[CommandDefinition, ...]] = ()
+
+    def __init_subclass__(cls, **options: Any) -> None:
+        super().__init_subclass__(**options)
+        members = inspect.getmembers(cls, lambda member: isinstance(member, CommandDefinition))
+        cls._own_commands = tuple(command for _, command in members)
 
     def __init__(
         self,
@@ -56,18 +62,19 @@ class StorageUnit(LogicalUnit):
         saved: SavedState | None = None,
     ) -> None:
         if settings is _DEFAULTS:
-            settings = UnitSettings(profile=self.PROFILES[0])
+            settings = UnitSettings(profile=next(iter(self.PROFILES)))
         self.settings = settings
         if settings.profile not in self.PROFILES:
             raise InputError(f"{type(self).__name__} cannot have the profile {settings.profile}")
         self.saved = SavedState() if saved is None else saved
         self.block_size = settings.block_size
-        self.profile = self.profile_for(settings)
+        self.profile = profile = self.profile_for(settings)
+        if self._own_commands:
+            self.profile = replace(profile, commands=profile.commands + self._own_commands)
         #: With the five parts that follow, this is what the handlers of commands work with.
         self.context = UnitContext(settings, self.profile, self.saved)
-        self.loader = MediumLoader(
-            self.context, open_medium(None, settings) if medium is None else medium
-        )
+        medium = open_medium(None, settings) if medium is None else medium
+        self.loader = MediumLoader(self.context, medium)
         self.reservations = Reservations(self.context)
         self.microcode = Microcode(self.context)
         self.mode = ModeParameters(self.context, self.loader)
@@ -76,16 +83,14 @@ class StorageUnit(LogicalUnit):
         self.predicted_failure: Sense | None = None
         self._busy = OneShotTimer(self.context, self._end_busy)
         self._running = False
-        added = inspect.getmembers(type(self), lambda member: isinstance(member, CommandDefinition))
-        self._commands = {**self.profile.by_opcode, **{new.opcode: new for _, new in added}}
-        self.cdb_length = max(12, *(command.format.SIZE for command in self._commands.values()))
+        self.cdb_length = max(12, *(known.format.SIZE for known in self.profile.by_opcode.values()))
         chosen = settings.device_type
         self.device_type = self.profile.device_type if chosen is None else chosen
 
     @classmethod
-    @abstractmethod
     def profile_for(cls, settings: UnitSettings) -> Profile:
         """The commands, pages and rules of a unit of this class with these settings."""
+        return cls.PROFILES[settings.profile]
 
     @property
     def medium(self) -> Medium:
@@ -124,7 +129,7 @@ class StorageUnit(LogicalUnit):
 
     async def execute(self, task: Task) -> None:
         block, nexus = task.cdb, task.nexus
-        command = self._commands.get(block[0]) if block else None
+        command = self.profile.by_opcode.get(block[0]) if block else None
         if command is None or not command.always_answered:
             if nexus.pending:
                 self.context.attentions.drop_advisories(nexus)
@@ -137,7 +142,7 @@ class StorageUnit(LogicalUnit):
             self.reservations.check(nexus, command.access)
         cdb = command.parse(block)
         if command.uses_medium:
-            self.loader.power.hold()
+            self.loader.power.count_users(+1)
         actuator = self.loader.volume.actuator
         busy_until = actuator.busy_until
         try:
@@ -146,7 +151,7 @@ class StorageUnit(LogicalUnit):
                 await actuator.wait()
         finally:
             if command.uses_medium:
-                self.loader.power.release()
+                self.loader.power.count_users(-1)
         # RECOVERED ERROR tells a driver that its command worked, so the command has to run first.
         if nexus.pending and not command.always_answered:
             self._report_waiting(nexus, recovered=True)
@@ -229,10 +234,7 @@ class StorageUnit(LogicalUnit):
         """End what one login holds, or what any does."""
         self.reservations.drop(nexus)
         self.microcode.abandon(nexus)
-        if nexus is None:
-            self.loader.unlock()
-        else:
-            self.loader.set_prevent(nexus, False)
+        self.loader.allow(nexus)
 
     def close(self) -> None:
         self._running = False
