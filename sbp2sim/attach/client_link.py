@@ -8,7 +8,7 @@ from typing import Any
 
 from busmodel import Ack, BusReset, Link, Packet, Speed
 from busmodel.codes import ADDRESS_LIMIT, WRITES
-from busmodel.timeline import Timer
+from busmodel.timeline import MILLISECOND, Timer
 from configrom.wire import WireError
 from sbp2sim.attach.client_steps import ClientSteps
 from sbp2sim.attach.frames import (
@@ -28,6 +28,8 @@ MAX_POSTED_RANGES = 1024
 MAX_UNANSWERED = 20_000
 #: Quiet frames are kept back for the next frame that ends a wait, up to so many bytes of them.
 MAX_QUIET_BYTES = 256 << 10
+#: A quiet ack_pending is kept back no longer than this, since it starts the client's timeout.
+MAX_PENDING_DELAY = MILLISECOND
 
 #: Returns the checker's findings so far, as JSON objects.
 Findings = Callable[[], Sequence[dict[str, Any]]]
@@ -62,6 +64,7 @@ class ClientLink(Link):
         self._posted: dict[int, tuple[int, bool]] = {}  # by start: the end, and whether quiet
         self._quiet_acks = False
         self._quiet = bytearray()
+        self._quiet_timer: Timer | None = None
         #: The deadline of each wait that has no answer yet. None is a wait that gets no answer.
         self._waits: deque[int | None] = deque()
         self._deadline: Timer | None = None
@@ -114,6 +117,7 @@ class ClientLink(Link):
         """Leave the bus, since the connection has ended."""
         self._waits.clear()
         self._cancel_deadline()
+        self._write(b"")  # which cancels the timer of the quiet frames
         self._steps.cancel()
         self.bus.unplug(self)
 
@@ -147,7 +151,9 @@ class ClientLink(Link):
         while self._unacked and id(self._unacked[0]) in self._acks:
             packet = self._unacked.popleft()
             ack = self._acks.pop(id(packet))
-            quiet = self._quiet_acks and ack == Ack.COMPLETE and not packet.is_request
+            quiet = self._quiet_acks and ack == (Ack.PENDING if packet.is_request else Ack.COMPLETE)
+            if quiet and packet.is_request and self._quiet_timer is None:
+                self._quiet_timer = self.timeline.call_after(MAX_PENDING_DELAY, self._deliver)
             self._send(FrameKind.ACK, bytes([ack]), 0, quiet)
 
     def _take_quiet_acks(self, _: bytes) -> None:
@@ -184,13 +190,20 @@ class ClientLink(Link):
         frame = pack_frame(kind, body, speed)
         if quiet and len(self._quiet) < MAX_QUIET_BYTES:
             self._quiet += frame
-            return
+        else:
+            self._deliver(frame)
+
+    def _deliver(self, frame: bytes = b"") -> None:
+        """Send the quiet frames and this one, and end the wait."""
         self._write(frame)
         self._has_news = True
         if self._waits:
             self._wake()
 
     def _write(self, frame: bytes) -> None:
+        if self._quiet_timer is not None:
+            self._quiet_timer.cancel()
+            self._quiet_timer = None
         if self._quiet:
             self._output(bytes(self._quiet))
             self._quiet.clear()

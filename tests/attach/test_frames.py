@@ -300,8 +300,11 @@ def test_quiet_frames_come_with_the_next_frame_that_ends_the_wait(virtual, monke
     client.send("0c000000", "08000011 0000000000001000 0000000000000008 01")
     client.wait(0)
     client.send("0102000c ffc00520 ffc10000 00000000", READ_ROM)  # a response, and then a request
-    assert client.wait() == ["02000001 01", ACK_PENDING]
-    assert client.wait() == [RESPONSE]
+    assert client.wait() == ["02000001 01", ACK_PENDING, RESPONSE]
+    client.step("fault drop kind=rom response=yes")
+    client.send(READ_ROM)
+    before = client.now
+    assert (client.wait(), client.now - before) == ([ACK_PENDING], 2933 + 1_000_000)
     other = virtual.join()
     client.collect(1)
     write = "01020010 ffc00500 00000000 00001000 cafef00d"
