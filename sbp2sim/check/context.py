@@ -14,7 +14,7 @@ from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 #: Nanoseconds of gap and arbitration that a waiting packet can take, and for a byte at S100.
 LONGEST_GAP, BYTE_TIME = 20_000, 82
-#: Time for a packet that was held back to get through, and for what it sets off.
+#: Time for a packet that a fault has delayed to get through, and for what it sets off.
 AFTER_A_DELAY = 10 * MILLISECOND
 _ACTOR, _DEFAULT_ACTOR = re.compile(r"\s*([^\s:]+)\s*:"), "host"
 MAX_KEPT = 1024
@@ -66,7 +66,7 @@ class CheckContext:
 
     @property
     def reordered(self) -> bool:
-        """A fault is holding a packet back, so packets may not come in the order sent."""
+        """A fault is delaying a packet, so packets may not come in the order sent."""
         return self.now <= self._reordered_until
 
     def fault_added(self, event: FaultAdded) -> None:

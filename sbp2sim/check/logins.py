@@ -70,7 +70,7 @@ class LoginRecord:
     reconnect_hold: int = SECOND
     bus_reset_at: int = 0
     ended_by: str = ""
-    #: When the initiator was told that its RECONNECT was refused, if that ended the login.
+    #: When the initiator learned that its RECONNECT was refused, if that ended the login.
     refused_at: int | None = None
     #: The target has dropped it for a reason that the initiator cannot see, such as a power cut.
     lost: bool = False

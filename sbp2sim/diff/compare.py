@@ -5,14 +5,15 @@ A command's data is compared as one string of bytes, however it was cut into pac
 whatever came in between.
 """
 
+import filecmp
 import os
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import closing
 from copy import deepcopy
-from dataclasses import dataclass
-from itertools import chain, starmap, zip_longest
-from operator import attrgetter, eq
+from dataclasses import dataclass, replace
+from itertools import chain
+from operator import attrgetter
 
 from busmodel import BusReset, Event, Packet, TCode
 from sbp2sim.diff import fields
@@ -20,6 +21,7 @@ from sbp2sim.diff.difference import Difference, other_event, report
 from sbp2sim.diff.entries import Entry, EntryReader
 from sbp2sim.diff.fields import Mismatch
 from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
+from sbp2sim.events import TargetAdded
 from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
@@ -27,7 +29,11 @@ from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 #: Data packets of one side that may wait for their like on the other.
 MAX_WAITING = 16_384
 
-_COMPARED = attrgetter(*fields.HEADER, "length", "data", "speed", "ack")
+#: How many packets before the first unlike pair are decoded for each side.
+DECODED_TWICE = 64
+
+_COMPARED_FIELDS = *fields.HEADER, "length", "data", "speed", "ack"
+_COMPARED = attrgetter(*_COMPARED_FIELDS)
 
 Found = tuple[Mismatch, Entry | None, Entry | None]
 
@@ -185,18 +191,50 @@ def _stray(data: Entry | None, other: Entry | None) -> bool:
     return alike and other.seen.role in (Role.OTHER, Role.DATA)
 
 
-def _same_packets(a: Source, b: Source) -> bool:
-    """The usual case, which needs no decoding: the same packets and resets in the same order."""
-    with closing(iter(a)) as these, closing(iter(b)) as those:
-        return all(starmap(eq, zip_longest(_essentials(these), _essentials(those))))
+def _same_bytes(a: PathLike, b: PathLike) -> bool:
+    filecmp.clear_cache()  # which trusts a file's size and time
+    return filecmp.cmp(a, b, shallow=False)
 
 
-def _essentials(events: Iterator[Event]) -> Iterator[object]:
+def _runs(events: Iterator[Event]) -> Iterator[list[Event]]:
+    """The events in lists that each end with a packet or a bus reset, except for the last."""
+    run: list[Event] = []
     for event in events:
-        if isinstance(event, Packet):
-            yield _COMPARED(event)
-        elif isinstance(event, BusReset):
-            yield event.self_ids
+        run.append(event)
+        if isinstance(event, (Packet, BusReset)):
+            yield run
+            run = []
+    yield run
+
+
+def _skip_common_start(
+    a: Iterator[Event], b: Iterator[Event], alike: Callable[[list[Event], list[Event]], bool]
+) -> list[tuple[EntryReader, Iterator[Event]]]:
+    """Pass over the packets that two traces start with in common, with one decoder for both.
+
+    Returns a reader for each side, and the events that it has yet to be fed.
+    """
+    reader, count, headers = EntryReader(), 0, dict[str, Event]()
+    these, those = _runs(a), _runs(b)
+    # The last few go to each side's own decoder, which needs the true times of open requests.
+    waiting: deque[tuple[list[Event], list[Event]]] = deque()
+    for x, y in zip(these, those, strict=False):
+        waiting.append((x, y))
+        if not (x and y and isinstance(x[-1], (Packet, BusReset)) and alike(x, y)):
+            break
+        if len(waiting) > DECODED_TWICE:
+            x, y = waiting.popleft()
+            reader.skip(x)
+            count += len(y)
+            if len(y) > 1:
+                headers |= {e.node: e for e in y if isinstance(e, TargetAdded)}
+    other = deepcopy(reader)
+    other.skip(list(headers.values()))
+    other.index = count - 1
+    return [
+        (reader, chain.from_iterable(chain([x for x, _ in waiting], these))),
+        (other, chain.from_iterable(chain([y for _, y in waiting], those))),
+    ]
 
 
 def diff_traces(
@@ -214,29 +252,24 @@ def diff_traces(
     `time` and `labels` compare those too, packet by packet. `events` adds all that no packet
     shows: settings, the targets' own events, steps and notes.
     """
-    if not (time or labels or events) and all(x != "-" and os.path.isfile(x) for x in (a, b)):
-        warnings: list[str] = []
-        if _same_packets(Source(a, warnings.append, progress), Source(b, warnings.append)):
-            for message in warnings:
-                warn(message)
-            return None
     first, second = Source(a, warn, progress), Source(b, warn)
+    if all(x != "-" and os.path.isfile(x) for x in (a, b)) and _same_bytes(a, b):
+        deque(chain(first, second), maxlen=0)  # a damaged file is an error all the same
+        return None
+    key = attrgetter(*_COMPARED_FIELDS, "tlabel", *["time"] * time)
+
+    def alike(x: list[Event], y: list[Event]) -> bool:
+        p, q = x[-1], y[-1]
+        if events:
+            return x == y
+        if isinstance(p, BusReset) and isinstance(q, BusReset):
+            return replace(p, time=p.time if time else q.time) == q
+        return isinstance(p, Packet) and isinstance(q, Packet) and key(p) == key(q)
+
     with closing(iter(first)) as these, closing(iter(second)) as those:
-        # As long as the events are just the same, one decoder serves both sides.
-        reader = EntryReader()
-        for pair in zip_longest(these, those):
-            if pair[0] is None or pair[0] != pair[1]:
-                break
-            reader.feed(pair[0])
-        else:
-            return None
         ours, theirs = (
-            _Side(
-                own, chain(filter(None, [head]), rest), every_packet=time or labels, events=events
-            )
-            for own, head, rest in zip(
-                (reader, deepcopy(reader)), pair, (these, those), strict=True
-            )
+            _Side(reader, rest, every_packet=time or labels, events=events)
+            for reader, rest in _skip_common_start(these, those, alike)
         )
         found = _Comparison(ours, theirs, time=time, labels=labels, events=events).run()
         if found is None:

@@ -45,19 +45,27 @@ class EntryReader:
     """A decoder that makes an `Entry` of each event, and remembers the last that it decoded."""
 
     def __init__(self) -> None:
-        self._decoder = Decoder(packets=True)
-        self._index = -1
+        self._decoder = Decoder()
+        #: That of the latest event.
+        self.index = -1
         self._recent: deque[tuple[int, Event]] = deque(maxlen=REMEMBERED)
 
     def feed(self, event: Event) -> Entry:
-        self._index = index = self._index + 1
-        seen = None
+        self.index = index = self.index + 1
+        seen, self._decoder.packets = None, True
         for item in self._decoder.feed(event):
             if type(item) is PacketSeen:
                 seen = item
             else:  # what the decoder concludes ahead of a packet lies before it
                 self._recent.append((index if seen or item is event else index - 1, item))
         return Entry(event, index, seen)
+
+    def skip(self, events: list[Event]) -> None:
+        """Decode events that need no entries, before any that do."""
+        for event in events:
+            for item in self._decoder.feed(event):
+                self._recent.append((self.index, item))
+        self.index += len(events)
 
     def before(self, entry: Entry | None) -> list[Event]:
         """What was decoded shortly before `entry`, or before the end."""

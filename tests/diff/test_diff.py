@@ -1,6 +1,10 @@
 """What diff ignores, and how it names what it does not."""
 
+from unittest import mock
+
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
 from sbp2sim.diff import diff_traces
 from sbp2sim.errors import InputError
@@ -156,3 +160,21 @@ def test_damage_is_no_difference_but_an_error(tmp_path, trace):
     with pytest.warns(TraceWarning, match="cut short") as heard:
         assert diff_traces(trace, damaged) is None
     assert len(heard) == 1
+
+
+@pytest.mark.parametrize("flags", [{}, {"time": True}, {"labels": True}, {"events": True}], ids=str)
+@settings(max_examples=8, deadline=None)
+@given(rng=st.randoms(use_true_random=False))
+def test_sharing_a_decoder_for_the_common_start_changes_no_report(tmp_path_factory, flags, rng):
+    folder = tmp_path_factory.mktemp("common")
+    trace = record(folder, READ_AND_WRITE)
+    text = trace.read_text().split("\n")
+    at = rng.randrange(len(text) // 2, len(text) - 2)
+    note = '{"kind":"note","time":0,"text":"hello"}'
+    text[at : at + 1] = rng.choice([[], [text[at]] * 2, [text[at]]])
+    (changed := folder / "changed.jsonl").write_text("\n".join([text[0], note, *text[1:]]))
+    reports = []
+    for twice in 0, 8, 10**6:
+        with mock.patch("sbp2sim.diff.compare.DECODED_TWICE", twice):
+            reports.append(diff_traces(trace, changed, **flags))
+    assert reports[0] == reports[1] == reports[2]

@@ -185,7 +185,7 @@ def test_filters_theme_help_and_play_by_keyboard(demo):
         "fetch agent 0: SUSPENDED -> DEAD (a task failed)",
     ]
     press(demo, "Space")
-    demo.get_by_label("narration").uncheck()
+    demo.get_by_label("remarks").uncheck()
     assert not demo.locator(".row.note").count()
     demo.get_by_label("host").uncheck()
     assert not demo.locator(".row.command").count()
@@ -223,7 +223,7 @@ def test_a_failed_expectation_and_a_finding_are_shown_in_place(view):
     assert "bug.sbp2:4: expect good" in tab.text_content("#why")
     assert tab.text_content("#findings") == "2 findings"
     press(tab, "f")
-    assert what(tab).startswith("error doorbell-in-reset")
+    assert what(tab).startswith("warning doorbell-in-reset")
     press(tab, "k")
     assert what(tab) == "host writes DOORBELL"
 

@@ -63,7 +63,8 @@ class Decoder:
     transaction: TrackedTransaction
 
     def __init__(self, *, packets: bool = False) -> None:
-        self._packets = packets
+        #: Whether packets come out. It may be changed between events.
+        self.packets = packets
         self._count = self._time = 0
         self._host_side = False
         self._out: list[Event] = []
@@ -175,7 +176,7 @@ class Decoder:
         )
         target = self._nodes[t.requester]
         self._rom_reads.end(t.requester)
-        fast = not self._packets and classify.by_pointers(target, t, first)
+        fast = not self.packets and classify.by_pointers(target, t, first)
         if fast and self._orbs.burst(target, t, burst):
             self.transaction = t
             self._count += burst.packets
@@ -211,12 +212,18 @@ class Decoder:
                 self._rom_reads.end(reader)
             else:
                 deadlines.append(deadline)
-        for request, t in list(self._pending.requests.values()):
+        expired = []
+        for request, t in self._pending.requests.values():
+            if request.time + MIN_SPLIT_TIMEOUT >= now:  # nor has any later one timed out
+                deadlines.append(request.time + MIN_SPLIT_TIMEOUT)
+                break
             if (deadline := request.time + self._split_timeout(t)) < now:
-                self._pending.remove(request)
-                self._unanswered(t, request, "timeout", deadline)
+                expired.append((t, request, deadline))
             else:
                 deadlines.append(deadline)
+        for t, request, deadline in expired:
+            self._pending.remove(request)
+            self._unanswered(t, request, "timeout", deadline)
         self._out.sort(key=lambda event: event.time)
         self._next_deadline = min(deadlines)
 
@@ -261,7 +268,7 @@ class Decoder:
                     self._registers.classify(t, request)
                 elif target and not target.known:
                     t.inferred = inference.by_shape(target, t, request, self._host_side)
-        if self._packets:
+        if self.packets:
             self._seen(t, request)
         if self._overdue.requests:
             self._overdue.remove(request)
@@ -326,7 +333,7 @@ class Decoder:
         self.transaction = t
         if (t.role is _OTHER or t.inferred) and accepted and request.tcode in READS:
             inference.by_content(self._nodes[t.requester], t, response, request.offset)
-        if self._packets:
+        if self.packets:
             self._seen(t, response)
         if accepted:
             self._answered(t, request, response, timely is not None)
@@ -373,7 +380,7 @@ class Decoder:
         target = self._nodes[t.requester]
         if not target.known and response.ack in ACCEPTED_ACKS:
             t.inferred = inference.lone_response(target, t, response)
-        if self._packets:
+        if self.packets:
             self._seen(t, response)
         if t.inferred:
             if t.role is _DATA:

@@ -162,7 +162,7 @@ class Viewer {
     const { trace } = this;
     const last = Math.max(trace.length - 1, 1);
     $("cursor").max = last;
-    for (const [kind, rows] of [["stage", trace.stages], ["error", trace.errors], ["error", trace.findings]]) {
+    for (const [kind, rows] of [["progress", trace.stages], ["error", trace.errors], ["error", trace.findings]]) {
       for (const place of new Set(rows.map((row) => Math.round(MOST_MARKS * row / last)))) {
         $("marks").append(styled(el("span", kind), { left: `${100 * place / MOST_MARKS}%` }));
       }

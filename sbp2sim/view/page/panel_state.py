@@ -90,7 +90,7 @@ class OrbBox:
     ended: Row | None = None
     link: TimeSeries = field(default_factory=TimeSeries)
     buffer: TimeSeries = field(default_factory=TimeSeries)
-    stage: TimeSeries = field(default_factory=TimeSeries)
+    progress: TimeSeries = field(default_factory=TimeSeries)
     #: What the ORB points to: a heading, then a line or more.
     lines: list[str] = field(default_factory=list)
 
@@ -100,7 +100,7 @@ class OrbBox:
 
     def end(self, row: Row, outcome: str, style: LineStyle, why: str) -> None:
         self.ended = row
-        self.stage.set(row, [outcome, style])
+        self.progress.set(row, [outcome, style])
         self.agent.open.pop(self, None)
         self.header.line = replace(self.header.line, text=f"{self.title} → {outcome}", style=style)
         self.header.why = why
@@ -108,7 +108,7 @@ class OrbBox:
     def to_json(self) -> list[Any]:
         ended = self.ended.index if self.ended else None
         rows = [self.header.index, self.fetched.index, ended]
-        tracks = [track.to_json() for track in (self.link, self.buffer, self.stage)]
+        tracks = [track.to_json() for track in (self.link, self.buffer, self.progress)]
         return [place(self.event.address), self.title, self.chain, *rows, *tracks]
 
 
@@ -281,7 +281,7 @@ class PanelState:
         header.agent = agent.number
         header.add_children([*agent.pending_rows, row])
         orb = OrbBox(agent, event, title, header, row, agent.chain)
-        orb.stage.set(row, ["fetched", LineStyle.PLAIN])
+        orb.progress.set(row, ["fetched", LineStyle.PLAIN])
         agent.pending_rows, agent.tail = [], orb
         agent.open[orb] = None
         agent.orbs.append(orb)
@@ -325,7 +325,7 @@ class PanelState:
                 verb = "stored here" if event.direction == "in" else "taken"
                 orb.draw(row, orb.lines, f"{count(orb.moved, 'byte')} {verb}")
                 if not orb.ended:
-                    orb.stage.set(row, ["moving data", LineStyle.REQUEST])
+                    orb.progress.set(row, ["moving data", LineStyle.REQUEST])
             case decoded.LoginStored(login=login) if login:
                 agent = self._agent(login, event.actor, event.peer)
                 agent.login, self._by_login_id[event.actor, login.login_id] = login.login_id, agent

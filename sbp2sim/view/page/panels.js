@@ -80,8 +80,8 @@ function agentRules(trace, row) {
   );
 }
 
-const orbOf = ([address, title, chain, header, fetched, ended, link, buffer, stage]) =>
-  ({ address, title, chain, header, fetched, ended: ended ?? Infinity, link, buffer, stage });
+const orbOf = ([address, title, chain, header, fetched, ended, link, buffer, progress]) =>
+  ({ address, title, chain, header, fetched, ended: ended ?? Infinity, link, buffer, progress });
 
 /** The ORBs to draw at a row: the present list and what is left of earlier ones. */
 function orbsAt(agent, row, command) {
@@ -113,7 +113,7 @@ function showMemory(trace, row, since, command) {
   const pointed = awaited === pointer ? -1 : orbs.findLastIndex((orb) => orb.address === pointer);
   const fresh = (track) => (changedAt(track, row) > since ? " fresh" : "");
   const nodes = orbs.map((orb, index) => {
-    const [outcome, tone] = valueAt(orb.stage, row);
+    const [outcome, tone] = valueAt(orb.progress, row);
     const link = valueAt(orb.link, row);
     const box = el(
       "div", `orb${orb.header === command ? " chosen" : ""}`,

@@ -35,7 +35,7 @@ _FETCHES = (
 )
 _STATES = (events.AgentChange, events.LoginChange, events.PendingSenseChanged, events.UnitChange)
 _TOPICS: dict[type[Event], str] = {
-    events.Note: "narration",
+    events.Note: "remarks",
     events.Step: "scenario lines",
     events.KernelMessage: "kernel messages",
     decoded.RomRead: "ROM reads",
