@@ -24,9 +24,9 @@ from sbp2sim.trace.decoding.pairing import Pairing
 Attempt = Callable[[Callable[[Simulation], object], Path | None], int]
 
 #: The most runs that branch off one undisturbed run. More would leave cores idle at the end.
-MAX_BRANCHES = 32
+MAX_BRANCHES = 64
 #: The seconds that a forked run spends copying the pages of memory that it touches.
-FORK_COST = 0.01
+FORK_COST = 0.007
 _NO_PACKET = 2**48
 #: The exit statuses of a forked run.
 _PASSED, _NOT_TRIGGERED, _FAILED = range(3)

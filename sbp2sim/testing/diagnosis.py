@@ -287,7 +287,8 @@ def _no_flush(run: Run, symptom: Symptom | None) -> Cause | None:
     return Cause(
         "not-flushed",
         "Written data was still in the disk's write cache at the end.",
-        "Send SYNCHRONIZE CACHE after the last WRITE has its status, or write with FUA.",
+        "Send SYNCHRONIZE CACHE after the last WRITE has its status, and repeat it until it has a"
+        " good status itself. Writing with FUA does as well.",
     )
 
 
@@ -304,8 +305,11 @@ def _stopped_at_reset(run: Run, symptom: Symptom | None) -> Cause | None:
     if symptom not in (Symptom.GAVE_UP, Symptom.HANG) or not history.resets:
         return None
     reset = history.resets[-1]
-    if history.accesses(RegisterName.MANAGEMENT_AGENT, since=reset + 1):
-        return None
+    # A request that the disk never fetched may have been either of the two.
+    for seen in history.accesses(RegisterName.MANAGEMENT_AGENT, since=reset + 1):
+        request = history.request_for(seen.transaction.management)
+        if request is None or request.function in (Function.RECONNECT, Function.LOGIN):
+            return None
     if not any(hit.action in ("bus-reset", "power-cut") for hit in history.hits):
         return None
     if any(

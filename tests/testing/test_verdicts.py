@@ -178,6 +178,14 @@ async def ignores_errors(simulation):
     await session.logout()
 
 
+async def only_logs_out(simulation):
+    session, blocks = await log_in(simulation, recover=False)
+    try:
+        await session.write(blocks, await session.read(0, blocks), fua=True)
+    finally:
+        await session.logout()
+
+
 @pytest.mark.parametrize(
     ("driver", "case", "expected", "cause"),
     [
@@ -197,6 +205,7 @@ async def ignores_errors(simulation):
         (copying(recover=False), "drop/read/data/last", "fail", "transport-failure-not-repeated"),
         (copying(recover=False), "drop/flush/status/first", "fail", "lost-request-not-repeated"),
         (copying(recover=False), "drop/logout/orb/first", "skip", "logout-not-repeated"),
+        (only_logs_out, "bus-reset/write/data/middle", "fail", "no-reconnect"),
         (ignores_errors, "power-cut/flush/orb/first", "fail", "lost-cache-ignored"),
         (ignores_errors, "medium/write-protected", "fail", "failed-command-ignored"),
         (ignores_errors, "medium/too-small", "fail", "failed-command-ignored"),
