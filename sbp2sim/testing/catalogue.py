@@ -65,8 +65,10 @@ class Catalogue:
     ) -> None:
         TargetSettings.from_mapping(settings)
         self.driver: Driver = as_driver(driver)
-        self.known = KnownFailures(known_failures)
-        self.folder = None if report is None else ReportFolder(report)
+        #: The patterns of the known failures.
+        self.known: KnownFailures = KnownFailures(known_failures)
+        #: Where traces and pages are kept.
+        self.folder: ReportFolder | None = None if report is None else ReportFolder(report)
         defaults = {name.replace("-", "_"): value for name, value in settings.items()}
         self._conditions = Conditions(defaults, time_limit, job=self.driver.does_job)
         if self._conditions.has_image:

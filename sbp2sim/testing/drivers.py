@@ -8,7 +8,7 @@ import sys
 import threading
 import traceback
 from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
 
 from busmodel.timeline import Future
 from sbp2sim.attach.program import Ending as ProgramEnding
@@ -67,47 +67,55 @@ class TrioDriver(Driver):
             self.arguments = ["--python", f"{os.path.relpath(file)}:{name}"]
 
     def run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
-        printed, spins = io.StringIO(), list[_Spinning]()
+        printed = io.StringIO()
         try:
             with ExitStack() as stack:
                 if not self.foreground:
                     stack.enter_context(redirect_stdout(printed))
                     stack.enter_context(redirect_stderr(printed))
-                    stack.enter_context(_watch_processor(simulation, spins))
                 outcome = run(self._run, simulation, stop)
         except BaseException as error:
-            outcome = _SPINS if spins else _outcome_of(error)
+            outcome = _outcome_of(error)
         return Outcome(outcome.ending, outcome.detail, printed.getvalue() + outcome.output)
 
     async def _run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
         import trio
 
-        with trio.CancelScope() as scope:
+        token = trio.lowlevel.current_trio_token()
+
+        def interrupt() -> None:
+            token.run_sync_soon(scope.cancel)
+            # As with Ctrl-C, an exception must not be raised inside trio's own code.
+            if not trio.lowlevel.currently_ki_protected():
+                raise _Spinning
+
+        watch = nullcontext() if self.foreground else _at_standstill(simulation, interrupt)
+        with trio.CancelScope() as scope, watch:
             stop.then(scope.cancel)
             async with driven_by_trio(simulation):
                 gave_up = await self._job(simulation) is False
                 return Outcome(Ending.GAVE_UP if gave_up else Ending.DONE)
-        return Outcome(Ending.HANG)
+        return Outcome(Ending.HANG) if stop.done else _SPINS
 
 
 class _Spinning(BaseException):
-    """Ends a trio driver that never lets the bus move."""
+    """Ends a trio driver that computes without ever awaiting."""
 
 
 @contextmanager
-def _watch_processor(simulation: Simulation, raised: list[_Spinning]) -> Iterator[None]:
-    """Raise _Spinning once the bus has stood still for MAX_COMPUTING seconds of processor time."""
-    seen = [-1]
-
-    def check(number: int, frame: object) -> None:
-        if seen[0] == simulation.timeline.now:
-            raised.append(_Spinning())
-            raise raised[-1]
-        seen[0] = simulation.timeline.now
-
+def _at_standstill(simulation: Simulation, interrupt: Callable[[], None]) -> Iterator[None]:
+    """Call `interrupt` once bus time has stood still for MAX_COMPUTING of processor time."""
     if threading.current_thread() is not threading.main_thread() or sys.platform == "win32":
         yield
         return
+    seen = -1
+
+    def check(number: int, frame: object) -> None:
+        nonlocal seen
+        if seen == simulation.timeline.now:
+            interrupt()
+        seen = simulation.timeline.now
+
     before = signal.signal(signal.SIGVTALRM, check)
     signal.setitimer(signal.ITIMER_VIRTUAL, MAX_COMPUTING, MAX_COMPUTING)
     try:
@@ -120,6 +128,8 @@ def _watch_processor(simulation: Simulation, raised: list[_Spinning]) -> Iterato
 def _outcome_of(error: BaseException) -> Outcome:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
+    if isinstance(error, _Spinning):
+        return _SPINS
     if isinstance(error, DriverError):
         return Outcome(Ending.GAVE_UP, output=str(error))
     if not isinstance(error, Exception | SystemExit):
