@@ -133,7 +133,7 @@ CDROM = Profile(
         inquiry.inquiry,
         mode.mode_sense_6,
         mode.mode_sense_10,
-        start_stop.prevent_allow,
+        start_stop.plain_prevent_allow,
         read_write.read_10,
         replace(read_write.read_10, name="READ(12)", opcode=0xA8, format=transfers.Transfer12),
         read_write.read_capacity,
@@ -152,6 +152,6 @@ CDROM = Profile(
 
 
 class CdromUnit(StorageUnit):
-    """A read-only CD drive."""
+    """A read-only CD drive that speaks MMC."""
 
     PROFILES: ClassVar = {"cdrom": CDROM}

@@ -64,6 +64,8 @@ class CapacityData16(Wire):
 @command("READ CAPACITY(16)", 0x9E, ReadCapacity16, "in", "allocation", service_action=0x10)
 async def read_capacity_16(unit: StorageUnit, task: Task, cdb: ReadCapacity16) -> None:
     data = CapacityData16(unit.loader.require_present().blocks - 1, unit.block_size)
+    if cdb.action != ReadCapacity16().action:  # after the medium, which the other actions need too
+        raise codes.invalid(cdb, "action")
     await reply(task, data.pack(), cdb.allocation)
 
 

@@ -1,5 +1,7 @@
 """START STOP UNIT and PREVENT ALLOW MEDIUM REMOVAL."""
 
+from dataclasses import replace
+
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.additional_sense import PowerEvent
@@ -54,7 +56,7 @@ async def start_stop_unit(unit: StorageUnit, task: Task, cdb: StartStopUnit) -> 
     if trigger is Trigger.EJECT:
         loader.eject(nexus)
     elif trigger is Trigger.INSERT:
-        loader.load()
+        loader.load(nexus)
     else:
         _change_power(unit, trigger, cdb.modifier * unit.profile.power_modifiers, nexus)
     unit.microcode.activate_deferred(nexus)
@@ -151,3 +153,7 @@ async def prevent_allow(unit: StorageUnit, task: Task, cdb: PreventAllow) -> Non
     (unit.loader.prevent if cdb.prevent & 1 else unit.loader.allow)(task.nexus)
     if not unit.loader.preventers and unit.loader.power.refusal is None:  # RBC 4.3.0
         unit.loader.volume.flush(task.nexus.initiator)
+
+
+#: The same command for a unit that has no changer and no persistent lock, and so refuses bit 1.
+plain_prevent_allow = replace(prevent_allow, unsupported=bytes([0, 0, 0, 0x02]))

@@ -91,11 +91,11 @@ SBC = Profile(
         mode.mode_select_10,
         mode.mode_sense_6,
         mode.mode_sense_10,
-        start_stop.prevent_allow,
+        start_stop.plain_prevent_allow,
         replace(read_write.read_capacity, name="READ CAPACITY(10)"),
         read_write.read_capacity_16,
         report_luns.report_luns,
-        unit_status.request_sense,
+        replace(unit_status.request_sense, unsupported=b"\x01"),  # DESC: descriptor format
         start_stop.start_stop_unit,
         unit_status.test_unit_ready,
         *transfers.COMMANDS,
@@ -119,7 +119,8 @@ SBC = Profile(
     power_conditions=(1, 2, 3, 7, 0xA, 0xB),
     power_modifiers=True,
     wake_on_access=True,
-    polled_events=True,
+    polled_events=True,  # and nothing polls them
+    quiet_load=True,
 )
 
 

@@ -52,7 +52,7 @@ class CommandDefinition:
     unsupported: bytes = b""
     #: Says whether a CDB moves its data at all, as BYTCHK does in VERIFY.
     has_data: Callable[[Any], bool] = lambda cdb: True
-    #: What the low five bits of byte 1 must be, if the opcode stands for several commands.
+    #: For decoders: the low five bits of byte 1, if the opcode stands for several commands.
     service_action: int | None = None
 
     def variant(self, **changes: Any) -> Callable[[Handler], "CommandDefinition"]:
@@ -70,8 +70,6 @@ class CommandDefinition:
         for index, mask in enumerate(self.unsupported, 1):
             if wrong := block[index] & mask:
                 raise codes.invalid_at(index, wrong.bit_length() - 1)
-        if not self.matches(block):
-            raise codes.invalid_at(1, 4)
         return cdb
 
     def matches(self, block: bytes) -> bool:

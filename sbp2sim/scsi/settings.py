@@ -18,6 +18,8 @@ class ProfileSettings(NamedTuple):
 
     #: These replace the defaults of `UnitSettings`.
     defaults: Mapping[str, object] = {}
+    #: These hold whatever is given, since a setting for a whole target reaches each of its LUNs.
+    fixed: Mapping[str, object] = {}
     #: The most blocks that its commands can address.
     max_blocks: int = 1 << 32
     #: Its image is never written, locked or created.
@@ -28,9 +30,12 @@ class ProfileSettings(NamedTuple):
 PROFILES = {
     "rbc": ProfileSettings(),
     "rbc-1997": ProfileSettings(),
-    "sbc": ProfileSettings({"product": "SBC DISK"}, MAX_BLOCKS),
+    "sbc": ProfileSettings({"product": "SBC DISK"}, max_blocks=MAX_BLOCKS),
     "cdrom": ProfileSettings(
-        {"product": "CD-ROM", "block_size": 2048, "removable": True}, (1 << 31) - 1, read_only=True
+        {"product": "CD-ROM"},
+        {"block_size": 2048, "removable": True},
+        (1 << 31) - 1,
+        read_only=True,
     ),
 }
 #: A command set adds a function here that raises InputError for settings that it cannot take.
@@ -50,7 +55,7 @@ class UnitSettings(Settings):
     blocks: int | None = setting(
         None, BLOCK_COUNT, f"Capacity in blocks; if unset, the image's size or {DEFAULT_BLOCKS}"
     )
-    block_size: int = setting(512, integer(1, 0xFFFF, "BYTES"), "Bytes in a block; for cdrom 2048")
+    block_size: int = setting(512, integer(1, 0xFFFF, "BYTES"), "Bytes in a block; a CD's are 2048")
     removable: bool = setting(False, FLAG, "The medium can be ejected; a CD always can")
     write_protect: bool = setting(False, FLAG, "The medium starts write-protected")
     write_cache: bool = setting(True, FLAG, "The write cache is on until an initiator turns it off")
@@ -79,7 +84,7 @@ class UnitSettings(Settings):
     new_medium: str | None = setting(
         None,
         choice("event", "28h"),
-        "Announce a new medium by a media event or by 06/28/00; if unset, only rbc uses the event",
+        "How RBC announces a new medium; if unset, rbc uses the event and rbc-1997 uses 06/28/00",
     )
     stop_conflicts: bool = setting(
         False, FLAG, "Under a reservation, others may start the unit but not stop it"
@@ -111,8 +116,9 @@ class UnitSettings(Settings):
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        for name, value in PROFILES[self.profile].defaults.items():
-            if getattr(self, name) == getattr(UnitSettings, name):
+        profile = PROFILES[self.profile]
+        for name, value in {**profile.defaults, **profile.fixed}.items():
+            if name in profile.fixed or getattr(self, name) == getattr(UnitSettings, name):
                 object.__setattr__(self, name, value)
         check_blocks(self.blocks, self, "blocks:")
         if len(self.object_opcodes) != 5 or len(set(self.object_opcodes)) != 5:

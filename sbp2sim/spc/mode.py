@@ -96,6 +96,8 @@ async def mode_sense_6(unit: StorageUnit, task: Task, cdb: ModeSense6) -> None:
         raise codes.invalid(cdb, "page")
     if unit.profile.strict_modes and task.cdb[3] not in (0x00, 0xFF):  # there are no subpages
         raise codes.invalid_at(3)
+    if cdb.pc == PageControl.SAVED and not any(page.changeable for page in unit.profile.mode_pages):
+        raise CheckCondition(codes.SAVING_NOT_SUPPORTED)
     descriptor = b"" if cdb.dbd else unit.profile.block_descriptor(unit)
     if cdb.pc == PageControl.CHANGEABLE:
         descriptor = bytes(len(descriptor))
@@ -157,7 +159,10 @@ def _pages(unit: StorageUnit) -> dict[int, ModePage]:
 def _filled(unit: StorageUnit, page: ModePage, control: int) -> Wire:
     widths = {field.name: field.width for field in page.format.FIELDS}
     if control == PageControl.CHANGEABLE:
-        return page.format(**{name: (1 << widths[name]) - 1 for name in page.changeable})
+        fields = list(widths)[2:]  # after the page's code and length
+        return page.format(
+            **{n: (1 << widths[n]) - 1 if n in page.changeable else 0 for n in fields}
+        )
     others = {PageControl.DEFAULT: unit.mode.default, PageControl.SAVED: unit.mode.saved}
     values = others.get(PageControl(control), unit.context.mode)
     known = {**asdict(values), **page.fill(unit, values)}

@@ -89,6 +89,9 @@ async def get_event_status(unit: StorageUnit, task: Task, cdb: GetEventStatus) -
         event = _present_status(unit, classes)
     elif cdb.allocation > EventHeader.SIZE:  # a look at the header alone takes nothing
         remove_first(queue, event)
+    if unit.profile.polled_events and event.ascq == EventClass.MEDIA:
+        # Linux asks in this way whether there is a disc now, however old the event is.
+        event = unit.loader.event(MediaEvent((event.information or 0) >> 24))
     data = EventHeader(event_class=event.ascq).pack() + (event.information or 0).to_bytes(4)
     await reply(task, data, cdb.allocation)
 

@@ -1,7 +1,8 @@
 """Telling a raw disk image from a file that was given by mistake.
 
-A raw image may hold anything, so content alone condemns only the containers of virtual disks,
-which are often named like raw images. Any other file must show its format by name and content.
+A raw image may hold anything, so only the containers of virtual disks, which are often named like
+raw images, are refused for their content alone. Any other file must show its format by both name
+and content.
 """
 
 import os
@@ -16,7 +17,7 @@ _SAMPLE = 4096
 _CONTAINERS = {
     "a qcow2 virtual disk": rb"QFI\xfb\0\0\0[\x02\x03]",
     "a qcow virtual disk": rb"QFI\xfb\0\0\0\x01",
-    "a QED virtual disk": rb"QED\0",
+    "a QED virtual disk": rb"QED\0(?!\0{4})",
     "a VMDK virtual disk": rb"(KDMV|COWD)[\x01-\x03]\0\0\0|# Disk DescriptorFile",
     "a VDI virtual disk": rb".{64}\x7f\x10\xda\xbe",
     "a VHD virtual disk": rb"conectix\0\0",
@@ -32,13 +33,15 @@ _TRAILERS = {
     "a VHD virtual disk": rb"conectix\0\0",
     "an Apple disk image (UDIF)": rb"koly\0\0\0\x04",
 }
+#: A CD drive also refuses this, which begins with the sync pattern of a sector.
+_RAW_CD = {"a CD image with whole sectors of 2352 bytes": rb"\0\xff{10}\0"}
 
 # UTF-16, with or without a byte order mark, or any 8-bit text without control characters.
 _TEXT = rb"\xff\xfe[^\xff]\0|\xfe\xff\0|\0?([\t\n\r -~]\0){4}|[^\0-\x06\x0e-\x19]+\Z"
 #: Other formats: the endings of their names, and how they begin.
 _OTHERS = {
     "a scenario": ("sbp2", _TEXT),
-    "a trace": ("jsonl", _TEXT),
+    "a trace": ("jsonl trace", _TEXT),
     "the saved state of an image": ("sbp2sim-state", _TEXT),
     "a text file": (
         "txt log md rst json csv tsv xml html htm svg yaml yml toml ini cfg conf cue hex"
@@ -68,12 +71,13 @@ _OTHERS = {
 }
 
 
-def other_format(path: Path, medium: Medium) -> str | None:
-    """What a file is, in words that follow "it is", if it is not a raw image."""
+def other_format(path: Path, medium: Medium, disc: bool) -> str | None:
+    """What a file is, in words that follow "it is", if it is no raw image of a disk or `disc`."""
     head = medium.read(0, min(medium.size, _SAMPLE))
     tail = medium.read(medium.size - 512, 512) if medium.size >= 512 else b""
     endings = {Path(name).suffix[1:].lower() for name in (path, os.path.realpath(path))}
     named = {what: start for what, (names, start) in _OTHERS.items() if endings & {*names.split()}}
+    named |= _RAW_CD if disc else {}
     for formats, data in (_CONTAINERS, head), (_TRAILERS, tail), (named, head):
         for what, start in formats.items():
             if re.match(start, data, re.DOTALL):

@@ -17,6 +17,11 @@ def capacity(medium: Medium, blocks: int | None, settings: UnitSettings) -> int:
     """How many blocks of `medium` a unit uses, if `blocks` are asked for."""
     name, block_size = medium.path or "the medium", settings.block_size
     whole = medium.size // block_size
+    if blocks not in (None, whole) and medium.path and PROFILES[settings.profile].read_only:
+        raise InputError(
+            f"{name}: a disc is as large as its image, {whole} blocks, not {blocks}; "
+            "leave the number out, or give it only to the LUN that needs it"
+        )
     if blocks is not None and blocks > whole:
         raise InputError(
             f"{name}: it holds {whole} blocks of {block_size} bytes, not {blocks}, and is never "
@@ -54,11 +59,13 @@ def open_sized(image: PathLike | None, blocks: int | None, settings: UnitSetting
     warn_of_older_state(path)
     medium = open_file(path, profile.read_only)
     try:
-        if not settings.force_image and (what := other_format(path, medium)):
+        if not settings.force_image and (what := other_format(path, medium, profile.read_only)):
             advice = " (qemu-img convert -O raw makes one)" if "virtual" in what else ""
+            wanted = "an ISO image" if profile.read_only else f"a raw disk image{advice}"
+            risk = "" if profile.read_only else " and let it be overwritten"
             raise InputError(
-                f"{image}: it is {what}, not a raw disk image{advice}; to use it all the same "
-                "and let it be overwritten, give the target force-image=yes (--force-image)"
+                f"{image}: it is {what}, not {wanted}; to use it all the same{risk}, "
+                "give the target force-image=yes (--force-image)"
             )
         capacity(medium, blocks, settings)
     except (InputError, OSError) as error:

@@ -14,7 +14,7 @@ from sbp2sim.scsi.unit import Nexus
 from sbp2sim.storage.cached_medium import OBJECT_BASE, CachedMedium
 from sbp2sim.storage.context import UnitContext
 from sbp2sim.storage.image import PathLike, capacity, open_sized
-from sbp2sim.storage.medium import Medium, RecordingMedium
+from sbp2sim.storage.medium import ImageMedium, Medium, RecordingMedium
 from sbp2sim.storage.objects import ObjectTable
 from sbp2sim.storage.power import Power, Trigger
 from sbp2sim.storage.saved_state import SavedState, state_path
@@ -113,6 +113,7 @@ class MediumLoader:
         self._boot_image: Medium | None = None
         #: The logins that prevent removal. The medium is free when there are none.
         self.preventers: set[Nexus] = set()
+        self._announced = True  # false from an insertion until the logins get its sense
 
     def not_present_sense(self) -> Sense | None:
         """The sense to report if the medium is out or being formatted."""
@@ -157,13 +158,16 @@ class MediumLoader:
         return self.context.event(EventClass.MEDIA, what, status)
 
     def new_medium(self) -> Sense:
-        style = self.context.settings.new_medium or self.context.profile.new_medium
-        if style == "28h":
+        profile = self.context.profile
+        if (
+            profile.polled_events
+            or (self.context.settings.new_medium or profile.new_medium) == "28h"
+        ):
             return codes.MEDIUM_MAY_HAVE_CHANGED
         return self.event(MediaEvent.NEW_MEDIUM)
 
-    def announce_when_ready(self) -> None:
-        self.power.when_settled("medium", self._announce)
+    def announce_when_ready(self, but: Nexus | None = None) -> None:
+        self.power.when_settled("medium", partial(self._announce, but))
 
     def ejectable(self) -> bool:
         """Whether an eject command would move the medium. Raises CheckCondition if it is locked."""
@@ -175,12 +179,13 @@ class MediumLoader:
             self.volume.lose_cache()
             self._take_out(LoaderEvent.EJECT, nexus)
 
-    def load(self) -> None:
+    def load(self, nexus: Nexus) -> None:
         arrives = self._after(LoaderEvent.LOAD) is not self.state
         self._move(LoaderEvent.LOAD)
         self.power.apply(Trigger.START)
         if arrives:
-            self.announce_when_ready()
+            known = self._announced and self.context.profile.quiet_load
+            self.announce_when_ready(but=nexus if known else None)
 
     def press_eject(self) -> None:
         if not self.present:
@@ -221,6 +226,7 @@ class MediumLoader:
         return {"saved": saved, "blocks": volume.capacity, "read_only": volume.medium.read_only}
 
     def insert(self) -> None:
+        self._announced = False
         self._move(LoaderEvent.INSERT)
         self.context.report("objects", len(self.objects.entries))
         if self.context.powered:
@@ -237,14 +243,17 @@ class MediumLoader:
         self._apply_lock()
 
     def close(self) -> None:
+        self._set_boot_image(None)
+        self._close_medium()
+
+    def _set_boot_image(self, medium: Medium | None) -> None:
         if self._boot_image is not None:
             self._boot_image.close()
-            self._boot_image = None
-        self._close_medium()
+        self._boot_image = medium
 
     def _close_medium(self, *, keep: bool = False) -> None:
         if keep:  # its cache is empty, since it has been ejected
-            self._boot_image = self.volume.medium
+            self._set_boot_image(self.volume.medium)
         else:
             self.volume.close()
         if self.objects.saved is not self.context.saved:
@@ -295,15 +304,18 @@ class MediumLoader:
             self.power.apply(Trigger.EJECT)
             self.context.attentions.post_change(self.event(MediaEvent.MEDIUM_REMOVED), cause)
 
-    def _announce(self) -> None:
+    def _announce(self, but: Nexus | None) -> None:
         if self.present:
-            self.context.attentions.post_all(self.new_medium())
+            self._announced = True
+            self.context.attentions.post_all(self.new_medium(), but=but)
             if self.context.profile.polled_events:
                 self.context.attentions.post_all(self.event(MediaEvent.NEW_MEDIUM))
 
 
 def _same_file(medium: Medium, other: PathLike | None) -> bool:
-    if (path := medium.path) is None or other is None:
+    """Whether a medium that is open can stand for the image `other`."""
+    outdated = isinstance(medium, ImageMedium) and medium.is_outdated()
+    if (path := medium.path) is None or other is None or outdated:
         return False
     try:
         return os.path.realpath(path) == os.path.realpath(other) or path.samefile(other)

@@ -109,6 +109,16 @@ class ImageMedium(Medium):
             self._file.close()
             raise InputError(f"{path}: the image is in use: something else has it open for writing")
         self.size = self._file.seek(0, os.SEEK_END)
+        self._opened, self._writes = os.fstat(self._file.fileno()), write
+
+    def is_outdated(self) -> bool:
+        """Whether the file was deleted or replaced, or was rewritten while it was only read."""
+        try:
+            now, then = self.path.stat(), self._opened
+        except OSError:
+            return True
+        changed = (now.st_size, now.st_mtime_ns) != (then.st_size, then.st_mtime_ns)
+        return not os.path.samestat(now, then) or (changed and not self._writes)
 
     @classmethod
     def create(cls, path: str | os.PathLike[str], size: int) -> "ImageMedium":

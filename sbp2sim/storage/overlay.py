@@ -48,6 +48,8 @@ class Overlays:
     def __init__(self) -> None:
         self.media: dict[str, OverlayMedium] = {}
         self.saved_values: dict[Path, dict[str, Any]] = {}
+        #: The files that count as gone, because a real run would have renamed them.
+        self.hidden: set[Path] = set()
 
     def open(self, path: Path, blank: Medium | None = None) -> Medium:
         """The overlay of a file, or of a `blank` medium that stands for a new one."""
@@ -76,8 +78,9 @@ def copy_on_write() -> Iterator[None]:
 
 
 def file_exists(path: Path) -> bool:
-    overlays = OVERLAYS.get()
-    return os.path.lexists(path) or bool(overlays and os.path.realpath(path) in overlays.media)
+    overlays = OVERLAYS.get() or Overlays()
+    on_disk = os.path.lexists(path) and path not in overlays.hidden
+    return on_disk or os.path.realpath(path) in overlays.media
 
 
 def open_file(path: Path, read_only: bool = False) -> Medium:

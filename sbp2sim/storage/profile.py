@@ -61,7 +61,9 @@ class Profile:
     event_asc: int = EVENT
     #: The default of the setting `new-medium`.
     new_medium: str = "28h"
-    #: A removable unit greets a first login with a media and a power event (RBC 7.4.6).
+    #: A login that loads the medium from the tray, where nobody changed it, gets no unit attention.
+    quiet_load: bool = False
+    #: A removable unit gives a first login a media and a power event (RBC 7.4.6).
     initial_events: bool = False
     #: The unit offers 02/04/01 while it starts and 06/28/00 once it is ready (draft Table 18).
     readiness_advisories: bool = False

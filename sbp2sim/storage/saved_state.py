@@ -62,7 +62,7 @@ class SavedState:
         return copy.deepcopy(self._values.get(key))
 
     def parse(self, key: str, reader: Callable[[Any], T]) -> T | None:
-        """What `reader` makes of the value, or None. A value that it chokes on is damage."""
+        """What `reader` makes of the value, or None. A value that it rejects is damage."""
         if key not in self._values:
             return None
         with self._reading(f"its {quoted(key)} is malformed"):
@@ -199,10 +199,12 @@ def state_path(image_path: str | os.PathLike[str]) -> Path:
 def set_aside_state(new_image: Path) -> None:
     """Rename the state that a deleted image of this name has left, and warn of it."""
     state = state_path(new_image)
+    objects = state.with_suffix(".sbp2sim-objects")
     if overlays := OVERLAYS.get():
         overlays.saved_values[state] = {}
+        overlays.hidden.add(objects)
         return
-    for path in filter(os.path.lexists, (state, state.with_suffix(".sbp2sim-objects"))):
+    for path in filter(os.path.lexists, (state, objects)):
         names = (f"{path}.old{n if n > 1 else ''}" for n in itertools.count(1))
         kept = next(itertools.filterfalse(os.path.lexists, names))
         try:
@@ -249,7 +251,7 @@ def _contents(space: Medium) -> Iterator[list[int | str]]:
 
 
 def _replace(path: Path, text: str, size: int | None = None) -> None:
-    """Put a whole file in place at one stroke. It is private, since it may hold a password."""
+    """Replace a file atomically. It is private, since it may hold a password."""
     temporary = path.with_name(path.name + ".new")
     try:
         temporary.unlink(missing_ok=True)  # left by a process that was killed

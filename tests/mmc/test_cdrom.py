@@ -92,3 +92,40 @@ def test_a_stopped_disc_spins_up_for_a_read():
     rig = drive(spin_up=2)
     rig.ok(STOP)
     assert (rig.code(read10(0)), rig.now) == (GOOD, 4_000_000_000)
+
+
+def test_an_old_event_comes_with_the_present_status():
+    rig = drive(new_medium="event")
+    rig.unit.press_eject()
+    assert [rig.ok(MEDIA_EVENT).hex() for _ in range(3)] == [
+        "0006045402010000",
+        "0006045403010000",
+        "0006045400010000",
+    ]
+
+
+def test_nothing_can_be_changed_or_saved():
+    rig = drive()
+    assert rig.ok("1a 00 6a 00 ff 00").hex() == "170000002a12" + "00" * 18
+    assert rig.code("1a 00 ea 00 ff 00") == "05/39/00"
+
+
+def test_a_persistent_allow_does_not_unlock_the_tray():
+    rig = drive()
+    rig.ok(PREVENT)
+    assert (rig.code("1e 00 00 00 02 00"), rig.code(EJECT)) == ("05/24/00", "05/53/02")
+
+
+def test_settings_for_a_disk_on_the_same_target_do_not_distort_the_disc(tmp_path):
+    assert drive(block_size=4096).ok(READ_CAPACITY).hex() == "0000270f00000800"
+    (iso := tmp_path / "a.iso").write_bytes(bytes(8 * 2048))
+    with pytest.raises(InputError, match="as large as its image, 8 blocks, not 4"):
+        open_unit(UnitSettings(profile="cdrom", blocks=4), iso)
+
+
+def test_an_image_of_whole_sectors_is_no_iso(tmp_path):
+    sector = bytes.fromhex("00 ffffffffffffffffffff 00 000200 01").ljust(2352, b"\0")
+    (image := tmp_path / "a.bin").write_bytes(sector * 4)
+    with pytest.raises(InputError, match="2352 bytes, not an ISO image"):
+        open_unit(UnitSettings(profile="cdrom"), image)
+    open_unit(UnitSettings(), image).close()  # a disk may hold anything

@@ -6,7 +6,19 @@ from hypothesis import strategies as st
 
 from sbp2sim.errors import InputError
 from sbp2sim.storage import MemoryMedium, SavedState
-from tests.rbc.rig import EJECT, GOOD, LOAD, STOP, TEST_UNIT_READY, B, Rig, block, condition
+from tests.rbc.rig import (
+    ALLOW,
+    EJECT,
+    GOOD,
+    LOAD,
+    PREVENT,
+    STOP,
+    TEST_UNIT_READY,
+    B,
+    Rig,
+    block,
+    condition,
+)
 
 THREE_TB = 5860533168
 CACHING = "8812 04" + "00" * 17
@@ -190,3 +202,47 @@ def test_format_unit_with_immed_in_its_header():
     assert rig.ok("03 00 00 00 12 00").hex() == "700002000000000a00000000040400804000"
     rig.wait(7.5)
     assert (rig.take_conditions(), rig.on_medium(0)) == (["06/28/00"], block(0))
+
+
+def test_the_changeable_values_are_only_those_that_can_be_changed():
+    assert disk().ok("1a 00 7f 00 ff 00") == bytes.fromhex(
+        "37001008 0000000000000000"
+        + CACHING
+        + "0a0a 0000 00000000 00000000"
+        + "9a0a 0003 ffffffff ffffffff"
+    )
+
+
+@pytest.mark.parametrize(
+    ("command", "pointer"),
+    [
+        ("03 01 00 00 12 00", 0xC80001),  # sense data in descriptor format
+        ("1e 00 00 00 02 00", 0xC90004),
+        ("9e 12 0000000000000000 00000018 00 00", 0xCC0001),  # GET LBA STATUS
+    ],
+)
+def test_what_it_lacks_is_refused_and_not_answered_otherwise(command, pointer):
+    sense = disk(removable=True).run(command).sense
+    assert (sense.code, sense.key_specific) == ("05/24/00", pointer)
+
+
+def test_whoever_loads_an_unchanged_medium_gets_no_unit_attention():
+    rig = disk(removable=True, spin_up=1)
+    rig.ok(EJECT)
+    assert rig.code("9e 12 0000000000000000 00000018 00 00") == "02/3a/00"
+    rig.ok(PREVENT)  # which bars only removal
+    rig.ok(LOAD)
+    assert (rig.take_conditions(), rig.take_conditions(B)) == ([], ["06/28/00"])
+    rig.ok(ALLOW)
+    rig.unit.press_eject()
+    rig.unit.insert(blocks=8)
+    rig.ok(EJECT)  # before the new medium was ready, and so before it was announced
+    rig.ok(LOAD)
+    assert rig.take_conditions() == ["06/28/00"]
+
+
+def test_a_setting_that_is_meant_for_rbc_does_not_hide_a_new_medium():
+    rig = disk(removable=True, new_medium="event")
+    rig.unit.press_eject()
+    rig.unit.insert(blocks=8)
+    assert rig.code(cdb(10, 0, 0, 1)) == "06/28/00"

@@ -12,8 +12,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from sbp2sim import InputError, Simulation
-from sbp2sim.storage import MemoryMedium, SavedState, copy_on_write
+from sbp2sim.storage import MemoryMedium, SavedState, copy_on_write, open_medium
 from sbp2sim.storage.overlay import OverlayMedium
+from sbp2sim.units import UnitSettings
 from tests.rbc.rig import Rig, block, read10, write10
 
 SCENARIO = "# caf\xe9\nlogin\nready\n" * 100
@@ -62,6 +63,7 @@ def test_another_kind_of_file_is_refused_unless_forced(tmp_path, name, content, 
         ("disk.img", SCENARIO.encode()),
         ("disk", gzip.compress(NOISE, 0)),
         ("disk.raw", b"PK\3\4" + NOISE),
+        ("disk.img", b"QED".ljust(512, b"\0")),
         ("disk.gz", bytes(2048)),
         ("disk.sbp2", NOISE),
         ("disk.txt", bytes(2048)),
@@ -153,3 +155,34 @@ def test_an_overlay_holds_what_a_copy_would(changes):
         overlay.write(offset, data) if fill else overlay.erase(offset, offset + length)
         assert overlay.read(length, offset or 1) == model[length:][: offset or 1]
     assert (overlay.read(0, 20000), base.read(0, 20000)) == (model, original)
+
+
+@pytest.mark.parametrize("away", [False, True])
+@pytest.mark.parametrize(("profile", "in_place"), [("rbc", 0), ("cdrom", 0), ("cdrom", 1)])
+def test_an_image_that_was_made_anew_while_it_was_out(tmp_path, profile, in_place, away):
+    (image := tmp_path / "a.img").write_bytes(block(1, 4))
+    chosen = {"profile": profile, "removable": True, "block_size": 2048}
+    rig = Rig(open_medium(image, UnitSettings(**chosen)), SavedState.beside(image), **chosen)
+    rig.unit.press_eject()
+    if away:
+        rig.unit.insert(blocks=8)
+        rig.unit.press_eject()
+    if not in_place:
+        image.unlink()
+        with pytest.raises(InputError, match="no such image"):
+            rig.unit.insert(image)
+    image.write_bytes(block(2, 8))
+    rig.unit.insert(image)
+    rig.clear_conditions()
+    assert rig.ok(read10(0, 2)) == block(2, 8)
+    rig.run(write10(0), block(3, 4))
+    rig.unit.close()
+    assert image.read_bytes() == block(3 if profile == "rbc" else 2, 4) + block(2, 4)
+
+
+def test_copy_on_write_passes_over_the_objects_of_a_deleted_image(tmp_path):
+    (stale := tmp_path / "a.img.sbp2sim-objects").write_bytes(block(1))
+    with copy_on_write(), Simulation() as simulation:
+        target = simulation.add_target(image=tmp_path / "a.img", blocks=8, enable="objects")
+        target.disk.register_foreign_object(5, 8)
+    assert (list(tmp_path.iterdir()), stale.read_bytes()) == ([stale], block(1))
