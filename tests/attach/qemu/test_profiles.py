@@ -2,17 +2,15 @@
 
 import re
 import subprocess
-from pathlib import Path
 
 import pytest
 
 from tests.attach.qemu.linux import booted, complaints, shell
-from tests.attach.qemu.test_scsi_tools import verdicts
+from tests.attach.qemu.test_scsi_tools import RESULTS, verdicts
 from tests.tools import need
 
 pytestmark = pytest.mark.vm
 
-MANUAL = Path(__file__).parents[3] / "docs" / "units.md"
 THREE_TB = 5860533168
 
 
@@ -110,7 +108,7 @@ SUITES = [
 ]
 
 
-async def test_libiscsi_fails_only_where_the_manual_gives_a_reason(libiscsi):
+async def test_libiscsi_fails_only_where_a_reason_is_published(libiscsi):
     results, disks = {}, [{"removable": True}] * 3 + [{"write_protect": True}]
     # Each of the last four suites gets a disk of its own, since it may leave it empty or stopped.
     plan = [*((0, suite) for suite in SUITES[:-2]), *enumerate([*SUITES[-2:], "ReadOnly"], 1)]
@@ -120,8 +118,6 @@ async def test_libiscsi_fails_only_where_the_manual_gives_a_reason(libiscsi):
             device = f"/dev/$(readlink /dev/disk{disk}-sg)"
             command = f"iscsi-test-cu --dataloss '--test=SCSI.{suite}' {device} || true"
             results |= verdicts(suite.partition(".")[0], await shell(guest, command))
-    explained = re.findall(
-        r"`(\w+\.\w+)`", MANUAL.read_text().partition("### libiscsi")[2].partition("\n## ")[0]
-    )
+    explained = re.findall(r"`(\w+\.\w+)`", RESULTS.read_text().partition("## The SBC disk")[2])
     assert {name for name, verdict in results.items() if verdict == "failed"} == set(explained)
     assert [*results.values()].count("passed") >= 40

@@ -9,7 +9,7 @@ from tests.attach.qemu.linux import booted, shell
 
 pytestmark = pytest.mark.vm
 
-MANUAL = Path(__file__).parents[3] / "docs" / "rbc.md"
+RESULTS = Path(__file__).parents[2] / "scsi" / "libiscsi.md"
 
 #: A command, its exit status and what it must print. The last argument is the sg device.
 SG3_UTILS = [
@@ -94,7 +94,7 @@ Mandatory.MandatorySBC ReadOnly.ReadOnlySBC
 """
 
 
-async def test_libiscsi_gives_the_results_that_the_manual_publishes(libiscsi):
+async def test_libiscsi_gives_the_results_that_are_published(libiscsi):
     tool, results = libiscsi["iscsi-test-cu"], {}
     async with booted(*(settings for settings, _ in SUITES), add=[tool]) as (_, guest):
         for disk, (_, suites) in enumerate(SUITES):
@@ -102,7 +102,7 @@ async def test_libiscsi_gives_the_results_that_the_manual_publishes(libiscsi):
                 device = f"/dev/$(readlink /dev/disk{disk}-sg)"
                 command = f"iscsi-test-cu --dataloss --test=SCSI.{suite} {device} || true"
                 results |= verdicts(suite, await shell(guest, command))
-    text = MANUAL.read_text().partition("## libiscsi")[2]
+    text = RESULTS.read_text().partition("## The RBC disk")[2].partition("\n## ")[0]
     assert {name for name in results if results[name] == "passed"} == set(PASSED.split())
     explained = re.findall(r"`(\w+\.[\w-]+)`", text)
     assert {name for name in results if results[name] == "failed"} == set(explained)
