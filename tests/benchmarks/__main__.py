@@ -6,10 +6,20 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import commands, scale, tools
+from tests.benchmarks import commands, drivers, scale, tools, vm
 
-DEFAULT = commands.bulk, commands.small, commands.run, commands.growth, tools.tools, scale.scale
-ON_REQUEST = (tools.tools_bulk,)
+DEFAULT = (
+    commands.bulk,
+    commands.small,
+    commands.run,
+    commands.growth,
+    tools.tools,
+    drivers.driver,
+    drivers.sweep,
+    vm.guest,
+    scale.scale,
+)
+ON_REQUEST = tools.tools_bulk, drivers.catalogue, vm.guest_reads
 GROUPS = {group.__name__: group for group in (*DEFAULT, *ON_REQUEST)}
 
 

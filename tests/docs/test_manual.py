@@ -42,7 +42,7 @@ CASES = [
 def test_the_examples_run(tmp_path_factory, page, boots):
     if boots:
         need("qemu-system-x86_64", "qemu-system-x86")
-    if page.name == "socket.md":
+    if any(re.search(r"\bcc ", code) for _, code in blocks(page, boots)):
         need("cc", "gcc")
     folder = tmp_path_factory.mktemp("doc")
     shutil.copytree(EXAMPLES, folder / "examples")
