@@ -264,12 +264,8 @@ class Bus:
         heappush(self._deferred if has_won else self._waiting, LOCAL_BUS - link.node_id)
         if not self._busy:
             self._busy = True
-            self._arbitrate_last()
-
-    def _arbitrate_last(self) -> None:
-        # Last, so that all who ask in this instant compete, in whatever order they asked.
-        self._timer = None
-        self.timeline.call_last(self._arbitrate)
+            # Last, so that all who ask in this instant compete, in whatever order they asked.
+            self.timeline.call_last(self._arbitrate)
 
     def _arbitrate(self) -> None:
         if not self.links or self._timer is not None:
@@ -286,7 +282,7 @@ class Bus:
                 self.request_turn(sender)
             self._next_turn()
             return
-        duration = self.duration(packet.tcode, packet.length, packet.speed)
+        duration = self.overhead + wire_time(packet.tcode, packet.length, packet.speed)
         if self.timeline.skip(duration):
             self._finish()
         else:
@@ -334,8 +330,9 @@ class Bus:
         return Ack.TYPE_ERROR if too_long else receiver.receive(packet)
 
     def _next_turn(self) -> None:
+        self._timer = None
         if self._waiting or self._deferred:
-            self._arbitrate_last()
+            self.timeline.call_last(self._arbitrate)
         else:
             self._busy = False
             self._interval += 1

@@ -4,7 +4,6 @@ from collections.abc import Callable
 
 from busmodel.bus import Bus
 from busmodel.codes import (
-    ADDRESS_LIMIT,
     BROADCAST,
     CONFIG_ROM,
     CONFIG_ROM_SIZE,
@@ -54,7 +53,8 @@ class Node(Link):
         self, node_id: int, offset: int, speed: int = Speed.S100, generation: int | None = None
     ) -> Transaction:
         """Start a quadlet read."""
-        return self._start(TCode.READ_QUADLET_REQUEST, node_id, offset, 4, b"", speed, generation)
+        request = Packet(TCode.READ_QUADLET_REQUEST, node_id, 0, 0, offset, 4, b"", speed)
+        return self.requester.start(request, generation)
 
     def read(
         self,
@@ -65,8 +65,8 @@ class Node(Link):
         generation: int | None = None,
     ) -> Transaction:
         """Start a block read."""
-        tcode = TCode.READ_BLOCK_REQUEST
-        return self._start(tcode, node_id, offset, length, b"", speed, generation)
+        request = Packet(TCode.READ_BLOCK_REQUEST, node_id, 0, 0, offset, length, b"", speed)
+        return self.requester.start(request, generation)
 
     def write_quadlet(
         self,
@@ -77,8 +77,9 @@ class Node(Link):
         generation: int | None = None,
     ) -> Transaction:
         """Start a quadlet write."""
-        tcode = TCode.WRITE_QUADLET_REQUEST
-        return self._start(tcode, node_id, offset, 4, value.to_bytes(4), speed, generation)
+        tcode, data = TCode.WRITE_QUADLET_REQUEST, value.to_bytes(4)
+        request = Packet(tcode, node_id, 0, 0, offset, 4, data, speed)
+        return self.requester.start(request, generation)
 
     def write(
         self,
@@ -89,8 +90,8 @@ class Node(Link):
         generation: int | None = None,
     ) -> Transaction:
         """Start a block write."""
-        tcode = TCode.WRITE_BLOCK_REQUEST
-        return self._start(tcode, node_id, offset, len(data), data, speed, generation)
+        request = Packet(TCode.WRITE_BLOCK_REQUEST, node_id, 0, 0, offset, len(data), data, speed)
+        return self.requester.start(request, generation)
 
     def lock(
         self,
@@ -102,25 +103,8 @@ class Node(Link):
         generation: int | None = None,
     ) -> Transaction:
         """Start a lock. `operands` is arg then data, or data alone for the two plain additions."""
-        tcode, length = TCode.LOCK_REQUEST, len(operands)
-        return self._start(tcode, node_id, offset, length, operands, speed, generation, function)
-
-    def _start(
-        self,
-        tcode: TCode,
-        node_id: int,
-        offset: int,
-        length: int,
-        data: bytes,
-        speed: int,
-        generation: int | None,
-        extended_tcode: int = 0,
-    ) -> Transaction:
-        if not (0 <= offset < ADDRESS_LIMIT and 0 <= node_id <= BROADCAST):
-            raise ValueError(f"node {node_id:x}, offset {offset:x} is not a bus address")
-        if not (0 <= length <= 0xFFFF and 0 <= speed <= Speed.S3200):
-            raise ValueError(f"no packet has length {length} and speed code {speed}")
-        request = Packet(tcode, node_id, 0, 0, offset, length, data, speed, 0, extended_tcode)
+        request = Packet(TCode.LOCK_REQUEST, node_id, 0, 0, offset, len(operands), operands, speed)
+        request.extended_tcode = function
         return self.requester.start(request, generation)
 
     def receive(self, packet: Packet) -> Ack:
@@ -141,7 +125,7 @@ class Node(Link):
             data, rcode = b"", error.rcode
         if to_all or (is_write and region.posted and not rcode):
             return Ack.COMPLETE
-        self.requester.send(packet.response(data, rcode))
+        self.send(packet.response(data, rcode), self.requester.acked)
         return Ack.PENDING
 
     def plain_memory(
@@ -149,13 +133,8 @@ class Node(Link):
     ) -> Memory | None:
         region = self.space.find(offset, length)
         # A subclass that takes packets in a way of its own has to see them.
-        if (
-            type(region) is Memory
-            and payload <= self.max_rec
-            and type(self).receive is Node.receive
-        ):
-            return region
-        return None
+        plain = type(self).receive is Node.receive and payload <= self.max_rec
+        return region if plain and type(region) is Memory else None
 
     def reset_started(self) -> None:
         self.requester.abandon()

@@ -2,6 +2,7 @@
 
 import zlib
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import ClassVar, Self
 
 from busmodel.codes import BASE_RATE, RESPONSE_TO, Ack, Lock, RCode, Retry, Speed, TCode
@@ -62,6 +63,7 @@ def wire_size(tcode: TCode, length: int) -> int:
     return 16 if tcode in _SHORT_HEADER else 20
 
 
+@lru_cache(maxsize=1024)
 def wire_time(tcode: TCode, length: int, speed: int) -> int:
     """Nanoseconds that it takes to send a packet with `length` bytes of data."""
     return wire_size(tcode, length) * 8_000_000 // (BASE_RATE << speed)
@@ -98,18 +100,8 @@ class Packet(Event):
         tcode = RESPONSE_TO[self.tcode]
         if rcode and tcode in _QUADLET_DATA:
             data = bytes(4)
-        return Packet(
-            tcode,
-            self.source,
-            self.destination,
-            self.tlabel,
-            0,
-            len(data),
-            data,
-            self.speed,
-            rcode,
-            self.extended_tcode,
-        )
+        ends = self.source, self.destination, self.tlabel
+        return Packet(tcode, *ends, 0, len(data), data, self.speed, rcode, self.extended_tcode)
 
     def header(self) -> list[Wire]:
         """The header as declared formats. Quadlet data is not among them."""

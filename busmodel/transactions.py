@@ -11,9 +11,19 @@ from enum import Enum
 from functools import partial
 from itertools import chain
 
-from busmodel.codes import BROADCAST, READS, RESPONSE_TO, RETRY_ACKS, WRITES, Ack, RCode
+from busmodel.codes import (
+    ADDRESS_LIMIT,
+    BROADCAST,
+    MAX_PAYLOAD,
+    READS,
+    RESPONSE_TO,
+    RETRY_ACKS,
+    WRITES,
+    Ack,
+    RCode,
+)
 from busmodel.csr import DREQ, CoreRegisters
-from busmodel.link import Acked, Link
+from busmodel.link import Link
 from busmodel.packet import Packet
 from busmodel.timeline import Future, Timer
 
@@ -88,9 +98,8 @@ class Requester:
         self._next_label = 0
         # Labels are per destination, so that a node that never answers holds up no other.
         self._labels: dict[tuple[int, int], Transaction] = {}
-        # Which of them are held back, by destination, oldest first.
-        self._held: dict[int, list[int]] = {}
-        self._held_count = 0
+        # Which of them are held back, oldest first.
+        self._held: dict[tuple[int, int], None] = {}
         self._backlogs: dict[int, deque[Transaction]] = {}
         # One timer serves all labels: nearly every response comes long before it.
         self._timer: Timer | None = None
@@ -98,23 +107,29 @@ class Requester:
         csr.on_requests_enabled = self._resume
 
     def start(self, request: Packet, generation: int | None = None) -> Transaction:
+        """Send a request as soon as there is a label for it."""
+        node_id, offset, length = request.destination, request.offset, request.length
+        if not (0 <= offset < ADDRESS_LIMIT and 0 <= node_id <= BROADCAST):
+            raise ValueError(f"node {node_id:x}, offset {offset:x} is not a bus address")
+        if not (0 <= length <= 0xFFFF and 0 <= request.speed < len(MAX_PAYLOAD)):
+            raise ValueError(f"no packet has length {length} and speed code {request.speed}")
         transaction = Transaction(self._timeline)
         transaction.request, transaction.deadline, transaction.tag = request, None, None
         link = self._link
         if link.node_id == BROADCAST or generation not in (None, link.bus.generation):
             transaction.fail(TransactionError(Failure.BUS_RESET, request))
         elif not self._launch(transaction):
-            backlog = self._backlogs.setdefault(request.destination, deque())
+            backlog = self._backlogs.setdefault(node_id, deque())
             if not len(backlog) % LABELS:
                 backlog = deque(waiting for waiting in backlog if not waiting.abandoned)
-                self._backlogs[request.destination] = backlog
+                self._backlogs[node_id] = backlog
             backlog.append(transaction)
         return transaction
 
     @property
     def idle(self) -> bool:
         """No request is under way, and a new one would be sent at once."""
-        return len(self._labels) == self._held_count and not self._csr.state & DREQ
+        return len(self._labels) == len(self._held) and not self._csr.state & DREQ
 
     def transaction_for(self, response: Packet) -> Transaction | None:
         """The transaction that has the label of `response`, even if it has been given up."""
@@ -127,26 +142,15 @@ class Requester:
     def free_labels(self, destination: int) -> list[int]:
         """The labels that are not held back, in the order in which requests will use them."""
         labels = [*range(self._next_label, LABELS), *range(self._next_label)]
-        held = self._held.get(destination)
-        return [label for label in labels if label not in held] if held else labels
+        return [label for label in labels if (destination, label) not in self._held]
 
     def skip_labels(self, destination: int, count: int) -> None:
         """Use up the labels that `count` requests would, sent one after another."""
-        if count and self._held.get(destination):
+        if count and self._held:
             free = self.free_labels(destination)
             self._next_label = (free[(count - 1) % len(free)] + 1) % LABELS
         else:
             self._next_label = (self._next_label + count) % LABELS
-
-    def send(self, packet: Packet, acked: Acked | None = None, tries: int = 0) -> None:
-        """Send a request or response, again after a busy ack as BUSY_TIMEOUT allows."""
-        self._link.send(packet, partial(self._retry, acked, tries))
-
-    def _retry(self, acked: Acked | None, tries: int, packet: Packet, ack: int | None) -> None:
-        if ack in RETRY_ACKS and tries < self._csr.retry_limit:
-            self.send(dataclasses.replace(packet), acked, tries + 1)
-        elif acked is not None:
-            acked(packet, ack)
 
     def _launch(self, transaction: Transaction) -> bool:
         """Send a request, unless every label is in use or requests are disabled."""
@@ -160,18 +164,23 @@ class Requester:
         self._next_label = (label + 1) % LABELS
         self._labels[destination, label] = transaction
         transaction.request.tlabel = label
-        self.send(transaction.request, partial(self._acked, transaction))
+        self._link.send(transaction.request, self.acked)
         return True
 
-    def _acked(self, transaction: Transaction, request: Packet, ack: int | None) -> None:
-        if ack is None or transaction.done:
+    def acked(self, packet: Packet, ack: int | None, tries: int = 0) -> None:
+        """Act on the ack of a request or response. A busy one is retried as BUSY_TIMEOUT allows."""
+        if ack in RETRY_ACKS and tries < self._csr.retry_limit:
+            self._link.send(dataclasses.replace(packet), partial(self.acked, tries=tries + 1))
+            return
+        if ack is None or packet.tcode not in RESPONSE_TO:
             return  # `abandon` deals with what a reset cuts off
-        transaction.request = request  # a retry is a copy
-        is_write = request.tcode in WRITES
+        if (transaction := self._labels.get((packet.destination, packet.tlabel))) is None:
+            return  # the packet itself caused a reset
+        transaction.request = packet  # a retry is a copy
         if ack == Ack.PENDING:
             transaction.deadline = self._timeline.now + self._csr.split_timeout
             self._arm(transaction.deadline)
-        elif is_write and (ack == Ack.COMPLETE or request.destination == BROADCAST):
+        elif packet.tcode in WRITES and (ack == Ack.COMPLETE or packet.destination == BROADCAST):
             self._end(transaction, b"")
         elif ack == Ack.COMPLETE:
             self._end(transaction, Failure.DATA_ERROR)  # a read cannot end without data
@@ -185,8 +194,8 @@ class Requester:
             return
         request = transaction.request
         if transaction.deadline is None:
-            if response.tlabel in self._held.get(response.source, ()):
-                self._free_held(response.source, response.tlabel)
+            if (response.source, response.tlabel) in self._held:
+                self._free_held((response.source, response.tlabel))
         elif response.rcode:
             self._end(transaction, _BY_RCODE.get(response.rcode, Failure.DATA_ERROR))
         elif request.tcode in READS and response.length != request.length:
@@ -200,7 +209,6 @@ class Requester:
             transaction.fail(TransactionError(Failure.BUS_RESET, transaction.request))
         self._labels.clear()
         self._held.clear()
-        self._held_count = 0
         self._backlogs.clear()
 
     def _end(self, transaction: Transaction, outcome: bytes | Failure) -> None:
@@ -218,17 +226,14 @@ class Requester:
 
     def _hold(self, transaction: Transaction) -> None:
         transaction.deadline = None
-        destination = transaction.request.destination
-        held = self._held.setdefault(destination, [])
-        held.append(transaction.request.tlabel)
-        self._held_count += 1
+        request = transaction.request
+        self._held[request.destination, request.tlabel] = None
+        held = [key for key in self._held if key[0] == request.destination]
         if len(held) > MAX_HELD_LABELS:
-            self._free_held(destination, held[0])
+            self._free_held(held[0])
 
-    def _free_held(self, destination: int, label: int) -> None:
-        self._held[destination].remove(label)
-        self._held_count -= 1
-        del self._labels[destination, label]
+    def _free_held(self, key: tuple[int, int]) -> None:
+        del self._held[key], self._labels[key]
         self._resume()
 
     def _resume(self) -> None:

@@ -5,12 +5,13 @@ and the clock is moved on by what their packets would have taken. The outcome is
 """
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
+from functools import lru_cache
 
 from busmodel.burst import Burst, Segment, pieces
-from busmodel.codes import MAX_PAYLOAD, TCode
-from busmodel.link import Link
+from busmodel.codes import BROADCAST, MAX_PAYLOAD, TCode
 from busmodel.node import Node
+from busmodel.packet import wire_time
 
 __all__ = ["Segment", "Transfer"]
 
@@ -29,7 +30,6 @@ class Transfer:
     page: int = 0
     tag: object = None
     bursts: bool = False
-    _costs: dict[tuple[int, int, bool], tuple[int, int]] = field(default_factory=dict)
 
     async def write(self, segments: Iterable[Segment], data: bytes) -> None:
         """Scatter `data`, which is as long as the segments together."""
@@ -51,54 +51,48 @@ class Transfer:
                 parts.append(await asked.tagged(self.tag))
         return b"".join(parts)
 
-    def _fast_path_peer(self) -> Link | None:
-        node, bus = self.node, self.node.bus
-        if not (bus.takes_bursts if self.bursts else bus.unobserved):
-            return None
-        if self.payload > MAX_PAYLOAD[self.speed] or not (node.plugged and node.requester.idle):
-            return None
-        return bus.reach(node, self.peer, self.speed)
-
     def _skip_packets(self, left: list[Segment], data: bytes | None, first: int) -> bytes:
         """Move segments off the end of `left` without packets, while that is possible.
 
         It writes `data` from the index `first` on, or else reads. Returns the bytes that moved.
         """
-        if (peer := self._fast_path_peer()) is None:
+        node, bus, write = self.node, self.node.bus, data is not None
+        if not (bus.takes_bursts if self.bursts else bus.unobserved):
             return b""
-        node, bus, timeline, write = self.node, self.node.bus, self.node.timeline, data is not None
-        start, done, requests, moved, parts = timeline.now, first, 0, [], []
+        peer, payload, page = bus.reach(node, self.peer, self.speed), self.payload, self.page
+        ready = node.node_id != BROADCAST and node.requester.idle
+        if not (peer and ready) or payload > MAX_PAYLOAD[self.speed]:
+            return b""
+        start, done, packets, moved, parts = bus.timeline.now, first, 0, [], []
         while left:
             offset, length = left[-1]
-            memory = peer.plain_memory(node.node_id, offset, length, self.payload, write)
+            memory = peer.plain_memory(node.node_id, offset, length, payload, write)
             if memory is None:
                 break
-            shape = (self.page and offset % self.page, length, write)
-            count, duration = self._costs.get(shape) or self._cost(shape)
-            if not timeline.skip(duration):
+            count, time = _cost(page and offset % page, length, payload, page, self.speed, write)
+            if not bus.timeline.skip(time + count * bus.overhead):
                 break
             if data is None:
                 parts.append(memory.read(offset, length))
             else:
                 memory.write(offset, data[done : done + length])
             moved.append(left.pop())
-            done, requests = done + length, requests + count
+            done, packets = done + length, packets + count
         content = b"".join(parts) if data is None else data[first:done]
-        packets = requests if write else 2 * requests
+        requests = packets if write else packets // 2
         labels = node.requester.free_labels(self.peer) if requests and bus.listeners else None
         node.requester.skip_labels(self.peer, requests)
         bus.packets += packets
         if labels:
             what = node.node_id, self.peer, write, moved, content, packets, start
-            bus.emit(Burst(*what, self.speed, self.payload, self.page, labels, bus.overhead))
+            bus.emit(Burst(*what, self.speed, payload, page, labels, bus.overhead))
         return content
 
-    def _cost(self, shape: tuple[int, int, bool]) -> tuple[int, int]:
-        offset, length, write = shape
-        duration = self.node.bus.duration
-        tcode = TCode.WRITE_BLOCK_REQUEST if write else TCode.READ_BLOCK_RESPONSE
-        parts = pieces(offset, length, self.payload, self.page)
-        times = [duration(tcode, size, self.speed) for _, size in parts]
-        asking = 0 if write else duration(TCode.READ_BLOCK_REQUEST, 0, self.speed)
-        cost = self._costs[shape] = len(times), sum(times) + asking * len(times)
-        return cost
+
+@lru_cache(maxsize=1024)
+def _cost(at: int, size: int, payload: int, page: int, speed: int, write: bool) -> tuple[int, int]:
+    """How many packets move a range, and their nanoseconds on the wire."""
+    tcode = TCode.WRITE_BLOCK_REQUEST if write else TCode.READ_BLOCK_RESPONSE
+    times = [wire_time(tcode, part, speed) for _, part in pieces(at, size, payload, page)]
+    times += [] if write else [wire_time(TCode.READ_BLOCK_REQUEST, 0, speed)] * len(times)
+    return len(times), sum(times)

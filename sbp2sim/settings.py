@@ -3,6 +3,7 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import cache
 from typing import Any, Self
 
 from sbp2sim.errors import InputError
@@ -26,9 +27,10 @@ class Settings:
     """The base class of a group of settings. Each takes a Python value or a scenario's text."""
 
     @classmethod
-    def declared(cls) -> list[dataclasses.Field[Any]]:
+    @cache
+    def declared(cls) -> tuple[dataclasses.Field[Any], ...]:
         """The declaration of each setting that the class takes, for flags and the manual."""
-        return list(dataclasses.fields(cls))
+        return dataclasses.fields(cls)
 
     def __post_init__(self) -> None:
         for field in dataclasses.fields(self):
@@ -43,10 +45,11 @@ class Settings:
     @classmethod
     def check_names(cls, names: Iterable[str]) -> None:
         """Raise InputError, with a suggestion, for a name that is no setting."""
-        known = [field.name.replace("_", "-") for field in cls.declared()]
+        known = [field.name for field in cls.declared()]
         for name in names:
-            if (typed := name.replace("_", "-")) not in known:
-                raise InputError(f"unknown setting {quoted(name)}{suggestion(typed, known)}")
+            if name.replace("-", "_") not in known:
+                hint = suggestion(name.replace("_", "-"), (n.replace("_", "-") for n in known))
+                raise InputError(f"unknown setting {quoted(name)}{hint}")
 
     @classmethod
     def from_mapping(cls, values: Mapping[str, object]) -> Self:

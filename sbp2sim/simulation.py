@@ -170,10 +170,8 @@ class Simulation:
         if first.rom is not None:
             rom = parse_rom(bytes.fromhex(first.rom))
             listed = max(served_rom.device_types(rom), default=0) + 1
-            implied["luns"] = luns = (
-                first.luns if "luns" in given else max(units, first.luns, listed)
-            )
-            implied |= served_rom.implied_settings(rom, given, luns)
+            luns = first.luns if "luns" in given else max(units, first.luns, listed)
+            implied |= {"luns": luns} | served_rom.implied_settings(rom, given, luns)
             given |= {"rom": first.rom, "eui64": rom.eui64}
         return TargetSettings.from_mapping(implied | given)
 
@@ -197,8 +195,7 @@ class Simulation:
         if max_rec is not None and max_rec not in MAX_PAYLOAD:
             raise InputError("max-rec is 512, 1024, 2048 or 4096 bytes")
         self._check_eui64(name, eui64)
-        initiator = Initiator(self.bus, name, eui64, top_speed, max_rec)
-        self.initiators[name] = initiator
+        initiator = self.initiators[name] = Initiator(self.bus, name, eui64, top_speed, max_rec)
         return initiator
 
     def add_fault(self, action: str, **options: object) -> Fault:
@@ -233,14 +230,12 @@ class Simulation:
         return name
 
     def _check_eui64(self, name: str, eui64: int) -> None:
-        for nodes in self.targets, self.initiators:
-            for other in nodes.values():
-                if other.eui64 == eui64:
-                    warnings.warn(
-                        f"{name} and {other.name} both have the EUI-64 {eui64:016x}, so a driver"
-                        " cannot tell them apart after a bus reset",
-                        stacklevel=3,
-                    )
+        nodes: list[Target | Initiator] = [*self.targets.values(), *self.initiators.values()]
+        for other in nodes:
+            if other.eui64 == eui64:
+                both = f"{name} and {other.name} both have the EUI-64 {eui64:016x}"
+                why = "so a driver cannot tell them apart after a bus reset"
+                warnings.warn(f"{both}, {why}", stacklevel=3)
 
 
 @asynccontextmanager

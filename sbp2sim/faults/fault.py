@@ -4,7 +4,6 @@ import dataclasses
 import random
 from collections.abc import Mapping
 from dataclasses import dataclass
-from enum import Enum
 from typing import Any, NamedTuple
 
 from busmodel import RCode, TCode
@@ -15,6 +14,7 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
 from sbp2sim.target.settings import SPEED
+from sbp2sim.text import kebab_name
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, hex_number, integer, quoted
 
 #: The roles by which a fault can select a request. A kind may also be a tcode's name.
@@ -38,10 +38,6 @@ KINDS = {
     Role.STATUS: "a command's status block",
     Role.UNSOLICITED: "an unsolicited status block",
 }
-
-
-def kebab_name(code: Enum) -> str:
-    return code.name.lower().replace("_", "-")
 
 
 class Action(NamedTuple):
@@ -115,6 +111,8 @@ ACTIONS = {
 RESET_FAULTS = ("bus-reset", "power-cut")
 DELAY_FAULTS = ("delay", "slow-login", "status-first")
 STATUS_FAULTS = ("short-status", "set-status")
+#: These act before a packet is sent, and the other faults on packets when it is delivered.
+EARLY_FAULTS = DELAY_FAULTS + STATUS_FAULTS
 BY_PACKET = ("packet", "kind", "address", "length", "sender", "response", "faster_than")
 BY_COMMAND = ("opcode", "lba")
 _SELECTING = ("target", "lun", "function", "at", *BY_PACKET, *BY_COMMAND)
@@ -299,5 +297,3 @@ class Fault:
             return False
         self.hits += 1
         return True
-
-    spent, strikes = exhausted, triggers

@@ -64,11 +64,8 @@ class Hang:
         await self.wait_until_cleared(task.lun)  # the hang may have begun during this command
 
     def _before_register(self, request: Packet, tag: RequestTag, _: object) -> bytes | None:
-        if (
-            "management" in self._stuck
-            and tag.role is Role.MANAGEMENT_AGENT
-            and request.length == 8
-        ):
+        stuck = "management" in self._stuck and tag.role is Role.MANAGEMENT_AGENT
+        if stuck and request.length == 8:
             return bytes(8) if request.tcode in READS else b""
         return None
 

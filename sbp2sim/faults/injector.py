@@ -53,11 +53,8 @@ class Injector:
             lun_unknown = fault.options.scope == "lun" and fault.options.lun is None
             if fault.given.keys() <= _IMMEDIATE and not lun_unknown and fault.triggers():
                 self._begin_hang(fault, None, None)
-        if (
-            target
-            and (fault.on_commands or fault.action == "reject")
-            and target not in self._wrapped
-        ):
+        on_orbs = fault.on_commands or fault.action == "reject"
+        if target and on_orbs and target not in self._wrapped:
             self._wrapped.add(target)
             target.hooks.wrap(partial(self._execute, target))
             target.hooks.before_management.append(partial(self._before_management, target))
@@ -72,14 +69,9 @@ class Injector:
     def clear(self) -> None:
         """Remove every fault that is not pinned, and end every hang."""
         self._bus.emit(FaultsCleared())
-        packets = self.packets
-        packets.waking.clear()
-        for pending in (
-            packets.before_sending,
-            packets.on_delivery,
-            self._on_commands,
-            self._on_management,
-        ):
+        self.packets.waking.clear()
+        on_packets = self.packets.before_sending, self.packets.on_delivery
+        for pending in (*on_packets, self._on_commands, self._on_management):
             for fault in pending.clear():
                 if fault.pinned:
                     self._bus.emit(FaultAdded(fault.action, fault.given))
@@ -149,14 +141,11 @@ class Injector:
         self, target: Target, proceed: Execute, unit: LogicalUnit, task: OrbTask
     ) -> None:
         def matches(fault: Fault) -> bool:
-            return fault.options.opcode in (None, task.cdb[0]) and self._concerns(
-                fault, target, task.lun
-            )
+            wanted = fault.options.opcode in (None, task.cdb[0])
+            return wanted and self._concerns(fault, target, task.lun)
 
-        pending, now = self._on_commands, self._timeline.now
-        for fault in (
-            pending.triggered(matches, now, lba=blocks_of(unit, task.cdb)) if pending else ()
-        ):
+        blocks = blocks_of(unit, task.cdb) if self._on_commands else (0, 0)
+        for fault in self._on_commands.triggered(matches, self._timeline.now, lba=blocks):
             if fault.options.sense is not None:
                 self._bus.emit(FaultHit("check", None, f"command {task.cdb[0]:02X}h is not run"))
                 raise CheckCondition(Sense(*bytes.fromhex(fault.options.sense.replace("/", ""))))

@@ -9,18 +9,18 @@ from sbp2sim.events import FaultHit
 from sbp2sim.faults.delays import Delays
 from sbp2sim.faults.fault import (
     DELAY_FAULTS,
+    EARLY_FAULTS,
     MANAGEMENT_STATUSES,
     RESET_FAULTS,
-    STATUS_FAULTS,
     Fault,
     FaultOptions,
-    kebab_name,
 )
 from sbp2sim.faults.pending import PendingFaults
 from sbp2sim.faults.selection import UNKNOWN, RequestInfo, describe_request, matches_packet
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import StatusHeader
 from sbp2sim.target import Target
+from sbp2sim.text import kebab_name
 
 #: The status blocks that answer an ORB.
 ORB_STATUSES = (Role.STATUS, *MANAGEMENT_STATUSES)
@@ -52,8 +52,7 @@ class PacketFaults:
         self._requests: dict[tuple[int, int, int], RequestInfo] = {}
 
     def pending(self, fault: Fault) -> PendingFaults:
-        early = fault.action in DELAY_FAULTS + STATUS_FAULTS
-        return self.before_sending if early else self.on_delivery
+        return self.before_sending if fault.action in EARLY_FAULTS else self.on_delivery
 
     def update(self) -> None:
         """Join or leave the bus, according to whether there is work."""
@@ -94,9 +93,8 @@ class PacketFaults:
         first, corrupting = None, []
         for fault in self._triggered(self.on_delivery, sender, packet, number, request):
             if fault.action in _AFTER_PACKET:
-                self._bus.timeline.call_soon(
-                    partial(self._after_packet, fault, number, request.lun)
-                )
+                act = partial(self._after_packet, fault, number, request.lun)
+                self._bus.timeline.call_soon(act)
             elif fault.action == "corrupt":
                 corrupting.append(fault)
             else:

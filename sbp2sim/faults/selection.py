@@ -5,11 +5,12 @@ from typing import NamedTuple
 
 from busmodel import CONFIG_ROM, Link, Node, Packet, Speed
 from busmodel.codes import CONFIG_ROM_SIZE
-from sbp2sim.faults.fault import ACTIONS, Fault, kebab_name
+from sbp2sim.faults.fault import ACTIONS, Fault
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
 from sbp2sim.target.hooks import RequestTag
+from sbp2sim.text import kebab_name
 from sbp2sim.units import CdbInfo, StorageUnit, describe_cdb
 
 
@@ -27,9 +28,9 @@ UNKNOWN = RequestInfo(-1, 0)
 
 def tag_of(sender: Link, packet: Packet) -> RequestTag | None:
     """The tag that a target gave to this packet, if it is one of its requests."""
-    mine = (
-        isinstance(sender, Node) and packet.is_request and sender.requester.transaction_of(packet)
-    )
+    if not (isinstance(sender, Node) and packet.is_request):
+        return None
+    mine = sender.requester.transaction_of(packet)
     return mine.tag if mine and isinstance(mine.tag, RequestTag) else None
 
 

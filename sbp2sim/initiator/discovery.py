@@ -45,17 +45,12 @@ class Discovery:
         self._node = node
         self._roms: dict[int, Rom] = {}
         self._last_seen: dict[int, int] = {}
-        self._routes: dict[int, Route] = {}
+        #: The routes that are known, by EUI-64. A bus reset clears them.
+        self.routes: dict[int, Route] = {}
         self._unreadable = 0  # counts the times that a ROM could not be read
 
-    def forget_routes(self) -> None:
-        self._routes.clear()
-
-    def known_route(self, eui64: int) -> Route | None:
-        return self._routes.get(eui64)
-
     def route_to(self, node_id: int) -> Route | None:
-        return next((route for route in self._routes.values() if route.node_id == node_id), None)
+        return next((route for route in self.routes.values() if route.node_id == node_id), None)
 
     async def units(
         self,
@@ -72,7 +67,7 @@ class Discovery:
         """
         timeline, stale = self._node.timeline, 0
         deadline = timeline.now + ROM_WAIT * wait_for_roms
-        while eui64 is None or eui64 not in self._routes:
+        while eui64 is None or eui64 not in self.routes:
             await self._node.bus.settled()
             if self._node.node_id == BROADCAST:
                 raise NoStatus(NoStatusReason.NO_TARGET, f"{self._node.name} is unplugged")
@@ -91,12 +86,12 @@ class Discovery:
 
     async def route(self, eui64: int, **options: bool) -> Route:
         """The route to a node, found by `units` with these options if it is not known."""
-        while eui64 not in self._routes:
+        while eui64 not in self.routes:
             await self.units(eui64, **options)
-            if eui64 not in self._routes and self._node.node_id != BROADCAST:
+            if eui64 not in self.routes and self._node.node_id != BROADCAST:
                 message = f"no node with EUI-64 {eui64:016x} answers"
                 raise NoStatus(NoStatusReason.NO_TARGET, message)
-        return self._routes[eui64]
+        return self.routes[eui64]
 
     async def slow_down(self, eui64: int, route: Route) -> Route | None:
         """Test a route on which a packet got no ack, and return a slower one if only that works.
@@ -110,10 +105,10 @@ class Discovery:
                 if error.failure is Failure.BUS_RESET:
                     break
                 continue
-            if speed == route.speed or eui64 not in self._routes:
+            if speed == route.speed or eui64 not in self.routes:
                 break
-            self._routes[eui64] = dataclasses.replace(route, speed=speed)
-            return self._routes[eui64]
+            self.routes[eui64] = dataclasses.replace(route, speed=speed)
+            return self.routes[eui64]
         return None
 
     async def until_awake(self, send: Callable[[], Transaction]) -> bytes:
@@ -149,10 +144,10 @@ class Discovery:
                 continue
             if self._node.node_id == BROADCAST or reset is not self._node.bus.last_reset:
                 raise _Stale
-            if rom.eui64 not in self._routes:
+            if rom.eui64 not in self.routes:
                 speed = path_speed(reset.self_ids, self._node.node_id, node_id)
                 speed = min(speed, self._node.speed, link_speed(rom.bus_info, Speed.S400))
-                self._routes[rom.eui64] = Route(node_id, speed, reset.generation)
+                self.routes[rom.eui64] = Route(node_id, speed, reset.generation)
                 self._last_seen[rom.eui64], self._roms[rom.eui64] = node_id, rom
             found += units_in(rom)
             if wanted is not None or (first and found):

@@ -10,15 +10,7 @@ from sbp2sim.initiator.command import Result, as_bytes
 from sbp2sim.initiator.errors import DriverError
 from sbp2sim.protocol.orb import CommandOrb
 from sbp2sim.protocol.unit_directory import UnitInfo
-from sbp2sim.sbc.read_write import (
-    CapacityData,
-    CapacityData16,
-    Read10,
-    Read16,
-    ReadCapacity16,
-    Write10,
-    Write16,
-)
+from sbp2sim.sbc import read_write as sbc
 from sbp2sim.scsi import SenseKey
 
 TEST_UNIT_READY = bytes(6)
@@ -37,12 +29,12 @@ WORTH_WAITING = ("02/04/01", "02/04/04")
 
 def read_cdb(lba: int, blocks: int) -> bytes:
     """READ(10), or READ(16) for an LBA that it cannot hold."""
-    return (Read10 if lba < BLOCKS_10 else Read16)(lba=lba, blocks=blocks).pack()
+    return (sbc.Read10 if lba < BLOCKS_10 else sbc.Read16)(lba=lba, blocks=blocks).pack()
 
 
 def write_cdb(lba: int, blocks: int, fua: bool) -> bytes:
     """WRITE(10), or WRITE(16) for an LBA that it cannot hold."""
-    kind = Write10 if lba < BLOCKS_10 else Write16
+    kind = sbc.Write10 if lba < BLOCKS_10 else sbc.Write16
     return kind(lba=lba, blocks=blocks, fua=fua).pack()
 
 
@@ -93,12 +85,12 @@ class BlockCommands(ABC):
             page = (await self.command(MODE_SENSE_3E, 18)).check()[8:]
             geometry = int.from_bytes(page[5:10]), int.from_bytes(page[3:5])
         else:
-            short = CapacityData.unpack(result.check())
+            short = sbc.CapacityData.unpack(result.check())
             geometry = short.last_lba + 1, short.block_size
         if geometry[0] == BLOCKS_10 and self._takes_long_cdbs:
-            result = await self.command(ReadCapacity16().pack(), CapacityData16.SIZE)
+            result = await self.command(sbc.ReadCapacity16().pack(), sbc.CapacityData16.SIZE)
             if not (result.sense and result.sense.key == SenseKey.ILLEGAL_REQUEST):
-                long = CapacityData16.unpack(result.check())
+                long = sbc.CapacityData16.unpack(result.check())
                 geometry = long.last_lba + 1, long.block_size
         if not geometry[1]:
             raise DriverError("the unit reports a block size of 0")
@@ -108,7 +100,7 @@ class BlockCommands(ABC):
     @on_timeline
     async def read(self, /, lba: int, blocks: int = 1, **options: Any) -> bytes:
         """Read blocks in commands of at most 1 MiB: READ(10), or READ(16) from LBA 2^32."""
-        size, parts = await self._block_size(), []
+        size, parts = (self._geometry or await self.capacity())[1], []
         for start, count in self._pieces(lba, blocks, size):
             cdb = read_cdb(start, count)
             parts.append((await self.command(cdb, count * size, **options)).check())
@@ -118,7 +110,7 @@ class BlockCommands(ABC):
     async def write(self, /, lba: int, data: bytes, *, fua: bool = False, **options: Any) -> None:
         """Write whole blocks, at most 1 MiB at a time: WRITE(10), or WRITE(16) from LBA 2^32."""
         data = as_bytes(data, "the data")
-        size = await self._block_size()
+        size = (self._geometry or await self.capacity())[1]
         if len(data) % size:
             raise InputError(f"{len(data)} bytes are not a whole number of {size}-byte blocks")
         for start, count in self._pieces(lba, len(data) // size, size):
@@ -131,12 +123,9 @@ class BlockCommands(ABC):
         """Send SYNCHRONIZE CACHE."""
         (await self.command(SYNCHRONIZE_CACHE)).check()
 
-    async def _block_size(self) -> int:
-        return (self._geometry or await self.capacity())[1]
-
     @property
     def _takes_long_cdbs(self) -> bool:
-        return self.unit.orb_size >= CommandOrb.SIZE + Read16.SIZE
+        return self.unit.orb_size >= CommandOrb.SIZE + sbc.Read16.SIZE
 
     def _pieces(self, lba: int, blocks: int, size: int) -> list[tuple[int, int]]:
         end, length = (BLOCKS_16, 16) if self._takes_long_cdbs else (BLOCKS_10, 10)

@@ -142,10 +142,6 @@ class Initiator:
             if login.unit.fast_start:
                 restarting.append(login.unit.fast_start.register_offset)
             route = self._host.discovery.route_to(node_id)
-            here = route is None or route is self._host.discovery.known_route(login.unit.eui64)
-            if (
-                here
-                and login.logged_in
-                and offset - login.response.command_block_agent in restarting
-            ):
+            here = route is None or route is self._host.discovery.routes.get(login.unit.eui64)
+            if here and login.logged_in and offset - login.orbs.agent in restarting:
                 login.orbs.needs_reset = True

@@ -99,9 +99,7 @@ class Login:
                 return await self.manage(Function.LOGOUT)
             except StatusError as error:
                 if self.recover and error.status.sbp_status == SbpStatus.LOGIN_ID_NOT_RECOGNIZED:
-                    return Status(
-                        error.status.orb
-                    )  # an earlier try did it, but its status was lost
+                    return Status(error.status.orb)  # an earlier try did it, and lost its status
                 raise
 
         status = await self.with_retry(attempt)
@@ -116,7 +114,7 @@ class Login:
                 self._start_recovery()
 
     def _connect(self) -> None:
-        self.connected = self.host.discovery.known_route(self.unit.eui64) is not None
+        self.connected = self.host.discovery.routes.get(self.unit.eui64) is not None
         self._awaiting_reconnect = not self.connected
         if self.connected:
             self.orbs.enable_unsolicited_again()
@@ -192,7 +190,7 @@ class Login:
         self.orbs, self.fifo, self.logged_in = orbs, fifo, True
         self._invalidate_stale_logins()
         self._connect()
-        if route := host.discovery.known_route(self.unit.eui64):
+        if route := host.discovery.routes.get(self.unit.eui64):
             write = host.node.write_quadlet
             # If this fails the login stands, though the target may not retry when we are busy.
             with suppress(TransactionError):
@@ -200,11 +198,8 @@ class Login:
 
     def _other_logins(self) -> list["Login"]:
         """This host's other logins to the target, past ones too."""
-        return [
-            other
-            for other in self._others
-            if other is not self and other.unit.eui64 == self.unit.eui64 and hasattr(other, "orbs")
-        ]
+        to_target = (other for other in self._others if other.unit.eui64 == self.unit.eui64)
+        return [other for other in to_target if other is not self and hasattr(other, "orbs")]
 
     def _same_unit(self, other: "Login") -> bool:
         return other.lun == self.lun and other.unit.management_agent == self.unit.management_agent
@@ -234,9 +229,7 @@ class Login:
         listed = await self.host.management.query_logins(self.unit, self.lun)
         own = [entry for entry in listed.logins if entry.eui64 == self.host.eui64]
         for entry in own:
-            if (
-                entry.node_id == BROADCAST
-            ):  # awaiting a reconnect: the ID field has the seconds left
+            if entry.node_id == BROADCAST:  # it awaits a reconnect, and its ID is the seconds left
                 await self.host.timeline.sleep((entry.login_id + 1) * SECOND)
             else:
                 logout = ManagementOrb(function=Function.LOGOUT, id=entry.login_id)
@@ -244,9 +237,8 @@ class Login:
         return bool(own)
 
     def _take_status(self, status: Status) -> bool:
-        if self.host.management.take_status(status):
-            return True
-        return self.logged_in and self.orbs.take_status(status)
+        managed = self.host.management.take_status(status)
+        return managed or (self.logged_in and self.orbs.take_status(status))
 
     def end(self, error_suffix: str) -> None:
         """Forget the login. `error_suffix` explains that to whoever still uses it."""

@@ -121,9 +121,7 @@ class ManagementClient:
                         break  # the write arrived, and its status came during that test
                     elif error.failure not in _NOT_NOW or timeline.now >= deadline:
                         raise refused(RegisterName.MANAGEMENT_AGENT, error) from error
-                await timeline.sleep(
-                    pause
-                )  # the agent is serving someone else, or the node is waking
+                await timeline.sleep(pause)  # the agent serves someone else, or the node is waking
                 pause = min(2 * pause, LONGEST_PAUSE)
             if not await timeline.wait(answer, nanoseconds(unit.management_timeout)):
                 limit = f"{unit.management_timeout:g} s"

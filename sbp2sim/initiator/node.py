@@ -40,7 +40,7 @@ class InitiatorNode:
 
     def _bus_reset(self) -> None:
         self.resets += 1
-        self.discovery.forget_routes()
+        self.discovery.routes.clear()
         self.management.bus_reset()
         self.on_bus_reset()
 

@@ -85,7 +85,7 @@ class OrbList:
         self.error_suffix = ""
         #: The target has given the login's ID or registers to another of ours.
         self.superseded = False
-        self._host, self._unit, self._agent, self._options = host, unit, agent, options
+        self._host, self._unit, self.agent, self._options = host, unit, agent, options
         # A plain dict would walk over its deleted entries to find the oldest one.
         self._outstanding: OrderedDict[int, ListedOrb] = OrderedDict()
         self._finished: list[ListedOrb] = []  # whose ORB the target may read again
@@ -121,7 +121,7 @@ class OrbList:
             return orbs
         if restart and fast_start and (entry := self._unit.fast_start):
             data = orbs[0].fast_start(self._unit.orb_size, fast_start)
-            address, name = self._agent + entry.register_offset, RegisterName.FAST_START.name
+            address, name = self.agent + entry.register_offset, RegisterName.FAST_START.name
             send = partial(host.node.write, route.node_id, address, data, route.speed)
         else:
             register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
@@ -139,18 +139,16 @@ class OrbList:
         return room if room >= FastStartHeader.SIZE + unit.orb_size else 0
 
     async def result(self, orb: ListedOrb, timeout: float) -> Result:
-        timeline, poll_interval = self.timeline, SECOND
+        timeline, interval = self.timeline, SECOND
         deadline = timeline.now + nanoseconds(timeout)
-        while not await timeline.wait(
-            orb.outcome, max(min(poll_interval, deadline - timeline.now), 0)
-        ):
+        while not await timeline.wait(orb.outcome, max(min(interval, deadline - timeline.now), 0)):
             if timeline.now >= deadline:
                 message = f"no status came within {timeout:g} s"
                 orb.outcome.fail(NoStatus(NoStatusReason.TIMEOUT, message))
                 await timeline.wait(self.reset_agent(), SECOND)
             else:
                 await self._poll_dead_agent()
-                poll_interval *= 2
+                interval *= 2
         return orb.outcome.result()
 
     def _signal(
@@ -257,7 +255,7 @@ class OrbList:
         await self._access(register, partial(self._write, await self._route(), register, 0))
 
     async def read(self, register: AgentRegister) -> int:
-        node, address = self._host.node, self._agent + register
+        node, address = self._host.node, self.agent + register
         route = await self._route()
         send = partial(node.read_quadlet, route.node_id, address, route.speed)
         if register is AgentRegister.ORB_POINTER:
@@ -272,9 +270,8 @@ class OrbList:
 
     def check_not_superseded(self) -> None:
         if self.superseded:
-            raise NoStatus(
-                NoStatusReason.REFUSED, "this login has ended, and a newer one has its place"
-            )
+            message = "this login has ended, and a newer one has its place"
+            raise NoStatus(NoStatusReason.REFUSED, message)
 
     async def _route(self) -> Route:
         route = await self._host.discovery.route(self._unit.eui64)
@@ -282,13 +279,12 @@ class OrbList:
         return route
 
     def _write(self, route: Route, register: AgentRegister, value: int) -> Transaction:
-        node, address = self._host.node, self._agent + register
+        node, address = self._host.node, self.agent + register
         if register is AgentRegister.ORB_POINTER:
             return node.write(route.node_id, address, value.to_bytes(8), route.speed)
         return node.write_quadlet(route.node_id, address, value, route.speed)
 
     def bus_reset(self) -> None:
-        self.error_suffix = (
-            self.error_suffix or " (the bus was reset, and this login has not reconnected)"
-        )
+        if not self.error_suffix:
+            self.error_suffix = " (the bus was reset, and this login has not reconnected)"
         self.drop(bus_was_reset())

@@ -33,6 +33,8 @@ class ReplayBus(Bus):
         self.pause_on_send = False
         #: Whether listeners get the packets.
         self.emit_packets = True
+        #: How many packets the new run has had.
+        self.delivered = 0
         self._by_id: dict[int, Link] = {}
         #: The link that has a node ID, or None.
         self.link_at = self._by_id.get
@@ -44,9 +46,8 @@ class ReplayBus(Bus):
         super().reset(by, long=long)
 
     def path_speed(self, one: Link, other: Link) -> int:
-        return slowest(
-            self._parents, self._speeds, one.node_id - LOCAL_BUS, other.node_id - LOCAL_BUS
-        )
+        ends = one.node_id - LOCAL_BUS, other.node_id - LOCAL_BUS
+        return slowest(self._parents, self._speeds, *ends)
 
     def first(self, link: Link) -> Packet | None:
         """What `link` would send next."""
@@ -58,22 +59,25 @@ class ReplayBus(Bus):
             packet, acked = link.outbox.popleft()
             self._withheld[id(packet)] = link, packet, acked
 
+    def withheld(self, link: Link) -> list[Packet]:
+        return [packet for owner, packet, _ in self._withheld.values() if owner is link]
+
     @property
     def any_withheld(self) -> bool:
         return bool(self._withheld)
 
-    def withheld(self, link: Link) -> list[Packet]:
-        return [packet for owner, packet, _ in self._withheld.values() if owner is link]
+    def deliver(self, sender: Link, packet: Packet, ack: int, number: int) -> None:
+        """Deliver a recorded packet, or a target's waiting one. A `RecordedNode` answers `ack`.
 
-    def deliver(self, sender: Link, packet: Packet, ack: int) -> None:
-        """Deliver a recorded packet, or a target's waiting one. A `RecordedNode` answers `ack`."""
+        `number` is the packet's number in the recording, by which a fault may select it.
+        """
         acked = None
         if sender.outbox and sender.outbox[0][0] is packet:
             acked = sender.outbox.popleft()[1]
         elif id(packet) in self._withheld:
             acked = self._withheld.pop(id(packet))[2]
         self._ack, self._data = ack, packet.data  # type: ignore[assignment]
-        self.packets += 1
+        self.packets, self.delivered = number, self.delivered + 1
         if self.emit_packets or self.interceptor:
             self._deliver_observed(sender, packet)
         else:

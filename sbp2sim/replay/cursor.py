@@ -9,7 +9,7 @@ from busmodel import BusReset, Event, Packet
 from busmodel.codes import RESPONSE_TO
 from busmodel.transactions import Transaction
 from sbp2sim import events
-from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS, STATUS_FAULTS
+from sbp2sim.faults.fault import EARLY_FAULTS, RESET_FAULTS
 from sbp2sim.protocol.states import LoginEvent
 from sbp2sim.trace.decoding.pairing import Pairing
 
@@ -24,7 +24,7 @@ STATE_EVENTS = (
     events.UnitChange,
 )
 #: The faults whose hits are steps: their effects are recorded, or depend on the moment.
-_TIMED_FAULTS = RESET_FAULTS + DELAY_FAULTS + STATUS_FAULTS
+_TIMED_FAULTS = RESET_FAULTS + EARLY_FAULTS
 _NARRATION = (events.Note, events.Step, events.Poke, events.FaultHit, events.KernelMessage)
 
 

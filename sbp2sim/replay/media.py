@@ -4,6 +4,7 @@ import tempfile
 from collections.abc import Callable, Iterator
 from typing import IO
 
+from busmodel.burst import pieces
 from sbp2sim.storage import SavedState
 from sbp2sim.storage.medium import IntervalSet, Medium
 
@@ -36,7 +37,8 @@ class ReplayMedium(Medium):
             self.on_first_read(offset, length)
             self._touched.add(offset, offset + length)
         parts = []
-        for page, skip, size in _pieces(offset, length):
+        for start, size in pieces(offset, length, _PAGE, _PAGE):
+            page, skip = divmod(start, _PAGE)
             if (place := self._places.get(page)) is None:
                 parts.append(_BLANK[:size])
             else:
@@ -46,9 +48,8 @@ class ReplayMedium(Medium):
 
     def write(self, offset: int, data: bytes) -> None:
         self._touched.add(offset, offset + len(data))
-        done = 0
-        for page, skip, size in _pieces(offset, len(data)):
-            piece, done = data[done : done + size], done + size
+        for start, size in pieces(offset, len(data), _PAGE, _PAGE):
+            (page, skip), piece = divmod(start, _PAGE), data[start - offset : start - offset + size]
             if page not in self._places:
                 if _BLANK.startswith(piece):
                     continue
@@ -73,15 +74,6 @@ class ReplayMedium(Medium):
         self._places.clear()
 
 
-def _pieces(offset: int, length: int) -> Iterator[tuple[int, int, int]]:
-    """A range as (page, bytes to skip in it, bytes to take)."""
-    page, skip = divmod(offset, _PAGE)
-    while length > 0:
-        size = min(_PAGE - skip, length)
-        yield page, skip, size
-        page, skip, length = page + 1, 0, length - size
-
-
 class ReplayState(SavedState):
     """Saved state in memory, with its objects in `space`."""
 
@@ -93,20 +85,3 @@ class ReplayState(SavedState):
 
     def close(self) -> None:
         self.space.close()
-
-
-class Media:
-    """The media of a replay, by the fields of `MediumContent`. Each is made at its first use."""
-
-    def __init__(self) -> None:
-        self._media: dict[tuple[str, int, int, bool], ReplayMedium] = {}
-
-    def get(self, node: str, lun: int, number: int, objects: bool) -> ReplayMedium:
-        key = node, lun, number, objects
-        if key not in self._media:
-            self._media[key] = ReplayMedium()
-        return self._media[key]
-
-    def close(self) -> None:
-        for medium in self._media.values():
-            medium.close()

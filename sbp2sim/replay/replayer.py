@@ -20,7 +20,7 @@ from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import packet_mismatch
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultHit, LoginChange, OperatorAction
-from sbp2sim.faults.fault import DELAY_FAULTS, STATUS_FAULTS
+from sbp2sim.faults.fault import DELAY_FAULTS, EARLY_FAULTS
 from sbp2sim.faults.packets import ORB_STATUSES
 from sbp2sim.faults.selection import tag_of
 from sbp2sim.protocol import NextOrb
@@ -82,7 +82,6 @@ class Replayer:
         self.deviations: list[Deviation] = []
         #: The first difference in a ROM, if `overridden`. It is expected, so it is kept apart.
         self.rom: Deviation | None = None
-        self.packets = 0
         self._simulation, self._cursor, self._bus = simulation, cursor, simulation.bus
         self._timeline = simulation.timeline
         self._overridden, self._is_capture = overridden or is_capture, is_capture
@@ -160,11 +159,7 @@ class Replayer:
         So the targets run only until they have reported as many changes as they had then.
         """
         event, timeline, bus = step.event, self._timeline, self._bus
-        hit = (
-            event
-            if isinstance(event, FaultHit) and event.action in DELAY_FAULTS + STATUS_FAULTS
-            else None
-        )
+        hit = event if isinstance(event, FaultHit) and event.action in EARLY_FAULTS else None
         was = timeline.now
         self._wait_until(event.time, early=hit is None)  # a hit needs its packet to be there
         timeline.now = now = event.time + self._lag
@@ -189,9 +184,8 @@ class Replayer:
         if len(self._nodes) < len(self._simulation.targets):
             name, target = list(self._simulation.targets.items())[-1]
             self._nodes.append(target.node)
-            self._remappers[target.node] = AddressRemapper(
-                target, self._simulation.recorded[name].rom
-            )
+            rom = self._simulation.recorded[name].rom
+            self._remappers[target.node] = AddressRemapper(target, rom)
 
     # The recorded nodes' packets
 
@@ -215,10 +209,10 @@ class Replayer:
             if self._overridden and ack in ACCEPTED_ACKS:
                 packet.speed = min(packet.speed, bus.path_speed(sender, receiver))
             if self._is_capture and ack not in ACCEPTED_ACKS:
-                self.packets += 1
+                bus.delivered += 1
                 bus.emit(packet)  # an accident of the real bus, or a busy device
                 return
-        self._deliver(sender, packet, ack, step.number)
+        self._bus.deliver(sender, packet, ack, step.number)
         if packet.ack != ack and not (
             self._is_capture and packet.ack in ACCEPTED_ACKS and ack in ACCEPTED_ACKS
         ):
@@ -239,11 +233,6 @@ class Replayer:
             if len(known) < request.length:
                 known += remapper.recall(holder, request, self._cursor.upcoming())[len(known) :]
             packet.data, packet.length = known, request.length
-
-    def _deliver(self, sender: Link, packet: Packet, ack: int, number: int) -> None:
-        self.packets += 1
-        self._bus.packets = number - 1  # a fault that picks by number keeps its packet
-        self._bus.deliver(sender, packet, ack)
 
     # The targets' packets
 
@@ -307,7 +296,7 @@ class Replayer:
             del self._edited[id(packet)]
         if self._is_capture and "ack" in unknown(recorded) and step.response is None:
             ack = Ack.COMPLETE
-        self._deliver(node, packet, ack, step.number)
+        self._bus.deliver(node, packet, ack, step.number)
         if (
             packet.data == recorded.data
             and packet.length == recorded.length
@@ -368,7 +357,7 @@ class Replayer:
         self._edit(node, packet)
         self._edited.pop(id(packet), None)
         ack = Ack.MISSING if holder is None else Ack.PENDING if reads else Ack.COMPLETE
-        self._deliver(node, packet, ack, 0)
+        self._bus.deliver(node, packet, ack, 0)
         # A real device may have acknowledged a write as complete, and sent no response.
         unified = self._is_capture and packet.tcode is TCode.WRITE_RESPONSE and not packet.rcode
         if not (unified or (self._overridden and role == Role.NEXT_ORB)):
@@ -377,7 +366,7 @@ class Replayer:
             remapper = self._remappers[node]
             response = packet.response(remapper.recall(holder, packet, self._cursor.upcoming()))
             self._advance_clock(response)
-            self._deliver(holder, response, Ack.COMPLETE, 0)
+            self._bus.deliver(holder, response, Ack.COMPLETE, 0)
 
     def _play_now(self, step: RecordedStep) -> bool:
         recorded = step.event
@@ -400,7 +389,7 @@ class Replayer:
         actual: Packet | None,
         role: Role | None = None,
     ) -> None:
-        deviation = Deviation(step.index, expected, actual and _copy(actual), self.packets)
+        deviation = Deviation(step.index, expected, actual and _copy(actual), self._bus.delivered)
         request = step.request.event if step.request and expected else None
         if self._overridden and isinstance(request, Packet) and _in_rom(request.offset):
             self.rom = self.rom or deviation

@@ -88,14 +88,13 @@ def replay_trace(
             note("all but the ROM is as recorded")
             deviations = [replayer.rom]
         if deviations and recording.scan:
-            note(
-                "a capture shows no settings, operator actions or faults, and may lose long pauses"
-            )
+            lacks = "settings, operator actions or faults"
+            note(f"a capture shows no {lacks}, and may lose long pauses")
         differences = []
         if deviations:
             again = stack.enter_context(closing(recording.events()))
             differences = explain(deviations, again, recording.source)
-        return Replay(replayer.packets, tuple(differences), tuple(notes))
+        return Replay(simulation.bus.delivered, tuple(differences), tuple(notes))
 
 
 class _Recording:

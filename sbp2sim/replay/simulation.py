@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -14,7 +14,7 @@ from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.faults import quirks
 from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS, STATUS_FAULTS
 from sbp2sim.replay.bus import RecordedNode, ReplayBus
-from sbp2sim.replay.media import Media, ReplayMedium, ReplayState
+from sbp2sim.replay.media import ReplayMedium, ReplayState
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.scsi.settings import DEFAULT_BLOCKS, MAX_BLOCKS
 from sbp2sim.simulation import PathLike, Simulation
@@ -48,9 +48,9 @@ class ReplaySimulation(Simulation):
         note: Callable[[str], object],
     ) -> None:
         super().__init__(trace, bus=ReplayBus())
-        self.media = Media()
-        # Targets close first, for they flush to the media.
-        self.on_close(self.media.close)
+        # By the fields of `MediumContent`. Targets close first, for they flush to the media.
+        self._media = defaultdict[tuple[str, int, int, bool], ReplayMedium](ReplayMedium)
+        self.on_close(self._close_media)
         #: The targets as they were recorded.
         self.recorded: dict[str, events.TargetAdded] = {}
         self.on_unit: Callable[[StorageUnit], object] = lambda unit: None
@@ -61,10 +61,14 @@ class ReplaySimulation(Simulation):
         self._changes: dict[tuple[str, int], events.MediumChange] = {}
         self._numbers: Counter[tuple[str, int]] = Counter()
 
+    def _close_media(self) -> None:
+        for medium in self._media.values():
+            medium.close()
+
     def preload(self, event: Event) -> bool:
         """Take in an event whose time does not matter; False for any other."""
         if isinstance(event, events.MediumContent):
-            medium = self.media.get(event.node, event.lun, event.medium, event.objects)
+            medium = self._media[event.node, event.lun, event.medium, event.objects]
             medium.preload(event.offset, event.data)
         elif isinstance(event, events.TargetAdded):
             self.recorded[event.node] = event
@@ -216,10 +220,10 @@ class ReplaySimulation(Simulation):
     def _medium(
         self, node: str, lun: int, number: int, described: dict[str, Any]
     ) -> tuple[ReplayMedium, ReplayState]:
-        medium = self.media.get(node, lun, number, False)
+        medium = self._media[node, lun, number, False]
         medium.read_only = bool(described.get("read_only"))
         saved = ReplayState.from_snapshot(described.get("saved", _NO_STATE))
-        saved.space = self.media.get(node, lun, number, True)
+        saved.space = self._media[node, lun, number, True]
         return medium, saved
 
     def _inserted(

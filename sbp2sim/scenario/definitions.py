@@ -2,11 +2,11 @@
 
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass, field
-from enum import Enum
 from typing import Any
 
 from sbp2sim.protocol import Resp, SbpStatus, Status
 from sbp2sim.scsi import ScsiStatus
+from sbp2sim.text import kebab_name
 from sbp2sim.values import ValueType
 
 REQUIRED: Any = object()
@@ -29,16 +29,12 @@ class Param:
         return _PYTHON_NAMES.get(self.name) or self.name.replace("-", "_")
 
 
-def word_for(code: Enum) -> str:
-    return code.name.lower().replace("_", "-")
-
-
-_SCSI_WORDS: dict[int, str] = {status: word_for(status) for status in ScsiStatus} | {
+_SCSI_WORDS: dict[int, str] = {status: kebab_name(status) for status in ScsiStatus} | {
     ScsiStatus.CHECK_CONDITION: "check",
     ScsiStatus.RESERVATION_CONFLICT: "conflict",
 }
-_SBP_WORDS: dict[int, str] = {status: word_for(status) for status in SbpStatus if status}
-_RESP_WORDS: dict[int, str] = {resp: word_for(resp) for resp in Resp if resp}
+_SBP_WORDS: dict[int, str] = {status: kebab_name(status) for status in SbpStatus if status}
+_RESP_WORDS: dict[int, str] = {resp: kebab_name(resp) for resp in Resp if resp}
 STATUS_WORDS = (*_SCSI_WORDS.values(), *_SBP_WORDS.values(), *_RESP_WORDS.values())
 
 
@@ -106,7 +102,7 @@ class StepDefinition:
 STEPS: dict[str, StepDefinition] = {}
 
 
-def verb(
+def step(
     name: str,
     *positional: Param,
     options: tuple[Param, ...] = (),
@@ -120,3 +116,6 @@ def verb(
         return handler
 
     return declare
+
+
+verb = step

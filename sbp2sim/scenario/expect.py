@@ -9,14 +9,15 @@ from sbp2sim.errors import InputError
 from sbp2sim.initiator import NoStatusReason
 from sbp2sim.protocol import AgentState
 from sbp2sim.scenario.data import PATTERN, Data
-from sbp2sim.scenario.definitions import STATUS_WORDS, Outcome, Param, word_for
+from sbp2sim.scenario.definitions import STATUS_WORDS, Outcome, Param
+from sbp2sim.text import kebab_name
 from sbp2sim.values import FLAG, ValueType, choice, hex_number, integer, quoted
 
 SHOWN = 16
 NOT_LOGGED_IN = "not-logged-in"
 WORDS = tuple(
     dict.fromkeys(
-        ("any", "fail", *STATUS_WORDS, *map(word_for, (*NoStatusReason, *Failure)), NOT_LOGGED_IN)
+        ("any", "fail", *STATUS_WORDS, *map(kebab_name, (*NoStatusReason, *Failure)), NOT_LOGGED_IN)
     )
 )
 
@@ -43,7 +44,7 @@ OPTIONS = (
     Param("src", integer(0, 3), None),
     Param("dead", FLAG, None),
     Param("orb", hex_number(48), None),
-    Param("state", choice(*map(word_for, AgentState)), None),
+    Param("state", choice(*map(kebab_name, AgentState)), None),
     Param("login-id", integer(0, 0xFFFF), None),
     Param("reconnect-hold", integer(0, 0xFFFF), None),
     Param("logins", integer(0, 0xFFFF), None),

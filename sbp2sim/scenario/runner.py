@@ -10,10 +10,11 @@ from sbp2sim import events
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.initiator import DriverError, NoStatus, StatusError
 from sbp2sim.scenario.context import NotLoggedIn, StepContext
-from sbp2sim.scenario.definitions import STEPS, Outcome, word_for
+from sbp2sim.scenario.definitions import STEPS, Outcome
 from sbp2sim.scenario.expect import NOT_LOGGED_IN, UnmetExpectation, first_unmet
 from sbp2sim.scenario.parser import Scenario, Step
 from sbp2sim.simulation import PathLike, Simulation
+from sbp2sim.text import kebab_name
 
 #: A function that gets each step's result, as `run --json` prints it but with bytes for `data`.
 Report = Callable[[dict[str, Any]], object]
@@ -135,19 +136,18 @@ class Runner:
                 process.cancel()
 
     async def _step(self, step: Step) -> None:
-        bus, verb = self._simulation.bus, STEPS[step.verb]
+        bus, definition = self._simulation.bus, STEPS[step.verb]
+        context = self._context(step.initiator)
         await bus.settled()
         if bus.listeners and step.verb != "say":
             bus.emit(events.Step(step.line, step.text))
         with self._at(step.line):
             try:
-                outcome = (
-                    await verb.handler(self._context(step.initiator), **step.values) or Outcome()
-                )
+                outcome = await definition.handler(context, **step.values) or Outcome()
             except (DriverError, TransactionError, NotLoggedIn) as error:
                 outcome = _failure(error)
         await bus.settled()
-        outcome.fields = dict.fromkeys(verb.always) | outcome.fields
+        outcome.fields = dict.fromkeys(definition.always) | outcome.fields
         self._report_step(step, outcome)
         if not (step.expects or outcome.ok):
             failed = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
@@ -176,9 +176,9 @@ def _failure(error: Exception) -> Outcome:
         case StatusError():
             return Outcome.of_status(error.status, command=error.status.status is not None)
         case NoStatus():
-            word = word_for(error.reason)
+            word = kebab_name(error.reason)
         case TransactionError():
-            word = word_for(error.failure)
+            word = kebab_name(error.failure)
         case _:
             word = NOT_LOGGED_IN if isinstance(error, NotLoggedIn) else "fail"
     return Outcome(word, False, str(error))

@@ -1,5 +1,6 @@
 """The path from a target to the initiator of one login."""
 
+from collections.abc import Awaitable
 from dataclasses import dataclass
 
 from busmodel.codes import BROADCAST, RCode
@@ -7,6 +8,7 @@ from busmodel.node import Node
 from busmodel.packet import Packet
 from busmodel.space import RCodeError
 from busmodel.transactions import Transaction
+from busmodel.transfer import Transfer
 from sbp2sim.protocol.roles import Role
 from sbp2sim.target.hooks import RequestTag
 
@@ -26,9 +28,11 @@ class Connection:
     #: The login's status got no ack, and nothing has shown since that the initiator has it.
     in_doubt: bool = False
 
-    def read(self, offset: int, length: int, role: Role) -> Transaction:
-        request = self.node.read(self.node_id, offset, length, self.speed)
-        return request.tagged(RequestTag(role, self.lun))
+    def read(self, offset: int, length: int, role: Role) -> Awaitable[bytes]:
+        node, tag = self.node, RequestTag(role, self.lun)
+        if node.bus.unobserved:  # so a transfer can skip the packets
+            return Transfer(node, self.node_id, self.speed, length, 0, tag).read([(offset, length)])
+        return node.read(self.node_id, offset, length, self.speed).tagged(tag)
 
     def write(self, offset: int, data: bytes, role: Role) -> Transaction:
         request = self.node.write(self.node_id, offset, data, self.speed)

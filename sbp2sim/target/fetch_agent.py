@@ -7,7 +7,7 @@ way here. So every such write sets a flag, the flag is cleared just before each 
 and it is tested when the list has ended.
 """
 
-from collections.abc import Callable
+from collections.abc import Awaitable, Callable
 from functools import partial
 
 from busmodel.codes import RCode, TCode
@@ -58,7 +58,8 @@ class FetchAgent:
         tasks, orb_size = self._tasks, self._directory.orb_size
         try:
             while True:
-                await tasks.wait_for_slot()
+                while tasks.full:
+                    await tasks.slot_freed.wait()
                 raw = given.orb if given else await self._read_orb(orb_size, Role.ORB)
                 orb = CommandOrb.unpack(raw)
                 task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], last=orb.null)
@@ -79,9 +80,9 @@ class FetchAgent:
             failure = RequestFailed.transport(FailedObject.ORB, error.failure)
             tasks.add(FetchedOrb(self.orb_pointer, CommandOrb(), b"", last=True, failure=failure))
 
-    async def _read_orb(self, length: int, role: Role) -> bytes:
+    def _read_orb(self, length: int, role: Role) -> Awaitable[bytes]:
         self.doorbell = False
-        return await self._connection.read(self.orb_pointer, length, role)
+        return self._connection.read(self.orb_pointer, length, role)
 
     def fire(self, event: AgentEvent, pointer: int = 0, given: FastStart | None = None) -> None:
         """Take one step of the state table."""
@@ -119,29 +120,20 @@ class FetchAgent:
 
     def map_registers(self, base: int) -> None:
         """Put the agent's registers into the node's address space."""
-        at, fire, on = AgentRegister, self.fire, AgentEvent
+        at = AgentRegister
         for register in (
             Register(base + at.AGENT_STATE, read=lambda _: self.state),
             Register(base + at.AGENT_RESET, write=self._reset),
-            Register(
-                base + at.ORB_POINTER,
-                8,
-                read=lambda _: self.orb_pointer,
-                write=lambda _, pointer: fire(on.ORB_POINTER, pointer),
-            ),
-            Register(base + at.DOORBELL, write=lambda *_: fire(on.DOORBELL)),
+            Register(base + at.ORB_POINTER, 8, read=lambda _: self.orb_pointer, write=self._start),
+            Register(base + at.DOORBELL, write=lambda *_: self.fire(AgentEvent.DOORBELL)),
             Register(base + at.UNSOLICITED_STATUS_ENABLE, write=self._enable_unsolicited),
         ):
             role = Role[at(register.address - base).name]
             self._map(register.address, register.size, role, register.handle)
         if entry := self._directory.fast_start:
             address = base + entry.register_offset
-            self._map(
-                address,
-                entry.payload_bytes,
-                Role.FAST_START,
-                partial(self._fast_start, address, entry.payload_bytes),
-            )
+            write = partial(self._fast_start, address, entry.payload_bytes)
+            self._map(address, entry.payload_bytes, Role.FAST_START, write)
 
     def _map(self, address: int, size: int, role: Role, handle: Callable[[Packet], bytes]) -> None:
         tag, serve = RequestTag(role, self._connection.lun), partial(self._serve, handle)
@@ -164,6 +156,9 @@ class FetchAgent:
         else:  # the agent is elsewhere in the list, and will come to this ORB by its link
             self.fire(AgentEvent.DOORBELL)
         return b""
+
+    def _start(self, request: Packet, pointer: int) -> None:
+        self.fire(AgentEvent.ORB_POINTER, pointer)
 
     def _reset(self, request: Packet, value: int) -> None:
         self.fire(AgentEvent.AGENT_RESET)

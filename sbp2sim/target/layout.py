@@ -1,4 +1,4 @@
-"""Where a target's agents and logical units are. It takes all of that from the ROM it serves.
+"""Where a target's agents and logical units are, as the ROM that it serves says.
 
 A LUN's number is also its index in `Target.units`. Only a served ROM can break that rule, by
 listing a number twice (in two unit directories) or one above 31. Such a LUN gets the next index.
@@ -6,7 +6,7 @@ listing a number twice (in two unit directories) or one above 31. Such a LUN get
 
 import itertools
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, MAX_PAYLOAD
 from sbp2sim.protocol.fast_start import FastStartEntry
@@ -23,8 +23,8 @@ class UnitDirectory:
 
     management_agent: int
     orb_size: int
+    luns: dict[int, int]
     fast_start: FastStartEntry | None = None
-    luns: dict[int, int] = field(default_factory=dict)
 
     @property
     def agent_size(self) -> int:
@@ -46,7 +46,7 @@ def directories_for(units: Sequence[UnitInfo]) -> list[UnitDirectory]:
     listed: dict[tuple[UnitDirectory, int], None] = {}
     for unit in filter(can_serve, units):
         fast_start = unit.fast_start if unit.fast_start and unit.fast_start.usable else None
-        new = UnitDirectory(unit.management_agent, min(unit.orb_size, MAX_ORB_SIZE), fast_start)
+        new = UnitDirectory(unit.management_agent, min(unit.orb_size, MAX_ORB_SIZE), {}, fast_start)
         directory = found.setdefault(unit.management_agent, new)
         listed |= dict.fromkeys((directory, lun) for lun in unit.luns)
     taken: set[int] = set()

@@ -10,7 +10,7 @@ from busmodel.timeline import SECOND, Timer
 from sbp2sim.events import LoginChange, PendingSenseChanged
 from sbp2sim.protocol.orb import ManagementOrb
 from sbp2sim.protocol.registers import POINTER_MASK
-from sbp2sim.protocol.states import LOGIN, AgentEvent, AgentState, LoginEvent, LoginState
+from sbp2sim.protocol.states import LOGIN, AgentEvent, LoginEvent, LoginState
 from sbp2sim.scsi import LogicalUnit, Nexus
 from sbp2sim.target import rom
 from sbp2sim.target.connection import Connection
@@ -83,12 +83,8 @@ class LoginDescriptor:
         self.expires = 0
         self.nexus = Nexus(eui64, self._conditions_changed)
         self.connection = connection = Connection(self.node, self.id, self.lun)
-        self._fifo = fifo = StatusWriter(
-            connection,
-            orb.status_fifo & POINTER_MASK,
-            self.nexus,
-            lambda: self.agent.state is AgentState.DEAD,
-        )
+        address = orb.status_fifo & POINTER_MASK
+        self._fifo = fifo = StatusWriter(connection, address, self.nexus, lambda: self.agent.state)
         self.tasks = TaskSet(
             connection, settings, self._run, fifo.write, lambda: self.agent.fire(AgentEvent.ERROR)
         )
@@ -144,9 +140,8 @@ class LoginDescriptor:
         padded = data + bytes(-len(data) % 4)
         self.node.space.unmap(self._buffer, rom.TARGET_BUFFER_SIZE)
         if padded:
-            self.node.space.map(
-                self._buffer, len(padded), TargetBuffer(self.connection, self._buffer, padded)
-            )
+            region = TargetBuffer(self.connection, self._buffer, padded)
+            self.node.space.map(self._buffer, len(padded), region)
         return self.node.node_id << 48 | self._buffer
 
     def _conditions_changed(self) -> None:

@@ -4,6 +4,7 @@ import os
 import re
 from collections.abc import Mapping
 from dataclasses import Field, dataclass
+from functools import cache
 from operator import attrgetter
 from typing import Any, Self
 
@@ -13,6 +14,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.protocol.orb import PASSWORD_SIZE, Function
 from sbp2sim.protocol.status import SbpStatus
 from sbp2sim.settings import Settings, setting
+from sbp2sim.text import kebab_name
 from sbp2sim.units import UnitSettings
 from sbp2sim.values import (
     DURATION,
@@ -42,7 +44,7 @@ LATE_RECONNECT = {
 }
 #: The management functions that a driver can log in and work without.
 OPTIONAL_FUNCTIONS = {
-    function.name.lower().replace("_", "-"): function
+    kebab_name(function): function
     for function in Function
     if function not in (Function.LOGIN, Function.RECONNECT, Function.LOGOUT)
 }
@@ -229,7 +231,7 @@ class TargetSettings(TransportSettings):
         **settings: Any,
     ) -> None:
         base = unit or _DEFAULT_UNIT
-        shared = _difference(unit, _DEFAULT_UNIT) if unit else {}
+        shared: dict[str, Any] = _difference(unit, _DEFAULT_UNIT) if unit else {}
         own = {index: _difference(each, base) for index, each in own_units}
         transport: dict[str, Any] = {}
         for name, value in flatten(settings).items():
@@ -237,7 +239,7 @@ class TargetSettings(TransportSettings):
                 own.setdefault(split[0], {})[split[1]] = value
             else:
                 (shared if name in _UNIT_NAMES else transport)[name] = value
-        object.__setattr__(self, "unit", UnitSettings.from_mapping(shared))
+        object.__setattr__(self, "unit", UnitSettings(**shared) if shared else _DEFAULT_UNIT)
         chosen = [(index, _lun(index, shared, own[index])) for index in sorted(own)]
         different = tuple(entry for entry in chosen if entry[1] != self.unit)
         object.__setattr__(self, "own_units", different)
@@ -248,7 +250,8 @@ class TargetSettings(TransportSettings):
             raise InputError(f"luns: {self.luns} is too few, since LUN {needed - 1} has settings")
 
     @classmethod
-    def declared(cls) -> list[Field[Any]]:
+    @cache
+    def declared(cls) -> tuple[Field[Any], ...]:
         """The declaration of each setting: first those of a unit, then those of SBP-2."""
         return UnitSettings.declared() + TransportSettings.declared()
 

@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from busmodel.transactions import Transaction
 from sbp2sim.protocol.roles import Role
+from sbp2sim.protocol.states import AgentState
 from sbp2sim.protocol.status import Src, Status
 from sbp2sim.scsi import Nexus, ScsiStatus, Sense, SenseKey
 from sbp2sim.target.connection import Connection
@@ -20,10 +21,10 @@ class StatusWriter:
     """
 
     def __init__(
-        self, connection: Connection, address: int, nexus: Nexus, agent_dead: Callable[[], bool]
+        self, connection: Connection, address: int, nexus: Nexus, agent: Callable[[], AgentState]
     ) -> None:
         self._connection, self._address = connection, address
-        self._nexus, self._agent_dead = nexus, agent_dead
+        self._nexus, self._agent_state = nexus, agent
         self.unsolicited_enabled = False
 
     def write(self, status: Status) -> Transaction:
@@ -46,9 +47,8 @@ class StatusWriter:
         if self.unsolicited_enabled and self._nexus.pending:
             self.unsolicited_enabled = False
             sense, check = self._nexus.take(), ScsiStatus.CHECK_CONDITION
-            self.write(
-                Status(0, Src.UNSOLICITED, dead=self._agent_dead(), status=check, sense=sense)
-            )
+            dead = self._agent_state() is AgentState.DEAD
+            self.write(Status(0, Src.UNSOLICITED, dead=dead, status=check, sense=sense))
 
 
 def _sense_to_requeue(status: Status) -> Sense | None:

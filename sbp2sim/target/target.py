@@ -7,14 +7,14 @@ from contextlib import ExitStack
 from busmodel import Bus, Node, Speed
 from busmodel.codes import MAX_PAYLOAD
 from busmodel.timeline import nanoseconds
-from configrom import Rom, parse_rom
+from configrom import parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.events import OperatorAction, TargetAdded
 from sbp2sim.protocol.states import LoginEvent
 from sbp2sim.protocol.unit_directory import units_in
 from sbp2sim.scsi import LogicalUnit, Reset
 from sbp2sim.storage import SavedState
-from sbp2sim.target import power, served_rom
+from sbp2sim.target import power, rom, served_rom
 from sbp2sim.target.hooks import RequestTag
 from sbp2sim.target.layout import RegisterMap, UnitDirectory, directories_for, listed_indexes
 from sbp2sim.target.login import LoginTable
@@ -22,13 +22,6 @@ from sbp2sim.target.management_agent import ManagementAgent
 from sbp2sim.target.passwords import Passwords
 from sbp2sim.target.port import TargetPort
 from sbp2sim.target.registers import TargetRegister
-from sbp2sim.target.rom import (
-    MANAGEMENT_AGENT,
-    has_power_registers,
-    orb_size,
-    target_rom,
-    top_link_speed,
-)
 from sbp2sim.target.settings import TargetSettings
 from sbp2sim.units import StorageUnit, describe_unit
 
@@ -56,14 +49,14 @@ class Target:
         self.host_errors: list[str] = []
         #: A function that is called with each of those messages as it arises.
         self.on_host_error: Callable[[str], object] = lambda message: None
-        rom = target_rom(settings, self.eui64, units)
-        self.node = node = Node(bus, name, rom, Speed[settings.speed.upper()])
+        image = rom.target_rom(settings, self.eui64, units)
+        self.node = node = Node(bus, name, image, Speed[settings.speed.upper()])
         self._saved = saved
-        node.link_speed = top_link_speed(settings)
+        node.link_speed = rom.top_link_speed(settings)
         node.max_rec = MAX_PAYLOAD[node.link_speed]
-        power_registers = power.registers(self.units) if has_power_registers(settings) else []
+        power_registers = power.registers(self.units) if rom.has_power_registers(settings) else []
         node.space.add(*power_registers)
-        directories = self._obey(parse_rom(rom))
+        directories = self._directories()
         reserved = [register.address for register in power_registers]
         layout = RegisterMap(directories, settings.agent_offset, reserved)
         self._logins = LoginTable(node, settings, self.units, layout)
@@ -76,8 +69,9 @@ class Target:
         node.csr.on_command_reset = self._command_reset
         for lun, unit in enumerate(units):
             unit.attach(TargetPort(self._logins, self.eui64, lun, self._host_error))
-        described = [describe_unit(unit, settings.unit) for unit in units]
-        bus.emit(TargetAdded(name, settings.to_mapping(), described, rom))
+        if bus.listeners:
+            described = [describe_unit(unit, settings.unit) for unit in units]
+            bus.emit(TargetAdded(name, settings.to_mapping(), described, image))
         self._start()
         bus.plug(node)
 
@@ -154,17 +148,21 @@ class Target:
                 stack.callback(saved.close)
                 stack.callback(unit.close)
 
-    def _obey(self, rom: Rom) -> list[UnitDirectory]:
-        """Take on the ROM's limits, and return its unit directories."""
-        if self.settings.rom is not None:
-            served_rom.apply_limits(self.node, rom.bus_info)
-            for text in served_rom.contradictions(rom, self.settings, self.units):
-                warnings.warn(f"{self.name} does not follow its ROM: {text}", stacklevel=4)
-        directories = directories_for(units_in(rom))
-        directories = directories or [UnitDirectory(MANAGEMENT_AGENT, orb_size(self.units))]
-        count, first = len(self.units), directories[0]
+    def _directories(self) -> list[UnitDirectory]:
+        """The unit directories to serve. A ROM of the user's own also sets the node's limits."""
+        settings, count = self.settings, len(self.units)
+        luns = {lun: lun for lun in range(count)}
+        own = UnitDirectory(rom.MANAGEMENT_AGENT, rom.orb_size(self.units), luns)
+        if settings.rom is None:
+            own.fast_start = rom.FAST_START if settings.fast_start else None
+            return [own]
+        served = parse_rom(self.node.rom)
+        served_rom.apply_limits(self.node, served.bus_info)
+        for text in served_rom.contradictions(served, settings, self.units):
+            warnings.warn(f"{self.name} does not follow its ROM: {text}", stacklevel=4)
+        directories = directories_for(units_in(served)) or [own]
         for index in range(max(listed_indexes(directories), default=-1) + 1, count):
-            first.luns.setdefault(index, index)  # more units were asked for than the ROM lists
+            directories[0].luns.setdefault(index, index)  # more units than the ROM lists
         for directory in directories:
             directory.luns = {lun: index for lun, index in directory.luns.items() if index < count}
         return directories

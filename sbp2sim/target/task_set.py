@@ -52,12 +52,12 @@ class TaskSet:
         self._random = None if settings.ordered else random.Random(seed)
         self._queue: list[FetchedOrb] = []
         self._current: FetchedOrb | None = None
-        self._freed = Signal(self._timeline)
+        self.slot_freed = Signal(self._timeline)
         self._engine: Process[None] | None = None
 
-    async def wait_for_slot(self) -> None:
-        while len(self._queue) >= self._settings.queue_depth:
-            await self._freed.wait()
+    @property
+    def full(self) -> bool:
+        return len(self._queue) >= self._settings.queue_depth
 
     def add(self, task: FetchedOrb) -> None:
         self._queue.append(task)
@@ -106,7 +106,7 @@ class TaskSet:
                     if not task.orb.notify:
                         self._on_error()
                         return
-            self._freed.notify()
+            self.slot_freed.notify()
         self._engine = None
 
     def _choose(self) -> FetchedOrb:

@@ -1,4 +1,4 @@
-"""Unobserved bursts skip their packets. Nothing that anyone can see may depend on that."""
+"""Unobserved data transfers and ORB fetches skip their packets. Nothing visible may change."""
 
 import zlib
 
@@ -23,7 +23,19 @@ others = st.one_of(
     st.just("b: bus-reset"),
     st.just("b: logical-unit-reset\nexpect any"),
 )
-LOGINS = "target blocks=100\na: login exclusive=no recover=yes\nb: login exclusive=no recover=yes"
+lists = st.builds(
+    "{0}: repeat {1}\n{2}\nend\n{0}: submit\nexpect any".format,
+    st.sampled_from("ab"),
+    st.integers(1, 5),
+    st.sampled_from(["queue 28 00 00000003 00 0001 00 in=512", "queue dummy=yes notify=no"]),
+)
+logins = st.builds(
+    "target blocks=100 queue-depth={} command-time={}us\n"
+    "a: login exclusive=no recover=yes doorbell={}\nb: login exclusive=no recover=yes".format,
+    st.sampled_from([1, 8]),
+    st.sampled_from([0, 3, 100]),
+    st.booleans(),
+)
 
 
 def outcome(text, observed):
@@ -41,7 +53,7 @@ def outcome(text, observed):
         return records, medium, memories, sim.timeline.now, sim.bus.packets
 
 
-@given(st.lists(st.one_of(transfers, transfers, others), max_size=10))
-def test_memory_medium_status_and_bus_time_are_those_of_the_packet_path(steps):
-    text = "\n".join([LOGINS, "a: ready", "b: ready", "together", *steps, "end"])
+@given(logins, st.lists(st.one_of(transfers, transfers, lists, others), max_size=10))
+def test_memory_medium_status_and_bus_time_are_those_of_the_packet_path(logins, steps):
+    text = "\n".join([logins, "a: ready", "b: ready", "together", *steps, "end"])
     assert outcome(text, observed=False) == outcome(text, observed=True)

@@ -9,9 +9,10 @@ from sbp2sim.initiator.command import PAGE_TABLES
 from sbp2sim.initiator.disk import read_cdb, write_cdb
 from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
-from sbp2sim.scenario.definitions import Outcome, Param, verb, word_for
+from sbp2sim.scenario.definitions import Outcome, Param, step
 from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
 from sbp2sim.target import Target
+from sbp2sim.text import kebab_name
 from sbp2sim.units import StorageUnit, UnitSettings, describe_cdb
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, integer, quoted
 
@@ -77,10 +78,10 @@ def _outcome(context: StepContext, result: Result) -> Outcome:
 
 
 def _no_status(lost: NoStatus, command: Command) -> Outcome:
-    return Outcome(word_for(lost.reason), False, str(lost), {"data": bytes(command.data_in)})
+    return Outcome(kebab_name(lost.reason), False, str(lost), {"data": bytes(command.data_in)})
 
 
-@verb("ready", options=(Param("timeout", DURATION, 120.0),), always=COMMAND_FIELDS[:-1])
+@step("ready", options=(Param("timeout", DURATION, 120.0),), always=COMMAND_FIELDS[:-1])
 async def ready(context: StepContext, timeout: float) -> Outcome:
     """Send TEST UNIT READY until unit attentions and spin-up are over."""
     try:
@@ -91,7 +92,7 @@ async def ready(context: StepContext, timeout: float) -> Outcome:
     return outcome
 
 
-@verb(
+@step(
     "cdb",
     Param("cdb", HEX_BYTES, rest=True),
     options=(*BUFFER_OPTIONS, *ORB_OPTIONS, TIMEOUT),
@@ -109,7 +110,7 @@ async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outco
         return _no_status(lost, command)
 
 
-@verb(
+@step(
     "read",
     LBA,
     options=(Param("blocks", integer(0, 0xFFFF), 1), *ORB_OPTIONS, TIMEOUT),
@@ -122,7 +123,7 @@ async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Ou
     return await send_cdb(context, cdb=cdb, data_in=size, data_out=Data(), **values)
 
 
-@verb(
+@step(
     "write",
     LBA,
     options=(
@@ -151,7 +152,7 @@ async def write(
     return await send_cdb(context, cdb=cdb, data_in=0, data_out=data_out, **values)
 
 
-@verb(
+@step(
     "queue",
     Param("cdb", HEX_BYTES, b"", rest=True),
     options=(*BUFFER_OPTIONS, Param("as", NAME, None), Param("dummy", FLAG, False), *ORB_OPTIONS),
@@ -163,7 +164,7 @@ async def queue(context: StepContext, label: str | None, **values: Any) -> None:
     context.queued.append((label, _command(context, **values)))
 
 
-@verb("submit")
+@step("submit")
 async def submit(context: StepContext) -> None:
     """Append the queued ORBs to the fetch agent's list, and signal the target without waiting."""
     queued, context.queued = context.queued, []
@@ -175,7 +176,7 @@ async def submit(context: StepContext) -> None:
     ]
 
 
-@verb("collect", Param("name", NAME, None), options=(TIMEOUT,), always=COMMAND_FIELDS)
+@step("collect", Param("name", NAME, None), options=(TIMEOUT,), always=COMMAND_FIELDS)
 async def collect(context: StepContext, name: str | None, timeout: float) -> Outcome:
     """Wait for the submitted command that was queued `as=NAME`, or else for the oldest."""
     for index, (label, command, request) in enumerate(context.submitted):
@@ -189,26 +190,26 @@ async def collect(context: StepContext, name: str | None, timeout: float) -> Out
     raise InputError(f"{context.name} has no submitted command{which} left to collect")
 
 
-@verb("agent-state")
+@step("agent-state")
 async def agent_state(context: StepContext) -> Outcome:
     """Read AGENT_STATE. The result has `state`."""
-    return Outcome(fields={"state": word_for(await context.session.agent_state())})
+    return Outcome(fields={"state": kebab_name(await context.session.agent_state())})
 
 
-@verb("agent-reset")
+@step("agent-reset")
 async def agent_reset(context: StepContext) -> None:
     """Write AGENT_RESET. Submitted commands end as `aborted`."""
     await context.session.reset_agent()
 
 
-@verb("enable-unsolicited", options=(Param("again", FLAG, True),))
+@step("enable-unsolicited", options=(Param("again", FLAG, True),))
 async def enable_unsolicited(context: StepContext, again: bool) -> None:
     """Write UNSOLICITED_STATUS_ENABLE. Unless `again=no`, the driver repeats that after each
     unsolicited status block and each reset."""
     await context.session.enable_unsolicited(again=again)
 
 
-@verb("unsolicited", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
+@step("unsolicited", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
 async def unsolicited(context: StepContext, timeout: float) -> Outcome:
     """Take the oldest unsolicited status block, waiting for one if necessary. The step succeeds
     whatever the block reports."""

@@ -5,7 +5,7 @@ from typing import Any
 
 from sbp2sim.faults.fault import ACTIONS, FaultOptions
 from sbp2sim.scenario.context import StepContext
-from sbp2sim.scenario.definitions import Param, verb
+from sbp2sim.scenario.definitions import Param, step
 from sbp2sim.values import choice
 
 OPTIONS = tuple(
@@ -14,7 +14,7 @@ OPTIONS = tuple(
 )
 
 
-@verb("fault", Param("action", choice(*ACTIONS)), options=OPTIONS, by_initiator=False)
+@step("fault", Param("action", choice(*ACTIONS)), options=OPTIONS, by_initiator=False)
 async def fault(context: StepContext, action: str, **options: Any) -> None:
     """Set a fault; [faults.md](faults.md) has the actions and options."""
     given = {name: value for name, value in options.items() if value is not None}
@@ -23,7 +23,7 @@ async def fault(context: StepContext, action: str, **options: Any) -> None:
     context.simulation.add_fault(action, **given)
 
 
-@verb("clear-faults", by_initiator=False)
+@step("clear-faults", by_initiator=False)
 async def clear_faults(context: StepContext) -> None:
     """Remove all faults, and end any hang."""
     context.simulation.clear_faults()

@@ -7,7 +7,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.protocol import Status
 from sbp2sim.protocol.unit_directory import UnitInfo, units_in
 from sbp2sim.scenario.context import NotLoggedIn, OtherTarget, StepContext
-from sbp2sim.scenario.definitions import Outcome, Param, verb
+from sbp2sim.scenario.definitions import Outcome, Param, step
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
 from sbp2sim.scenario.steps.targets import find_target
 from sbp2sim.target import Target
@@ -39,14 +39,14 @@ async def _unit(context: StepContext, target: str | None, unit: int | None) -> i
     return units[unit]
 
 
-@verb("discover")
+@step("discover")
 async def discover(context: StepContext) -> Outcome:
     """Read every node's ROM. The result has `units`, the number of SBP-2 unit directories.
     `login` reads the ROMs by itself."""
     return Outcome(fields={"units": len(await context.initiator.discover())})
 
 
-@verb(
+@step(
     "login",
     options=(
         TARGET,
@@ -76,7 +76,7 @@ async def login(
     )
 
 
-@verb("use", options=(TARGET, LUN, UNIT))
+@step("use", options=(TARGET, LUN, UNIT))
 async def use(context: StepContext, target: str | None, lun: int, unit: int | None) -> None:
     """Make later steps use another of this initiator's logins. They otherwise use the newest."""
     wanted, directory = await find_target(context, target), await _unit(context, target, unit)
@@ -90,19 +90,19 @@ async def use(context: StepContext, target: str | None, lun: int, unit: int | No
     raise NotLoggedIn(f"{context.name} has no login to LUN {lun} of {wanted.name}")
 
 
-@verb("reconnect", always=STATUS_FIELDS)
+@step("reconnect", always=STATUS_FIELDS)
 async def reconnect(context: StepContext) -> Outcome:
     """Send RECONNECT, which a login needs after each bus reset."""
     return _managed(await context.session.reconnect())
 
 
-@verb("logout", always=STATUS_FIELDS)
+@step("logout", always=STATUS_FIELDS)
 async def logout(context: StepContext) -> Outcome:
     """Send LOGOUT."""
     return _managed(await context.session.logout())
 
 
-@verb("query-logins", options=(TARGET, LUN, UNIT), always=STATUS_FIELDS)
+@step("query-logins", options=(TARGET, LUN, UNIT), always=STATUS_FIELDS)
 async def query_logins(
     context: StepContext, target: str | None, lun: int, unit: int | None
 ) -> Outcome:
@@ -111,13 +111,13 @@ async def query_logins(
     return _managed(answer.status, logins=len(answer.logins), data=answer.data)
 
 
-@verb("set-password", Param("password", TEXT), always=STATUS_FIELDS)
+@step("set-password", Param("password", TEXT), always=STATUS_FIELDS)
 async def set_password(context: StepContext, password: str) -> Outcome:
     """Send SET PASSWORD. Write `''` for an empty password."""
     return _managed(await context.session.set_password(password))
 
 
-@verb("abort-task", Param("name", NAME), always=STATUS_FIELDS)
+@step("abort-task", Param("name", NAME), always=STATUS_FIELDS)
 async def abort_task(context: StepContext, name: str) -> Outcome:
     """Send ABORT TASK for the command that was queued `as=NAME`. `collect` shows how it ended."""
     for label, _, request in context.submitted:
@@ -126,19 +126,19 @@ async def abort_task(context: StepContext, name: str) -> Outcome:
     raise InputError(f"{context.name} has no submitted command named {quoted(name)}")
 
 
-@verb("abort-task-set", always=STATUS_FIELDS)
+@step("abort-task-set", always=STATUS_FIELDS)
 async def abort_task_set(context: StepContext) -> Outcome:
     """Send ABORT TASK SET, which drops this login's commands."""
     return _managed(await context.session.abort_task_set())
 
 
-@verb("logical-unit-reset", always=STATUS_FIELDS)
+@step("logical-unit-reset", always=STATUS_FIELDS)
 async def logical_unit_reset(context: StepContext) -> Outcome:
     """Send LOGICAL UNIT RESET, which drops the commands of every login to the unit."""
     return _managed(await context.session.logical_unit_reset())
 
 
-@verb("target-reset", always=STATUS_FIELDS)
+@step("target-reset", always=STATUS_FIELDS)
 async def target_reset(context: StepContext) -> Outcome:
     """Send TARGET RESET, which resets every logical unit."""
     return _managed(await context.session.target_reset())

@@ -9,12 +9,13 @@ from sbp2sim.initiator import Initiator
 from sbp2sim.protocol import AgentRegister
 from sbp2sim.scenario.context import OtherTarget, StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
-from sbp2sim.scenario.definitions import Outcome, Param, verb, word_for
+from sbp2sim.scenario.definitions import Outcome, Param, step
 from sbp2sim.scenario.steps.commands import COMMAND_FIELDS
 from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
 from sbp2sim.scenario.steps.logins import unit_directories
 from sbp2sim.scenario.steps.targets import find_target
 from sbp2sim.target import Target, power, rom
+from sbp2sim.text import kebab_name
 from sbp2sim.values import HEX_BYTES, ValueType, choice, hex_number, integer, quoted, suggestion
 
 
@@ -93,58 +94,58 @@ def _plain(data: Data, length: int | None, limit: int) -> bytes:
     return content
 
 
-@verb("poke", MEMORY, Param("data", DATA, rest=True), options=(Param("length", LENGTH.kind, None),))
+@step("poke", MEMORY, Param("data", DATA, rest=True), options=(Param("length", LENGTH.kind, None),))
 async def poke(context: StepContext, address: int, data: Data, length: int | None) -> None:
     """Store bytes in the initiator's memory. A pattern is repeated to fill `length`. The driver
     itself uses no memory below 40000000h."""
     context.initiator.raw.poke(address, _plain(data, length, MAX_DATA))
 
 
-@verb("peek", MEMORY, LENGTH)
+@step("peek", MEMORY, LENGTH)
 async def peek(context: StepContext, address: int, length: int) -> Outcome:
     """Read the initiator's memory. The result has `data`."""
     return Outcome(fields={"data": context.initiator.raw.peek(address, length)})
 
 
-@verb("unmap", MEMORY, LENGTH)
+@step("unmap", MEMORY, LENGTH)
 async def unmap(context: StepContext, address: int, length: int) -> None:
     """Make the initiator answer requests to this memory with an address error."""
     context.initiator.raw.unmap(address, length)
 
 
-@verb("status-fifo", MEMORY)
+@step("status-fifo", MEMORY)
 async def status_fifo(context: StepContext, address: int) -> None:
     """Make an address a Status_FIFO, for a hand-built management ORB."""
     context.initiator.raw.add_status_fifo(address)
 
 
-@verb("status", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
+@step("status", options=(TIMEOUT,), always=COMMAND_FIELDS[:-1])
 async def status(context: StepContext, timeout: float) -> Outcome:
     """Take the oldest status block that the driver did not expect, waiting if necessary."""
     return Outcome.of_status(await context.initiator.raw.status(timeout), command=True)
 
 
-@verb("read-quadlet", PLACE, options=ROUTE)
+@step("read-quadlet", PLACE, options=ROUTE)
 async def read_quadlet(context: StepContext, **where: Any) -> Outcome:
     """Send a quadlet read request. The result has `data`."""
     value = await context.initiator.raw.read_quadlet(**await _route(context, **where))
     return Outcome(fields={"data": value.to_bytes(4)})
 
 
-@verb("write-quadlet", PLACE, Param("value", hex_number(32), 0), options=ROUTE)
+@step("write-quadlet", PLACE, Param("value", hex_number(32), 0), options=ROUTE)
 async def write_quadlet(context: StepContext, value: int, **where: Any) -> None:
     """Send a quadlet write request."""
     await context.initiator.raw.write_quadlet(value=value, **await _route(context, **where))
 
 
-@verb("read-block", PLACE, Param("length", integer(0, 0xFFFF)), options=ROUTE)
+@step("read-block", PLACE, Param("length", integer(0, 0xFFFF)), options=ROUTE)
 async def read_block(context: StepContext, length: int, **where: Any) -> Outcome:
     """Send a block read request. The result has `data`."""
     data = await context.initiator.raw.read(length=length, **await _route(context, **where))
     return Outcome(fields={"data": data})
 
 
-@verb(
+@step(
     "write-block",
     PLACE,
     Param("data", DATA, rest=True),
@@ -156,10 +157,10 @@ async def write_block(context: StepContext, data: Data, length: int | None, **wh
     await context.initiator.raw.write(data=content, **await _route(context, **where))
 
 
-@verb(
+@step(
     "lock",
     PLACE,
-    Param("function", choice(*map(word_for, Lock))),
+    Param("function", choice(*map(kebab_name, Lock))),
     Param("operands", HEX_BYTES, rest=True),
     options=ROUTE,
 )
