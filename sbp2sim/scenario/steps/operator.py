@@ -6,7 +6,7 @@ from functools import wraps
 from sbp2sim.errors import InputError
 from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, Data
-from sbp2sim.scenario.definitions import FILE, Handler, Param, verb
+from sbp2sim.scenario.definitions import FILE, Handler, Param, step
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
 from sbp2sim.scsi.settings import BLOCK_COUNT, MAX_BLOCKS
 from sbp2sim.units import RbcUnit, StorageUnit
@@ -24,64 +24,62 @@ def unit_step(
     """Declare a step whose function is given the disk or drive that `target=` and `lun=` name."""
 
     def declare(action: Callable[..., None]) -> Handler:
-        @verb(name, *positional, options=(*options, TARGET, LUN), by_initiator=False)
+        @step(name, *positional, options=(*options, TARGET, LUN), by_initiator=False)
         @wraps(action)
-        async def step(
-            context: StepContext, target: str | None, lun: int, **values: object
-        ) -> None:
+        async def run(context: StepContext, target: str | None, lun: int, **values: object) -> None:
             units = context.target(target).units
             if lun >= len(units) or not isinstance(units[lun], StorageUnit):
                 raise InputError(f"the target has no disk or drive at LUN {lun}")
             action(units[lun], **values)
 
-        return step
+        return run
 
     return declare
 
 
-@verb("say", Param("text", TEXT, rest=True), by_initiator=False)
+@step("say", Param("text", TEXT, rest=True), by_initiator=False)
 async def say(context: StepContext, text: str) -> None:
     """Put a remark into the output and the trace. It needs no quotes."""
     context.simulation.note(text)
 
 
-@verb("wait", Param("time", DURATION, rest=True), by_initiator=False)
+@step("wait", Param("time", DURATION, rest=True), by_initiator=False)
 async def wait(context: StepContext, time: float) -> None:
     """Let bus time pass."""
     await context.simulation.sleep(time)
 
 
-@verb("bus-reset", by_initiator=False)
+@step("bus-reset", by_initiator=False)
 async def bus_reset(context: StepContext) -> None:
     """Reset the bus. Initiators do not reconnect by themselves."""
     await context.simulation.bus_reset(context.simulation.initiators.get(context.name))
 
 
-@verb("unplug", NODE, by_initiator=False)
+@step("unplug", NODE, by_initiator=False)
 async def unplug(context: StepContext, node: str | None) -> None:
     """Pull a node's cable; by default the first target's. It keeps its power."""
     (context.node(node) if node else context.target()).unplug()
 
 
-@verb("plug", NODE, by_initiator=False)
+@step("plug", NODE, by_initiator=False)
 async def plug(context: StepContext, node: str | None) -> None:
     """Plug a node in again."""
     (context.node(node) if node else context.target()).plug()
 
 
-@verb("power-off", options=(TARGET,), by_initiator=False)
+@step("power-off", options=(TARGET,), by_initiator=False)
 async def power_off(context: StepContext, target: str | None) -> None:
     """Cut the target's power: its cache, logins and unsaved settings are lost."""
     context.target(target).power_off()
 
 
-@verb("power-on", options=(TARGET,), by_initiator=False)
+@step("power-on", options=(TARGET,), by_initiator=False)
 async def power_on(context: StepContext, target: str | None) -> None:
     """Switch the target on again."""
     context.target(target).power_on()
 
 
-@verb("power-cycle", options=(TARGET,), by_initiator=False)
+@step("power-cycle", options=(TARGET,), by_initiator=False)
 async def power_cycle(context: StepContext, target: str | None) -> None:
     """Cut the target's power and switch it on again."""
     context.target(target).power_cycle()
