@@ -129,7 +129,7 @@ def _duration(value: object) -> float:
 def choice(*words: str) -> ValueType[str]:
     def convert(value: object) -> str:
         word = str(value).strip().lower()
-        if word not in words:
+        if word not in words and (word := word.replace("_", "-")) not in words:
             raise InputError(f"{quoted(value)} is unknown{suggestion(word, words)}")
         return word
 
