@@ -17,7 +17,7 @@ import os, sys
 pid = os.posix_spawn(sys.executable, [sys.executable, *sys.argv[1:]], os.environ)
 _, status, usage = os.wait4(pid, 0)
 print("", usage.ru_utime + usage.ru_stime, usage.ru_maxrss)
-sys.exit(bool(status))
+sys.exit(os.waitstatus_to_exitcode(status))
 """
 
 
@@ -42,22 +42,22 @@ def median(sample, repeats=REPEATS):
     return statistics.median(sample() for _ in range(repeats))
 
 
-def child(*arguments):
+def child(*arguments, status=0):
     """Run Python; its processor time, its peak memory in MB, and what it printed last."""
     command = [sys.executable, "-S", "-c", LAUNCHER, *map(str, arguments)]
     with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
         tail = b""
         while block := process.stdout.read(MIB):
             tail = (tail + block)[-200:]
-    if process.returncode:
+    if process.returncode != status:
         sys.exit(f"{' '.join(command[4:])} failed")
     *printed, seconds, peak = tail.decode(errors="replace").split()
     megabytes = int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     return Child(float(seconds), megabytes, " ".join(printed))
 
 
-def command(*arguments):
-    return child("-m", "sbp2sim", *arguments)
+def command(*arguments, status=0):
+    return child("-m", "sbp2sim", *arguments, status=status)
 
 
 def bare_copy():

@@ -1,9 +1,10 @@
 """What the commands that read a trace cost, at the usual size and at ten times that."""
 
-import os
+import random
+import statistics
 
 import sbp2sim
-from tests.benchmarks.measure import child, command, paired, row
+from tests.benchmarks.measure import child, command, row
 
 USUAL = 10_000
 BARE_PARSE = """
@@ -11,40 +12,50 @@ import json, sys
 for line in open(sys.argv[1], encoding="utf-8"):
     json.loads(line)
 """
-#: Each command, and how often it is given the file. `--labels` makes `diff` decode both.
-TOOLS = {"show": 1, "check": 1, "replay": 1, "explain": 1, "diff": 2, "diff --labels": 2}
+#: Each command with its files. `diff` has to decode both only if they differ.
+TOOLS = {
+    "show": "show A",
+    "check": "check A",
+    "replay": "replay A",
+    "explain": "explain A",
+    "diff of equal files": "diff A A",
+    "diff, decoding": "diff A B",
+}
 
 
-async def record(path, blocks, packets):
+async def record(path, blocks, packets, last_lba):
     async with sbp2sim.open_simulation(path) as sim:
         sim.add_target()
-        disk, data = await sim.add_initiator().login(), os.urandom(512 * blocks)
+        disk, lba = await sim.add_initiator().login(), 0
+        data = random.Random(0).randbytes(512 * blocks)
         while sim.bus.packets < packets:
-            await disk.write(0, data)
-            await disk.read(0, blocks)
+            await disk.write(lba := (lba + blocks) % 65536, data)
+            await disk.read(lba, blocks)
+        await disk.read(last_lba)
         await disk.flush()
         await disk.logout()
-        return sim.bus.packets
 
 
 def measure(folder, kind, blocks):
-    usual, large = folder / "usual", folder / "large"
-    sbp2sim.run(record, usual, blocks, USUAL)
-    packets = sbp2sim.run(record, large, blocks, 10 * USUAL)
-    for tool, files in TOOLS.items():
-        runs = []
+    for size in USUAL, 10 * USUAL:
+        for last_lba, name in enumerate("AB"):
+            sbp2sim.run(record, folder / f"{name}{size}", blocks, size, last_lba)
+    baseline = "-c", BARE_PARSE, folder / f"A{10 * USUAL}"
+    for title, words in TOOLS.items():
+        tool, *names = words.split()
 
-        def each_file(tool=tool, files=files, runs=runs):
-            runs.append(command(*tool.split(), *[large] * files))
-            return runs[-1].seconds / files
+        def run(size, tool=tool, names=names):
+            files = [folder / f"{name}{size}" for name in names]
+            return command(tool, *files, status=int("B" in names))
 
-        ratio, seconds = paired(each_file, lambda: child("-c", BARE_PARSE, large).seconds, 3)
-        tenth = command(*tool.split(), *[usual] * files)
+        runs = [(run(10 * USUAL), child(*baseline)) for _ in range(3)]
+        ratio = statistics.median(ours.seconds / bare.seconds for ours, bare in runs) / len(names)
+        large, tenth = sorted(runs)[1][0], run(USUAL)
         detail = (
-            f"{packets:,} packets: {seconds * files:.2f} s, {runs[0].megabytes:.0f} MB;"
+            f"{10 * USUAL:,} packets: {large.seconds:.2f} s, {large.megabytes:.0f} MB;"
             f" a tenth: {tenth.seconds:.2f} s, {tenth.megabytes:.0f} MB"
         )
-        row(f"{tool}, {kind} commands, each file", ratio, "json.loads of each line", detail)
+        row(f"{title}, {kind} commands", ratio, "json.loads of each line", detail)
 
 
 def tools(folder):
