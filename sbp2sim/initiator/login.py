@@ -6,12 +6,13 @@ from contextlib import suppress
 from typing import TypeVar
 
 from busmodel import BROADCAST, Csr, TransactionError
+from busmodel.codes import ADDRESS_LIMIT
 from busmodel.timeline import MILLISECOND, SECOND, Future
 from sbp2sim.initiator.errors import DriverError, NoStatus, NoStatusReason, StatusError, aborted
 from sbp2sim.initiator.node import RETRY_LIMIT, InitiatorNode
 from sbp2sim.initiator.orblist import LoginOptions, OrbList
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
-from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
 from sbp2sim.protocol.status import SbpStatus, Status
 from sbp2sim.protocol.unit_directory import UnitInfo
 
@@ -176,6 +177,12 @@ class Login:
             host.fifos.close(fifo)
             raise
         response = LoginResponse.unpack(raw)
+        entry = self.unit.fast_start
+        last_register = max(AGENT_SIZE, entry.register_offset if entry else 0)
+        if response.command_block_agent + last_register >= ADDRESS_LIMIT:
+            host.fifos.close(fifo)
+            where = f"{response.command_block_agent:012x}"
+            raise DriverError(f"the login response has a fetch agent at {where}, where none can be")
         self.response = response = dataclasses.replace(
             response,
             command_block_agent=response.command_block_agent & POINTER_MASK,

@@ -91,6 +91,7 @@ class OrbList:
         self._finished: list[ListedOrb] = []  # whose ORB the target may read again
         self._tail: ListedOrb | None = None
         self._count = 0
+        self._fast_start: Transaction | None = None  # the last write to that register
         self._resetting: Future[None] | None = None
 
     async def submit(self, commands: Sequence[Command]) -> list[ListedOrb]:
@@ -119,16 +120,25 @@ class OrbList:
             orbs.append(previous := orb)
         if not orbs:
             return orbs
-        if restart and fast_start and (entry := self._unit.fast_start):
-            data = orbs[0].fast_start(self._unit.orb_size, fast_start)
-            address, name = self.agent + entry.register_offset, RegisterName.FAST_START.name
-            send = partial(host.node.write, route.node_id, address, data, route.speed)
-        else:
-            register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
-            send = partial(self._write, route, register, orbs[0].address if restart else 0)
-            name = register.name
-        self._signal(send, name, orbs, TARDY_TRIES)
+        if restart and fast_start:
+            send = partial(self._write_fast_start, route, orbs[0], fast_start)
+            self._signal(send, RegisterName.FAST_START, orbs, TARDY_TRIES)
+            return orbs
+        register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
+        send = partial(self._write, route, register, orbs[0].address if restart else 0)
+        if self._fast_start is None or self._fast_start.done:
+            self._signal(send, register.name, orbs, TARDY_TRIES)
+        else:  # its copy of the ORB lacks the new link, so the doorbell must not pass it
+            later = partial(self._signal_later, send, register.name, orbs, TARDY_TRIES)
+            self._fast_start.then(later)
         return orbs
+
+    def _write_fast_start(self, route: Route, orb: ListedOrb, room: int) -> Transaction:
+        assert self._unit.fast_start is not None
+        address = self.agent + self._unit.fast_start.register_offset
+        data = orb.fast_start(self._unit.orb_size, room)
+        self._fast_start = self._host.node.write(route.node_id, address, data, route.speed)
+        return self._fast_start
 
     def _fast_start_room(self, route: Route) -> int:
         """The longest FAST_START write that the driver may send, or 0 if it is to send none."""
@@ -156,15 +166,12 @@ class OrbList:
     ) -> None:
         """Send the write that tells the target of `orbs`, and fail them if it is refused."""
 
-        def again() -> None:
-            if not (orbs[0].outcome.done or self._resetting):
-                self._signal(send, register, orbs, tries - 1)
-
         def ended() -> None:
             error = signal.error
             if not isinstance(error, TransactionError):
                 return
             if error.failure is Failure.TARDY and tries:
+                again = partial(self._signal_later, send, register, orbs, tries - 1)
                 self.timeline.call_after(TARDY_PAUSE, again)
             # A write that was merely answered late has still arrived.
             elif error.failure not in (Failure.TIMEOUT, Failure.BUS_RESET):
@@ -174,6 +181,12 @@ class OrbList:
 
         signal = send()
         signal.then(ended)
+
+    def _signal_later(
+        self, send: Callable[[], Transaction], register: str, orbs: list[ListedOrb], tries: int
+    ) -> None:
+        if not (orbs[0].outcome.done or self._resetting):
+            self._signal(send, register, orbs, tries)
 
     def take_status(self, status: Status) -> bool:
         """Handle a block written to this login's Status_FIFO; False if it is for no ORB of ours."""
@@ -194,8 +207,10 @@ class OrbList:
             self.needs_reset = True
             lost = aborted("the fetch agent died before it came to this ORB")
             for other in self._outstanding.values():
-                other.never_ran = other.command.notify
-                other.outcome.fail(lost)
+                # On an ordered target an earlier ORB has run, and its status was lost.
+                ran = self._unit.ordered and orb is not None and other.number < orb.number
+                other.never_ran = other.command.notify and not ran
+                other.outcome.fail(aborted("its status was lost") if ran else lost)
         return orb is not None
 
     def _finish(self, orb: ListedOrb, status: Status) -> None:

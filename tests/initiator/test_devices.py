@@ -1,10 +1,11 @@
 """The reference driver with devices, cables and controllers that are not at their best."""
 
 import pytest
+import trio
 
 from busmodel import CONFIG_ROM, Speed
 from busmodel.space import ReadOnly
-from sbp2sim import Command, InputError, NoStatus
+from sbp2sim import Command, DriverError, InputError, NoStatus
 from tests.target.test_served_rom import DISK, rom
 
 DATA = bytes(range(256)) * 1024
@@ -140,3 +141,40 @@ async def test_an_expired_login_that_lingers_is_logged_out(sbp2_bus):
     sbp2_bus.add_fault("delay", kind="management-orb", time=1.5)
     await sbp2_bus.bus_reset()
     assert ((await session.ready()).good, session.login_id) == (True, 1)
+
+
+@pytest.mark.parametrize(
+    "fault", [("busy", {"times": 3}), ("delay", {"time": "1ms"}), ("tardy", {})], ids=str
+)
+async def test_a_doorbell_does_not_pass_the_fast_start_before_it(sbp2_bus, fault):
+    sbp2_bus.add_target(fast_start=True)
+    session = await sbp2_bus.add_initiator().login()
+    await session.ready()
+    sbp2_bus.add_fault(fault[0], kind="fast-start", **fault[1])
+    requests = [*await session.submit(Command(bytes(6))), *await session.submit(Command(bytes(6)))]
+    assert [(await request.result(timeout=0.5)).good for request in requests] == [True, True]
+
+
+async def test_a_fetch_agent_at_the_end_of_the_address_space_fails_the_login(sbp2_bus):
+    sbp2_bus.add_target()
+    sbp2_bus.add_fault("corrupt", kind="management-response", at=6, data="ff" * 6)
+    with pytest.raises(DriverError, match="fetch agent at ffffffffffff"):
+        await sbp2_bus.add_initiator().login()
+
+
+async def test_a_command_whose_status_was_lost_is_not_sent_again_after_a_later_failure(sbp2_bus):
+    sbp2_bus.add_target()
+    session = await sbp2_bus.add_initiator().login()
+    await session.capacity()
+    sbp2_bus.add_fault("drop", kind="status")
+
+    async def overwrite_and_fail():
+        await sbp2_bus.sleep(20e-6)
+        await session.write(0, b"2" * 512)
+        await session.command(b"\xff")
+
+    async with trio.open_nursery() as nursery:
+        nursery.start_soon(overwrite_and_fail)
+        with pytest.raises(NoStatus, match="status was lost"):
+            await session.write(0, b"1" * 512)
+    assert await session.read(0) == b"2" * 512
