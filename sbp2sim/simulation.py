@@ -62,7 +62,8 @@ def _images_by_lun(
             if not isinstance(value, str | os.PathLike):
                 raise InputError(f"{name}: an image is given as a file's name")
             images[split[0]] = value
-    listed = served_rom.device_types(parse_rom(bytes.fromhex(chosen.rom))) if chosen.rom else {}
+    rom = chosen.obey_rom and chosen.rom
+    listed = served_rom.device_types(parse_rom(bytes.fromhex(rom))) if rom else {}
     order = sorted(range(chosen.luns), key=lambda index: index not in listed)
     return images | dict(zip(order, paths, strict=False))
 
@@ -171,7 +172,8 @@ class Simulation:
             rom = parse_rom(bytes.fromhex(first.rom))
             listed = max(served_rom.device_types(rom), default=0) + 1
             luns = first.luns if "luns" in given else max(units, first.luns, listed)
-            implied |= {"luns": luns} | served_rom.implied_settings(rom, given, luns)
+            implied["luns"] = luns
+            implied |= served_rom.implied_settings(rom, given, luns) if first.obey_rom else {}
             given |= {"rom": first.rom, "eui64": rom.eui64}
         return TargetSettings.from_mapping(implied | given)
 

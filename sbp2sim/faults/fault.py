@@ -13,7 +13,7 @@ from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import Role
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
-from sbp2sim.target.settings import SPEED
+from sbp2sim.target.settings import SBP_STATUS, SPEED
 from sbp2sim.text import kebab_name
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, hex_number, integer, quoted
 
@@ -139,13 +139,6 @@ def _sense(value: object) -> str:
     )
 
 
-def _quadlets(value: object) -> str:
-    data = HEX_BYTES.convert(value)
-    if len(data) % 4 or len(data) > 24:
-        raise InputError("give up to 24 bytes, in whole quadlets")
-    return data.hex()
-
-
 _RCODES = choice(*(kebab_name(rcode) for rcode in RCode if rcode))
 _COUNT = integer(0, 2**48)
 _NAME = ValueType("NAME", lambda node: str(getattr(node, "name", node)))
@@ -202,12 +195,14 @@ class FaultOptions(Settings):
     size: int | None = setting(None, integer(0, 32), "For `short-status`: the bytes that are left")
     at: int = setting(0, integer(0, 4095), "For `corrupt`: the offset in the packet's data")
     data: str | None = setting(
-        None, ValueType("HEX", _quadlets), "For `set-status` and `corrupt`: up to six quadlets"
+        None,
+        ValueType("HEX", lambda value: HEX_BYTES.convert(value).hex()),
+        "For `corrupt`: any bytes. For `set-status`: up to six quadlets",
     )
     sense: str | None = setting(
         None, ValueType("KEY/ASC/ASCQ", _sense), "For `check`: the sense code"
     )
-    sbp_status: int = setting(0x09, hex_number(8), "For `reject`: the status block's sbp_status")
+    sbp_status: int = setting(0x09, SBP_STATUS, "For `reject`: the sbp_status, in hex or by name")
     resp: int = setting(0, integer(0, 3), "For `reject`: the status block's resp")
     cure: str = setting("bus-reset", choice(*RESETS), "For `hang`: the mildest reset that ends it")
     scope: str = setting(
@@ -265,8 +260,10 @@ class Fault:
         kind, kinds = self.options.kind, dict.fromkeys(action.kinds + action.named_kinds)
         if kinds and kind not in (None, *kinds):
             raise InputError(f"'{self.action}' acts only on kind={' or '.join(kinds)}")
-        on_management = self.action == "set-status" and kind in MANAGEMENT_STATUSES
-        if on_management and len(self.options.data or "") < 8:
+        size = len(self.options.data or "") // 2
+        if self.action == "set-status" and (size % 4 or size > 24):
+            raise InputError("data: give up to 24 bytes, in whole quadlets")
+        if self.action == "set-status" and kind in MANAGEMENT_STATUSES and not size:
             raise InputError("for a management status, data= begins with the first quadlet")
 
     def __repr__(self) -> str:

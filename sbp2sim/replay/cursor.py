@@ -10,7 +10,8 @@ from busmodel.codes import RESPONSE_TO
 from busmodel.transactions import Transaction
 from sbp2sim import events
 from sbp2sim.faults.fault import EARLY_FAULTS, RESET_FAULTS
-from sbp2sim.protocol.states import LoginEvent
+from sbp2sim.protocol.states import AgentEvent, LoginEvent
+from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.pairing import Pairing
 
 #: Steps that are always read ahead, and the most that a search looks at.
@@ -25,6 +26,8 @@ STATE_EVENTS = (
 )
 #: The faults whose hits are steps: their effects are recorded, or depend on the moment.
 _TIMED_FAULTS = RESET_FAULTS + EARLY_FAULTS
+_LOGIN_EVENTS = events.AgentChange | events.LoginChange
+_FAILURES = (AgentEvent.ERROR, LoginEvent.STATUS_UNDELIVERED)
 _NARRATION = (events.Note, events.Step, events.Poke, events.FaultHit, events.KernelMessage)
 
 
@@ -60,6 +63,8 @@ class RecordingCursor:
         self.targets: dict[str, int] = {}
         #: The index of the last step read so far that follows state events of its own instant.
         self.last_after_state_events = -1
+        #: The target, login ID and time of each agent that died, and each login that was given up.
+        self.failures: BoundedDict[tuple[str, int, int], None] = BoundedDict(LOOKAHEAD)
         self._preload = preload
         self._unread = self._read(recording)
 
@@ -113,6 +118,8 @@ class RecordingCursor:
                 continue
             if event.time != instant:
                 instant, state_events = event.time, 0
+            if isinstance(event, _LOGIN_EVENTS) and event.cause in _FAILURES:
+                self.failures.put((event.node, event.login_id, event.time), None)
             if type(event) is events.AgentChange:  # by far the most common
                 state_events += 1
                 continue

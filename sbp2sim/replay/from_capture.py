@@ -123,7 +123,7 @@ class CaptureScan:
         settings: dict[str, object] = {"eui64": eui64.hex()} if eui64 else {}
         try:
             if units_in(parse_rom(image)):
-                settings["rom"] = image.hex()
+                settings |= {"rom": image.hex(), "obey_rom": True}
         except RomError:
             pass
         for generation in self._generations:

@@ -11,6 +11,7 @@ recording has nowhere is a difference, and so is what never comes.
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from operator import attrgetter
 
 from busmodel import CONFIG_ROM, Ack, BusReset, Event, Link, Node, Packet, Plug, TCode, Unplug
@@ -186,6 +187,12 @@ class Replayer:
             self._nodes.append(target.node)
             rom = self._simulation.recorded[name].rom
             self._remappers[target.node] = AddressRemapper(target, rom)
+            if target.settings.command_time:  # or the next command could fail in the same instant
+                target.hooks.lost_status_is_fatal = partial(self._failed_now, name)
+
+    def _failed_now(self, target: str, login_id: int) -> bool:
+        """Whether the recorded target gave up at this lost status, as release 0.1.0 did."""
+        return (target, login_id, self._timeline.now - self._lag) in self._cursor.failures
 
     # The recorded nodes' packets
 

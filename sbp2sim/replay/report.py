@@ -6,17 +6,40 @@ again, up to there, to learn what the packets were for.
 
 import copy
 import dataclasses
-from collections.abc import Iterable
+import re
+from collections.abc import Collection, Iterable
 
 from busmodel import Event, Packet
+from busmodel.csr import DREQ
 from sbp2sim.diff import Difference, Location
 from sbp2sim.diff.difference import doing, other_event, place_of, report
 from sbp2sim.diff.entries import Entry, EntryReader
 from sbp2sim.diff.fields import Mismatch, packet_mismatch
 from sbp2sim.diff.source import Source
 from sbp2sim.replay.replayer import Deviation
+from sbp2sim.target import Target
 
 NAME = "the replay"
+#: What release 0.1.0 answered otherwise, by a pattern for the differences that this causes.
+_CORRECTED = {
+    r"(FORMAT|START STOP) UNIT.*IMMED": "with IMMED, the status comes as soon as the CDB is valid",
+    r"START STOP UNIT.*NOFLUSH": "an eject with NOFLUSH does not flush the cache",
+    r"REQUEST SENSE.*data byte 15": "a format without PROGRESS reports no progress",
+    r"MODE SENSE.*06h.*data byte 15": "READD and WRITED are set while the unit is stopped",
+}
+
+
+def corrections(difference: Difference, targets: Collection[Target]) -> list[str]:
+    """A note for each correction of the target that may explain a difference."""
+    summary = difference.summary
+    found = [text for pattern, text in _CORRECTED.items() if re.search(pattern, summary)]
+    sbc3 = any("sbc3-power" in target.settings.unit.enable for target in targets)
+    if sbc3 and re.search(r"(READ|WRITE|VERIFY)\(.*: (status|what comes next)", summary):
+        found.append("an access ends Idle or Standby, and LU_CONTROL does not start the unit")
+    if any(target.node.csr.state & DREQ for target in targets):
+        found.append("a node sends no request while dreq is set")
+    note = "if release 0.1.0 recorded this, the target has been corrected since: {}"
+    return list(map(note.format, found))
 
 
 def explain(

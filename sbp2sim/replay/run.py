@@ -19,7 +19,7 @@ from sbp2sim.replay.cursor import LOOKAHEAD, READ_AHEAD, RecordingCursor
 from sbp2sim.replay.from_capture import CaptureScan, MediumRecovery
 from sbp2sim.replay.media import ReplayMedium
 from sbp2sim.replay.replayer import BadEvent, Replayer
-from sbp2sim.replay.report import explain
+from sbp2sim.replay.report import corrections, explain
 from sbp2sim.replay.simulation import ReplaySimulation, Units
 from sbp2sim.target import TargetSettings
 from sbp2sim.trace.captures import Capture
@@ -94,6 +94,9 @@ def replay_trace(
         if deviations:
             again = stack.enter_context(closing(recording.events()))
             differences = explain(deviations, again, recording.source)
+            if not (settings or recording.scan):
+                for text in corrections(differences[0], simulation.targets.values()):
+                    note(text)
         return Replay(simulation.bus.delivered, tuple(differences), tuple(notes))
 
 

@@ -27,7 +27,7 @@ Units = Sequence[LogicalUnit] | Mapping[str, Sequence[LogicalUnit]]
 
 _TARGET_ACTIONS = {"power_off": Target.power_off, "power_on": Target.power_on}
 #: What a served ROM decides; the second group only where the recording did not choose it.
-_FROM_ROM = ("luns", "max_reconnect", "ordered", "device_type", "fast_start")
+_FROM_ROM = ("luns", "max_reconnect", "ordered", "device_type", "fast_start", "obey_rom")
 _DEFAULTS_FROM_ROM = ("speed", "profile", "enable")
 _NO_STATE = {"version": 1, "values": {}}
 
@@ -146,6 +146,7 @@ class ReplaySimulation(Simulation):
         given, overrides = dict(recorded.settings), self._overrides
         if given.get("rom") is not None:
             given["rom"] = recorded.rom.hex()  # never the name of a file
+            given.setdefault("obey_rom", False)  # only release 0.1.0 leaves it out
         if "quirks" in overrides:
             old = TargetSettings.from_mapping(given).quirks
             for name, value in quirks.settings_for(old).items():

@@ -177,32 +177,36 @@ class _Parser:
             raise InputError("an ORB has one buffer: give in= or out=, not both")
         return values
 
-    def _settings(self, found: list[words.Word], file: str) -> dict[str, Any]:
-        """The NAME=VALUE words of a line. The one named `file` is a path."""
+    def _settings(self, found: list[words.Word]) -> dict[str, Any]:
+        """The NAME=VALUE words of a line. Those of `rom` and `image` are paths."""
         for word in found:
             if not word.name:
                 raise InputError(f"unexpected {quoted(word.value)}; write settings as NAME=VALUE")
         settings = {name.replace("-", "_"): value for name, value in words.named(found).items()}
-        if file in settings:
+        for file in sorted(settings.keys() & {"rom", "image"}):
             settings[file] = str(file_path(self._folder, settings[file].removeprefix("@")))
             self.scenario.files.append(settings[file])
         return settings
 
     def _target_values(self, found: list[words.Word]) -> dict[str, Any]:
-        settings = self._settings(found, "rom")
+        settings = self._settings(found)
+        if "image" in settings:
+            settings["lun0.image"] = settings.pop("image")
         name = NAME.convert(settings.pop("name")) if "name" in settings else None
         TargetSettings.from_mapping(settings)
         return {"name": name, "settings": settings}
 
     def _lun(self, found: list[words.Word]) -> None:
         """Add the settings of a `lun` line to those of the `target` line above it."""
+        if not (self.scenario.declarations or self._has_steps()):
+            self._declare(Step(self.line, "target", "target", "", self._target_values([])))
         last = self.scenario.declarations[-1] if self.scenario.declarations else None
         if last is None or last.verb != "target" or self._has_steps():
             raise InputError("a 'lun' line belongs right after its 'target' line")
         if len(found) < 2 or found[0].name:
             raise InputError("write: lun NUMBER [image=FILE] [SETTING=VALUE...]")
         number = integer(0, MAX_LUNS - 1).convert(found[0].value)
-        last.values["settings"] |= flatten({f"lun{number}": self._settings(found[1:], "image")})
+        last.values["settings"] |= flatten({f"lun{number}": self._settings(found[1:])})
         TargetSettings.from_mapping(last.values["settings"])
 
     def _has_steps(self) -> bool:

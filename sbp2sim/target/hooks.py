@@ -61,6 +61,9 @@ class Hooks:
         #: Asked before a login changes state. It returns False to skip the change. For LOGIN,
         #: RECONNECT and LOGOUT it may raise RequestFailed.
         self.allow_login_event: Callable[[LoginDescriptor, LoginEvent], bool] = lambda *_: True
+        #: Asked with the login's ID when a status block may not have arrived. True makes the fetch
+        #: agent DEAD, or ends the login if that was the status of its LOGIN.
+        self.lost_status_is_fatal: Callable[[int], bool] = lambda login_id: False
         #: Called after a reset with one of RESETS, and the LUN if only one was concerned.
         self.after_reset: list[Callable[[str, int | None], object]] = []
 

@@ -85,10 +85,9 @@ class LoginDescriptor:
         self.connection = connection = Connection(self.node, self.id, self.lun)
         address = orb.status_fifo & POINTER_MASK
         self._fifo = fifo = StatusWriter(connection, address, self.nexus, lambda: self.agent.state)
-        self.tasks = TaskSet(
-            connection, settings, self._run, fifo.write, lambda: self.agent.fire(AgentEvent.ERROR)
-        )
-        self.agent: FetchAgent = FetchAgent(connection, directory, self.tasks, fifo, logins.hooks)
+        hooks, die = logins.hooks, lambda: self.agent.fire(AgentEvent.ERROR)
+        self.tasks = TaskSet(connection, settings, hooks, self._run, fifo.write, die)
+        self.agent: FetchAgent = FetchAgent(connection, directory, self.tasks, fifo, hooks)
         self._buffer = rom.TARGET_BUFFER_SIZE * (self.slot + 1)
         self._expiry: Timer | None = None
 

@@ -123,7 +123,8 @@ class ManagementAgent:
         if not written or written.delivered or login.state is not LoginState.CONNECTED:
             return
         error = written.error
-        if isinstance(error, TransactionError) and error.failure is Failure.MISSING_ACK:
+        no_ack = isinstance(error, TransactionError) and error.failure is Failure.MISSING_ACK
+        if no_ack and not self._logins.hooks.lost_status_is_fatal(login.id):
             login.connection.in_doubt = True
         else:
             login.fire(LoginEvent.STATUS_UNDELIVERED)

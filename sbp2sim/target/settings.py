@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import Field, dataclass
 from functools import cache
 from operator import attrgetter
@@ -72,7 +73,23 @@ def _rom(value: object) -> str:
     return (image + bytes(-len(image) % 4)).hex()
 
 
+def _sbp_status(value: object) -> int:
+    """An sbp_status, given by its name or in hex."""
+    if isinstance(value, str) and len(value) > len("0xff"):
+        name = choice(*map(kebab_name, SbpStatus)).convert(value)
+        return SbpStatus[name.upper().replace("-", "_")].value
+    return int(hex_number(8).convert(value))
+
+
+def _late_reconnect(value: object) -> str:
+    names = {int(status): name for name, status in LATE_RECONNECT.items()}
+    with suppress(InputError, KeyError):
+        value = names[_sbp_status(value)]
+    return choice(*LATE_RECONNECT).convert(value)
+
+
 ROM = ValueType("FILE", _rom)
+SBP_STATUS = ValueType("CODE", _sbp_status)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -137,6 +154,13 @@ class TransportSettings(Settings):
     split_timeout: float = setting(
         0.1, DURATION, "How long the target waits for a response, until SPLIT_TIMEOUT is set"
     )
+    obey_rom: bool = setting(
+        True,
+        FLAG,
+        "With 'no', the target takes only its EUI-64, its first management agent and ORB_size from"
+        " a served ROM",
+        omit_default=True,
+    )
     link_speed: str | None = setting(
         None,
         SPEED,
@@ -155,8 +179,8 @@ class TransportSettings(Settings):
     )
     late_reconnect: str = setting(
         "login-id-not-recognized",
-        choice(*LATE_RECONNECT),
-        "The answer to a RECONNECT for a login that has ended: sbp_status 0Ah, 09h or 04h",
+        ValueType("|".join(LATE_RECONNECT), _late_reconnect),
+        "The answer to a RECONNECT for a login that has ended. 0Ah, 09h and 04h mean the same",
         omit_default=True,
     )
     second_login: str = setting(
@@ -188,7 +212,8 @@ def flatten(settings: Mapping[str, object]) -> dict[str, object]:
     for name, value in settings.items():
         if re.fullmatch(r"lun\d+", name):
             if not isinstance(value, Mapping):
-                raise InputError(f"{name}: name one of its settings, as in {name}.profile=cdrom")
+                forms = 'lun1={"blocks": 8} in Python, or the line "lun 1 blocks=8" in a scenario'
+                raise InputError(f"{name}: name one of its settings, as in {forms}")
             flat |= flatten({f"{name}.{inner}": each for inner, each in value.items()})
         else:
             flat[name.replace("-", "_")] = value
@@ -264,11 +289,17 @@ class TargetSettings(TransportSettings):
 
     def to_mapping(self) -> dict[str, Any]:
         """The settings as a trace holds them. `from_mapping` reads them back."""
-        return super().to_mapping() | {
-            f"lun{index}.{name}": value
-            for index, own in self.own_units
-            for name, value in _difference(own, self.unit).items()
-        }
+        # Release 0.1.0 did not obey a served ROM. This tells replay that the trace is a later one.
+        served = {"obey_rom": self.obey_rom} if self.rom else {}
+        return (
+            super().to_mapping()
+            | served
+            | {
+                f"lun{index}.{name}": value
+                for index, own in self.own_units
+                for name, value in _difference(own, self.unit).items()
+            }
+        )
 
     def for_lun(self, lun: int) -> UnitSettings:
         """The settings of one logical unit, by its index in `Target.units`."""

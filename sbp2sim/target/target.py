@@ -157,10 +157,12 @@ class Target:
             own.fast_start = rom.FAST_START if settings.fast_start else None
             return [own]
         served = parse_rom(self.node.rom)
+        directories = directories_for(units_in(served)) or [own]
+        if not settings.obey_rom:
+            return [UnitDirectory(directories[0].management_agent, directories[0].orb_size, luns)]
         served_rom.apply_limits(self.node, served.bus_info)
         for text in served_rom.contradictions(served, settings, self.units):
             warnings.warn(f"{self.name} does not follow its ROM: {text}", stacklevel=4)
-        directories = directories_for(units_in(served)) or [own]
         for index in range(max(listed_indexes(directories), default=-1) + 1, count):
             directories[0].luns.setdefault(index, index)  # more units than the ROM lists
         for directory in directories:

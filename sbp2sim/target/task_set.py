@@ -12,6 +12,7 @@ from sbp2sim.protocol.status import SbpStatus, Src, Status
 from sbp2sim.scsi import BadStatus
 from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
+from sbp2sim.target.hooks import Hooks
 from sbp2sim.target.settings import TargetSettings
 
 
@@ -41,12 +42,14 @@ class TaskSet:
         self,
         connection: Connection,
         settings: TargetSettings,
+        hooks: Hooks,
         run: Callable[[FetchedOrb], Awaitable[None]],
         write_status: Callable[[Status], Awaitable[object]],
         on_error: Callable[[], object],
     ) -> None:
         self._settings, self._timeline = settings, connection.node.timeline
         self._run, self._write_status, self._on_error = run, write_status, on_error
+        self._hooks, self._login_id = hooks, connection.login_id
         self._command_time = nanoseconds(settings.command_time)
         seed = settings.seed << 16 | connection.login_id
         self._random = None if settings.ordered else random.Random(seed)
@@ -103,7 +106,7 @@ class TaskSet:
                 except TransactionError:
                     # The block may have arrived, so carry on, as Linux's and FreeBSD's targets do.
                     # But without notify, the next status would make a failure look like success.
-                    if not task.orb.notify:
+                    if not task.orb.notify or self._hooks.lost_status_is_fatal(self._login_id):
                         self._on_error()
                         return
             self.slot_freed.notify()

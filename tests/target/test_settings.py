@@ -6,8 +6,8 @@ import pickle
 
 import pytest
 
-from sbp2sim import InputError, TargetSettings
-from sbp2sim.scenario import parse_scenario
+from sbp2sim import Fault, InputError, Simulation, TargetSettings
+from sbp2sim.scenario import Runner, parse_scenario
 from tests.commandline import cli
 
 
@@ -61,7 +61,7 @@ def test_flags_override_a_scenarios_lun_line_and_the_trace_replays(tmp_path, mon
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("lun 1 blocks=8", "1: a 'lun' line belongs right after its 'target' line"),
+        ("initiator a\nlun 1 blocks=8", "2: a 'lun' line belongs right after its 'target' line"),
         ("target\nlogin\nlun 1 blocks=8", "3: a 'lun' line belongs"),
         ("target\nlun blocks=8", "2: write: lun NUMBER"),
         ("target\nlun 1 blcks=8", "2: lun 1: unknown setting"),
@@ -71,3 +71,25 @@ def test_flags_override_a_scenarios_lun_line_and_the_trace_replays(tmp_path, mon
 def test_a_wrong_lun_line(text, message):
     with pytest.raises(InputError, match=message):
         parse_scenario(text)
+
+
+@pytest.mark.parametrize(
+    "lines", ["lun 0 image=a.img", "target image=a.img", "target\nlun 0 image=@a.img"]
+)
+def test_the_ways_to_name_an_image_in_a_scenario(tmp_path, lines):
+    (tmp_path / "a.img").write_bytes(b"\x5a" * 1024)
+    scenario = parse_scenario(f"{lines}\nlogin\nready\nread 1\nexpect data=5a...", folder=tmp_path)
+    assert scenario.files == [str(tmp_path / "a.img")]
+    with Simulation() as sim:
+        sim.complete(Runner(sim, scenario).run())
+
+
+@pytest.mark.parametrize("typed", ["09", "9", "09h", "0x09", 9, "function-rejected"])
+def test_an_sbp_status_is_given_in_hex_or_by_name(typed):
+    assert TargetSettings(late_reconnect=typed).late_reconnect == "function-rejected"
+    assert Fault("reject", {"sbp_status": typed}).options.sbp_status == 9
+
+
+def test_a_late_reconnect_cannot_get_just_any_status():
+    with pytest.raises(InputError, match="choose from login-id-not-recognized"):
+        TargetSettings(late_reconnect="00")
