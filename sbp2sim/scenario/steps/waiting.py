@@ -10,7 +10,7 @@ from sbp2sim.protocol import Function, ManagementOrb, Status
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
 from sbp2sim.scenario.context import StepContext
-from sbp2sim.scenario.definitions import Outcome, Param, verb
+from sbp2sim.scenario.definitions import Outcome, Param, step
 from sbp2sim.scenario.steps.common import TARGET
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
@@ -20,7 +20,7 @@ from sbp2sim.values import DURATION, choice, hex_number, integer
 FUNCTIONS = {"login": Function.LOGIN, "reconnect": Function.RECONNECT, "logout": Function.LOGOUT}
 
 
-@verb(
+@step(
     "wait-for",
     Param("what", choice(*FUNCTIONS, "command")),
     options=(
