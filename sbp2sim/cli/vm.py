@@ -24,7 +24,6 @@ from sbp2sim.cli.guest import (
     MAX_RECONNECT,
     add_guest_flags,
     flag_value,
-    guest_driver,
     guest_files,
     guest_options,
     report_step,
@@ -36,8 +35,6 @@ from sbp2sim.simulation import Simulation, open_simulation
 from sbp2sim.text import printable
 from sbp2sim.values import DURATION
 from sbp2sim.view.console import open_console
-
-__all__ = ["MAX_RECONNECT", "add_guest_flags", "guest_driver"]
 
 _GREETING = """\
 The disk is /dev/disk0. `sim` resets the bus, pulls the cable or ejects; `dmesg` has the log.

@@ -20,7 +20,7 @@ def verdict(status, errors):
         function = re.search(r"RIP: \w+:(\w+)", errors)
         return f"**{report[1]}** in `{function[1]}`" if function else f"**{report[1]}**"
     if miss := re.search(r"\.sbp2:\d+: .*\n +(.*)", errors):
-        return miss[1]
+        return re.sub(r"^outcome: | \(.*\)$| [A-Z][A-Z, ]+$", "", miss[1])
     raise RuntimeError(f"the run failed for another reason:\n{errors}")
 
 
