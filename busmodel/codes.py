@@ -16,6 +16,11 @@ CONFIG_ROM_SIZE = 0x400
 ADDRESS_LIMIT = 1 << 48
 
 
+def in_config_rom(offset: int) -> bool:
+    """Whether an address lies in a node's configuration ROM."""
+    return 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE
+
+
 class Csr(IntEnum):
     """Addresses of the core registers that every simulated node has."""
 

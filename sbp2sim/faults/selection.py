@@ -3,8 +3,8 @@
 from collections.abc import Iterable, Mapping
 from typing import NamedTuple
 
-from busmodel import CONFIG_ROM, Link, Node, Packet, Speed
-from busmodel.codes import CONFIG_ROM_SIZE
+from busmodel import Link, Node, Packet, Speed
+from busmodel.codes import in_config_rom
 from sbp2sim.faults.fault import ACTIONS, Fault
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import LogicalUnit
@@ -36,7 +36,7 @@ def tag_of(sender: Link, packet: Packet) -> RequestTag | None:
 
 def describe_request(sender: Link, request: Packet, targets: Iterable[Target]) -> RequestInfo:
     tag = tag_of(sender, request)
-    if not tag and 0 <= request.offset - CONFIG_ROM < CONFIG_ROM_SIZE:
+    if not tag and in_config_rom(request.offset):
         tag = RequestTag(Role.ROM)
     for target in targets:
         if not tag and target.node.node_id == request.destination:

@@ -6,6 +6,7 @@ from typing import Any
 from busmodel.codes import MAX_PAYLOAD
 from busmodel.memory import PAGE
 from busmodel.node import Node
+from busmodel.timeline import Future
 from busmodel.transfer import Segment
 from sbp2sim.errors import InputError
 from sbp2sim.initiator.errors import StatusError
@@ -120,12 +121,18 @@ class Result:
 
 
 class MappedOrb:
-    """A command in the initiator's memory: its ORB, and its buffer and page table if any."""
+    """A command in the initiator's memory: its ORB, and its buffer and page table if any.
 
-    __slots__ = ("_blocks", "_heap", "_segments", "address", "command")
+    `number` counts the ORBs of its list, and `outcome` gets its result.
+    """
 
-    def __init__(self, heap: Heap, command: Command, node: Node, speed: int, size: int) -> None:
-        self._heap, self.command, node_id = heap, command, node.node_id
+    def __init__(
+        self, heap: Heap, command: Command, node: Node, speed: int, size: int, number: int
+    ) -> None:
+        self._heap, self.command, self.number, node_id = heap, command, number, node.node_id
+        self.outcome: Future[Result] = Future(node.timeline)
+        #: The agent died before it started the command, so it is safe to send that again.
+        self.never_ran = False
         self._blocks: list[int] = []
         self._segments: list[Segment] = []
         data_size, offset = command.data_in or len(command.data_out), 0

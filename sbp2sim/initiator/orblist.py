@@ -39,22 +39,12 @@ class LoginOptions(NamedTuple):
     recover: bool
 
 
-class ListedOrb(MappedOrb):
-    """An ORB in the list. `number` counts the list's ORBs, and `outcome` gets its result."""
-
-    __slots__ = ("never_ran", "number", "outcome")
-    number: int
-    outcome: Future[Result]
-    #: The agent died before it started the command, so it is safe to send that again.
-    never_ran: bool
-
-
 class Request:
     """A command that `Session.submit` has handed to the target."""
 
     __slots__ = ("_list", "_orb", "address", "timeline")
 
-    def __init__(self, orbs: "OrbList", orb: ListedOrb) -> None:
+    def __init__(self, orbs: "OrbList", orb: MappedOrb) -> None:
         self._list, self._orb, self.timeline = orbs, orb, orbs.timeline
         #: The address of the command's ORB.
         self.address = orb.address
@@ -87,14 +77,14 @@ class OrbList:
         self.superseded = False
         self._host, self._unit, self.agent, self._options = host, unit, agent, options
         # A plain dict would walk over its deleted entries to find the oldest one.
-        self._outstanding: OrderedDict[int, ListedOrb] = OrderedDict()
-        self._finished: list[ListedOrb] = []  # whose ORB the target may read again
-        self._tail: ListedOrb | None = None
+        self._outstanding: OrderedDict[int, MappedOrb] = OrderedDict()
+        self._finished: list[MappedOrb] = []  # whose ORB the target may read again
+        self._tail: MappedOrb | None = None
         self._count = 0
         self._fast_start: Transaction | None = None  # the last write to that register
         self._resetting: Future[None] | None = None
 
-    async def submit(self, commands: Sequence[Command]) -> list[ListedOrb]:
+    async def submit(self, commands: Sequence[Command]) -> list[MappedOrb]:
         """Append ORBs to the list and tell the target."""
         host, resets = self._host, self._host.resets
         if not self._unit.ordered and not all(command.notify for command in commands):
@@ -109,11 +99,10 @@ class OrbList:
         fast_start = self._fast_start_room(route)
         by_doorbell = self._options.doorbell and not fast_start
         restart = self._tail is None or not (by_doorbell or self._outstanding)
-        previous, orbs = None if restart else self._tail, []
+        previous, orbs, size = None if restart else self._tail, [], self._unit.orb_size
         for command in commands:
-            orb = ListedOrb(host.heap, command, host.node, route.speed, self._unit.orb_size)
             self._count += 1
-            orb.number, orb.outcome, orb.never_ran = self._count, Future(self.timeline), False
+            orb = MappedOrb(host.heap, command, host.node, route.speed, size, self._count)
             self._tail = self._outstanding[orb.address] = orb
             if previous is not None:
                 host.memory.write(previous.address, NextOrb(False, orb.address).pack())
@@ -133,7 +122,7 @@ class OrbList:
             self._fast_start.then(later)
         return orbs
 
-    def _write_fast_start(self, route: Route, orb: ListedOrb, room: int) -> Transaction:
+    def _write_fast_start(self, route: Route, orb: MappedOrb, room: int) -> Transaction:
         assert self._unit.fast_start is not None
         address = self.agent + self._unit.fast_start.register_offset
         data = orb.fast_start(self._unit.orb_size, room)
@@ -148,7 +137,7 @@ class OrbList:
         room = min(entry.payload_bytes, MAX_PAYLOAD[route.speed], max_rec_bytes(unit.rom.bus_info))
         return room if room >= FastStartHeader.SIZE + unit.orb_size else 0
 
-    async def result(self, orb: ListedOrb, timeout: float) -> Result:
+    async def result(self, orb: MappedOrb, timeout: float) -> Result:
         timeline, interval = self.timeline, SECOND
         deadline = timeline.now + nanoseconds(timeout)
         while not await timeline.wait(orb.outcome, max(min(interval, deadline - timeline.now), 0)):
@@ -162,7 +151,7 @@ class OrbList:
         return orb.outcome.result()
 
     def _signal(
-        self, send: Callable[[], Transaction], register: str, orbs: list[ListedOrb], tries: int
+        self, send: Callable[[], Transaction], register: str, orbs: list[MappedOrb], tries: int
     ) -> None:
         """Send the write that tells the target of `orbs`, and fail them if it is refused."""
 
@@ -183,7 +172,7 @@ class OrbList:
         signal.then(ended)
 
     def _signal_later(
-        self, send: Callable[[], Transaction], register: str, orbs: list[ListedOrb], tries: int
+        self, send: Callable[[], Transaction], register: str, orbs: list[MappedOrb], tries: int
     ) -> None:
         if not (orbs[0].outcome.done or self._resetting):
             self._signal(send, register, orbs, tries)
@@ -213,7 +202,7 @@ class OrbList:
                 other.outcome.fail(aborted("its status was lost") if ran else lost)
         return orb is not None
 
-    def _finish(self, orb: ListedOrb, status: Status) -> None:
+    def _finish(self, orb: MappedOrb, status: Status) -> None:
         del self._outstanding[orb.address]
         orb.outcome.resolve(Result(orb.command, status, orb.data()))
         orb.free_buffer(in_doubt=bool(status.resp or status.sbp_status))

@@ -11,13 +11,12 @@ from dataclasses import dataclass, field
 from busmodel import CONFIG_ROM, BusReset, Event, Packet, Plug, Speed
 from busmodel.codes import CONFIG_ROM_SIZE, LOCAL_BUS, MAX_NODES, READS
 from busmodel.topology import SelfId
-from configrom import RomError, parse_rom
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import Role
-from sbp2sim.protocol.unit_directory import units_in
 from sbp2sim.replay.media import ReplayMedium
+from sbp2sim.replay.remapping import units_of
 from sbp2sim.sbc.read_write import CapacityData, read_capacity
 from sbp2sim.trace.captures import Alias, Capture, Gap, unknown
 from sbp2sim.trace.captures.events import HIDDEN
@@ -39,6 +38,7 @@ class _Generation:
 
     count: int
     self_ids: tuple[int, ...] = ()
+    nodes: tuple[str, ...] = ()
     eui64s: dict[int, bytes] = field(default_factory=dict)
     #: Those that fetched an ORB.
     serving: set[int] = field(default_factory=set)
@@ -117,15 +117,15 @@ class CaptureScan:
         others = [eui64 for eui64 in self._roms if eui64 not in self._targets]
         self._names = {eui64: f"host{n if n > 1 else ''}" for n, eui64 in enumerate(others, 1)}
         self._names |= self._targets
+        nodes: tuple[str, ...] = ()
+        for generation in self._generations:
+            generation.nodes = nodes = self._nodes(generation, nodes)
 
     def _header(self, eui64: bytes, name: str) -> TargetAdded:
         image = rom_image(self._roms.get(eui64, {}))
         settings: dict[str, object] = {"eui64": eui64.hex()} if eui64 else {}
-        try:
-            if units_in(parse_rom(image)):
-                settings |= {"rom": image.hex(), "obey_rom": True}
-        except RomError:
-            pass
+        if units_of(image):
+            settings |= {"rom": image.hex(), "obey_rom": True}
         for generation in self._generations:
             for phy_id, known in generation.eui64s.items():
                 if known == eui64 and phy_id < len(generation.self_ids):
@@ -136,12 +136,10 @@ class CaptureScan:
         return TargetAdded(name, settings, [], image if "rom" in settings else b"")
 
     def _size(self, name: str) -> dict[str, object]:
-        nodes: tuple[str, ...] = ()
         for generation in self._generations:
-            nodes = self._nodes(generation, nodes)
             for phy_id, data in generation.capacities.items():
                 answer = CapacityData.unpack(data)
-                if nodes[phy_id] == name and 0 < answer.block_size <= 0xFFFF:
+                if generation.nodes[phy_id] == name and 0 < answer.block_size <= 0xFFFF:
                     return {"blocks": answer.last_lba + 1, "block_size": answer.block_size}
         return {}
 
@@ -165,12 +163,11 @@ class CaptureScan:
         yield from (self._header(eui64, name) for eui64, name in self._targets.items())
         yield from (Plug(name, Speed.S400) for name in self._targets.values())
         generations = iter(self._generations)
-        nodes = self._nodes(next(generations), ())
-        if nodes:
+        if nodes := next(generations).nodes:
             yield BusReset(0, (), nodes)
         for event in capture:
             if isinstance(event, BusReset):
-                nodes = self._nodes(next(generations), nodes)
+                nodes = next(generations).nodes
                 self_ids = event.self_ids if len(event.self_ids) == len(nodes) else ()
                 yield dataclasses.replace(event, nodes=nodes, self_ids=self_ids)
             elif not isinstance(event, Capture | Alias):

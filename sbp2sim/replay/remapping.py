@@ -23,7 +23,8 @@ _ID = slice(18, 20)  # of a management ORB
 _CHOICES = slice(2, 12)  # of a login response: its ID and its fetch agent
 
 
-def _units(rom: bytes) -> list[UnitInfo]:
+def units_of(rom: bytes) -> list[UnitInfo]:
+    """The SBP-2 units of a recorded ROM, which may be damaged."""
     try:
         return units_in(parse_rom(rom))
     except RomError:
@@ -34,7 +35,7 @@ class AddressRemapper:
     """A map from one target's recorded addresses and login IDs to those that it has now."""
 
     def __init__(self, target: Target, recorded_rom: bytes) -> None:
-        old, new = _units(recorded_rom), _units(target.node.rom)
+        old, new = units_of(recorded_rom), units_of(target.node.rom)
         first = {unit.management_agent: target.management_agent for unit in old[:1]}
         pairs = zip(old[1:], new[1:], strict=False)
         self._management = {a.management_agent: b.management_agent for a, b in pairs} | first

@@ -14,8 +14,8 @@ from collections.abc import Callable
 from functools import partial
 from operator import attrgetter
 
-from busmodel import CONFIG_ROM, Ack, BusReset, Event, Link, Node, Packet, Plug, TCode, Unplug
-from busmodel.codes import BROADCAST, CONFIG_ROM_SIZE, READS, RESPONSE_TO, WRITES
+from busmodel import Ack, BusReset, Event, Link, Node, Packet, Plug, TCode, Unplug
+from busmodel.codes import BROADCAST, READS, RESPONSE_TO, WRITES, in_config_rom
 from busmodel.timeline import MILLISECOND, SECOND
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import packet_mismatch
@@ -40,6 +40,7 @@ MAX_WAIT = 3600 * SECOND
 MAX_DEVIATIONS = 10
 
 _STATUSES = (*ORB_STATUSES, Role.UNSOLICITED)
+_COMPARED = attrgetter("data", "length", "offset", "rcode", "speed", "tcode", "extended_tcode")
 _FIELDS = attrgetter(*(field.name for field in dataclasses.fields(Packet) if not field.kw_only))
 
 
@@ -69,23 +70,18 @@ class BadEvent(InputError):
 class Replayer:
     """One run through a recording.
 
-    With `overridden`, settings were changed, so the targets are not meant to be the recorded ones.
+    If settings are overridden, or it is a capture, the targets are not the recorded ones.
     """
 
     def __init__(
-        self,
-        simulation: ReplaySimulation,
-        cursor: RecordingCursor,
-        *,
-        overridden: bool,
-        is_capture: bool,
+        self, simulation: ReplaySimulation, cursor: RecordingCursor, is_capture: bool
     ) -> None:
         self.deviations: list[Deviation] = []
-        #: The first difference in a ROM, if `overridden`. It is expected, so it is kept apart.
+        #: The first difference in a ROM, of such a target. It is expected, so it is kept apart.
         self.rom: Deviation | None = None
         self._simulation, self._cursor, self._bus = simulation, cursor, simulation.bus
         self._timeline = simulation.timeline
-        self._overridden, self._is_capture = overridden or is_capture, is_capture
+        self._overridden, self._is_capture = bool(simulation.overrides) or is_capture, is_capture
         self._nodes: list[Node] = []
         self._remappers: dict[Link, AddressRemapper] = {}
         #: How far the new run is behind the recording.
@@ -220,9 +216,8 @@ class Replayer:
                 bus.emit(packet)  # an accident of the real bus, or a busy device
                 return
         self._bus.deliver(sender, packet, ack, step.number)
-        if packet.ack != ack and not (
-            self._is_capture and packet.ack in ACCEPTED_ACKS and ack in ACCEPTED_ACKS
-        ):
+        both_accept = self._is_capture and packet.ack in ACCEPTED_ACKS and ack in ACCEPTED_ACKS
+        if packet.ack != ack and not both_accept:
             self._found(step, dataclasses.replace(packet, ack=ack), packet)
 
     def _fit_response(
@@ -304,17 +299,7 @@ class Replayer:
         if self._is_capture and "ack" in unknown(recorded) and step.response is None:
             ack = Ack.COMPLETE
         self._bus.deliver(node, packet, ack, step.number)
-        if (
-            packet.data == recorded.data
-            and packet.length == recorded.length
-            and packet.offset == recorded.offset
-            and packet.ack == ack
-            and packet.rcode == recorded.rcode
-            and packet.speed == recorded.speed
-            and packet.tcode is recorded.tcode
-            and packet.extended_tcode == recorded.extended_tcode
-            and role != Role.RESPONSE
-        ):
+        if _COMPARED(packet) == _COMPARED(recorded) and packet.ack == ack and role != Role.RESPONSE:
             return
         if self._overridden:
             recorded = dataclasses.replace(recorded, speed=packet.speed)  # it follows the path
@@ -398,7 +383,7 @@ class Replayer:
     ) -> None:
         deviation = Deviation(step.index, expected, actual and _copy(actual), self._bus.delivered)
         request = step.request.event if step.request and expected else None
-        if self._overridden and isinstance(request, Packet) and _in_rom(request.offset):
+        if self._overridden and isinstance(request, Packet) and in_config_rom(request.offset):
             self.rom = self.rom or deviation
             return
         # One deviation stands for a run of data packets, or of packets that never came.
@@ -436,10 +421,6 @@ def _role(node: Node, packet: Packet) -> Role | None:
 def _is_link_read(packet: Packet) -> bool:
     """How often a target reads next_ORB again depends on when the doorbell finds it."""
     return packet.tcode is TCode.READ_BLOCK_REQUEST and packet.length == NextOrb.SIZE
-
-
-def _in_rom(offset: int) -> bool:
-    return 0 <= offset - CONFIG_ROM < CONFIG_ROM_SIZE
 
 
 def _copy(p: Packet) -> Packet:

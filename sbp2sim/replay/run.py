@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 from collections.abc import Generator, Iterator
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -66,8 +66,9 @@ def replay_trace(
     """
     TargetSettings.from_mapping(settings)
     name = source_name(path)
-    if trace not in (None, "-") and path != "-" and _same_file(path, trace):
-        raise InputError(f"{name}: the new trace would replace the one that is played")
+    with suppress(OSError):
+        if trace is not None and "-" not in (path, trace) and Path(path).samefile(trace):
+            raise InputError(f"{name}: the new trace would replace the one that is played")
     with ExitStack() as stack:
         if path == "-" or not Path(path).is_file():
             path = _kept(path, stack)
@@ -80,7 +81,7 @@ def replay_trace(
 
         events = stack.enter_context(closing(recording.events(warn, progress)))
         with ReplaySimulation(trace, settings, units, note) as simulation:
-            replayer = _play(simulation, recording, events, bool(settings), trace is not None)
+            replayer = _play(simulation, recording, events)
         deviations = replayer.deviations
         if replayer.rom and deviations:
             note("the ROM differs too")
@@ -131,20 +132,14 @@ class _Recording:
         return f"{self.name}:{line}" if line else self.name
 
 
-def _play(
-    simulation: ReplaySimulation,
-    recording: _Recording,
-    events: Iterator[Event],
-    overridden: bool,
-    recorded: bool,
-) -> Replayer:
+def _play(simulation: ReplaySimulation, recording: _Recording, events: Iterator[Event]) -> Replayer:
     recovery = MediumRecovery() if recording.scan else None
     cursor = RecordingCursor(recovery.watch(events) if recovery else events, simulation.preload)
     if recovery:
         simulation.on_unit = partial(_recover_medium, recovery, cursor)
-    replayer = Replayer(simulation, cursor, overridden=overridden, is_capture=recovery is not None)
+    replayer = Replayer(simulation, cursor, is_capture=recovery is not None)
     try:
-        replayer.play(to_the_end=overridden or recorded)
+        replayer.play(to_the_end=bool(simulation.overrides) or simulation.bus.emit_packets)
     except BadEvent as error:
         raise InputError(f"{recording.locate(error.index)}: {error}") from None
     if not simulation.targets:
@@ -171,13 +166,6 @@ def _kept(path: PathLike, stack: ExitStack) -> Path:
     with open_raw(path) as pipe, copy.open("wb") as file:
         shutil.copyfileobj(pipe, file)
     return copy
-
-
-def _same_file(one: PathLike, other: PathLike | None) -> bool:
-    try:
-        return other is not None and Path(one).samefile(other)
-    except OSError:
-        return False
 
 
 def _ignore(message: str) -> None:

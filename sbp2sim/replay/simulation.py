@@ -54,7 +54,7 @@ class ReplaySimulation(Simulation):
         #: The targets as they were recorded.
         self.recorded: dict[str, events.TargetAdded] = {}
         self.on_unit: Callable[[StorageUnit], object] = lambda unit: None
-        self._overrides = flatten(overrides)
+        self.overrides = flatten(overrides)
         self._units, self._note = units, note
         self.bus.emit_packets = trace is not None
         self._recorded_nodes: dict[str, RecordedNode] = {}
@@ -132,7 +132,7 @@ class ReplaySimulation(Simulation):
             self_id = SelfId.unpack(value.to_bytes(4))
             if isinstance(link, RecordedNode):
                 link.link_active = self_id.link_active
-            elif "speed" in self._overrides:
+            elif "speed" in self.overrides:
                 changed = dataclasses.replace(self_id, sp=min(link.speed, Speed.S800))
                 self_ids[phy_id] = int.from_bytes(changed.pack())
         try:
@@ -143,7 +143,7 @@ class ReplaySimulation(Simulation):
             raise InputError("the reset's nodes and self-IDs are not those of a bus") from None
 
     def _settings(self, recorded: events.TargetAdded) -> dict[str, object]:
-        given, overrides = dict(recorded.settings), self._overrides
+        given, overrides = dict(recorded.settings), self.overrides
         if given.get("rom") is not None:
             given["rom"] = recorded.rom.hex()  # never the name of a file
             given.setdefault("obey_rom", False)  # only release 0.1.0 leaves it out
@@ -200,7 +200,7 @@ class ReplaySimulation(Simulation):
         prefix = f"lun{lun}."
         if "settings" in described and not any(n.startswith(prefix) for n in recorded.settings):
             # The program made this unit, so the target's settings say nothing of it.
-            names = {name.removeprefix(prefix) for name in self._overrides}
+            names = {name.removeprefix(prefix) for name in self.overrides}
             changed = {
                 f.name: getattr(settings, f.name) for f in settings.declared() if f.name in names
             }
@@ -253,7 +253,7 @@ class ReplaySimulation(Simulation):
                 raise InputError(f"{quoted(action)} is for a LUN that the target lacks")
             self._call(operator_action(target.units[event.lun], action), event)
         except InputError as error:
-            if not self._overrides:
+            if not self.overrides:
                 raise
             self._note(f"{action.replace('_', ' ')} is left out: {error}")
 

@@ -116,6 +116,3 @@ def step(
         return handler
 
     return declare
-
-
-verb = step

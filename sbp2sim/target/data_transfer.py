@@ -5,7 +5,7 @@ from collections import deque
 from busmodel.codes import ADDRESS_LIMIT, BROADCAST, MAX_PAYLOAD
 from busmodel.transactions import Failure, TransactionError
 from busmodel.transfer import Segment, Transfer
-from sbp2sim.protocol.orb import CommandOrb, Direction
+from sbp2sim.protocol.orb import Direction
 from sbp2sim.protocol.pagetable import PageTableElement, page_table_fault, unpack_page_table
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
@@ -14,31 +14,23 @@ from sbp2sim.scsi import CheckCondition, Nexus, Sense, SenseKey
 from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.hooks import RequestTag
+from sbp2sim.target.task_set import FetchedOrb
 
 #: For a CDB that asks for a transfer that its ORB does not allow.
 BUFFER_MISMATCH = Sense(SenseKey.ILLEGAL_REQUEST, 0x24)
 
 
 class DataMover:
-    """The `Task` that a logical unit is given. The page table is read when first needed.
+    """The `Task` that a logical unit is given. The page table is read when first needed."""
 
-    `table_start` holds any leading elements that came with a FAST_START write.
-    """
-
-    def __init__(
-        self,
-        connection: Connection,
-        nexus: Nexus,
-        orb: CommandOrb,
-        cdb: bytes,
-        table_start: bytes = b"",
-    ) -> None:
+    def __init__(self, connection: Connection, nexus: Nexus, task: FetchedOrb) -> None:
+        orb = task.orb
         if orb.data_size and orb.spd > connection.node.link_speed:
             raise RequestFailed(SbpStatus.SPEED_NOT_SUPPORTED)
-        self.nexus, self.cdb = nexus, cdb
+        self.nexus, self.cdb = nexus, task.cdb
         self._node, self.lun, self.orb = connection.node, connection.lun, orb
         self._segments: deque[Segment] | None = None
-        self._table_start = table_start
+        self._table_start = task.page_table
         self._size = self._left = 0
         self._transfer: Transfer
 

@@ -66,28 +66,17 @@ def listed_indexes(directories: Sequence[UnitDirectory]) -> list[int]:
     return sorted(index for directory in directories for index in directory.luns.values())
 
 
-class RegisterMap:
-    """A target's unit directories, and the places for its fetch agents.
+def agent_slots(
+    directories: Sequence[UnitDirectory], offset: int | None, reserved: Collection[int]
+) -> Iterator[tuple[int, int]]:
+    """The number and address of each place for a fetch agent, lowest first.
 
-    `agent_offset` is the distance from the first management agent to the first fetch agent.
-    `reserved` holds the addresses of any other registers, which no fetch agent may cover.
+    `offset` is the distance from the first management agent to the first fetch agent. `reserved`
+    holds the addresses of any other registers, which no fetch agent may cover.
     """
-
-    def __init__(
-        self,
-        directories: Sequence[UnitDirectory],
-        agent_offset: int | None,
-        reserved: Collection[int],
-    ) -> None:
-        self.directories = directories
-        self.agent_size = max(directory.agent_size for directory in directories)
-        first = directories[0].management_agent
-        after = (first | AGENT_SIZE - 1) + 1
-        self._first_agent = after if agent_offset is None else first + agent_offset
-        self._reserved = [*reserved, *(directory.management_agent for directory in directories)]
-
-    def agent_slots(self) -> Iterator[tuple[int, int]]:
-        """The number and address of each place for a fetch agent, lowest first."""
-        for slot, address in enumerate(itertools.count(self._first_agent, self.agent_size)):
-            if not any(-8 < other - address < self.agent_size for other in self._reserved):
-                yield slot, address
+    size = max(directory.agent_size for directory in directories)
+    taken = [*(directory.management_agent for directory in directories), *reserved]
+    first = (taken[0] | AGENT_SIZE - 1) + 1 if offset is None else taken[0] + offset
+    for slot, address in enumerate(itertools.count(first, size)):
+        if not any(-8 < other - address < size for other in taken):
+            yield slot, address

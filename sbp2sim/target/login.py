@@ -12,12 +12,12 @@ from sbp2sim.protocol.orb import ManagementOrb
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.states import LOGIN, AgentEvent, LoginEvent, LoginState
 from sbp2sim.scsi import LogicalUnit, Nexus
-from sbp2sim.target import rom
+from sbp2sim.target import power, rom
 from sbp2sim.target.connection import Connection
 from sbp2sim.target.data_transfer import DataMover
 from sbp2sim.target.fetch_agent import FetchAgent
 from sbp2sim.target.hooks import Hooks
-from sbp2sim.target.layout import RegisterMap, UnitDirectory
+from sbp2sim.target.layout import UnitDirectory, agent_slots
 from sbp2sim.target.settings import TargetSettings
 from sbp2sim.target.status_fifo import StatusWriter
 from sbp2sim.target.task_set import FetchedOrb, TaskSet
@@ -31,10 +31,10 @@ class LoginTable:
         node: Node,
         settings: TargetSettings,
         units: Sequence[LogicalUnit],
-        layout: RegisterMap,
+        directories: Sequence[UnitDirectory],
     ) -> None:
-        self.node, self.settings, self.units, self.layout = node, settings, units, layout
-        self.hooks = Hooks()
+        self.node, self.settings, self.units = node, settings, units
+        self.directories, self.hooks = directories, Hooks()
         self.by_id: dict[int, LoginDescriptor] = {}
         self.next_id = 0
         # The slot that each management agent last gave out. Its login may not be listed yet.
@@ -59,7 +59,9 @@ class LoginTable:
         login_id, self.next_id = self.next_id, (self.next_id + 1) % 0x10000
         self._newest.pop(directory, None)
         taken = {login.slot for login in self} | set(self._newest.values())
-        slot, address = next(free for free in self.layout.agent_slots() if free[0] not in taken)
+        reserved = power.REGISTERS if rom.has_power_registers(self.settings) else ()
+        slots = agent_slots(self.directories, self.settings.agent_offset, reserved)
+        slot, address = next(free for free in slots if free[0] not in taken)
         self._newest[directory] = slot
         return login_id, slot, address
 
@@ -123,8 +125,7 @@ class LoginDescriptor:
             self.agent.fire(AgentEvent.ABORT)
 
     def _run(self, task: FetchedOrb) -> Awaitable[None]:
-        mover = DataMover(self.connection, self.nexus, task.orb, task.cdb, task.page_table)
-        return self._logins.hooks.execute(self.unit, mover)
+        return self._logins.hooks.execute(self.unit, DataMover(self.connection, self.nexus, task))
 
     def _end(self) -> None:
         self.agent.stop()

@@ -8,7 +8,6 @@ from busmodel.space import RCodeError, Register
 from busmodel.timeline import SECOND, Process
 from busmodel.transactions import Failure, Transaction, TransactionError
 from busmodel.transfer import Transfer
-from sbp2sim.errors import Sbp2SimError
 from sbp2sim.protocol.orb import (
     PASSWORD_SIZE,
     Function,
@@ -175,11 +174,7 @@ class ManagementAgent:
 
     async def _set_password(self, orb: ManagementOrb, request: Packet) -> None:
         self._owned(orb, request)
-        password = await self._read_password(orb, request)
-        try:
-            self._passwords.change(password)
-        except (OSError, Sbp2SimError):
-            raise RequestFailed(SbpStatus.UNSPECIFIED_ERROR) from None
+        self._passwords.change(await self._read_password(orb, request))
 
     async def _logout(self, orb: ManagementOrb, request: Packet) -> None:
         # After a bus reset a login has no node ID, yet drivers log out when RECONNECT fails.

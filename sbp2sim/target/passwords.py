@@ -4,8 +4,10 @@ from collections.abc import Callable
 
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.protocol.orb import PASSWORD_SIZE
+from sbp2sim.protocol.status import SbpStatus
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.storage import SavedState
+from sbp2sim.target.failure import RequestFailed
 
 
 def _padded(password: bytes) -> bytes:
@@ -29,5 +31,5 @@ class Passwords:
             self._saved.put("password", _padded(password).hex())
         except (OSError, Sbp2SimError) as error:
             self._on_error(f"cannot save the password: {error}")
-            raise
+            raise RequestFailed(SbpStatus.UNSPECIFIED_ERROR) from None
         self._current = _padded(password)

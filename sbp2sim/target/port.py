@@ -23,7 +23,7 @@ class TargetPort:
 
     @property
     def luns(self) -> list[int]:
-        for directory in self._logins.layout.directories:
+        for directory in self._logins.directories:
             if self.lun in directory.luns.values():
                 return sorted(directory.luns)
         return []

@@ -14,6 +14,7 @@ from sbp2sim.scsi import LogicalUnit
 
 NODE_POWER_STATE = 0xFFFF_F004_0000
 UNIT_POWER_STATE = NODE_POWER_STATE + 0x20
+REGISTERS = (NODE_POWER_STATE, UNIT_POWER_STATE)
 
 POWER_DIRECTORY = 0xF0
 POWER_LEVEL = 0x30
@@ -61,4 +62,4 @@ def registers(units: Sequence[LogicalUnit]) -> list[Register]:
         state = PowerState(lvl=lvl, v=True, voltage=CABLE_DECIVOLTS, power=DECIWATTS[lvl])
         return int.from_bytes(state.pack())
 
-    return [Register(NODE_POWER_STATE, read=read), Register(UNIT_POWER_STATE, read=read)]
+    return [Register(address, read=read) for address in REGISTERS]

@@ -46,16 +46,12 @@ def apply_limits(node: Node, info: BusInfo) -> None:
 
 def device_types(rom: Rom) -> dict[int, int]:
     """The device type that the ROM gives each logical unit, by the unit's index."""
-    units = units_in(rom)
-    return {
-        index: next(
-            unit.luns[lun]
-            for unit in units
-            if unit.management_agent == directory.management_agent and lun in unit.luns
-        )
-        for directory in layout.directories_for(units)
-        for lun, index in directory.luns.items()
-    }
+    units, types = units_in(rom), dict[int, int]()
+    indexes = {each.management_agent: each.luns for each in layout.directories_for(units)}
+    for unit in filter(layout.can_serve, units):
+        for lun in unit.luns.keys() & indexes[unit.management_agent]:
+            types.setdefault(indexes[unit.management_agent][lun], unit.luns[lun])
+    return types
 
 
 def implied_settings(rom: Rom, given: Collection[str], luns: int) -> dict[str, object]:

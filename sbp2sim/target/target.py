@@ -16,7 +16,7 @@ from sbp2sim.scsi import LogicalUnit, Reset
 from sbp2sim.storage import SavedState
 from sbp2sim.target import power, rom, served_rom
 from sbp2sim.target.hooks import RequestTag
-from sbp2sim.target.layout import RegisterMap, UnitDirectory, directories_for, listed_indexes
+from sbp2sim.target.layout import UnitDirectory, directories_for, listed_indexes
 from sbp2sim.target.login import LoginTable
 from sbp2sim.target.management_agent import ManagementAgent
 from sbp2sim.target.passwords import Passwords
@@ -54,12 +54,10 @@ class Target:
         self._saved = saved
         node.link_speed = rom.top_link_speed(settings)
         node.max_rec = MAX_PAYLOAD[node.link_speed]
-        power_registers = power.registers(self.units) if rom.has_power_registers(settings) else []
-        node.space.add(*power_registers)
+        if rom.has_power_registers(settings):
+            node.space.add(*power.registers(self.units))
         directories = self._directories()
-        reserved = [register.address for register in power_registers]
-        layout = RegisterMap(directories, settings.agent_offset, reserved)
-        self._logins = LoginTable(node, settings, self.units, layout)
+        self._logins = LoginTable(node, settings, self.units, directories)
         #: The places where faults and quirks attach.
         self.hooks = self._logins.hooks
         self._first = min(listed_indexes(directories), default=0)
@@ -88,7 +86,7 @@ class Target:
 
         `management_agent` chooses among the unit directories of a served ROM.
         """
-        for directory in self._logins.layout.directories:
+        for directory in self._logins.directories:
             if lun in directory.luns and management_agent in (None, directory.management_agent):
                 return self.units[directory.luns[lun]]
         return None
@@ -96,7 +94,7 @@ class Target:
     @property
     def management_agent(self) -> int:
         """The address of the MANAGEMENT_AGENT register of the first unit directory."""
-        return self._logins.layout.directories[0].management_agent
+        return self._logins.directories[0].management_agent
 
     @property
     def powered(self) -> bool:
