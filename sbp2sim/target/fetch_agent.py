@@ -8,7 +8,7 @@ and it is tested when the list has ended.
 """
 
 from collections.abc import Awaitable, Callable
-from functools import partial
+from functools import lru_cache, partial
 
 from busmodel.codes import RCode, TCode
 from busmodel.packet import Packet
@@ -29,6 +29,9 @@ from sbp2sim.target.layout import UnitDirectory
 from sbp2sim.target.registers import TargetRegister
 from sbp2sim.target.status_fifo import StatusWriter
 from sbp2sim.target.task_set import FetchedOrb, TaskSet
+
+# A driver sends the same few ORBs again and again, with other CDBs.
+_unpack_orb = lru_cache(maxsize=256)(CommandOrb.unpack)
 
 
 class FetchAgent:
@@ -61,7 +64,7 @@ class FetchAgent:
                 while tasks.full:
                     await tasks.slot_freed.wait()
                 raw = given.orb if given else await self._read_orb(orb_size, Role.ORB)
-                orb = CommandOrb.unpack(raw)
+                orb = _unpack_orb(raw[: CommandOrb.SIZE])
                 task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], last=orb.null)
                 if given:
                     task.page_table, given = given.page_table, None
