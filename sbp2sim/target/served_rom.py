@@ -1,6 +1,7 @@
 """Obeying a ROM of the user's own: the settings that it implies, and what cannot be followed."""
 
 from collections.abc import Collection, Iterator, Sequence
+from itertools import combinations
 
 from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, RCode, Speed, TCode
 from busmodel.node import Node
@@ -105,6 +106,10 @@ def contradictions(
         is_sbp2 = directory.protocol == (registers.UNIT_SPEC_ID, registers.UNIT_SW_VERSION)
         if is_sbp2 and command_set not in (None, registers.COMMAND_SET):
             yield f"it names the command set {command_set:06X}h, but the units take SCSI commands"
+    for one, other in combinations(found, 2):
+        served = [(unit.management_agent, unit.orb_size, unit.fast_start) for unit in (one, other)]
+        if abs(served[0][0] - served[1][0]) < _POINTER_SIZE and served[0] != served[1]:
+            yield f"two unit directories disagree on the agent at {one.management_agent:012x}"
     for described in found:
         yield from _unit_contradictions(described, settings)
 

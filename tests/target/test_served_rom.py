@@ -171,3 +171,16 @@ def test_a_cdb_that_the_roms_orb_size_cuts_short_is_not_run(make_bench):
     host = make_bench(rom=rom((0x54004000, 0x14400000))).host().ready()
     status = host.command("88 00 0000000000000000 00000001 00 00", 0x8A90_0200, buffer=0x8000)
     assert status.split()[2].startswith("0205")
+
+
+@pytest.mark.parametrize("second", [(0x54004001,), (0x54004000, 0x3E004C10)])
+def test_directories_that_disagree_on_one_management_agent(second):
+    with Simulation() as sim, pytest.warns(UserWarning, match="disagree on the agent at fffff001"):
+        sim.add_target(rom=rom(DISK, (*second, 0x144E0001)))
+
+
+def test_a_target_that_does_not_obey_its_rom(make_bench):
+    image = rom((0x54008000, 0x14000000), max_rom=0)
+    bench = make_bench(rom=image, obey_rom=False)
+    assert bench.host().read(CONFIG_ROM, 8) != "TYPE_ERROR"
+    assert (bench.target.management_agent, bench.target.disk.device_type) == (0xFFFF_F002_0000, 14)
