@@ -44,7 +44,7 @@ class Initiator:
         self.node = host.node
         #: Direct access to the initiator's memory and to single transactions.
         self.raw = Raw(host, self._raw_write)
-        host.on_bus_reset = self._bus_reset
+        self.node.on_reset_start = self._bus_reset
         bus.plug(self.node)
 
     @property
@@ -132,6 +132,7 @@ class Initiator:
         raise NoStatus(NoStatusReason.NO_TARGET, f"no SBP-2 target{which} answers on the bus")
 
     def _bus_reset(self) -> None:
+        self._host.bus_reset()
         for login in self._logins:
             login.bus_reset()
 

@@ -1,6 +1,6 @@
 """The computer that the reference driver runs on."""
 
-from collections.abc import Callable, Coroutine
+from collections.abc import Coroutine
 from typing import Any, TypeVar
 
 from busmodel import Bus, Memory, Node, Speed
@@ -31,18 +31,15 @@ class InitiatorNode:
         self.heap = Heap(self.memory)
         node.space.map(0, PRIVATE_SPACE, self.memory)
         node.csr.retry_limit = RETRY_LIMIT
-        node.on_reset_start = self._bus_reset
         self.discovery = Discovery(node)
         self.resets = 0
         self.fifos = StatusFifos(node)
         self.management = ManagementClient(node, self.heap, self.discovery, self.fifos)
-        self.on_bus_reset: Callable[[], object] = lambda: None
 
-    def _bus_reset(self) -> None:
+    def bus_reset(self) -> None:
         self.resets += 1
         self.discovery.routes.clear()
         self.management.bus_reset()
-        self.on_bus_reset()
 
     def spawn_shielded(self, work: Coroutine[Any, Any, T]) -> Future[T]:
         """Run `work` to its end even if the caller is cancelled, so that the driver's state

@@ -28,7 +28,7 @@ STATE_EVENTS = (
 _TIMED_FAULTS = RESET_FAULTS + EARLY_FAULTS
 _LOGIN_EVENTS = events.AgentChange | events.LoginChange
 _FAILURES = (AgentEvent.ERROR, LoginEvent.STATUS_UNDELIVERED)
-_NARRATION = (events.Note, events.Step, events.Poke, events.FaultHit, events.KernelMessage)
+_REMARKS = (events.Note, events.Step, events.Poke, events.FaultHit, events.KernelMessage)
 
 
 @dataclass(slots=True, eq=False)
@@ -97,7 +97,7 @@ class RecordingCursor:
             if isinstance(step.event, Packet):
                 if not step.done:
                     yield step
-            elif not isinstance(step.event, _NARRATION):
+            elif not isinstance(step.event, _REMARKS):
                 return
 
     def _read(self, recording: Iterable[Event]) -> Iterator[RecordedStep]:
@@ -129,7 +129,7 @@ class RecordingCursor:
                 continue
             if isinstance(event, STATE_EVENTS):
                 state_events += 1
-                if resetting or not _cut_off(event):
+                if resetting or not _by_bus_reset(event):
                     continue
                 resetting = True
             elif isinstance(event, BusReset):
@@ -142,5 +142,5 @@ class RecordingCursor:
             yield RecordedStep(event, index, number, before)
 
 
-def _cut_off(event: Event) -> bool:
+def _by_bus_reset(event: Event) -> bool:
     return isinstance(event, events.LoginChange) and event.cause == LoginEvent.BUS_RESET

@@ -337,8 +337,8 @@ class Replayer:
                 if step.response is not None:
                     self._play_now(step.response)
                 return
-            rings = recorded.source == packet.destination and recorded.tcode in WRITES
-            if rings and role == Role.NEXT_ORB:
+            may_be_doorbell = recorded.source == packet.destination and recorded.tcode in WRITES
+            if may_be_doorbell and role == Role.NEXT_ORB:
                 break  # any later read of next_ORB belongs to that later doorbell
         self._send_extra(node, packet, role)
 

@@ -71,7 +71,7 @@ def replay_trace(
             raise InputError(f"{name}: the new trace would replace the one that is played")
     with ExitStack() as stack:
         if path == "-" or not Path(path).is_file():
-            path = _kept(path, stack)
+            path = _copy_of_pipe(path, stack)
         recording = _Recording(path, name, measure=not settings.keys() & _SIZE_SETTINGS)
         notes: dict[str, None] = {}
 
@@ -160,7 +160,7 @@ def _recover_medium(recovery: MediumRecovery, cursor: RecordingCursor, unit: Sto
     medium.on_first_read = supply
 
 
-def _kept(path: PathLike, stack: ExitStack) -> Path:
+def _copy_of_pipe(path: PathLike, stack: ExitStack) -> Path:
     """A copy of what comes through a pipe, since a report takes a second reading."""
     copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-")), "input")
     with open_raw(path) as pipe, copy.open("wb") as file:
