@@ -1,4 +1,4 @@
-"""The fetch agent: it walks the initiator's ORB list and hands each ORB to the task set.
+"""The fetch agent: it walks the initiator's ORB list and gives each ORB to the task set.
 
 `FETCH_AGENT` in protocol/states.py says what each register write and each link does.
 
