@@ -111,7 +111,7 @@ def run(args: argparse.Namespace) -> int:
         source: GuestOptions | Snapshot = options
         if args.virtual_time:
             source = Snapshot(options, args.timeout, progress.step)
-        return trio.run(_Run(args, source, log, progress).main, scenario, settings)
+        return trio.run(_Run(args, scenario, source, log, progress).main, settings)
 
 
 class _Run:
@@ -120,13 +120,15 @@ class _Run:
     def __init__(
         self,
         args: argparse.Namespace,
+        scenario: Scenario,
         source: GuestOptions | Snapshot,
         log: KernelLog,
         progress: "_Progress",
     ) -> None:
         self._args, self._source, self._log, self._progress = args, source, log, progress
+        self._scenario, self._steps_done = scenario, False
 
-    async def main(self, scenario: Scenario, settings: dict[str, object]) -> int:
+    async def main(self, settings: dict[str, object]) -> int:
         args, status = self._args, 0
         targets, check = {}, None
 
@@ -146,7 +148,7 @@ class _Run:
                     check = LiveCheck(simulation) if args.check else None
                     runner = Runner(
                         simulation,
-                        scenario,
+                        self._scenario,
                         settings=settings,
                         image=args.image,
                         default_target=args.with_disk,
@@ -183,13 +185,21 @@ class _Run:
             gdb_script=args.gdb and Path(args.gdb),
         )
         async with opening as (guest, ports), background() as tasks:
+            # Steps that wait for the driver must not miss its login.
+            verbs = (
+                step.verb for step in self._scenario.steps if step.verb not in ("say", "fault")
+            )
+            early = next(verbs, None) == "wait-for" and not args.events_only
+            if early:
+                tasks.start_soon(self._take_steps, runner)
             wanted = bool(simulation.targets) and not args.no_wait
             attached = wanted and await self._wait_for_disks(guest)
             progress.end()
             if args.events_only:
                 await run_beside(ports, runner.run)
                 return 0
-            tasks.start_soon(runner.run)
+            if not early:
+                tasks.start_soon(self._take_steps, runner)
             if args.script is None:
                 assert isinstance(ports, WallClockPorts)
                 print(_GREETING if attached else _GREETING.partition(". ")[2], file=sys.stderr)
@@ -199,7 +209,13 @@ class _Run:
                     args.script, stdout=sys.stdout.buffer, stderr=sys.stderr.buffer
                 )
                 status = done.returncode
+        if args.events and not self._steps_done:
+            complain(f"{self._scenario.name}: the command ended before the last of these steps")
         return status
+
+    async def _take_steps(self, runner: Runner) -> None:
+        await runner.run()
+        self._steps_done = True
 
     async def _wait_for_disks(self, guest: Guest) -> bool:
         self._progress.step("waiting for Linux to attach the disk")

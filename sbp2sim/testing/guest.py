@@ -2,6 +2,7 @@
 
 import io
 import math
+import re
 from collections.abc import Sequence
 from pathlib import Path
 from typing import BinaryIO
@@ -22,6 +23,8 @@ from sbp2sim.testing.driver import JOB_SIZE, Driver, Ending, Outcome
 
 #: How many of the last lines of the kernel's log, and of the command's output, an outcome has.
 LINES_KEPT = 12
+#: A line that names a place in the kernel, other than a frame that may be left over on the stack.
+_PLACE = re.compile(r"\] +[^? ].*\w\+0x[0-9a-f]+/0x")
 
 
 class GuestDriver(Driver):
@@ -68,7 +71,7 @@ class GuestDriver(Driver):
             log.check()
         except KernelError as error:
             detail = f"made the kernel report {error.headline}"
-            return Outcome(Ending.CRASH, detail, "".join(error.reports))
+            return Outcome(Ending.CRASH, detail, _summary(error.reports[0]))
         except GuestError as error:
             what, _, console = str(error).partition("; its console ends:\n")
             return Outcome(Ending.CRASH, f"lost its guest: {what}", console)
@@ -92,6 +95,11 @@ class GuestDriver(Driver):
         ) as (guest, _):
             done = await guest.run(script, timeout=math.inf, stdout=output, stderr=output)
         return done.returncode
+
+
+def _summary(report: str) -> str:
+    """Where a report says that the bug is. The whole report is in the trace."""
+    return "\n".join([line for line in report.splitlines() if _PLACE.search(line)][:LINES_KEPT])
 
 
 async def _cancel_at(simulation: Simulation, stop: Future[None], scope: trio.CancelScope) -> None:

@@ -19,6 +19,7 @@ import pytest
 from sbp2sim.attach.qemu import initramfs, modules
 from sbp2sim.cli import main
 from tests.attach.qemu.linux import need_vm
+from tests.commandline import COMMAND, process
 
 VM = [sys.executable, "-m", "sbp2sim", "vm"]
 EXAMPLES = Path(__file__).parents[2] / "examples" / "linux"
@@ -33,11 +34,11 @@ def vm(*arguments):
 @contextmanager
 def started(*arguments, **streams):
     need_vm()
-    with subprocess.Popen([*VM, *map(str, arguments)], **streams) as process:
+    with subprocess.Popen([*VM, *map(str, arguments)], **streams) as child:
         try:
-            yield process
+            yield child
         finally:
-            process.kill()
+            child.kill()
 
 
 def events(trace):
@@ -103,10 +104,45 @@ def test_run_gives_the_commands_output_and_status_while_events_happen(tmp_path):
         *("--", "-smbios", "type=1,product=passed on"),
     )
     assert (done.returncode, done.stdout) == (42, b"from the host\n"), done.stderr
-    assert done.stderr.endswith(b"passed on\n")
+    assert b"passed on\n" in done.stderr
+    assert done.stderr.endswith(b"resets.sbp2: the command ended before the last of these steps\n")
     assert [image.read_bytes()[:4] for image in images] == [bytes(4), b"from"]
     assert logins(trace)[:4] == ["LOGIN"] * 2 + ["bus reset"] * 2
     assert logins(trace).count("RECONNECT") >= 4
+
+
+@pytest.mark.vm
+def test_events_that_wait_for_the_driver_begin_before_its_login(tmp_path):
+    steps = "wait-for login\nwait-for command opcode=28\nbus-reset\nwait-for reconnect\nsay back\n"
+    (scenario := tmp_path / "steps.sbp2").write_text(steps)
+    trace = tmp_path / "trace.jsonl"
+    done = vm("--virtual-time", "--events", scenario, "--trace", trace, "--run", "sleep 1")
+    assert (done.returncode, b"ended before" in done.stderr) == (0, False), done.stderr
+    assert [event["text"] for event in events(trace) if event["kind"] == "note"] == ["back"]
+
+
+@pytest.mark.vm
+def test_a_sweeps_stall_repeats_alone_to_the_byte(tmp_path):
+    need_vm()
+    sweep = "sweep", "--vm", "--jobs", 1, "--first", 97, "--last", 98  # in the first INQUIRY
+    ran = process(*COMMAND, *sweep, cwd=tmp_path)
+    assert (ran.status, "2 passed, 0 failed" in ran.out) == (0, True), ran
+    assert re.search(r"stalled for 2\d s", ran.out)
+    (alone := tmp_path / "alone").mkdir()
+    process(*COMMAND, "sweep", "--vm", "--first", 98, "--last", 98, cwd=alone)
+    [trace] = alone.glob("*/*.jsonl")
+    assert trace.read_bytes() == (tmp_path / trace.relative_to(alone)).read_bytes()
+
+
+@pytest.mark.vm
+def test_the_catalogue_passes_linuxs_copy_and_fails_a_kernel_report(tmp_path):
+    need_vm()
+    ran = process(*COMMAND, "test", "--vm", "--json", "--only", "plain", cwd=tmp_path)
+    assert [(r["case"], r["verdict"]) for r in ran.records] == [("plain", "pass")]
+    crash = "echo c >/proc/sysrq-trigger"
+    ran = process(*COMMAND, "sweep", "--vm", "--run", crash, cwd=tmp_path)
+    assert ran.status == 1
+    assert re.search(r"(?s)made the kernel report Kernel panic.*sysrq_handle_crash", ran.err)
 
 
 @pytest.mark.vm
@@ -129,19 +165,19 @@ def test_qemu_ends_with_the_command(end, clock, tmp_path):
     image = tmp_path / "disk.img"
     script = b"echo cached | dd of=/dev/disk0 conv=sync oflag=direct 2>/dev/null\r\nyes\r\n"
     pipes = dict.fromkeys(["stdin", "stdout", "stderr"], subprocess.PIPE)
-    with started(*clock, "--image", image, "--blocks", 64, **pipes) as process:
-        process.stdin.write(script)
-        process.stdin.close()
-        assert process.stdout.readline() == b"y\n"
-        [qemu] = Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()
+    with started(*clock, "--image", image, "--blocks", 64, **pipes) as child:
+        child.stdin.write(script)
+        child.stdin.close()
+        assert child.stdout.readline() == b"y\n"
+        [qemu] = Path(f"/proc/{child.pid}/task/{child.pid}/children").read_text().split()
         with open(os.pidfd_open(int(qemu))) as watched:
             if end == "closed pipe":
-                process.stdout.close()
+                child.stdout.close()
             else:
-                process.send_signal(end)
+                child.send_signal(end)
             assert select.select([watched], [], [], DEADLINE)[0]
-        status = process.wait(DEADLINE)
-        assert b"Traceback" not in process.stderr.read()
+        status = child.wait(DEADLINE)
+        assert b"Traceback" not in child.stderr.read()
     assert status == {signal.SIGINT: 130, signal.SIGKILL: -9, "closed pipe": 141}[end]
     if end != signal.SIGKILL:
         assert image.read_bytes().startswith(b"cached\n")
@@ -158,7 +194,7 @@ def test_the_shell_is_a_terminal_with_job_control():
     keyboard, terminal = pty.openpty()
     termios.tcsetwinsize(terminal, (33, 99))
     modes = termios.tcgetattr(terminal)
-    with started(stdin=terminal, stdout=terminal, stderr=terminal) as process:
+    with started(stdin=terminal, stdout=terminal, stderr=terminal) as child:
         expect(b"guest:~# ")
         os.write(keyboard, b"sim unplug && wait-for-disks 0 && sim plug && wait-for-disks && ")
         os.write(keyboard, b"sh -c 'stty size; exec sleep 1000'\r")
@@ -166,7 +202,7 @@ def test_the_shell_is_a_terminal_with_job_control():
         os.write(keyboard, b"\x03")
         expect(b"guest:~# ")
         os.write(keyboard, b"exit 7\r")
-        assert process.wait(DEADLINE) == 7
+        assert child.wait(DEADLINE) == 7
     assert termios.tcgetattr(terminal) == modes
     os.close(keyboard)
     os.close(terminal)
