@@ -13,20 +13,18 @@ from typing import ClassVar
 
 from busmodel import Event, Packet
 
-#: The fields of a packet that a capture can leave unknown.
-PACKET_FIELDS = frozenset(
-    {
-        "time",
-        "source",
-        "destination",
-        "speed",
-        "ack",
-        "rcode",
-        "extended_tcode",
-        "rt",
-        "pri",
-        "data",
-    }
+#: The fields of a packet that a capture can leave unknown. pcapng files depend on this order.
+PACKET_FIELDS = (
+    "time",
+    "source",
+    "destination",
+    "speed",
+    "ack",
+    "rcode",
+    "extended_tcode",
+    "rt",
+    "pri",
+    "data",
 )
 
 #: What a format can hide, and how to say so.

@@ -16,7 +16,7 @@ from busmodel.codes import READS
 from busmodel.timeline import SECOND
 from configrom.wire import Wire, bits, wire
 from sbp2sim.errors import InputError
-from sbp2sim.trace.captures.events import Gap, PartialPacket, unknown
+from sbp2sim.trace.captures.events import PACKET_FIELDS, Gap, PartialPacket, unknown
 from sbp2sim.trace.captures.reader import FIXED_LENGTH, DamagedRecord, from_header, set_data
 from sbp2sim.trace.format.jsonl import from_record, to_record
 from sbp2sim.trace.streams import is_cut
@@ -36,20 +36,7 @@ _COMMENT, _NAME, _TIME_RESOLUTION = 1, 2, 9
 _MAX_INTERFACES = 1024
 #: The tag that names the dissector, and the tag that ends the tags.
 _TAGS = struct.pack(">HH4sI", 12, 4, DISSECTOR.encode(), 0)
-#: The bits of `PacketInfo.unknown`, from the lowest. Files depend on this order.
-_UNKNOWN = (
-    "time",
-    "source",
-    "destination",
-    "speed",
-    "ack",
-    "rcode",
-    "extended_tcode",
-    "rt",
-    "pri",
-    "data",
-)
-_PACKET_FIELDS = [field.name for field in dataclasses.fields(Packet)]
+_ALL_FIELDS = [field.name for field in dataclasses.fields(Packet)]
 
 
 class FrameKind(IntEnum):
@@ -83,7 +70,7 @@ class PacketInfo(Wire):
 
 def packet_body(packet: Packet, number: int) -> bytes:
     """A packet as in a frame: its `PacketInfo`, header and data, without CRCs or padding."""
-    mask = sum(1 << bit for bit, name in enumerate(_UNKNOWN) if name in unknown(packet))
+    mask = sum(1 << bit for bit, name in enumerate(PACKET_FIELDS) if name in unknown(packet))
     captured = isinstance(packet, PartialPacket)
     info = PacketInfo(number & 0xFFFF_FFFF, packet.speed, packet.ack, captured, mask)
     return b"".join([part.pack() for part in (info, *packet.header())]) + packet.data
@@ -217,7 +204,9 @@ class _PcapngReader:
         if len(raw) < 12:
             raise InputError("the packet is cut short")
         info = PacketInfo.unpack(body)
-        hidden = frozenset(name for bit, name in enumerate(_UNKNOWN) if info.unknown >> bit & 1)
+        hidden = frozenset(
+            name for bit, name in enumerate(PACKET_FIELDS) if info.unknown >> bit & 1
+        )
         # Unknown codes get the same placeholders as in any other capture.
         speed, ack = (
             Speed.S400 if "speed" in hidden else info.speed,
@@ -239,7 +228,7 @@ class _PcapngReader:
         if info.captured or packet.unknown:
             yield packet
         else:
-            yield Packet(**{name: getattr(packet, name) for name in _PACKET_FIELDS})
+            yield Packet(**{name: getattr(packet, name) for name in _ALL_FIELDS})
 
 
 def _event(text: bytearray, time: int) -> Event:
