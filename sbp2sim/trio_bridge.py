@@ -14,6 +14,8 @@ import math
 import time
 from collections.abc import Callable, Coroutine
 from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
 from typing import Any
 
 import trio
@@ -93,7 +95,7 @@ class TrioBridge:
             trio.lowlevel.remove_instrument(self._order)
             for call in list(self._waiting):
                 self._wake(call)
-            self._start_calls()
+            self.start_calls()
 
     async def run(self) -> None:
         raise NotImplementedError
@@ -107,6 +109,11 @@ class TrioBridge:
 
     @trio.lowlevel.enable_ki_protection
     async def _call(self, coroutine: Coroutine[Any, Any, Any]) -> Any:
+        try:
+            await trio.lowlevel.checkpoint_if_cancelled()
+        except BaseException:
+            coroutine.close()
+            raise
         call = _Call(trio.lowlevel.current_task(), coroutine)
         entry = self._order.rank(call.task), call
 
@@ -126,17 +133,19 @@ class TrioBridge:
             raise trio.ClosedResourceError("the simulation has ended")
         return call.process.result()
 
-    def _start_calls(self) -> None:
+    def start_calls(self) -> bool:
+        """Start or cancel what is in the inbox, and say whether any task waits for the bus."""
         inbox, self._inbox = self._inbox, []
-        inbox.sort(key=lambda entry: entry[0])
+        inbox.sort(key=itemgetter(0))
         for _, call in inbox:
             if call.process is not None:
                 call.process.cancel()
             elif call in self._waiting:
                 call.process = self.timeline.spawn(call.coroutine)
-                call.process.then(lambda call=call: self._wake(call))  # type: ignore[misc]
+                call.process.then(partial(self._wake, call))
             else:
                 call.coroutine.close()
+        return bool(self._waiting)
 
     def _wake(self, call: _Call) -> None:
         if call in self._waiting:
@@ -174,7 +183,7 @@ class VirtualClockBridge(TrioBridge):
         super().open()
         clock = trio.lowlevel.current_clock()
         self._clock = clock if isinstance(clock, MockClock) and not clock.rate else None
-        self._epoch = trio.current_time() - self.timeline.now / SECOND
+        self.epoch = trio.current_time() - self.timeline.now / SECOND
         self._peers = _BRIDGES.get([]) if self._clock else []
         self._peers.append(self)
         if self._clock:
@@ -222,8 +231,7 @@ class VirtualClockBridge(TrioBridge):
         if not self._inline_calls or self._active != {task} or len(self._peers) > 1:
             return
         statistics = trio.lowlevel.current_statistics()
-        cancelled = trio.current_effective_deadline() == -math.inf
-        if not cancelled and statistics.seconds_to_next_deadline > 0:
+        if statistics.seconds_to_next_deadline > 0:
             self._inline_calls -= 1
             try:
                 self._advance(statistics)
@@ -237,12 +245,7 @@ class VirtualClockBridge(TrioBridge):
     def _advance(self, statistics: trio.lowlevel.RunStatistics) -> bool:
         """Run the bus for a while; False if it has nothing to do."""
         to_deadline = statistics.seconds_to_next_deadline if self._clock else math.inf
-        called = False
-        for bridge in self._peers:
-            if bridge._inbox:
-                bridge._start_calls()
-            called = called or bool(bridge._waiting)
-        if not called:
+        if True not in [bridge.start_calls() for bridge in self._peers]:
             # Unasked, a task may still wait for a listener; but wall time must not move the bus.
             if to_deadline == math.inf and (self._clock is None or _waits_on_the_world(statistics)):
                 return False
@@ -252,26 +255,26 @@ class VirtualClockBridge(TrioBridge):
         now = trio.current_time()
         first, limit = self, now + to_deadline
         if len(self._peers) > 1:
-            first, second, *_ = sorted(self._peers, key=VirtualClockBridge._next_due)
-            limit = min(limit, max(second._next_due(), now))
+            first, second, *_ = sorted(self._peers, key=VirtualClockBridge.next_due)
+            limit = min(limit, max(second.next_due(), now))
         timeline = first.timeline
-        reached = timeline.run(first._bus_time(limit), BUDGET)
+        reached = timeline.run(first.bus_time(limit), BUDGET)
         if self._clock is None:
             return not reached
         idle = reached and limit == math.inf
-        then = limit if reached and not idle else min(first._epoch + timeline.now / SECOND, limit)
+        then = limit if reached and not idle else min(first.epoch + timeline.now / SECOND, limit)
         self._clock.jump(max(then - now, 0))
         for bridge in self._peers:
             if bridge is not first:
-                bridge.timeline.run(bridge._bus_time(then), BUDGET)
+                bridge.timeline.run(bridge.bus_time(then), BUDGET)
         return not idle
 
-    def _bus_time(self, trio_time: float) -> int:
-        return min(nanoseconds(trio_time - self._epoch), FOREVER)
+    def bus_time(self, trio_time: float) -> int:
+        return min(nanoseconds(trio_time - self.epoch), FOREVER)
 
-    def _next_due(self) -> float:
+    def next_due(self) -> float:
         due = self.timeline.next_time
-        return math.inf if due is None else self._epoch + due / SECOND
+        return math.inf if due is None else self.epoch + due / SECOND
 
 
 class RealTimeBridge(TrioBridge):
@@ -297,7 +300,7 @@ class RealTimeBridge(TrioBridge):
         if action is not None:
             action()
         if self._inbox:
-            self._start_calls()
+            self.start_calls()
         for _ in range(BUDGET // 100):
             due = timeline.next_time
             if due is None or due > timeline.now + LOOKAHEAD:
