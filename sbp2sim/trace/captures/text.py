@@ -49,6 +49,7 @@ class _TextCapture:
         self.name, self.warn = name, warn
         self.reader: LineReader | None = None
         self.number = 0
+        self.is_capture = False  # known before `reader` is, since a message may go on
         self.why_not = "the file is empty"
         self._other_text = len(_OTHER_TEXTS)
         self._other_formats: set[type[LineReader]] = set()
@@ -61,7 +62,9 @@ class _TextCapture:
     def find(self, text: str) -> WholeTest | None:
         if self.reader and self.reader.starts_record(text):
             return self.reader.is_whole
-        return next((cls.is_whole for cls in READERS if cls.SIGNATURE.search(text)), None)
+        test = next((cls.is_whole for cls in READERS if cls.SIGNATURE.search(text)), None)
+        self.is_capture |= test is not None
+        return test
 
     def feed(self, line: LogLine) -> bool:
         """Read a line, and say whether it was part of the capture."""
@@ -119,7 +122,7 @@ def read_text(
                 yield from reader.out
                 reader.out.clear()
     except LongLine as error:
-        if capture.reader is None:
+        if not capture.is_capture:
             raise NoCapture(f"{name}: {NOT_A_CAPTURE}") from None
         raise InputError(f"{name}:{capture.number + 1}: {error}") from None
     except InputError as error:
