@@ -147,6 +147,8 @@ class RuleRunner:
         for login in self._logins.values():
             if login.initiator == event.node:
                 login.end_list(final=True)
+            elif login.target == event.node:  # so its driver has nobody to reconnect to
+                login.judge_early_command(recovers=True)
 
     def _forget(self, event: Capture | Gap) -> None:
         """Packets are missing, and anything may have happened in them."""

@@ -1,11 +1,14 @@
 """Rules about the ORB list: what is fetched, what is answered, and what is changed meanwhile."""
 
+from collections import deque
+
 from busmodel import Event, Failure
 from sbp2sim.check import orbs
 from sbp2sim.check.context import CheckContext
+from sbp2sim.check.findings import StreamPosition
 from sbp2sim.check.logins import LoginRecord, LoginRecords, OrbRecord
 from sbp2sim.events import Poke
-from sbp2sim.protocol import NextOrb, RequestFormat, Src, pack_page_table
+from sbp2sim.protocol import CommandOrb, NextOrb, RequestFormat, Src, pack_page_table
 from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
@@ -35,6 +38,8 @@ MEMORY = {
     Role.STATUS: "the Status_FIFO",
 }
 OF_A_TASK = (Role.ORB, Role.NEXT_ORB, Role.PAGE_TABLE, Role.DATA)
+#: How many of the latest stores to memory are kept, and the longest that is.
+MAX_STORES, LONGEST_STORE = 256, 4096
 
 
 class ListRules:
@@ -42,6 +47,7 @@ class ListRules:
 
     def __init__(self, context: CheckContext, logins: LoginRecords) -> None:
         self._context, self._logins = context, logins
+        self._stores: deque[Poke] = deque(maxlen=MAX_STORES)
 
     def fetched(self, event: CommandFetched) -> None:
         context, address, login = self._context, event.address, self._logins.of(event)
@@ -158,7 +164,9 @@ class ListRules:
             return
         if self._context.capture:
             login.shows_life()
-        task = login.open.pop(status.orb, None)
+        task, login.answered_at = login.open.pop(status.orb, None), event.time
+        while login.open and _ended_silently(oldest := next(iter(login.open.values()))):
+            del login.open[oldest.fetched.address]
         expected = task is not None or status.orb in (login.written, login.next)
         if task is None:
             self._answered_unfetched(login, status.orb)
@@ -179,7 +187,7 @@ class ListRules:
             login.report("orb-reused-before-status", twice.again, _reused(address))
             login.answered_once = None
         elif address in (login.written, login.next):  # a log that shows no fetches
-            login.written = login.next = None
+            login.written = login.next = login.handed_over = None
 
     def failed(self, event: Failed) -> None:
         """A request of the target went wrong."""
@@ -198,7 +206,8 @@ class ListRules:
                 message = f"the target cannot {what}: {event.peer} answers with an address error"
                 context.report_refusal("memory-unreachable", node, event, message)
         if event.role is Role.STATUS and login is not None:
-            login.write_failed, login.death = True, None  # whether the block arrived is open
+            # The initiator may or may not have got the block.
+            login.write_failed, login.death, login.answered_at = True, None, None
             if orb is not None and not event.error.startswith("ack busy"):
                 login.open.pop(orb, None)
 
@@ -222,6 +231,9 @@ class ListRules:
                 continue
             if login.death and login.death.tail is not None:
                 login.death.linked |= 0 <= event.address - login.death.tail < NextOrb.SIZE
+            if (start := login.unconfirmed_start) and (sent := start.command) and sent.status:
+                cdb = sent.address + CommandOrb.SIZE
+                login.stored_after_status |= 0 <= cdb - event.address < len(event.data)
             if login.handed_over and not login.in_doubt:
                 self._change_unfetched(login, *login.handed_over, event)
             tasks = list(login.open.values())
@@ -229,10 +241,19 @@ class ListRules:
                 tasks.append(login.tail)
             for task in tasks:
                 self._change(login, task, event, event.address, event.data)
+        if len(event.data) <= LONGEST_STORE:
+            self._stores.append(event)
 
     def _change_unfetched(self, login: LoginRecord, address: int, time: int, event: Poke) -> None:
-        start = event.address - address
-        if event.time > time and start < MIN_ORB_SIZE and start + len(event.data) > NextOrb.SIZE:
+        start, body = _beyond_link(event, address)
+        if event.time <= time or not body:
+            return
+        # A driver may report a whole ORB when it has changed only the link.
+        old = bytes(value ^ 0xFF for value in body)
+        for store in self._stores:
+            if store.node == event.node:
+                old = _overlay(old, start, store.data, store.address)
+        if old != body:
             what = f"ORB {address:08x} was rewritten after it was given to the target"
             message = f"{what}, and before the target had fetched it"
             login.suspect("orb-changed-before-fetch", self._context.between_packets(event), message)
@@ -243,20 +264,17 @@ class ListRules:
         """Memory at `address` now holds `data`, which may touch the task's ORB."""
         start, old = task.fetched.address, task.raw
         task.raw = new = _overlay(old, start, data, address)
+        poke, context = isinstance(event, Poke), self._context
+        if isinstance(event, Poke) and not login.awaits_status(task):
+            task.rewritten |= bool(_beyond_link(event, start)[1])
         if new == old:
             return
-        poke, context = isinstance(event, Poke), self._context
         at = context.between_packets(event) if poke else context.here(event)
         changed = [i for i, (was, now) in enumerate(zip(old, new, strict=True)) if was != now]
-        if task is login.tail:
+        if NextOrb.unpack(task.link).null:
             changed = [i for i in changed if i >= NextOrb.SIZE]
-            link = NextOrb.unpack(new)
-            if poke:
-                login.withdraw("append-without-doorbell")
-            if poke and not (link.null or changed):
-                message = f"ORB {link.next_orb:08x} was linked to {start:08x} after the target had"
-                end = "found the list to end there, and no DOORBELL write followed"
-                login.suspect("append-without-doorbell", at, f"{message} {end}")
+        if poke and task is login.tail:
+            self._check_append(login, task, at)
         if new[orbs.OPTIONS] >> 5 & 3 == RequestFormat.DUMMY:  # how a task is aborted
             changed = [i for i in changed if i != orbs.OPTIONS]
         if changed and self._awaits_status(login, task) and (poke or not context.capture):
@@ -264,6 +282,19 @@ class ListRules:
             what = f"ORB {start:08x} ({task.fetched.info.name}) has no status yet"
             message = f"{what}, but these were overwritten: {', '.join(parts)}"
             login.report("orb-changed-before-status", at, message)
+
+    def _check_append(self, login: LoginRecord, tail: OrbRecord, at: StreamPosition) -> None:
+        """The last ORB has changed. That is an append, unless its memory has found another use."""
+        login.withdraw("append-without-doorbell")
+        link, first = NextOrb.unpack(tail.raw), tail.fetched
+        if link.null or not link.next_orb:
+            return
+        own = [x for x in self._logins.values() if x.initiator == login.initiator]
+        other_content = tail.raw[NextOrb.SIZE :] != first.raw[NextOrb.SIZE :]
+        if not (tail.rewritten and (other_content or len(own) > 1)):
+            what = f"ORB {link.next_orb:08x} was linked to {first.address:08x} after the target had"
+            end = "found the list to end there, and no DOORBELL write followed"
+            login.suspect("append-without-doorbell", at, f"{what} {end}")
 
     def _change_table(
         self, login: LoginRecord, task: OrbRecord, table: PageTableFetched, event: Poke
@@ -277,8 +308,19 @@ class ListRules:
                 login.report("orb-changed-before-status", at, message)
 
     def _awaits_status(self, login: LoginRecord, task: OrbRecord) -> bool:
-        waits = task.fetched.orb.notify and login.open.get(task.fetched.address) is task
-        return waits and not (login.is_dead or login.in_doubt)
+        return login.awaits_status(task) and not (login.is_dead or login.in_doubt)
+
+
+def _ended_silently(task: OrbRecord) -> bool:
+    """Whether an ORB without notify has succeeded, as the status of a later one shows."""
+    command = task.fetched.command
+    return not task.fetched.orb.notify and command is not None and command.ended_by is not None
+
+
+def _beyond_link(store: Poke, orb: int) -> tuple[int, bytes]:
+    """The address and the bytes of the part of a store that lies in an ORB, after its link."""
+    start = max(store.address, orb + NextOrb.SIZE)
+    return start, store.data[start - store.address : max(orb + MIN_ORB_SIZE - store.address, 0)]
 
 
 def _reused(address: int) -> str:

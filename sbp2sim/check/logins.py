@@ -35,6 +35,8 @@ class OrbRecord:
     link: bytes
     #: Where it was fetched while the same address still awaited status.
     again: StreamPosition | None = None
+    #: More than its link was stored after its status, so its memory may be in use for another ORB.
+    rewritten: bool = False
 
 
 @dataclass(slots=True)
@@ -97,6 +99,8 @@ class LoginRecord:
     resetting: bool = False
     #: The time of the last fetch or doorbell.
     last_activity: int = 0
+    #: The time of the last status block. It is None if that block failed to arrive.
+    answered_at: int | None = 0
     #: A doorbell that found nothing going on.
     idle_doorbell_at: StreamPosition | None = None
     #: A write to the agent has failed, or has been waiting for its response since `asked_at`.
@@ -105,6 +109,8 @@ class LoginRecord:
     #: An ORB_POINTER write of which the initiator cannot know whether it arrived, and its repeat.
     unconfirmed_start: TrackedTransaction | None = None
     repeated_at: StreamPosition | None = None
+    #: The initiator has stored that ORB anew since its status came.
+    stored_after_status: bool = False
 
     unsolicited_enabled: bool = False
     #: Since an unsolicited status used up the enable, a command was started or a condition waits.
@@ -160,6 +166,11 @@ class LoginRecord:
             self.report("command-during-recovery" if recovers else rule, at, message)
             self.early_command = None
 
+    def doubts(self, start: TrackedTransaction) -> None:
+        """Remember a write that may or may not have started the agent."""
+        if self.unconfirmed_start is None:
+            self.unconfirmed_start, self.stored_after_status = start, False
+
     def shows_life(self) -> None:
         """The agent is at work, so it is not in RESET or DEAD, whatever it was thought to be."""
         self.reset_by = None
@@ -177,19 +188,28 @@ class LoginRecord:
         self.open.clear()
         self.written = self.next = self.tail = self.table = self.answered_once = None
         self.reset_by = self.idle_doorbell_at = self.handed_over = None
-        self.list_corrupt = False
+        self.list_corrupt, self.answered_at = False, 0
         for rule in "append-without-doorbell", "next-orb-zero", "orb-changed-before-fetch":
             self.withdraw(rule)
+
+    def awaits_status(self, orb: OrbRecord) -> bool:
+        return orb.fetched.orb.notify and self.open.get(orb.fetched.address) is orb
+
+    def _doorbell_overdue(self, linked_at: int, *, final: bool) -> bool:
+        """A driver may also wait for the last ORB's status, and then write ORB_POINTER."""
+        waiting = self.tail and self.awaits_status(self.tail)
+        if waiting or self.answered_at is None or self.is_dead or self.context.reordered:
+            return False
+        if self.answered_at > linked_at:
+            return final or self.context.now - self.answered_at >= GRACE
+        return final or self.context.now - linked_at >= DOORBELL_DELAY
 
     def end_list(self, *, final: bool) -> None:
         """Decide the pending findings, because the agent is reset or, if `final`, left for good."""
         now, capture = self.context.now, self.context.capture
-        if append := self.pending_findings.get("append-without-doorbell"):
-            # A driver may wait for the last ORB's status, and then write ORB_POINTER.
-            waiting = self.tail and self.tail.fetched.orb.notify and self.open
-            overdue = final or now - append[0].event.time >= DOORBELL_DELAY
-            if overdue and not (waiting or self.is_dead):
-                self.confirm("append-without-doorbell")
+        append = self.pending_findings.get("append-without-doorbell")
+        if append and self._doorbell_overdue(append[0].event.time, final=final):
+            self.confirm("append-without-doorbell")
         went_on = self.command_since_unsolicited or self.waiting_condition
         if self.death:
             if (final and not capture) or now - self.death.time > GRACE:

@@ -118,12 +118,12 @@ class RegisterRules:
             if t.register in _POINTERS:
                 login.forget_list()
                 if t.failure is Failure.MISSING_ACK:
-                    login.unconfirmed_start = login.unconfirmed_start or t
+                    login.doubts(t)
 
     def unanswered(self, event: Unanswered) -> None:
         write = self.writes.get(event.transaction)
         if write and event.register in _POINTERS and event.until == "timeout":
-            write.login.unconfirmed_start = write.login.unconfirmed_start or event.transaction
+            write.login.doubts(event.transaction)
 
     def _too_early(
         self, login: LoginRecord, event: Failed, at: StreamPosition, refused_at: int | None
@@ -207,7 +207,7 @@ class RegisterRules:
             return
         login.confirm("doorbell-in-reset")
         if first := login.unconfirmed_start:
-            if first.orb == t.orb and not _may_be_sent_again(first):
+            if first.orb == t.orb and not _may_be_sent_again(login, first):
                 login.repeated_at = at
             else:
                 login.unconfirmed_start = login.repeated_at = None
@@ -262,11 +262,21 @@ class RegisterRules:
         return None
 
 
-def _may_be_sent_again(start: TrackedTransaction) -> bool:
-    """Whether the command has had a status after which a driver may well repeat it: a failure,
-    or any status of a command without data, such as TEST UNIT READY."""
+def _may_be_sent_again(login: LoginRecord, start: TrackedTransaction) -> bool:
+    """Whether the command has had its status, and the same again may be meant as a new command.
+
+    That is so if it failed, if it moves no data (as TEST UNIT READY does not), if the driver has
+    stored the ORB anew, or if the driver has long had both the status and the missing ack.
+    """
     command = start.command
-    return bool(command and command.status and not (command.status.good and command.orb.data_size))
+    if not (command and command.status):
+        return False
+    if not (command.status.good and command.orb.data_size):
+        return True
+    if login.stored_after_status:
+        return True
+    since = login.context.now - (login.answered_at or 0)
+    return start.failure is Failure.MISSING_ACK and since > GRACE
 
 
 def _fits(request: Packet, t: TrackedTransaction) -> bool:

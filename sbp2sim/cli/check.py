@@ -103,3 +103,8 @@ class LiveCheck:
             nothing = "no packet was sent, so nothing was checked"
             complain(f"check: {self._printer.summary() if self._checker.packets else nothing}")
         return not self._printer.counts["error"]
+
+    def require_packets(self) -> None:
+        """Raise InputError if there was nothing to check, which must not pass for a success."""
+        if not self._checker.packets:
+            raise InputError("--check needs a run that sends packets, such as one with a login")

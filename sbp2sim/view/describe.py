@@ -6,6 +6,7 @@ from functools import lru_cache, singledispatch
 
 from busmodel import Ack, BusReset, Event, Lock, Plug, RCode, Speed, TCode, Unplug
 from busmodel.codes import LOCAL_BUS
+from busmodel.timeline import nanoseconds
 from busmodel.topology import SelfId
 from configrom import RomError, parse_rom
 from configrom.wire import code_name
@@ -203,9 +204,12 @@ def _(event: events.MediumContent) -> Line:
 
 @describe.register
 def _(event: events.FaultAdded) -> Line:
-    return Line(
-        "fault", None, " ".join(["is set:", event.action, *_given(event.options)]), LineStyle.BUS
-    )
+    options = event.options | {
+        name: duration(nanoseconds(value)).replace(" ", "")
+        for name in ("time", "duration")
+        if isinstance(value := event.options.get(name), float) and 0 <= value < 1e9
+    }
+    return Line("fault", None, " ".join(["is set:", event.action, *_given(options)]), LineStyle.BUS)
 
 
 @describe.register

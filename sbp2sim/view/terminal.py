@@ -81,4 +81,4 @@ class Terminal:
 @lru_cache(maxsize=256)
 def _who(actor: str, peer: str | None, width: int) -> str:
     arrow = f"-> {peer}" if peer else ""
-    return printable(f"{actor:>{width}} {arrow:<{width + 3}}")
+    return printable(f"{actor:>{width}} {arrow}".ljust(2 * width + 4))

@@ -196,18 +196,18 @@ CASES = [
     ("next-orb-zero", run(orb(0x1000, "00000000 00000000") + f"<<unmap 0 32\n|{orb(0)}>>")),
     (
         "orb-changed-before-fetch",
-        READY + orb(0x1000) + start(0x1000) + "<<|status\n>>poke 1014 00\nwait 1ms",
+        READY + orb(0x1000) + start(0x1000) + "<<|status\n>>poke 1014 1b\nwait 1ms",
     ),
     (
         "orb-changed-before-fetch",
-        READY + orb(0x1000) + start(0x1000) + "poke 1010 <<8|e>>2\nwait 1ms",
+        READY + orb(0x1000) + start(0x1000) + "poke 1010 <<81|e2>>\nwait 1ms",
     ),
     (
         "orb-changed-before-fetch",
         ONE_DONE
         + orb(0x1040)
         + "poke 1000 00000000 00001040\nwrite-quadlet doorbell\n"
-        + "poke <<1054|1040>> <<00|80>>\nwait 1ms",
+        + "poke <<1054|1040>> <<1b|80>>\nwait 1ms",
     ),
     ("orb-changed-before-status", IN_HAND + "<<|status\n>>poke 1014 2a"),
     ("orb-changed-before-status", IN_HAND + "poke 1010 <<0a|ea>>"),  # rq_fmt 3 aborts it

@@ -7,6 +7,7 @@ import pytest
 from sbp2sim.check import RULES
 from sbp2sim.cli import main
 from sbp2sim.cli.check import LiveCheck
+from sbp2sim.errors import InputError
 from sbp2sim.simulation import Simulation
 
 CLEAN = "login\nready\nread 0\n"
@@ -118,3 +119,13 @@ def test_a_live_check_speaks_at_once_on_standard_error(capsys, payload, passes):
         assert (out, "payload-too-large" not in err) == ("", passes)
         assert live.finish() is passes
         assert live.finish() is passes
+
+
+def test_a_live_check_can_insist_on_packets():
+    with Simulation() as simulation:
+        live = LiveCheck(simulation)
+        simulation.add_target()
+        with pytest.raises(InputError, match="sends packets"):
+            live.require_packets()
+        simulation.complete(simulation.add_initiator().login())
+        live.require_packets()

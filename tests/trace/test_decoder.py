@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from busmodel import CONFIG_ROM, Ack, Packet, RCode, TCode
 from configrom import BusInfo, Immediate, Subdirectory, build_rom
-from sbp2sim.events import TargetAdded
+from sbp2sim.events import FaultAdded, TargetAdded
 from sbp2sim.protocol.roles import Role
 from sbp2sim.trace import Decoder, decode, to_json
 from sbp2sim.trace.captures import Capture, PartialPacket
@@ -467,3 +467,7 @@ def test_memory_stops_growing(traffic, enough):
     finally:
         tracemalloc.stop()
     assert sizes[1] < 1.3 * sizes[0]
+
+
+def test_a_faults_times_have_a_unit():
+    assert story([FaultAdded("tardy", {"time": 0.001})]) == ["is set: tardy time=1ms"]

@@ -289,3 +289,19 @@ def test_silence_and_a_late_response_are_explained():
     assert_sound(shown, events)
     assert "split timeout" in shown.why("gets no response")
     assert "ignores the response" in shown.why("sends a late response")
+
+
+def test_no_text_of_a_trace_can_reorder_the_page():
+    def reversing(event):
+        texts = {f.name: getattr(event, f.name) for f in dataclasses.fields(event)}
+        marked = {name: f"{text}\u202e" for name, text in texts.items() if type(text) is str}
+        lists = {
+            name: [f"{text}\u202e" for text in texts[name]]
+            for name in texts.keys() & {"nodes", "pending"}
+        }
+        return dataclasses.replace(event, **marked, **lists)
+
+    events = events_of(READY + "trip-smart\nwrite 0 out=00...\nexpect any\npower-cycle")
+    data = json.dumps(page_of(map(reversing, events), "\u202e").data(), ensure_ascii=False)
+    assert "\u202e" not in data
+    assert r"disk\\u202e" in data

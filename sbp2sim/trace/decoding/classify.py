@@ -25,6 +25,7 @@ UNIT_REGISTERS = range(0xFFFF_F001_0000, 0xFFFF_F0F0_0000)
 LONGEST_ORB = 64
 # Looking up an enum's member is slow, and these are needed for every command.
 _ORB, _NEXT_ORB, _DATA, _STATUS = Role.ORB, Role.NEXT_ORB, Role.DATA, Role.STATUS
+_UNSOLICITED = Src.UNSOLICITED
 
 
 def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> bool:
@@ -95,8 +96,13 @@ def well_formed(block: bytes) -> bool:
 
 
 def _status(t: TrackedTransaction, logins: Iterable[TrackedLogin], write: Packet, orb: int) -> bool:
-    """Logins may share a FIFO; then the ORB tells whose status it is."""
-    unsolicited, owner = write.data[0] >> 6 == Src.UNSOLICITED, None
+    """Logins may share a FIFO; then the ORB tells whose status it is.
+
+    If several have used its address, the earlier uses have most likely ended without a status.
+    """
+    unsolicited = write.data[0] >> 6 == _UNSOLICITED
+    owner = unfetched = None
+    newest: TrackedCommand | None = None
     for login in logins:
         if login.initiator != t.responder:
             continue
@@ -107,9 +113,14 @@ def _status(t: TrackedTransaction, logins: Iterable[TrackedLogin], write: Packet
             continue
         for command in login.commands:
             if command.address == orb:
-                return t.for_command(_STATUS, command)
-        if orb == login.next or orb in login.written:  # its fetch failed, or is not shown
-            owner = login
+                if newest is None or command.number > newest.number:
+                    newest = command
+                break
+        else:
+            if orb == login.next or orb in login.written:  # its fetch failed, or is not shown
+                owner = unfetched = login
+    if newest and not (unfetched and (newest.status_failed or not newest.orb.notify)):
+        return t.for_command(_STATUS, newest)
     if owner is None:
         return False
     t.command = None if unsolicited else unplaced(owner)

@@ -5,9 +5,11 @@ from busmodel.codes import LOCAL_BUS
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.target import TargetSettings
+from sbp2sim.target.settings import MAX_LUNS
 from sbp2sim.trace.captures.events import Alias
 from sbp2sim.trace.decoding.decoded import RomRead, rom_image
 from sbp2sim.trace.decoding.state import TargetState
+from sbp2sim.units import UnitSettings
 
 #: The oldest is forgotten beyond this. A real bus has 63 nodes.
 MAX_NODES = 256
@@ -45,9 +47,16 @@ class Nodes(dict[str, TargetState]):
     def add_target(self, event: TargetAdded) -> None:
         target = self[event.node]
         target.learn_rom(event.rom)
-        target.known, target.disks = True, ["blocks" in unit for unit in event.units]
+        target.known = True
         try:
-            target.settings = TargetSettings.from_mapping(event.settings)
+            target.settings = settings = TargetSettings.from_mapping(event.settings)
+            target.disks = {
+                index: UnitSettings.from_mapping(own)
+                if isinstance(own := unit.get("settings"), dict)
+                else settings.for_lun(index)
+                for index, unit in enumerate(event.units[:MAX_LUNS])
+                if "blocks" in unit
+            }
         except InputError:
             return  # they are from a later release, so CDBs are read with the defaults
         target.reset_split_timeout()

@@ -16,6 +16,7 @@ from sbp2sim.trace.decoding.tracked import (
     TrackedManagement,
     TrackedTransaction,
 )
+from sbp2sim.units import UnitSettings
 
 MAX_LOGINS = 1024
 #: The shortest that IEEE 1394 allows, which every node has after a reset.
@@ -28,8 +29,8 @@ class TargetState:
 
     name: str
     settings: TargetSettings | None = None
-    #: For a simulated target: whether each of its units is a disk.
-    disks: list[bool] = field(default_factory=list)
+    #: For a simulated target: the settings of each unit that has blocks, by its index.
+    disks: dict[int, UnitSettings] = field(default_factory=dict)
     #: The index of each unit, by its management agent and its LUN.
     unit_index: dict[int, dict[int, int]] = field(default_factory=dict)
     #: Their addresses, each with the unit directory that names it, if that has been read.
@@ -88,9 +89,8 @@ class TargetState:
             if unit.fast_start and unit.fast_start.usable:
                 login.fast_start = login.address + unit.fast_start.register_offset
         login.index = index = self.unit_index.get(management_agent, {}).get(lun)
-        if self.settings and index is not None and index < len(self.disks) and self.disks[index]:
-            login.settings = self.settings.for_lun(index)
-            login.block_size = login.settings.block_size
+        if index is not None and (settings := self.disks.get(index)):
+            login.settings, login.block_size = settings, settings.block_size
 
     def login_at(self, offset: int) -> TrackedLogin | None:
         """The login whose fetch agent has a register at this address."""

@@ -13,7 +13,7 @@ from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import AgentEvent, LoginEvent
-from sbp2sim.text import count
+from sbp2sim.text import count, printable
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS
 from sbp2sim.view.describe import Line, LineStyle
@@ -67,8 +67,8 @@ class AgentPanel:
     def to_json(self) -> dict[str, Any]:
         tracks = ("steps", "pointer", "awaited", "chains", "fifos", "statuses")
         return {
-            "target": self.target,
-            "initiator": self.initiator,
+            "target": printable(self.target),
+            "initiator": printable(self.initiator),
             "management": self.management,
             "login": self.login,
             "orbs": [orb.to_json() for orb in sorted(self.orbs, key=lambda orb: orb.fetched.index)],
@@ -242,7 +242,7 @@ class PanelState:
 
     def _agent_change(self, event: events.AgentChange, row: Row, agent: AgentPanel) -> None:
         agent.state = event.new
-        agent.steps.set(row, [event.old, event.new, event.cause])
+        agent.steps.set(row, list(map(printable, (event.old, event.new, event.cause))))
         if event.cause in _DROPPING:
             self._drop(agent, row, event.cause)
         elif event.cause == AgentEvent.ERROR:

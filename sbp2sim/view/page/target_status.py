@@ -5,7 +5,7 @@ from typing import Any
 from busmodel import BusReset, Event
 from sbp2sim import events
 from sbp2sim.protocol import Function
-from sbp2sim.text import count
+from sbp2sim.text import count, printable
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.view.page.rows import Row, TimeSeries
 
@@ -79,22 +79,23 @@ class TargetStatus:
     def _show_logins(self, target: str, row: Row) -> None:
         logins, recorded = self._logins.get(target, {}), target in self.recorded
         nobody = "none" if recorded else "none seen"
-        self._set(target, "Logins", row, "\n".join(logins.values()) or nobody)
+        self._set(target, "Logins", row, *logins.values() or [nobody])
         if recorded:
             waiting = [
                 f"login {login}: {sense}" if len(logins) > 1 else sense
                 for login, pending in self._waiting.get(target, {}).items()
                 for sense in pending
             ]
-            self._set(target, "Attention", row, "\n".join(waiting) or "none waiting")
+            self._set(target, "Attention", row, *waiting or ["none waiting"])
 
-    def _set(self, target: str, label: str, row: Row, text: str) -> None:
-        self._tracks.setdefault(target, {}).setdefault(label, TimeSeries()).set(row, text)
+    def _set(self, target: str, label: str, row: Row, *lines: str) -> None:
+        track = self._tracks.setdefault(target, {}).setdefault(printable(label), TimeSeries())
+        track.set(row, "\n".join(map(printable, lines)))
 
     def to_json(self) -> list[dict[str, Any]]:
         return [
             {
-                "name": target,
+                "name": printable(target),
                 "recorded": target in self.recorded,
                 "facts": [[label, track.to_json()] for label, track in tracks.items()],
             }

@@ -117,3 +117,10 @@ def test_each_lun_has_its_own_command_set_and_block_size():
     fetched = [event for event in decode(events_of(text)) if event.kind == "command_orb"]
     reads = [(e.login.device_type, e.info.transfer) for e in fetched if e.info.name == "READ(10)"]
     assert reads == [(0x0E, 512), (0x05, 2048)]
+
+
+def test_a_shared_fifo_credits_a_status_to_the_newest_use_of_the_address():
+    silent = TEST_UNIT_READY.replace("00000000 80000000", "00000000 00000000")  # no notify
+    second = [start(0x1000, READ_16, agent=AGENT + 0x20), status(0x1000)]
+    *_, last = decode(flat([login(), login(1, lun=1), start(0x1000, silent), *second]))
+    assert (last.login.lun, last.request) == (1, "READ(10)")
