@@ -81,4 +81,7 @@ def play(
                 terminal.finish()
     if failure:
         complain(failure)
-    return (check is None or check.finish()) and failure is None
+    sound = check is None or check.finish()
+    if check and failure is None:
+        check.require_packets()
+    return sound and failure is None

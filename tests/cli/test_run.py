@@ -209,6 +209,11 @@ def test_a_closed_pipe_prints_no_traceback(scenario):
         assert (running.stderr.read(), running.wait()) == (b"", 141)
 
 
+def test_a_check_of_no_packets_is_no_success(scenario):
+    ran = cli("run", "-q", "--check", scenario("wait 1ms"))
+    assert (ran.status, "packets" in ran.err) == (2, True)
+
+
 def test_nohup_keeps_its_meaning():
     before = signal.signal(signal.SIGHUP, signal.SIG_IGN)
     try:
