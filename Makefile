@@ -19,13 +19,13 @@ lint: $(VENV)/.lint
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
-bench: $(VENV)/.run
+bench: $(VENV)/.test
 	@$(BIN)/python -m tests.benchmarks $(ARGS)
 
 matrix: $(VENV)/.test
 	$(BIN)/python -m tests.matrix $(ARGS)
 
-docs: $(VENV)/.run
+docs: $(VENV)/.test
 	$(BIN)/python -m tests.docs.generate
 
 clean:
