@@ -20,8 +20,8 @@ __all__ = ["main"]
 
 # A subcommand's module is imported only when it runs, to keep start-up short.
 COMMANDS = {
-    "demo": "walk through the SBP-2 storage model, explained as it runs",
-    "lesson": "list or run the lessons on the storage model",
+    "demo": "show how a computer uses a FireWire disk, with a commentary",
+    "lesson": "list or run the lessons on SBP-2",
     "run": "run scenarios",
     "test": "test a driver against a catalogue of devices and faults",
     "sweep": "repeat a scenario or a driver's run with a fault at each packet in turn",
@@ -33,7 +33,7 @@ COMMANDS = {
     "check": "report the initiator's protocol mistakes in a trace or capture",
     "explain": "say what went wrong, from a kernel log, a capture or a trace",
     "view": "turn a trace or scenario into an interactive page",
-    "replay": "play a trace's initiator against a fresh target, and compare",
+    "replay": "send a recording's packets to a fresh target, and compare its answers",
     "diff": "show the first meaningful difference between two traces",
     "convert": "convert a trace or capture to another format",
     "wireshark": "install or print the SBP-2 dissector for Wireshark",

@@ -217,7 +217,7 @@ QUIRKS = {
         },
     ),
     "capacity-plus-one": Quirk(
-        "READ CAPACITY counts one block too many; touching it hangs the target until a power cycle",
+        "READ CAPACITY counts one block too many, and using that block hangs the target",
         _capacity_plus_one,
     ),
     "max-128k": Quirk("A transfer over 128 KiB fails with 04/44/00", _max_128k),
@@ -243,7 +243,8 @@ QUIRKS = {
         "CHECK CONDITION comes with sbp_status 09h beside its valid sense", _rejected_with_sense
     ),
     "lingering-login": Quirk(
-        "An expired login cannot reconnect, yet bars a new one until its LOGOUT", _lingering_login
+        "An expired login cannot reconnect, and a new LOGIN is denied until it is logged out",
+        _lingering_login,
     ),
     "no-reset-attention": Quirk(
         "No command reports the unit attention 06/29 of a power-on or reset",

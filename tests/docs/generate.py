@@ -62,7 +62,7 @@ def steps():
             for verb in STEPS.values()
             if verb.handler.__module__ == module.__name__
         ]
-        parts.append(f"### {title}\n\n{table(['Step', 'Does'], rows)}")
+        parts.append(f"### {title}\n\n{table(['Step', 'What it does'], rows)}")
     options = ", ".join(f"`{option.name}={option.kind.metavar}`" for option in ORB_OPTIONS)
     return "\n".join([f"ORB OPTIONS: {options}.\n", *parts])
 
@@ -81,9 +81,12 @@ PARTS = {
         ["Action", "Effect"], [[f"`{name}`", action.meaning] for name, action in ACTIONS.items()]
     ),
     "fault-options": lambda: settings_table(FaultOptions, "Option"),
-    "fault-kinds": lambda: table(["KIND", "Is"], [[f"`{k}`", text] for k, text in KINDS.items()]),
+    "fault-kinds": lambda: table(
+        ["KIND", "Meaning"], [[f"`{k}`", text] for k, text in KINDS.items()]
+    ),
     "quirks": lambda: table(
-        ["Quirk", "Is", "Brings"], [[f"`{n}`", q.meaning, describe(q)] for n, q in QUIRKS.items()]
+        ["Quirk", "Meaning", "What it includes"],
+        [[f"`{n}`", q.meaning, describe(q)] for n, q in QUIRKS.items()],
     ),
     "rules": rules_table,
     "fetch-agent": lambda: mermaid(FETCH_AGENT, AgentState.RESET),

@@ -50,6 +50,9 @@ def command(name):
         rows.append([f"`{flat(', '.join(action.option_strings) + ' ' + value)}`", meaning])
     usage += ["[OPTIONS]"] * any(action.option_strings for action in parser._actions)
     usage += ["[-- PROGRAM...]"] * (parser.get_default("program") is not None)
+    if parser.usage:
+        forms = (parser.usage % {"prog": f"sbp2sim {name}"}).splitlines()
+        usage = ["` or `".join(map(flat, forms))]
     parts = [f"## {name}\n", f"`{' '.join(usage)}`\n", flat(module.__doc__.split("\n\n")[0]) + "\n"]
     parts += [table(["Argument", "Meaning"], rows)] * bool(rows)
     parts += ["It also takes each [target setting](settings.md) as a flag.\n"] * takes_settings

@@ -16,7 +16,7 @@ OPTIONS = tuple(
 
 @step("fault", Param("action", choice(*ACTIONS)), options=OPTIONS, by_initiator=False)
 async def fault(context: StepContext, action: str, **options: Any) -> None:
-    """Set a fault; [faults.md](faults.md) has the actions and options."""
+    """Set a fault. [Faults and quirks](faults.md) has the actions and options."""
     given = {name: value for name, value in options.items() if value is not None}
     for name in given.keys() & {"sender", "target"}:
         given[name] = given[name].lower()
