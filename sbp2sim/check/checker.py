@@ -19,7 +19,7 @@ from sbp2sim.trace.decoding.decoder import Decoder
 
 _RESET_START = int(Csr.RESET_START)
 # Looking up an enum's member is slow, and these are needed for every command.
-_REGISTER = Role.REGISTER
+_REGISTER, _UNSOLICITED = Role.REGISTER, Src.UNSOLICITED
 
 
 class Checker:
@@ -134,7 +134,7 @@ class RuleRunner:
     def _status(self, event: decoded.StatusStored) -> None:
         if event.management:
             self._management.status(event)
-        elif event.status.src == Src.UNSOLICITED:
+        elif event.status.src == _UNSOLICITED:
             self._registers.unsolicited(event)
         else:
             self._lists.status(event)

@@ -50,7 +50,7 @@ class CheckContext:
         #: A finding that waits for the next event, which may say that a fault caused it.
         self.pending: tuple[TrackedTransaction, str, str, StreamPosition, str] | None = None
         self._self_ids: tuple[int, ...] = ()
-        self._speeds: dict[tuple[int, int], Speed | None] = {}
+        self._speeds: dict[tuple[int, int], Speed] = {}
 
     def take_packet(self, packet: Packet, transaction: TrackedTransaction) -> None:
         self.packet, self.transaction = packet, transaction
@@ -136,9 +136,9 @@ class CheckContext:
 
     def top_speed(self, one: int, other: int) -> Speed | None:
         """The best speed between two nodes, if the self-IDs tell."""
-        if not (self._self_ids and self.on_bus(one) and self.on_bus(other)):
-            return None
         if (one, other) not in self._speeds:
+            if not (self._self_ids and self.on_bus(one) and self.on_bus(other)):
+                return None
             self._speeds[one, other] = path_speed(self._self_ids, one, other)
         return self._speeds[one, other]
 

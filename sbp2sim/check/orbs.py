@@ -28,15 +28,17 @@ _OTHER_TRANSFERS = frozenset({0x08, 0x0A, 0x88, 0x8A, 0xA8, 0xAA})
 def check_command(context: CheckContext, event: CommandFetched) -> bool:
     """Check a command ORB, and return False if it is garbled as a whole."""
     orb, info, raw = event.orb, event.info, event.raw
-    plausible = orb.data_node_id == _carrier(event).source if orb.data_size else orb.null
-    if event.inferred and not plausible:
+    t = event.transaction
+    carrier = t.request if t.register else t.response  # in which the initiator sent the ORB
+    assert carrier
+    if t.inferred and not (orb.data_node_id == carrier.source if orb.data_size else orb.null):
         return True  # perhaps no command ORB at all
     if _garbled(context, event, raw):
         return False  # every field is wrong then, and saying so would hide the cause
     check_link(context, event, raw)
     if orb.rq_fmt == RESERVED_FORMAT:
         _report(context, "reserved-request-format", event, "has rq_fmt 1, which is reserved")
-    if orb.rq_fmt != RequestFormat.NORMAL:
+    if orb.rq_fmt:
         return True
     if raw[OPTIONS] & RESERVED_OPTION:
         _report(context, "reserved-bits-set", event, "sets bit 28 of its fifth quadlet")
@@ -46,7 +48,7 @@ def check_command(context: CheckContext, event: CommandFetched) -> bool:
             context, "cdb-exceeds-orb", event, f"has a CDB of {info.length} bytes, but {fetched}"
         )
     if orb.data_size:
-        _check_transfer(context, event)
+        _check_transfer(context, event, carrier)
     if not (orb.page_table_present and orb.data_size):
         _check_size(context, event, event, orb.data_size)
     return True
@@ -100,13 +102,6 @@ def check_management(context: CheckContext, event: ManagementFetched, raw: bytes
         message = f"leaves {count(orb.response_length, 'byte')} for a login response of 12 or 16"
     if rule:
         context.report(rule, event.peer, event, f"management ORB {event.address:08x} {message}")
-
-
-def _carrier(event: CommandFetched) -> Packet:
-    """The packet in which the initiator sent an ORB."""
-    packet = event.transaction.request if event.fast_start else event.transaction.response
-    assert packet
-    return packet
 
 
 def _name(address: int) -> str:
@@ -169,9 +164,8 @@ def _only_a_length(event: CommandFetched) -> bool:
     return meaningless and plain and not any(block[1:])
 
 
-def _check_transfer(context: CheckContext, event: CommandFetched) -> None:
+def _check_transfer(context: CheckContext, event: CommandFetched, packet: Packet) -> None:
     orb, info = event.orb, event.info
-    packet = _carrier(event)
     initiator, target, holder = packet.source, packet.destination, orb.data_node_id
     placed = unknown(packet).isdisjoint(("source", "destination"))
     if placed and (holder == target or not (holder == initiator or context.on_bus(holder))):
@@ -210,7 +204,7 @@ def _check_size(
     size: int,
 ) -> None:
     info, wanted = command.info, command.info.transfer
-    block_size = event.login.block_size if event.login else None
+    block_size = login.block_size if (login := event.transaction.login) else None
     if wanted is None or info.direction == "none" or (info.exact and block_size is None):
         return  # other kinds of device give the same opcodes other lengths
     blocks: int | None = getattr(info.fields, "blocks", None)

@@ -163,26 +163,28 @@ class RegisterRules:
     def _sent(self, event: Access | Failed) -> None:
         """A write has gone out. It counts even if it got no ack, since the initiator meant it."""
         context, t, register = self._context, event.transaction, event.register
-        if event.address == Csr.BUSY_TIMEOUT and event.peer in context.simulated:
-            context.simulated[event.peer] = True
-        elif register is RegisterName.MANAGEMENT_AGENT:
-            for each in self._logins.to(event.peer, event.actor):
-                each.judge_early_command(recovers=True)
-        if t.login is None or not _fits(context.packet, t):
+        if t.login is None:
+            if event.address == Csr.BUSY_TIMEOUT and event.peer in context.simulated:
+                context.simulated[event.peer] = True
+            elif register is RegisterName.MANAGEMENT_AGENT:
+                for each in self._logins.to(event.peer, event.actor):
+                    each.judge_early_command(recovers=True)
+            return
+        if not _fits(context.packet, t):
             return
         key = event.peer, event.actor, t.login.address
         login = self._logins.get(key) or self._logins.add(LoginRecord(context, *key))
         self.writes.put(t, write := AgentWrite(context.here(event), login, login.state))
         if login.state in _DISCONNECTED:
             return  # the target's answer will tell
-        if register is _AGENT_RESET:
+        if register in _STARTERS:
+            self._started(login, t, write)
+        elif register is _AGENT_RESET:
             login.end_list(final=False)
             login.resetting = True
         elif register is RegisterName.UNSOLICITED_STATUS_ENABLE:
             login.unsolicited_enabled = True
             login.withdraw("unsolicited-not-enabled-again")
-        else:
-            self._started(login, t, write)
         if context.packet.ack == _PENDING and login.asked_at is None:
             login.asked_at = context.now
 

@@ -3,17 +3,19 @@
 import argparse
 import json
 import sys
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable
 from typing import TYPE_CHECKING
 
 from busmodel import Event
 from sbp2sim.check import RULES, Checker, Finding
 from sbp2sim.cli import complain
-from sbp2sim.cli.reading import read_with_progress
+from sbp2sim.cli.reading import warn
 from sbp2sim.errors import InputError
 from sbp2sim.text import count
+from sbp2sim.trace.reader import read_events
 from sbp2sim.trace.streams import source_name
-from sbp2sim.view.findings import FindingPrinter, finding_json
+from sbp2sim.view.findings import FindingPrinter
+from sbp2sim.view.progress import progress_bar
 
 if TYPE_CHECKING:
     from sbp2sim.simulation import Simulation
@@ -39,26 +41,17 @@ def run(args: argparse.Namespace) -> int:
         _list_rules(args.json)
         return 0
     checker = Checker(name.strip() for names in args.ignore for name in names.split(","))
-    events = read_with_progress(args.trace, "check")
-    printer, failed = FindingPrinter(sys.stdout), False
-    for finding in _findings(checker, events):
-        failed |= finding.severity == "error"
-        if args.json:
-            print(json.dumps(finding_json(finding)))
-        else:
-            printer.show([finding])
+    printer = FindingPrinter(sys.stdout, as_json=args.json)
+    with progress_bar("check") as progress:
+        for event in read_events(args.trace, warn, progress):
+            if found := checker.feed(event):
+                printer.show(found)
+    printer.show(checker.finish())
     if not checker.packets:
         raise InputError(f"{source_name(args.trace)}: it holds no packets, so nothing was checked")
     if not args.json:
         print(f"{printer.summary()} in {count(checker.packets, 'packet')}")
-    return int(failed)
-
-
-def _findings(checker: Checker, events: Iterable[Event]) -> Iterator[Finding]:
-    for event in events:
-        if found := checker.feed(event):
-            yield from found
-    yield from checker.finish()
+    return int(printer.counts["error"] > 0)
 
 
 def _list_rules(as_json: bool) -> None:

@@ -51,6 +51,11 @@ class LineStyle(StrEnum):
     BUS = "bus"
 
 
+# Looking up an enum's member is slow, and these are needed for every command.
+_REQUEST, _GOOD, _STATE = LineStyle.REQUEST, LineStyle.GOOD, LineStyle.STATE
+_UNSOLICITED = Src.UNSOLICITED
+
+
 @dataclass(slots=True, unsafe_hash=True)  # not frozen, which would make each line slow to build
 class Line:
     """An event in words. `text` is a phrase whose subject is `actor`.
@@ -71,8 +76,8 @@ class Line:
 
 
 def some_bytes(data: bytes, total: int | None = None) -> str:
-    more = (len(data) if total is None else total) > min(len(data), SHOWN_BYTES)
-    return data[:SHOWN_BYTES].hex(" ", -4) + (" ..." if more else "")
+    shown = data[:SHOWN_BYTES]
+    return shown.hex(" ", -4) + (" ..." if (total or len(data)) > len(shown) else "")
 
 
 def _given(options: dict[str, object]) -> list[str]:
@@ -173,7 +178,7 @@ def _(event: events.UnitChange) -> Line:
     if event.topic == "cache" and isinstance(value, int):
         value = f"{count(value, 'block')} not yet on the medium" if value else "clean"
     text = f"LUN {event.lun} {event.topic.replace('_', ' ')}: {value}"
-    style = LineStyle.BAD if event.topic == "host_error" else LineStyle.STATE
+    style = LineStyle.BAD if event.topic == "host_error" else _STATE
     return Line(event.node, None, text, style, minor=not event.time)
 
 
@@ -302,10 +307,10 @@ def _(event: decoded.RomRead) -> Line:
 
 @describe.register
 def _(event: decoded.Access) -> Line:
-    value, place = int.from_bytes(event.data[:8]), event.register or f"{event.address:012x}"
-    text = f"{event.operation}s {place!s}"
+    text = f"{event.operation}s " + (event.register or f"{event.address:012x}")
     if event.register in _TRIGGERS:
-        return _line(event, text, LineStyle.REQUEST)
+        return _line(event, text, _REQUEST)
+    value = int.from_bytes(event.data[:8])
     if event.length and not event.data:
         text += f" ({count(event.length, 'byte')}, not captured)"
     elif event.register == RegisterName.STATUS_FIFO:
@@ -328,7 +333,7 @@ def _(event: decoded.Access) -> Line:
         text += f" = {some_bytes(event.data, event.length) or 'nothing'}"
         if event.length > SHOWN_BYTES:
             text += f" ({event.length} bytes)"
-    return _line(event, text, LineStyle.REQUEST)
+    return _line(event, text, _REQUEST)
 
 
 @describe.register
@@ -383,7 +388,7 @@ def _(event: decoded.CommandFetched) -> Line:
     what = f"{info.name} {info.summary}".strip()
     if info.fields is None and event.cdb:
         what += f" [{event.cdb.hex(' ')}]"
-    if orb.rq_fmt not in (RequestFormat.NORMAL, RequestFormat.DUMMY):
+    if orb.rq_fmt and orb.rq_fmt != RequestFormat.DUMMY:
         what += f", rq_fmt {orb.rq_fmt}"
     if not orb.notify:
         what += ", no notify"
@@ -428,11 +433,11 @@ def _(event: decoded.DataMoved) -> Line:
 @describe.register
 def _(event: decoded.StatusStored) -> Line:
     status = event.status
-    if status.src == Src.UNSOLICITED:
+    if status.src == _UNSOLICITED:
         return _line(event, f"unsolicited status: {status.sense or status}", LineStyle.BUS)
     good = status.good
     plain = good and not (status.sbp_status or status.sense)
     outcome = "done" if event.management and good else "GOOD" if plain else str(status)
     subject = f"{status.orb:08x} {event.request}" if event.request else f"{status.orb:08x}"
     text = f"status for {subject}: {outcome}{'; agent dead' if status.dead else ''}"
-    return _line(event, text, LineStyle.GOOD if good else LineStyle.BAD)
+    return _line(event, text, _GOOD if good else LineStyle.BAD)

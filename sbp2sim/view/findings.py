@@ -1,5 +1,6 @@
 """The checker's findings, for a person and for a script."""
 
+import json
 import textwrap
 from collections import Counter
 from collections.abc import Iterable
@@ -28,8 +29,8 @@ def finding_json(finding: Finding) -> dict[str, Any]:
 class FindingPrinter:
     """A printer of findings as they come. A rule's advice is given once."""
 
-    def __init__(self, stream: TextIO) -> None:
-        self._stream = stream
+    def __init__(self, stream: TextIO, *, as_json: bool = False) -> None:
+        self._stream, self._as_json = stream, as_json
         self._colour = wants_colour(stream)
         self._width = text_width(stream, WIDTH)
         self._advised: set[str] = set()
@@ -38,7 +39,10 @@ class FindingPrinter:
     def show(self, findings: Iterable[Finding]) -> None:
         for finding in findings:
             self.counts[finding.severity] += finding.count
-            self._stream.write("\n".join(self._lines(finding)) + "\n\n")
+            if self._as_json:
+                print(json.dumps(finding_json(finding)), file=self._stream)
+            else:
+                print(*self._lines(finding), "", sep="\n", file=self._stream)
 
     def summary(self) -> str:
         found = [count(self.counts[name], name) for name in STYLES if self.counts[name]]

@@ -221,7 +221,7 @@ class CommandFetched(Decoded):
     @property
     def fast_start(self) -> bool:
         """The ORB came in a write to FAST_START, so the target did not have to read it."""
-        return self.transaction.role is Role.REGISTER
+        return self.transaction.register is not None
 
     @property
     def command_block(self) -> bytes:

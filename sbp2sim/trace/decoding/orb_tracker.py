@@ -43,13 +43,14 @@ MAX_UNCONFIRMED = 256
 #: How many of a command's first data bytes are kept.
 HEAD = 64
 _BLOCK_SIZE_AT = {"READ CAPACITY": 4, "READ CAPACITY(10)": 4, "READ CAPACITY(16)": 8}
-_DUMMY = CdbInfo("dummy ORB", 0)
+_NO_CDB = CdbInfo("dummy ORB", 0)
 # Drivers use the same few addresses over and over, and so the same bytes come again.
 _command_orb = lru_cache(maxsize=256)(CommandOrb.unpack)
 _next_orb = lru_cache(maxsize=256)(NextOrb.unpack)
 _status_block = lru_cache(maxsize=256)(Status.unpack)
 # Looking up an enum's member is slow, and these are needed for every command.
 _ORB, _NEXT_ORB, _DATA, _STATUS = Role.ORB, Role.NEXT_ORB, Role.DATA, Role.STATUS
+_DUMMY, _PENDING = RequestFormat.DUMMY, Ack.PENDING
 
 
 class OrbTracker:
@@ -65,7 +66,7 @@ class OrbTracker:
         if t.role is _STATUS:
             self._status(target, t, write)
         elif command := t.command:
-            if write.ack == Ack.PENDING and self._unconfirmed < MAX_UNCONFIRMED:
+            if write.ack == _PENDING and self._unconfirmed < MAX_UNCONFIRMED:
                 self._unconfirmed += 1
                 command.unconfirmed.append(t)
             else:
@@ -87,7 +88,6 @@ class OrbTracker:
     def read(self, target: TargetState, t: TrackedTransaction, response: Packet, n: int) -> None:
         """Take what a read has brought, in the packet with the number `n`."""
         role, login, data = t.role, t.login, response.data
-        ends = t.requester, t.responder, t
         address = t.request.offset if t.request else UNKNOWN_ADDRESS if t.orb is None else t.orb
         if command := t.command:
             if role is _DATA:
@@ -102,12 +102,13 @@ class OrbTracker:
             link = _next_orb(data[: NextOrb.SIZE])
             if t.epoch == login.epoch:
                 _follow(login, address, link)
-            self._out.append(decoded.LinkRead(*ends, address, link))
+            self._out.append(decoded.LinkRead(t.requester, t.responder, t, address, link))
         elif t.management and role is Role.MANAGEMENT_ORB and len(data) >= ManagementOrb.SIZE:
             t.management.orb = orb = ManagementOrb.unpack(data)
-            self._out.append(decoded.ManagementFetched(*ends, address, orb))
+            self._out.append(decoded.ManagementFetched(t.requester, t.responder, t, address, orb))
         elif role is not Role.PASSWORD:  # too short, or the capture does not have its data
-            self._out.append(decoded.Access(*ends, "read", address, None, data, response.length))
+            what = "read", address, None, data, response.length
+            self._out.append(decoded.Access(t.requester, t.responder, t, *what))
 
     def fast_start(
         self, target: TargetState, login: TrackedLogin, t: TrackedTransaction, given: FastStart
@@ -205,10 +206,8 @@ class OrbTracker:
         number: int,
     ) -> None:
         orb = _command_orb(raw[: CommandOrb.SIZE])
-        dummy = orb.rq_fmt == RequestFormat.DUMMY
-        cdb = raw[CommandOrb.SIZE :]
-        if (info := _DUMMY if dummy else login.cdbs.get(cdb)) is None:
-            login.cdbs.put(cdb, info := describe_cdb(cdb, login.settings, login.device_type))
+        dummy, cdb = orb.rq_fmt == _DUMMY, raw[CommandOrb.SIZE :]
+        info = _NO_CDB if dummy else describe_cdb(cdb, login.settings, login.device_type)
         if not (late := t.epoch != login.epoch):
             if address in login.written:
                 del login.written[: login.written.index(address) + 1]
@@ -221,8 +220,9 @@ class OrbTracker:
             if dummy:
                 command.size = command.table_size = 0
             self._begin(target, login, command)
-        ends = target.name, login.initiator, t
-        self._out.append(decoded.CommandFetched(*ends, address, orb, raw, info, late))
+        self._out.append(
+            decoded.CommandFetched(target.name, login.initiator, t, address, orb, raw, info, late)
+        )
 
     def _begin(self, target: TargetState, login: TrackedLogin, command: TrackedCommand) -> None:
         # An ORB that is used again has ended, unless its status is sure to be still to come.

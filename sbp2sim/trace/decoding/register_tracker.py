@@ -25,7 +25,7 @@ _CORE_REGISTERS = {int(register): register.name for register in Csr} | {
     power.UNIT_POWER_STATE: "UNIT_POWER_STATE",
 }
 # Looking up an enum's member is slow, and these are needed for every command.
-_ORB_POINTER, _DOORBELL = RegisterName.ORB_POINTER, RegisterName.DOORBELL
+_REGISTER, _ORB_POINTER, _DOORBELL = Role.REGISTER, RegisterName.ORB_POINTER, RegisterName.DOORBELL
 _FAST_START, _AGENT_RESET = RegisterName.FAST_START, RegisterName.AGENT_RESET
 
 
@@ -38,7 +38,7 @@ class RegisterTracker:
     def classify(self, t: TrackedTransaction, request: Packet) -> None:
         offset = request.offset
         if offset in _CORE_REGISTERS:
-            t.role, t.register = Role.REGISTER, _CORE_REGISTERS[offset]
+            t.role, t.register = _REGISTER, _CORE_REGISTERS[offset]
             return
         target = self._nodes[t.responder]
         orb = int.from_bytes(request.data) & POINTER_MASK if len(request.data) == 8 else None
@@ -50,15 +50,15 @@ class RegisterTracker:
                 login = inference.guess_login(target, t.requester, request)
                 t.inferred = management = offset == target.guessed
         if management:
-            t.role, t.orb, t.register = Role.REGISTER, orb, RegisterName.MANAGEMENT_AGENT
+            t.role, t.orb, t.register = _REGISTER, orb, RegisterName.MANAGEMENT_AGENT
         elif login and offset == login.fast_start:
             t.register = _FAST_START
             given = _given(login, request)
             starts = given and given.previous_orb in (None, login.tail)
-            t.for_login(Role.REGISTER, login, given.this_orb if given and starts else None)
+            t.for_login(_REGISTER, login, given.this_orb if given and starts else None)
         elif login and (name := AGENT_REGISTERS.get(offset - login.address)):
             t.register = name
-            t.for_login(Role.REGISTER, login, orb)
+            t.for_login(_REGISTER, login, orb)
 
     def written(self, t: TrackedTransaction, request: Packet, *, done: bool) -> None:
         """Take a write that may have arrived. Unless it is `done`, it may yet be refused."""

@@ -15,7 +15,6 @@ from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import Role
 from sbp2sim.text import display_name
-from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.units import CdbInfo, UnitSettings
 
 if TYPE_CHECKING:
@@ -25,7 +24,6 @@ if TYPE_CHECKING:
 UNKNOWN_ADDRESS = -1
 #: How many parts of a page table may come ahead of their turn.
 MAX_PARTS = 64
-MAX_CDBS = 16
 
 
 @dataclass(eq=False, slots=True)
@@ -61,8 +59,6 @@ class TrackedLogin:
     next: int | None = None  # the last next_ORB seen, and not fetched yet
     tail: int | None = None  # the ORB whose next_ORB was null
     doorbell: bool = False
-    #: The descriptions of its latest CDBs, since a driver sends some again and again.
-    cdbs: BoundedDict[bytes, CdbInfo] = field(default_factory=lambda: BoundedDict(MAX_CDBS))
     #: What last made the agent drop its tasks. A new ORB or a RECONNECT makes it None.
     dropped_by: str | None = None
     starts: int = 0  # counts writes of ORB_POINTER
