@@ -19,6 +19,8 @@ from sbp2sim.view.terminal import Terminal
 
 #: Mermaid's default maxTextSize.
 MERMAID_LIMIT = 50_000
+#: How many lines of a file are printed together.
+LAG = 128
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -37,9 +39,16 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    events = read_events(args.trace, lambda message: complain(f"warning: {message}"))
-    if isinstance(sys.stdout, io.TextIOWrapper) and os.path.isfile(args.trace):
-        sys.stdout.reconfigure(write_through=False)  # nobody waits for the next line of a file
+    is_file = args.trace != "-" and os.path.isfile(args.trace)  # so nobody waits for the next line
+    if is_file and isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(write_through=False)
+    terminal = Terminal(verbose=args.verbose, lag=LAG if is_file else 0)
+
+    def warn(message: str) -> None:
+        terminal.flush()
+        complain(f"warning: {message}")
+
+    events = read_events(args.trace, warn)
     if args.mermaid or args.svg:
         _draw(events, args)
     elif args.start is not None or args.end is not None:
@@ -48,9 +57,11 @@ def run(args: argparse.Namespace) -> int:
         for event in decode(events, packets=args.verbose):
             sys.stdout.write(json.dumps(to_json(event)) + "\n")
     else:
-        terminal = Terminal(verbose=args.verbose)
-        for event in events:
-            terminal.show(event)
+        try:
+            for event in events:
+                terminal.show(event)
+        finally:
+            terminal.flush()  # what came before a damaged line
         terminal.finish()
     return 0
 

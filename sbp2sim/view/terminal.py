@@ -5,8 +5,8 @@ import textwrap
 from functools import lru_cache
 from typing import TextIO
 
-from busmodel import BusReset, Event
-from sbp2sim.events import Note, Step, TargetAdded
+from busmodel import BusReset, Event, Packet
+from sbp2sim.events import AgentChange, Note, Step, TargetAdded, UnitChange
 from sbp2sim.text import printable
 from sbp2sim.trace import Decoder
 from sbp2sim.view.console import styled, text_width, wants_colour
@@ -22,17 +22,25 @@ STYLES = {
 }
 NOTE_WIDTH = 96
 _SPECIAL = frozenset({Note, Step, BusReset, TargetAdded})
+#: Only these may wait, because others can hold megabytes.
+_SMALL = frozenset({Packet, AgentChange, UnitChange, Step})
 _describer = lru_cache(maxsize=256)(describe.dispatch)  # quicker than calling `describe`
 
 
 class Terminal:
     """A printer of a line for each decoded event. Give `show` each event of a run or trace.
 
-    `verbose` adds the packets and minor changes, and `steps` the lines of the scenario.
+    `verbose` adds the packets and minor changes, and `steps` the lines of the scenario. Up to
+    `lag` lines may wait for `flush`, since printing them together is faster than one by one.
     """
 
     def __init__(
-        self, stream: TextIO | None = None, *, verbose: bool = False, steps: bool = True
+        self,
+        stream: TextIO | None = None,
+        *,
+        verbose: bool = False,
+        steps: bool = True,
+        lag: int = 0,
     ) -> None:
         self._stream = stream = stream or sys.stdout
         self._verbose, self._steps = verbose, steps
@@ -41,31 +49,36 @@ class Terminal:
         self._width = text_width(stream, NOTE_WIDTH)
         self._name_width = 4
         self._blank = True
+        self._lag, self._waiting = lag, list[Event]()
 
     def show(self, event: Event) -> None:
-        for item in self._decoder.feed(event):
-            self._print(item)
+        self._waiting += self._decoder.feed(event)
+        if len(self._waiting) > self._lag or type(event) not in _SMALL:
+            self.flush()
 
     def finish(self) -> None:
-        for item in self._decoder.finish():
-            self._print(item)
+        self._waiting += self._decoder.finish()
+        self.flush()
 
-    def _print(self, event: Event) -> None:
-        kind: type = type(event)
-        if kind in _SPECIAL:
-            if isinstance(event, Note | Step):
-                self._print_heading(event)
-                return
-            names = event.nodes if isinstance(event, BusReset) else [describe(event).actor]
-            self._name_width = max([self._name_width, *(min(len(name), 16) for name in names)])
-        line = _describer(kind)(event)
-        if line.minor and not self._verbose:
-            return
-        time, text = f"{event.time / 1e6:10.3f} ms", printable(line.text)
-        if self._colour:
-            time, text = styled(True, time, "dim"), styled(True, text, STYLES.get(line.style))
-        self._stream.write(f"{time}  {_who(line.actor, line.peer, self._name_width)}  {text}\n")
-        self._blank = False
+    def flush(self) -> None:
+        """Print the lines that wait."""
+        events, self._waiting = self._waiting, []
+        for event in events:
+            kind: type = type(event)
+            if kind in _SPECIAL:
+                if isinstance(event, Note | Step):
+                    self._print_heading(event)
+                    continue
+                names = event.nodes if isinstance(event, BusReset) else [describe(event).actor]
+                self._name_width = max([self._name_width, *(min(len(name), 16) for name in names)])
+            line = _describer(kind)(event)
+            if line.minor and not self._verbose:
+                continue
+            time, text = f"{event.time / 1e6:10.3f} ms", printable(line.text)
+            if self._colour:
+                time, text = styled(True, time, "dim"), styled(True, text, STYLES.get(line.style))
+            self._stream.write(f"{time}  {_who(line.actor, line.peer, self._name_width)}  {text}\n")
+            self._blank = False
 
     def _print_heading(self, event: Note | Step) -> None:
         text = printable(describe(event).text)

@@ -28,7 +28,7 @@ def records(output):
     return [json.loads(line) for line in output.out.splitlines()]
 
 
-def test_a_trace_tells_the_same_story_as_its_run(tmp_path, capsys):
+def test_a_trace_shows_the_same_lines_as_its_run(tmp_path, capsys):
     (scenario := tmp_path / "s.sbp2").write_text("login\nready\nbus-reset\nreconnect\n")
     assert main(["run", str(scenario), "--trace", str(tmp_path / "t.gz")]) == 0
     live = capsys.readouterr().out
@@ -99,3 +99,19 @@ def test_a_closed_pipe_is_quiet(tmp_path):
         process.stdout.readline()
         process.stdout.close()
         assert (process.stderr.read(), process.wait()) == (b"", 141)
+
+
+@pytest.mark.parametrize(("end", "status"), [("", 0), ('{"kind":"pack', 0), ("{\n{\n", 2)])
+def test_a_file_prints_as_a_pipe_does_with_the_complaint_last(
+    tmp_path, monkeypatch, capsys, show, end, status
+):
+    lines = V1.read_text().splitlines(keepends=True)[:-1]
+    (path := tmp_path / "t").write_text("".join(lines + lines[-20:] * 40) + end)
+    piped = show(path.read_bytes(), "-v", status=status).out.splitlines()
+    monkeypatch.setattr(sys, "stderr", sys.stdout)
+    assert main(["show", "-v", str(path)]) == status
+    sys.stdout.flush()
+    printed = capsys.readouterr().out.splitlines()
+    [place] = [number for number, line in enumerate(printed) if line.startswith("sbp2sim: ")]
+    assert printed[:place] + printed[place + 1 :] == piped
+    assert all("unanswered" in line for line in printed[place + 1 :])

@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO, Self, cast
 
 from busmodel import BusReset, Event, Packet, Plug
-from configrom.text import decode_text, open_text, strip_markup
+from configrom.text import decode_text, strip_markup
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultHit, LoginChange, Note, Step, TargetAdded, UnitChange
 from sbp2sim.locks import take_lock
@@ -26,6 +26,7 @@ from sbp2sim.trace.format.jsonl import (
     partial_line,
     to_record,
 )
+from sbp2sim.trace.format.lines import MAX_LINE, LineBlocks
 from sbp2sim.trace.streams import HEAD, MAX_IDLE_LINES, is_cut, source_name
 from sbp2sim.trace.streams import open_binary as open_binary
 
@@ -33,14 +34,11 @@ FORMAT = "sbp2sim-trace"
 VERSION = 1
 #: The last line. Without it a trace was cut short, though perhaps between two lines.
 END = b'{"kind":"end"}\n'
-#: In characters. The header can hold saved microcode and objects for every logical unit.
-MAX_HEADER = 256 << 20
-MAX_LINE = 64 << 20
-#: Values in one line. Each takes far more memory than its few characters.
-MAX_VALUES = 1_000_000
 #: The header waits this many events at most for the targets to be plugged in.
 MAX_EVENTS_BEFORE_HEADER = 10_000
 
+#: Endings that promise something other than a trace, plain or gzipped.
+_OTHER_ENDINGS = (".pcapng", ".pcap", ".nosy", ".xz", ".bz2", ".zst", ".zip", ".tar", ".tgz")
 _SETTING_UP = (TargetAdded, Plug, UnitChange)
 #: The file is brought up to date at these, so that a killed run leaves the steps that it did.
 _FLUSH_AT = (Step, Note, BusReset, LoginChange, FaultHit)
@@ -125,6 +123,12 @@ class TraceWriter:
             raise self._failed(error) from None
 
     def _open(self) -> None:
+        if self._path.lower().removesuffix(".gz").endswith(_OTHER_ENDINGS):
+            _warn(
+                f"{os.path.basename(self._path)} is written as JSON Lines, whatever its name says;"
+                " a name in .gz is compressed, and 'sbp2sim convert' makes pcapng and nosy-dump"
+                " files"
+            )
         early, self._early = self._early, []
         stream: BinaryIO | io.BufferedIOBase
         if self._path == "-":
@@ -206,65 +210,78 @@ def read_trace(
 def parse_trace(
     stream: io.BufferedReader, name: str, warn: Callable[[str], object]
 ) -> Iterator[Event]:
-    number, blank, started, cut, ended = 0, 0, False, False, False
+    """The events of a trace in a stream.
+
+    They are parsed a block of lines at a time. If parsing took turns with the caller's own work
+    at each line, the two together would take a fifth longer.
+    """
+    parser, events = _Parser(LineBlocks(stream)), list[Event]()
     try:
-        readline, limit = open_text(stream).readline, MAX_HEADER
-        while line := readline(MAX_VALUES):
-            number += 1
-            if len(line) == MAX_VALUES:
-                line = _long_line(line, readline, limit)
-            if line.isspace():
-                if (blank := blank + 1) > MAX_IDLE_LINES:
-                    raise InputError(f"more than {MAX_IDLE_LINES} blank lines")
-                continue
-            if started and (event := parse_packet_line(line) or parse_repeated_line(line)):
-                blank = 0
-                yield event
-                continue
-            try:
-                record, end = _decode(line)
-                if len(line) - end > 1 or line[-1] not in "}\n":
-                    raise ValueError
-            except (ValueError, RecursionError):
-                try:
-                    if (line := _without_markup(line)).isspace():
-                        continue
-                    record = _parse(line)
-                except InputError:
-                    if not started:
-                        raise InputError(_why_no_header(line)) from None
-                    if cut := not line.endswith("\n"):
-                        break
-                    raise
-            blank = 0
-            if started and isinstance(record, dict) and record.get("kind") == "end":
-                ended = True
-            elif started:
-                yield from_record(record)
-            else:
-                yield from _header_events(record)
-                started, limit = True, MAX_LINE
+        for lines in parser.blocks:
+            parser.parse(lines, events)
+            yield from events
+            events.clear()
     except InputError as error:
-        raise InputError(f"{name}:{max(number, 1)}: {error}") from None
-    if not started:
+        yield from events
+        raise InputError(f"{name}:{parser.done + 1}: {error}") from None
+    if not parser.started:
         raise InputError(f"{name}: the file is empty")
-    if cut or not ended or is_cut(stream):
-        warn(f"{name}:{number}: the trace is cut short here; read up to its last whole event")
+    if parser.cut or not parser.ended or is_cut(stream):
+        warn(f"{name}:{parser.done}: the trace is cut short here; read up to its last whole event")
 
 
-def _long_line(part: str, readline: Callable[[int], str], limit: int) -> str:
-    """The line that starts with `part`, unless it passes a limit."""
-    parts, size, values = [], 0, 0
-    while part:
-        parts.append(part)
-        size += len(part)
-        values += sum(map(part.count, ",[{"))
-        if size > limit:
-            raise InputError(f"the line is longer than {limit >> 20} MiB")
-        if values > MAX_VALUES:
-            raise InputError(f"the line has more than {MAX_VALUES} values")
-        part = "" if part.endswith("\n") else readline(MAX_VALUES)
-    return "".join(parts)
+class _Parser:
+    """A parser of a trace's lines, which remembers how far it has come."""
+
+    def __init__(self, blocks: LineBlocks) -> None:
+        self.blocks = blocks
+        #: The number of lines that have been parsed.
+        self.done = 0
+        #: Whether the header has been read, whether the end has, and whether the last line is cut.
+        self.started = self.ended = self.cut = False
+        #: The first and the last of the latest run of blank lines.
+        self._blank = 0, -1
+
+    def parse(self, lines: list[str], events: list[Event]) -> None:
+        """Add the events of these lines to `events`."""
+        for line in lines:
+            if self.started and (event := parse_packet_line(line) or parse_repeated_line(line)):
+                events.append(event)
+            else:
+                events += self._any_line(line)
+            self.done += 1
+
+    def _any_line(self, line: str) -> list[Event]:
+        try:
+            record, end = _decode(line)
+            if end < len(line):
+                raise ValueError
+        except (ValueError, RecursionError):
+            if not (line.strip() and (line := _without_markup(line)).strip()):
+                self._count_blank()
+                return []
+            try:
+                record = _parse(line)
+            except InputError:
+                if not self.started:
+                    raise InputError(_why_no_header(line)) from None
+                if not self.blocks.unfinished:
+                    raise
+                self.cut = True
+                return []
+        if not self.started:
+            self.started, self.blocks.limit = True, MAX_LINE
+            return list(_header_events(record))
+        if isinstance(record, dict) and record.get("kind") == "end":
+            self.ended = True
+            return []
+        return [from_record(record)]
+
+    def _count_blank(self) -> None:
+        first, last = self._blank
+        self._blank = first if last == self.done - 1 else self.done, self.done
+        if self.done - self._blank[0] >= MAX_IDLE_LINES:
+            raise InputError(f"more than {MAX_IDLE_LINES} blank lines")
 
 
 def _without_markup(line: str) -> str:
@@ -272,7 +289,7 @@ def _without_markup(line: str) -> str:
     try:
         json.loads(line)
     except (ValueError, RecursionError):
-        return strip_markup(line) or "\n"
+        return strip_markup(line)
     return line
 
 

@@ -71,33 +71,35 @@ _OWN_LINE = re.compile(
 
 
 def parse_packet_line(line: str) -> Packet | None:
-    """The packet of a line as `packet_line` writes it, at twice the speed of `from_record`.
+    """The packet of a line as `packet_line` writes it, given without its line end.
 
-    The result is None for any other line. `from_record` then reads it, or says what is wrong.
+    That is twice as fast as `from_record`. The result is None for any other line; `from_record`
+    then reads it, or says what is wrong.
     """
-    if not (found := _OWN_LINE(line)) or not line.endswith('"}\n'):
+    if not (found := _OWN_LINE(line)) or not line.endswith('"}'):
         return None
     time, route, offset, outcome = found.groups()
     try:
-        p, size = _shape(route, outcome, offset is not None)
-        data = unhexlify(line[found.end() : -3])
+        shape = _shape(route, outcome, offset is not None)
+        data = unhexlify(line[found.end() : -2])
     except ValueError:
         return None
+    tcode, to, source, tlabel, length, speed, rcode, ack, size = shape
     if len(data) != size:
         return None
     address = int(offset, 16) if offset else 0
-    return Packet(
-        p[0], p[1], p[2], p[3], address, p[4], data, p[5], p[6], 0, 1, 0, p[7], time=int(time)
-    )
+    packet = Packet(tcode, to, source, tlabel, address, length, data, speed, rcode, 0, 1, 0, ack)
+    packet.time = int(time)  # a keyword argument would make the call much slower
+    return packet
 
 
 @lru_cache(maxsize=4096)
-def _shape(route: str, outcome: str, addressed: bool) -> tuple[tuple[Any, ...], int]:
+def _shape(route: str, outcome: str, addressed: bool) -> tuple[Any, ...]:
     """The fields that repeat from packet to packet, checked; and the size of the data."""
     record = json.loads(f'{{{route},{outcome},"time":0,"data":""}}')
     p = _packet(record | ({"offset": "0"} if addressed else {}), Packet, cut=True)
     fields = p.tcode, p.destination, p.source, p.tlabel, p.length, p.speed, p.rcode, p.ack
-    return fields, 0 if p.tcode in READS else p.length
+    return *fields, 0 if p.tcode in READS else p.length
 
 
 _REPEATED_LINE = re.compile(r'\{"kind":"(agent|step)","time":(0|[1-9][0-9]{0,19}),').match
@@ -113,7 +115,11 @@ def parse_repeated_line(line: str) -> Event | None:
         return None
     kind, time = found.groups()
     values = _repeated_values(kind, line[found.end() :])
-    return None if values is None else STORED[kind](*values, time=int(time))
+    if values is None:
+        return None
+    event = STORED[kind](*values)
+    event.time = int(time)
+    return event
 
 
 @lru_cache(maxsize=4096)
