@@ -1,4 +1,4 @@
-"""Walk through the SBP-2 storage model (RBC, Annex E), explained as it runs."""
+"""Show how a computer uses a FireWire disk, from login to logout, with a commentary."""
 
 import argparse
 import sys
@@ -17,8 +17,8 @@ PROMPT = "[Enter to see it happen, c to run to the end] "
 
 def configure(parser: argparse.ArgumentParser) -> None:
     flags.add_trace_flag(parser)
-    parser.add_argument("--page", metavar="FILE", help="write the interactive page instead")
-    parser.add_argument("--step", action="store_true", help="wait for Enter at each stage")
+    parser.add_argument("--page", metavar="FILE", help="write an interactive HTML page instead")
+    parser.add_argument("--step", action="store_true", help="wait for Enter after each remark")
     parser.add_argument("-v", "--verbose", action="store_true", help="show packets too")
 
 

@@ -28,7 +28,7 @@ def add_target_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N:NAME=VALUE,...",
         action="append",
         default=[],
-        help="Settings or an image for one logical unit, such as 1:profile=cdrom,image=cd.iso",
+        help="settings or an image for one logical unit, such as 1:profile=cdrom,image=cd.iso",
     )
     parser.set_defaults(switches=switches)
 

@@ -1,6 +1,7 @@
-"""Play a trace or capture against fresh targets, and compare. Exits with 1 on a difference.
+"""Send a recording's packets to fresh targets, and compare their answers with the recorded ones.
 
-Target settings replace the recorded ones, to ask how another device would have answered.
+The exit status is 1 if they differ. Target settings replace the recorded ones, to ask how
+another device would have answered.
 """
 
 import argparse
@@ -15,7 +16,7 @@ from sbp2sim.view.progress import progress_bar
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("recording", metavar="TRACE", help="a trace or a snooped capture, or -")
+    parser.add_argument("recording", metavar="TRACE", help="a trace or a complete capture, or -")
     flags.add_trace_flag(parser)
     parser.add_argument("--json", action="store_true", help="print the result as a JSON object")
     flags.add_target_flags(parser)

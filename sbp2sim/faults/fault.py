@@ -162,7 +162,7 @@ class FaultOptions(Settings):
     address: int | None = setting(
         None, hex_number(48, "ADDRESS"), "An address that the request touches"
     )
-    length: int = setting(1, integer(1, 2**48), "Makes `address` a range of so many bytes")
+    length: int = setting(1, integer(1, 2**48), "The size of the range that starts at `address`")
     response: bool = setting(False, FLAG, "Select the response to the request instead")
     sender: str | None = setting(None, _NAME, "The node that sends the packet")
     faster_than: str | None = setting(None, SPEED, "Only packets that are sent above this speed")
@@ -187,9 +187,11 @@ class FaultOptions(Settings):
     )
     seed: int = setting(0, integer(0, 2**32 - 1), "The seed of the random numbers for `chance`")
     times: int | None = setting(None, _COUNT, "How often the fault triggers; 0 is without limit")
-    duration: float | None = setting(None, DURATION, "The fault ends so long after it was set")
+    duration: float | None = setting(None, DURATION, "How long the fault stays set")
     time: float | None = setting(
-        None, DURATION, "The time that the action names. For other actions it means `duration`"
+        None,
+        DURATION,
+        "The time in the action's description. If that has none, it means `duration`",
     )
     rcode: str = setting("address-error", _RCODES, "For `rcode`: the response code")
     size: int | None = setting(None, integer(0, 32), "For `short-status`: the bytes that are left")

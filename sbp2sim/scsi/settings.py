@@ -50,31 +50,47 @@ class UnitSettings(Settings):
         "rbc", choice(*PROFILES), "The command set: RBC, its 1997 draft, an SBC disk or a CD drive"
     )
     enable: tuple[str, ...] = setting(
-        (), several(choice("objects", "sbc3-power")), "Proposals to add to an RBC profile"
+        (), several(choice("objects", "sbc3-power")), "Proposed extensions to add to an RBC profile"
     )
     blocks: int | None = setting(
-        None, BLOCK_COUNT, f"Capacity in blocks; if unset, the image's size or {DEFAULT_BLOCKS}"
+        None,
+        BLOCK_COUNT,
+        f"Capacity in blocks. By default the image's size, or {DEFAULT_BLOCKS} without an image",
     )
-    block_size: int = setting(512, integer(1, 0xFFFF, "BYTES"), "Bytes in a block; a CD's are 2048")
-    removable: bool = setting(False, FLAG, "The medium can be ejected; a CD always can")
+    block_size: int = setting(
+        512,
+        integer(1, 0xFFFF, "BYTES"),
+        "The size of a block. A CD's blocks always have 2048 bytes",
+    )
+    removable: bool = setting(False, FLAG, "The medium can be ejected. A CD always can")
     write_protect: bool = setting(False, FLAG, "The medium starts write-protected")
     write_cache: bool = setting(True, FLAG, "The write cache is on until an initiator turns it off")
     cache_size: int = setting(8 << 20, integer(0, 1 << 30, "BYTES"), "Size of the write cache")
     write_back: float | None = setting(
-        None, DURATION, "How long the cache holds data; if unset, until it is full or flushed"
+        None,
+        DURATION,
+        "How long data stays in the write cache. By default, until it is full or flushed",
     )
     spin_up: float = setting(0.0, DURATION, "How long the medium takes to reach speed")
     format_time: float = setting(10.0, DURATION, "How long FORMAT UNIT takes")
     vendor: str = setting("SBP2SIM", ascii_text(8), "Vendor in the INQUIRY data")
     product: str = setting(
-        "RBC DISK", ascii_text(16), "Product in the INQUIRY data; each profile has its own"
+        "RBC DISK",
+        ascii_text(16),
+        "Product in the INQUIRY data. The default depends on the profile",
     )
-    revision: str = setting("0001", ascii_text(4), "Revision, until microcode is downloaded")
+    revision: str = setting(
+        "0001", ascii_text(4), "Revision in the INQUIRY data, until microcode is downloaded"
+    )
     serial: str | None = setting(
-        None, ascii_text(28), "Serial number and master password; if unset, the EUI-64 and LUN"
+        None,
+        ascii_text(28),
+        "The serial number, which is also the master password. By default the EUI-64 and LUN",
     )
     device_type: int | None = setting(
-        None, integer(0, 0x1F), "Peripheral device type; if unset, the profile's"
+        None,
+        integer(0, 0x1F),
+        "The SCSI device type that the unit reports. By default the profile's",
     )
     object_opcodes: tuple[int, ...] = setting(
         (0xC0, 0xC1, 0xC2, 0xC3, 0xC4),
@@ -84,10 +100,14 @@ class UnitSettings(Settings):
     new_medium: str | None = setting(
         None,
         choice("event", "28h"),
-        "How RBC announces a new medium; if unset, rbc uses the event and rbc-1997 uses 06/28/00",
+        "Whether RBC announces a new medium with a media event, as rbc does by default, or with"
+        " 06/28/00, as rbc-1997 does",
     )
     stop_conflicts: bool = setting(
-        False, FLAG, "Under a reservation, others may start the unit but not stop it"
+        False,
+        FLAG,
+        "Let an initiator without the reservation start the unit but not stop it. With 'no', it may"
+        " stop the unit but not start it",
     )
     event_polling: bool = setting(
         True, FLAG, "The profile rbc accepts GET EVENT STATUS NOTIFICATION"
@@ -95,7 +115,8 @@ class UnitSettings(Settings):
     wake_on_access: bool | None = setting(
         None,
         FLAG,
-        "Access wakes the unit from a commanded Idle or Standby; if unset, not in plain RBC",
+        "A read or write wakes a unit that START STOP UNIT has put in Idle or Standby. The default"
+        " is 'yes', except in an RBC profile without sbc3-power",
         omit_default=True,
     )
     seek_time: float = setting(
@@ -107,7 +128,7 @@ class UnitSettings(Settings):
     transfer_rate: int | None = setting(
         None,
         integer(1, 1 << 40, "BYTES"),
-        "Bytes a second to or from the medium; if unset, it takes no time",
+        "The medium's speed in bytes a second. By default the medium takes no time",
         omit_default=True,
     )
     force_image: bool = setting(

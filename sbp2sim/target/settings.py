@@ -180,7 +180,8 @@ class TransportSettings(Settings):
     late_reconnect: str = setting(
         "login-id-not-recognized",
         ValueType("|".join(LATE_RECONNECT), _late_reconnect),
-        "The answer to a RECONNECT for a login that has ended. 0Ah, 09h and 04h mean the same",
+        "The answer to a RECONNECT for a login that has ended. You can also give its sbp_status:"
+        " 0Ah, 09h or 04h",
         omit_default=True,
     )
     second_login: str = setting(

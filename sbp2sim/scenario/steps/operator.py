@@ -1,4 +1,4 @@
-"""Steps that no initiator sends: time, cables, power, and what a user does to the device."""
+"""Steps that no initiator takes: time, cables, power, and what a user does to the device."""
 
 from collections.abc import Callable
 from functools import wraps
@@ -57,7 +57,7 @@ async def bus_reset(context: StepContext) -> None:
 
 @step("unplug", NODE, by_initiator=False)
 async def unplug(context: StepContext, node: str | None) -> None:
-    """Pull a node's cable; by default the first target's. It keeps its power."""
+    """Pull the cable of a node, or else of the first target. The node keeps its power."""
     (context.node(node) if node else context.target()).unplug()
 
 
@@ -99,19 +99,19 @@ def insert(unit: StorageUnit, image: str | None, blocks: int | None, write_prote
 
 @unit_step("write-protect", Param("on", FLAG, True))
 def write_protect(unit: StorageUnit, on: bool) -> None:
-    """Move the write-protect switch."""
+    """Switch write protection on, or off with `write-protect no`."""
     unit.set_write_protect(on)
 
 
 @unit_step("mark-bad", Param("lba", integer(0, MAX_BLOCKS - 1)), options=(COUNT,))
 def mark_bad(unit: StorageUnit, lba: int, count: int) -> None:
-    """Make blocks of the medium fail."""
+    """Make `count` blocks of the medium fail reads and writes."""
     unit.mark_bad(lba, count)
 
 
 @unit_step("trip-smart", options=(Param("ascq", hex_number(8), 0),))
 def trip_smart(unit: StorageUnit, ascq: int) -> None:
-    """Exceed a failure prediction threshold."""
+    """Make the unit predict its own failure, which it reports with the sense 01/5D/`ascq`."""
     unit.trip_smart(ascq)
 
 
@@ -129,7 +129,7 @@ def write_back(unit: StorageUnit) -> None:
 
 @unit_step("foreign-object", OBJECT_ID, options=(Param("blocks", BLOCK_COUNT), CONTENT))
 def foreign_object(unit: StorageUnit, id: int, blocks: int, data: Data) -> None:
-    """Register an object that another protocol manages (with `enable=objects`)."""
+    """Create an RBC object that belongs to another protocol. This needs `enable=objects`."""
     if not isinstance(unit, RbcUnit):
         raise InputError("only an RBC unit has objects")
     unit.register_foreign_object(id, blocks, data.filled(blocks * unit.block_size))
