@@ -9,7 +9,8 @@ from busmodel.codes import Ack, TCode
 from busmodel.events import Event
 from busmodel.packet import Packet, wire_time
 
-Segment = tuple[int, int]  # offset, length
+#: A range of addresses, as (address, length).
+Segment = tuple[int, int]
 
 
 def pieces(offset: int, length: int, payload: int, page: int) -> Iterator[Segment]:

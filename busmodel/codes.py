@@ -88,7 +88,7 @@ class RCode(IntEnum):
 
 
 class Ack(IntEnum):
-    """Acknowledge codes. MISSING stands for silence and is never sent."""
+    """Acknowledge codes. MISSING means that no ack came, and is never sent."""
 
     MISSING = 0x0
     COMPLETE = 0x1

@@ -25,8 +25,11 @@ __all__ = [
     "on_timeline",
 ]
 
+#: A millisecond, in the timeline's nanoseconds.
 MILLISECOND = 1_000_000
+#: A second, in the timeline's nanoseconds.
 SECOND = 1_000_000_000
+#: A time that never comes.
 FOREVER = 1 << 80
 
 T = TypeVar("T")

@@ -72,7 +72,7 @@ class CommandOrb(NextOrb):
 
 @wire(size=32)
 class ManagementOrb(Wire):
-    """Every management function. Those that have no use for a field leave it zero."""
+    """A management ORB. A function that has no use for a field leaves it zero."""
 
     argument: int = bits(64, "Password or its address; for ABORT TASK, the ORB", hex=True)
     response: int = bits(48, "Where to store the response", at=quadlet(2, 15), hex=True)

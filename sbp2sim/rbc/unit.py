@@ -31,7 +31,7 @@ class RbcUnit(StorageUnit):
 
     @operator_action
     def register_foreign_object(self, object_id: int, blocks: int, data: bytes | str = b"") -> None:
-        """Make or replace an object of another protocol. `data` (bytes or hex) is its start."""
+        """Make or replace an object of another protocol. `data` fills its first bytes."""
         object_id = argument("object-id", integer(0, ANY_ID - 1), object_id)
         blocks, data = argument("blocks", BLOCK_COUNT, blocks), argument("data", HEX_BYTES, data)
         objects.check_foreign(self, object_id, blocks, data)

@@ -169,7 +169,7 @@ class LogicalUnit(ABC):
         """Start afresh from what is saved."""
 
     def power_off(self) -> None:  # noqa: B027
-        """Lose all that is volatile, logins included (no `logout` comes), and cancel timers."""
+        """Forget all unsaved state and logins, and cancel timers. `logout` is not called."""
 
     def login(self, nexus: Nexus) -> None:  # noqa: B027
         """An initiator has logged in."""
@@ -178,7 +178,10 @@ class LogicalUnit(ABC):
         """A login has ended, by LOGOUT, expiry or RESET_START."""
 
     def reset(self, cause: Reset, by: Nexus | None) -> None:  # noqa: B027
-        """Tasks are already dropped. `by` is the asking initiator's login here, if it has one."""
+        """Reset the unit, whose tasks have already been dropped.
+
+        `by` is the login of the initiator that asked, if it has one to this unit.
+        """
 
     def trace_description(self) -> dict[str, Any]:
         """What a trace should hold so that a replay can build this unit again, as JSON values."""

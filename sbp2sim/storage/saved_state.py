@@ -62,7 +62,7 @@ class SavedState:
         return copy.deepcopy(self._values.get(key))
 
     def parse(self, key: str, reader: Callable[[Any], T]) -> T | None:
-        """What `reader` makes of the value, or None. A value that it rejects is damage."""
+        """The value as `reader` parses it, or None. If `reader` rejects it, the file is damaged."""
         if key not in self._values:
             return None
         with self._reading(f"its {quoted(key)} is malformed"):
@@ -88,7 +88,7 @@ class SavedState:
         self._values = values
 
     def object_space(self, size: int, *, in_use: bool) -> Medium:
-        """The `size` bytes that objects lie in. Unless `in_use`, they are made if missing."""
+        """The medium that holds the objects. Unless `in_use`, a missing file is created."""
         if self._space is None and self.path is None:
             self._space = MemoryMedium(size)
         elif self._space is None:

@@ -94,7 +94,7 @@ class StorageUnit(LogicalUnit):
 
     @property
     def medium(self) -> Medium:
-        """The medium that is in, or that came out last. It lacks what is still in the cache."""
+        """The medium that is loaded, or was last. It lacks what is still in the cache."""
         return self.loader.volume.medium
 
     @property
@@ -274,7 +274,7 @@ class StorageUnit(LogicalUnit):
 
     @operator_action
     def set_write_protect(self, on: bool) -> None:
-        """Set or clear the write protection of the medium that is in, or that came out last."""
+        """Set or clear the write protection of the medium that is loaded, or was last."""
         volume, on = self.loader.volume, argument("write-protect", FLAG, on)
         if not on and volume.medium.read_only:
             raise InputError(f"{volume.medium.path or 'the medium'} is read-only")

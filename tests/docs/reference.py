@@ -9,8 +9,10 @@ import inspect
 import re
 from pathlib import Path
 
+from configrom.wire import Wire
 from sbp2sim.cli import COMMANDS
 from sbp2sim.compat import RENAMED
+from sbp2sim.text import count
 from tests.compat.surface import is_ours, public_modules
 
 
@@ -131,6 +133,19 @@ def members(module, node):
 def class_lines(thing, public):
     if isinstance(thing, enum.EnumType):
         return ["Values: " + ", ".join(f"`{name}`" for name in thing.__members__) + "."]
+    if issubclass(thing, Wire) and thing is not Wire:
+        fields = (
+            f"- `{field.name}` ({count(field.width, 'bit')}) {field.meaning}"
+            for field in thing.FIELDS
+        )
+        node = definition(thing.__module__, thing.__name__)
+        names = [field.name for field in thing.FIELDS]
+        own = (
+            f"- `{how}` {what}".rstrip()
+            for name, how, what in members(*node)
+            if name not in names and not name.startswith("_")
+        )
+        return [f"It is a `Wire` format of {thing.SIZE} bytes.", "", *fields, *own]
     bases = [base for base in thing.__mro__[1:] if base in public or issubclass(base, Exception)]
     lines, seen = [f"It is a subclass of `{bases[0].__name__}`.", ""] if bases else [], set()
     for base in thing.__mro__:
