@@ -35,7 +35,7 @@ class Checker:
     @property
     def packets(self) -> int:
         """How many packets have been checked."""
-        return self._rules.context.packets
+        return self._decoder.packet_count
 
     def feed(self, event: Event) -> list[Finding]:
         """Take the next event, and return the findings that it settles.
@@ -50,11 +50,11 @@ class Checker:
 
 
 class RuleRunner:
-    """All the rules, applied to the output of a decoder that others may use too."""
+    """The set of all rules, applied to the output of a decoder that others may use too."""
 
     def __init__(self, decoder: Decoder, ignore: Iterable[str] = ()) -> None:
         self._decoder, self._log = decoder, Log(ignore)
-        self.context = context = CheckContext(self._log)
+        self._context = context = CheckContext(decoder, self._log)
         self._logins = logins = LoginRecords(MAX_LOGINS)
         self._lists = lists = ListRules(context, logins)
         self._registers = RegisterRules(context, logins)
@@ -87,13 +87,13 @@ class RuleRunner:
 
     def take(self, event: Event, output: list[Event]) -> list[Finding]:
         """Take an event with what the decoder made of it, and return the new findings."""
-        context = self.context
+        context = self._context
         if context.pending is not None and type(event) is not events.FaultHit:
             context.flush_pending()
         context.now = event.time
         if isinstance(event, Packet):
-            context.take_packet(event, t := self._decoder.transaction)
-            if t.role is _REGISTER:
+            context.take_packet(event)
+            if (t := self._decoder.transaction).role is _REGISTER:
                 if t.response and not t.failure:
                     self._registers.completed(t)
             elif context.capture and (t.role is Role.OTHER or t.inferred):
@@ -101,7 +101,7 @@ class RuleRunner:
                 for login in self._logins.to(t.requester, t.responder):
                     login.shows_life()
         elif type(event) is Burst:
-            context.take_burst(event, self._decoder.transaction)
+            context.take_burst(event)
         for item in output:
             if handler := self._handlers.get(type(item)):
                 handler(item)
@@ -110,7 +110,7 @@ class RuleRunner:
         return self._log.drain()
 
     def finish(self) -> list[Finding]:
-        self.context.flush_pending()
+        self._context.flush_pending()
         for login in self._logins.values():
             login.end_list(final=True)
         return self._log.close()
@@ -140,7 +140,7 @@ class RuleRunner:
             self._lists.status(event)
 
     def _bus_reset(self, event: BusReset) -> None:
-        self.context.reset(event)
+        self._context.reset(event)
         self._management.bus_reset()
 
     def _unplug(self, event: Unplug) -> None:
@@ -152,11 +152,11 @@ class RuleRunner:
 
     def _forget(self, event: Capture | Gap) -> None:
         """Packets are missing, and anything may have happened in them."""
-        self.context.capture |= isinstance(event, Capture)
-        self.context.reset(None)
+        self._context.capture |= isinstance(event, Capture)
+        self._context.reset(None)
         self._logins.clear()
         self._registers.writes.clear()
         self._management.requests.clear()
 
     def _target_added(self, event: events.TargetAdded) -> None:
-        self.context.simulated.put(event.node, event.settings.get("retry_limit") != 0)
+        self._context.simulated.put(event.node, event.settings.get("retry_limit") != 0)

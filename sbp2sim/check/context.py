@@ -10,6 +10,7 @@ from sbp2sim.check.findings import Log, StreamPosition
 from sbp2sim.events import FaultAdded, FaultHit, Step
 from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.decoding.bounded import BoundedDict
+from sbp2sim.trace.decoding.decoder import Decoder
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 #: Nanoseconds of gap and arbitration that a waiting packet can take, and for a byte at S100.
@@ -24,14 +25,9 @@ _DELAYS = ("delay", "slow-login")
 class CheckContext:
     """The state of the bus at the present event, and the log that the rules report to."""
 
-    #: The latest packet, and its transaction.
-    packet: Packet
-    transaction: TrackedTransaction
-
-    def __init__(self, log: Log) -> None:
-        self.log = log
+    def __init__(self, decoder: Decoder, log: Log) -> None:
+        self._decoder, self.log = decoder, log
         self.now = 0
-        self.packets = 0
         #: The latest step of each initiator that a scenario drives.
         self.steps: dict[str, Step] = {}
         #: Packets may be missing without notice, and a node's name lasts only until a reset.
@@ -52,16 +48,13 @@ class CheckContext:
         self._self_ids: tuple[int, ...] = ()
         self._speeds: dict[tuple[int, int], Speed] = {}
 
-    def take_packet(self, packet: Packet, transaction: TrackedTransaction) -> None:
-        self.packet, self.transaction = packet, transaction
-        self.packets += 1
+    def take_packet(self, packet: Packet) -> None:
         gap, self._last_packet = packet.time - self._last_packet, packet.time
         if gap > LONGEST_GAP and gap > LONGEST_GAP + (packet.length * BYTE_TIME >> packet.speed):
             self.idle_at = packet.time
 
-    def take_burst(self, burst: Burst, transaction: TrackedTransaction) -> None:
-        self.take_packet(next(burst.expand()), transaction)
-        self.packets += burst.packets - 1
+    def take_burst(self, burst: Burst) -> None:
+        self.take_packet(next(burst.expand()))
         self._last_packet = burst.time
 
     @property
@@ -77,12 +70,13 @@ class CheckContext:
             self._longest_delay = max(self._longest_delay, int(delay * SECOND))
 
     def fault_hit(self, event: FaultHit) -> None:
+        number = self._decoder.packet_count
         if event.action in _DELAYS:
             self._reordered_until = self.now + self._longest_delay + AFTER_A_DELAY
-        elif event.action == "rcode" and self.packets:
-            self._injected_errors.put(self.transaction, None)
-        elif event.action == "corrupt" and self.packets and not _only_blocks(self.transaction):
-            self.log.found[:] = [found for found in self.log.found if found.packet != self.packets]
+        elif event.action == "rcode" and number:
+            self._injected_errors.put(self._decoder.transaction, None)
+        elif event.action == "corrupt" and number and not _only_blocks(self._decoder.transaction):
+            self.log.found[:] = [found for found in self.log.found if found.packet != number]
             message = "a fault damaged this packet, so nothing from here on is checked"
             self.report("packet-corrupted-by-fault", "bus", event, message)
             self.log.stopped = True
@@ -94,7 +88,7 @@ class CheckContext:
 
     def report_refusal(self, rule: str, node: str, event: Event, message: str) -> None:
         """Blame an error response, unless the event after it says that a fault injected it."""
-        self.pending = self.transaction, rule, node, self.here(event), message
+        self.pending = self._decoder.transaction, rule, node, self.here(event), message
         if not self._injects_errors:
             self.flush_pending()
 
@@ -117,7 +111,7 @@ class CheckContext:
 
     def here(self, event: Event) -> StreamPosition:
         """The position of an event that the latest packet gave rise to."""
-        return StreamPosition(event, self.packets, self.steps)
+        return StreamPosition(event, self._decoder.packet_count, self.steps)
 
     def between_packets(self, event: Event) -> StreamPosition:
         return StreamPosition(event, None, self.steps)

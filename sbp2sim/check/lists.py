@@ -131,7 +131,7 @@ class ListRules:
             login.shows_life()
 
     def link_read(self, event: LinkRead) -> None:
-        context, raw = self._context, self._context.packet.data
+        context, raw = self._context, event.transaction.carrier.data
         login = self._logins.of(event)
         task = login.tail if login and login.tail_address == event.address else None
         # Without the task, the read may be from before a reset; only a node ID is telling then.

@@ -54,7 +54,7 @@ class DeadNotice:
 
 @dataclass(slots=True, eq=False)
 class LoginRecord:
-    """What an initiator can know of the login whose fetch agent is at `agent`.
+    """A record of what an initiator can know of the login whose fetch agent is at `agent`.
 
     `id`, `unit` and `state` are None where the stream has not shown them.
     """

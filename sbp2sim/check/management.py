@@ -46,7 +46,7 @@ class ManagementRules:
         if event.inferred and not (orb.notify and orb.function in _FUNCTIONS):
             return  # perhaps no management ORB at all
         if not (event.inferred and orb.argument):  # where a command ORB has its link
-            orbs.check_management(context, event, context.packet.data)
+            orbs.check_management(context, event, event.transaction.carrier.data)
         if orb.rq_fmt:
             return
         own = self._logins.to(event.actor, event.peer)
@@ -74,7 +74,7 @@ class ManagementRules:
         orb, refused = t.management and t.management.orb, t.failure in WRONG_PLACE
         asks_who = orb and orb.function in (Function.LOGIN, Function.RECONNECT)
         # Quadlet reads are the only ones that every ROM must answer.
-        quadlet = context.packet.tcode in (TCode.READ_QUADLET_REQUEST, TCode.READ_QUADLET_RESPONSE)
+        quadlet = t.request and t.request.tcode is TCode.READ_QUADLET_REQUEST
         if asks_who and refused and quadlet and event.address - CONFIG_ROM in _EUI64:
             message = f"the target cannot read the EUI-64 at {event.address:012x}: {event.error}"
             context.report_refusal("eui64-unreadable", event.peer, event, message)

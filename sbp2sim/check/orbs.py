@@ -28,10 +28,9 @@ _OTHER_TRANSFERS = frozenset({0x08, 0x0A, 0x88, 0x8A, 0xA8, 0xAA})
 def check_command(context: CheckContext, event: CommandFetched) -> bool:
     """Check a command ORB, and return False if it is garbled as a whole."""
     orb, info, raw = event.orb, event.info, event.raw
-    t = event.transaction
-    carrier = t.request if t.register else t.response  # in which the initiator sent the ORB
-    assert carrier
-    if t.inferred and not (orb.data_node_id == carrier.source if orb.data_size else orb.null):
+    carrier = event.transaction.carrier
+    plausible = orb.data_node_id == carrier.source if orb.data_size else orb.null
+    if not plausible and event.inferred:
         return True  # perhaps no command ORB at all
     if _garbled(context, event, raw):
         return False  # every field is wrong then, and saying so would hide the cause

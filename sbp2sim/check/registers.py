@@ -70,7 +70,7 @@ class RegisterRules:
     def access(self, event: Access) -> None:
         if event.operation == "write":
             self._sent(event)
-            if self._context.packet.ack == _COMPLETE:
+            if event.transaction.carrier.ack == _COMPLETE:
                 self.completed(event.transaction)
         elif event.register is RegisterName.AGENT_STATE and len(event.data) == 4:
             login = self._logins.get((event.peer, event.actor, event.address))
@@ -170,13 +170,13 @@ class RegisterRules:
                 for each in self._logins.to(event.peer, event.actor):
                     each.judge_early_command(recovers=True)
             return
-        if not _fits(context.packet, t):
+        if not _fits(request := t.carrier, t):
             return
         key = event.peer, event.actor, t.login.address
         login = self._logins.get(key) or self._logins.add(LoginRecord(context, *key))
         self.writes.put(t, write := AgentWrite(context.here(event), login, login.state))
         if login.state in _DISCONNECTED:
-            return  # the target's answer will tell
+            return  # the target's answer will decide
         if register in _STARTERS:
             self._started(login, t, write)
         elif register is _AGENT_RESET:
@@ -185,7 +185,7 @@ class RegisterRules:
         elif register is RegisterName.UNSOLICITED_STATUS_ENABLE:
             login.unsolicited_enabled = True
             login.withdraw("unsolicited-not-enabled-again")
-        if context.packet.ack == _PENDING and login.asked_at is None:
+        if request.ack == _PENDING and login.asked_at is None:
             login.asked_at = context.now
 
     def _started(self, login: LoginRecord, t: TrackedTransaction, write: AgentWrite) -> None:

@@ -40,7 +40,7 @@ _name = lru_cache(maxsize=256)(code_name)
 
 
 class LineStyle(StrEnum):
-    """What sort of line it is, for a view to choose its colour by."""
+    """The kind of a line, by which a view chooses its colour."""
 
     PLAIN = "plain"
     QUIET = "quiet"

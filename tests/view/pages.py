@@ -63,8 +63,8 @@ class Shown:
     def agent(self, track, row):
         return value_at(self.data["agents"][self.rows["fetcher"][row]][track], row)
 
-    def facts(self, row):
-        return {label: value_at(track, row) for label, track in self.data["targets"][0]["facts"]}
+    def target_status(self, row):
+        return {label: value_at(track, row) for label, track in self.data["targets"][0]["lines"]}
 
     def part(self, row, number=0):
         layout, digits, _, note = self.rows["parts"][row][number]

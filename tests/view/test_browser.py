@@ -80,7 +80,7 @@ def test_stepping_moves_every_panel(demo):
     assert texts(demo, ".orb .link code") == ["40000400", "40000480", "null"]
     assert texts(demo, ".entry:has(.pointer) .title") == ["WRITE(10) lba 8, 16 blocks"]
     assert texts(demo, "#fifo .block")[0] == "40000480 GOOD"
-    assert "17 blocks not on the medium" in texts(demo, "#facts dd")
+    assert "17 blocks not on the medium" in texts(demo, "#target-status dd")
 
     press(demo, "ArrowDown")
     assert what(demo) == "disk reads next_ORB of 40000480 again: 400004c0"

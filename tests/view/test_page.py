@@ -78,13 +78,13 @@ def test_state_follows_the_cursor(demo):
     link = demo.find("reads next_ORB of 40000480 again")
     assert demo.agent("steps", link) == ["SUSPENDED", "SUSPENDED", "DOORBELL write"]
     assert (demo.agent("pointer", link), demo.agent("awaited", link)) == ("40000480", "400004c0")
-    assert demo.facts(link) == {
+    assert demo.target_status(link) == {
         "Logins": "0: host, LUN 0, connected",
         "Attention": "none waiting",
         "Power": "ACTIVE",
         "Cache": "17 blocks not on the medium",
     }
-    assert demo.facts(demo.find("writes ORB_POINTER"))["Attention"].startswith("06/29/00")
+    assert demo.target_status(demo.find("writes ORB_POINTER"))["Attention"].startswith("06/29/00")
     assert demo.agent("pointer", demo.find("DEAD -> RESET")) is None
 
 
@@ -191,7 +191,7 @@ def test_packets_alone_give_no_state_that_they_do_not_show(demo_events):
     assert shown.agent("steps", shown.find("agent dead"))[1] == "DEAD"
     for text in "writes DOORBELL", "fetches ORB 40000400", "writes AGENT_RESET":
         assert shown.agent("steps", shown.find(text))[1] is None
-    assert shown.facts(shown.find("writes DOORBELL")) == {"Logins": "0: host, granted"}
+    assert shown.target_status(shown.find("writes DOORBELL")) == {"Logins": "0: host, granted"}
 
 
 def test_a_finding_stands_right_after_its_packet():

@@ -42,7 +42,7 @@ def rom_image(quadlets: dict[int, bytes], bus_name: bytes = b"1394") -> bytes:
 
 @dataclass(slots=True)
 class Decoded(Event):
-    """Something that the node `actor` did to the node `peer`.
+    """A decoded event: something that the node `actor` did to the node `peer`.
 
     `transaction` is the one that shows it, or the last of them. It names the login, and the
     command or management request, that the event belongs to.
@@ -125,7 +125,7 @@ class Access(Decoded):
 
 @dataclass(slots=True)
 class RequestProblem(Decoded):
-    """Something that went wrong with a request to read, write or lock at `address`."""
+    """An event that says what went wrong with a request to read, write or lock at `address`."""
 
     operation: str
     address: int
@@ -264,7 +264,7 @@ class PageTableFetched(Decoded):
 
 @dataclass(slots=True)
 class DataMoved(Decoded):
-    """All the data packets of a command. `head` is the start of the first."""
+    """The data packets of a command, as one event. `head` is the start of the first."""
 
     kind: ClassVar[str] = "data"
     orb: int

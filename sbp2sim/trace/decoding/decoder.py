@@ -44,8 +44,8 @@ _DATED = frozenset({decoded.RomRead, decoded.Unanswered})
 
 
 class Outstanding(NamedTuple):
-    """What is under way: requests without a response, management requests without status, and
-    the logins that have open commands, an ORB to fetch or a doorbell to answer."""
+    """The work under way: requests without a response, management requests without status,
+    and the logins that have open commands, an ORB to fetch or a doorbell to answer."""
 
     transactions: list[TrackedTransaction]
     management: list[TrackedManagement]
@@ -65,7 +65,9 @@ class Decoder:
     def __init__(self, *, packets: bool = False) -> None:
         #: Whether packets come out. It may be changed between events.
         self.packets = packets
-        self._count = self._time = 0
+        #: How many packets have been fed.
+        self.packet_count = 0
+        self._time = 0
         self._host_side = False
         self._out: list[Event] = []
         self._nodes = Nodes()
@@ -87,7 +89,7 @@ class Decoder:
         if time > self._next_deadline:
             self._pass_time()
         if isinstance(event, Packet):
-            self._count += 1
+            self.packet_count += 1
             if event.tcode in RESPONSE_TO:
                 self._request(event)
             else:
@@ -165,21 +167,21 @@ class Decoder:
         self._out.append(event)
         if isinstance(event, FaultHit) and event.action == "lose-ack" and self._unacked:
             (packet, number), self._unacked = self._unacked, None
-            if number == self._count:
+            if number == self.packet_count:
                 self._arrived_after_all(self.transaction, packet)
 
     def _burst(self, burst: Burst) -> list[Event]:
         """Take a burst in one step, or where that is not possible, packet by packet."""
         names, first = self._nodes.names, next(burst.expand())
         t = TrackedTransaction(
-            names[burst.source], names[burst.destination], self._count + 1, first
+            names[burst.source], names[burst.destination], self.packet_count + 1, first
         )
         target = self._nodes[t.requester]
         self._rom_reads.end(t.requester)
         fast = not self.packets and classify.by_pointers(target, t, first)
         if fast and self._orbs.burst(target, t, burst):
             self.transaction = t
-            self._count += burst.packets
+            self.packet_count += burst.packets
             return self._drain()
         return self._drain() + [item for packet in burst.expand() for item in self.feed(packet)]
 
@@ -253,7 +255,7 @@ class Decoder:
     def _request(self, request: Packet) -> None:
         nodes, ack, writes = self._nodes, request.ack, request.tcode in WRITES
         source, destination = nodes.names[request.source], nodes.names[request.destination]
-        self.transaction = t = TrackedTransaction(source, destination, self._count, request)
+        self.transaction = t = TrackedTransaction(source, destination, self.packet_count, request)
         if self._pending.requests and (old := self._pending.remove(request)) and old.request:
             self._unanswered(old, old.request, "label reuse", self._time)
         target = nodes.get(source)
@@ -302,7 +304,7 @@ class Decoder:
         if request.ack in RETRY_ACKS:
             self._await(self._busy, t, request)
         elif request.ack == Ack.MISSING:
-            self._unacked = request, self._count
+            self._unacked = request, self.packet_count
             # No event in a capture says whether the packet or only its ack was lost.
             # A pointer that may have arrived does no harm, but an ORB would open a command.
             pointer = t.register and request.tcode in WRITES and request.length <= 8
@@ -311,7 +313,7 @@ class Decoder:
 
     def _seen(self, t: TrackedTransaction, packet: Packet) -> None:
         ends = (t.requester, t.responder) if packet is t.request else (t.responder, t.requester)
-        self._out.append(decoded.PacketSeen(*ends, t, packet, self._count, t.role, t.orb))
+        self._out.append(decoded.PacketSeen(*ends, t, packet, self.packet_count, t.role, t.orb))
 
     def _access(self, t: TrackedTransaction, request: Packet, packet: Packet) -> None:
         what = _operation(request), request.offset, t.register, packet.data, packet.length
@@ -338,7 +340,7 @@ class Decoder:
         if accepted:
             self._answered(t, request, response, timely is not None)
         elif response.ack == Ack.MISSING:
-            self._unacked = response, self._count
+            self._unacked = response, self.packet_count
 
     def _answered(
         self, t: TrackedTransaction, request: Packet, response: Packet, timely: bool
@@ -371,12 +373,12 @@ class Decoder:
         elif role is _ROM or role is _REGISTER or role is _OTHER:
             self._access(t, request, response)
         else:
-            self._orbs.read(self._nodes[t.requester], t, response, self._count)
+            self._orbs.read(self._nodes[t.requester], t, response, self.packet_count)
 
     def _lone_response(self, response: Packet) -> None:
         """Take a response whose request got no ack, was cut off by a reset, or was not captured."""
         ends = self._nodes.names[response.destination], self._nodes.names[response.source]
-        self.transaction = t = TrackedTransaction(*ends, self._count, None, response=response)
+        self.transaction = t = TrackedTransaction(*ends, self.packet_count, None, response=response)
         target = self._nodes[t.requester]
         if not target.known and response.ack in ACCEPTED_ACKS:
             t.inferred = inference.lone_response(target, t, response)
@@ -385,7 +387,7 @@ class Decoder:
         if t.inferred:
             if t.role is _DATA:
                 _place_data(t, response.length)
-            self._orbs.read(target, t, response, self._count)
+            self._orbs.read(target, t, response, self.packet_count)
 
 
 def _place_data(t: TrackedTransaction, length: int) -> None:

@@ -16,7 +16,7 @@ MAX_NODES = 256
 
 
 class _Names(dict[int, str]):
-    """Names by node ID. A node that has no name is called by its ID."""
+    """The names by node ID. A node that has no name is called by its ID."""
 
     def __missing__(self, node_id: int) -> str:
         return f"{node_id:04x}"

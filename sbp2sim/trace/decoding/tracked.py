@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
 from busmodel import Failure, Packet
+from busmodel.codes import WRITES
 from busmodel.transfer import Segment
 from sbp2sim.protocol import CommandOrb, Function, ManagementOrb, PageTableElement, Status
 from sbp2sim.protocol.orb import MIN_ORB_SIZE
@@ -206,6 +207,13 @@ class TrackedTransaction:
     retry: bool = False
     #: The login's `epoch` at a fetch, or its `starts` at an AGENT_RESET.
     epoch: int = 0
+
+    @property
+    def carrier(self) -> Packet:
+        """The packet that holds its data: the request of a write, and otherwise the response."""
+        packet = self.request if self.request and self.request.tcode in WRITES else self.response
+        assert packet
+        return packet
 
     def for_login(self, role: Role, login: TrackedLogin, orb: int | None) -> bool:
         """Give it its role. This and the next two return True, for the classifier to return."""

@@ -1,6 +1,6 @@
 """The interactive page of `sbp2sim view`. See docs/view.md.
 
-Python decodes the events into rows, tracks and layouts; the scripts beside this file only draw.
+Python decodes the events into rows, time series and layouts. The scripts here only draw.
 """
 
 from sbp2sim.view.page.page import Page

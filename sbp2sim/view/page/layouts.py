@@ -77,6 +77,11 @@ def _fields(formats: Sequence[type[Wire]], hidden: Container[str] = ()) -> Itera
         at += declared.SIZE
 
 
+def _sent(event: decoded.Decoded) -> bytes:
+    """An event's bytes as they were sent, with their reserved bits."""
+    return event.transaction.carrier.data
+
+
 def _more(number: int, where: str) -> str:
     return f"And {count(number, 'more byte')}, {where}." if number > 0 else ""
 
@@ -126,8 +131,7 @@ class Layouts:
             raw, note = self._within_budget(packet.pack(), header=16)
         return self._part("Packet", raw, *map(type, header), note=note, hidden=hidden)
 
-    def of_event(self, event: Event, payload: bytes) -> list[Part]:
-        """`payload` is that of the latest packet, so that reserved bits show as they were sent."""
+    def of_event(self, event: Event) -> list[Part]:
         part = self._part
         match event:
             case decoded.Access() if event.data:
@@ -135,18 +139,18 @@ class Layouts:
                 data, note = self._within_budget(event.data)
                 return [part(event.register or "Data", data, *known, rest="value", note=note)]
             case decoded.ManagementFetched():
-                return [part("Management ORB", payload, ManagementOrb)]
+                return [part("Management ORB", _sent(event), ManagementOrb)]
             case decoded.LoginStored():
-                return [part("Login response", payload, LoginResponse)]
+                return [part("Login response", _sent(event), LoginResponse)]
             case decoded.LoginsListed():
                 entries = [LoginEntry] * min(len(event.logins), MAX_ELEMENTS)
-                return [part("Query logins response", payload, QueryLoginsHeader, *entries)]
+                return [part("Query logins response", _sent(event), QueryLoginsHeader, *entries)]
             case decoded.CommandFetched():
                 orb = part("ORB", event.raw, CommandOrb, rest="command_block")
                 known = [type(event.info.fields)] if event.info.fields else []
                 return [orb, part("CDB", event.cdb, *known, bits=8)] if event.cdb else [orb]
             case decoded.LinkRead():
-                return [part("next_ORB", payload, NextOrb, rest="rest of the ORB")]
+                return [part("next_ORB", _sent(event), NextOrb, rest="rest of the ORB")]
             case decoded.PageTableFetched() if event.segments:
                 shown = event.segments[:MAX_ELEMENTS]
                 rest = PageTableElement.SIZE * (len(event.segments) - len(shown))

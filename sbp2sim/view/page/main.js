@@ -170,7 +170,7 @@ class Viewer {
     const found = trace.findings.length;
     $("findings").textContent = found ? plural(found, "finding") : "No findings";
     $("findings").disabled = !found;
-    $("findings").classList.toggle("errors", trace.findings.some((row) => trace.tone(row) === "bad"));
+    $("findings").classList.toggle("errors", trace.findings.some((row) => trace.style(row) === "bad"));
   }
 
   keys() {

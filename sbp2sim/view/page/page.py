@@ -39,7 +39,6 @@ class Page:
         self._panels = PanelState(self._rows)
         self._findings: list[Finding] = []
         self._nodes: dict[str, None] = {}
-        self._payload = b""
         self._rom_packets: dict[Row, tuple[int, int]] = {}
         self._time = 0
         self._failure: Row | None = None
@@ -77,7 +76,7 @@ class Page:
         row = rows.add(event)
         agent = panels.agent_of(event)
         row.why = why(event, agent)
-        row.parts = self._layouts.of_event(event, self._payload)
+        row.parts = self._layouts.of_event(event)
         if isinstance(event, decoded.RomRead) and row.parts:
             self._show_rom_entries(row)
         elif isinstance(event, decoded.Failed) and rows.earlier:
@@ -91,7 +90,6 @@ class Page:
         packet, row = seen.packet, self._rows.add_packet(seen)
         row.why = why_packet(packet, seen.role)
         row.parts = [self._layouts.of_packet(packet)]
-        self._payload = packet.data
         self._nodes[seen.actor] = self._nodes[seen.peer] = None
         request = seen.transaction.request
         if seen.role is Role.PASSWORD and packet is request:  # which has no event of its own
@@ -154,7 +152,7 @@ class Page:
             "actor": named([row.line.actor for row in rows]),
             "peer": named([row.line.peer or "" for row in rows]),
             "text": named([row.line.text for row in rows]),
-            "tone": named([row.line.style for row in rows]),
+            "style": named([row.line.style for row in rows]),
             "why": named([row.why for row in rows]),
             "minor": [int(row.line.minor) for row in rows],
             "above": [row.index - row.parent.index if row.parent else 0 for row in rows],

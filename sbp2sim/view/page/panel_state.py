@@ -65,14 +65,14 @@ class AgentPanel:
         self.tail, self.pending_rows = None, [] if address is None else [row]
 
     def to_json(self) -> dict[str, Any]:
-        tracks = ("steps", "pointer", "awaited", "chains", "fifos", "statuses")
+        all_series = ("steps", "pointer", "awaited", "chains", "fifos", "statuses")
         return {
             "target": printable(self.target),
             "initiator": printable(self.initiator),
             "management": self.management,
             "login": self.login,
             "orbs": [orb.to_json() for orb in sorted(self.orbs, key=lambda orb: orb.fetched.index)],
-            **{name: getattr(self, name).to_json() for name in tracks},
+            **{name: getattr(self, name).to_json() for name in all_series},
         }
 
 
@@ -86,7 +86,6 @@ class OrbBox:
     header: Row
     fetched: Row
     chain: int
-    moved: int = 0
     ended: Row | None = None
     link: TimeSeries = field(default_factory=TimeSeries)
     buffer: TimeSeries = field(default_factory=TimeSeries)
@@ -108,8 +107,8 @@ class OrbBox:
     def to_json(self) -> list[Any]:
         ended = self.ended.index if self.ended else None
         rows = [self.header.index, self.fetched.index, ended]
-        tracks = [track.to_json() for track in (self.link, self.buffer, self.progress)]
-        return [place(self.event.address), self.title, self.chain, *rows, *tracks]
+        all_series = [series.to_json() for series in (self.link, self.buffer, self.progress)]
+        return [place(self.event.address), self.title, self.chain, *rows, *all_series]
 
 
 class PanelState:
@@ -319,11 +318,10 @@ class PanelState:
                     lines = lines[: SHOWN_SEGMENTS - 1]
                     lines.append(f"and {len(event.segments) + event.missing - len(lines)} more")
                 orb.draw(row, [heading, *lines])
-            case decoded.DataMoved():
-                orb.moved += event.length
+            case decoded.DataMoved(command=command) if command:
                 self._last_data[event.actor] = orb
                 verb = "stored here" if event.direction == "in" else "taken"
-                orb.draw(row, orb.lines, f"{count(orb.moved, 'byte')} {verb}")
+                orb.draw(row, orb.lines, f"{count(command.moved, 'byte')} {verb}")
                 if not orb.ended:
                     orb.progress.set(row, ["moving data", LineStyle.REQUEST])
             case decoded.LoginStored(login=login) if login:
@@ -349,7 +347,8 @@ class PanelState:
         agent.statuses.add(row, [place(event.fifo), subject, outcome, style])
         if orb:
             took = f"{(event.time - orb.header.time) / 1e6:.3f} ms"
-            moved = f", {count(orb.moved, 'byte')} of data moved" if orb.moved else ""
+            size = event.command.moved if event.command else 0
+            moved = f", {count(size, 'byte')} of data moved" if size else ""
             why = f"One request, from the ORB at {place(status.orb)} to its status block: "
             why += f"{took}{moved}." + ("" if status.good else f" It ended with {status}.")
             orb.end(row, outcome, style, why)

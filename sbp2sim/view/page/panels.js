@@ -11,7 +11,7 @@ function showCaption(trace, row) {
   const noVerb = shape === "mark" ? !/^(is|stores|takes) /.test(text) : /^(unsolicited )?status/.test(text);
   if (subject && noVerb) subject += ":";
   const phrase = trace.rows.packet[row] ? `→ ${trace.peer(row)}: ${text}` : text;
-  $("caption").className = `${trace.tone(row)} about-${shape}`;
+  $("caption").className = `${trace.style(row)} about-${shape}`;
   $("chapter").textContent = note === undefined || note === row ? "" : trace.text(note);
   $("chapter").title = $("chapter").textContent;
   $("link").textContent = `${trace.time(row)} ms · link`;
@@ -55,16 +55,16 @@ function showAgent(trace, row, since) {
 
   const lists = trace.targets.flatMap((target) => {
     const list = el("dl");
-    for (const [label, track] of target.facts) {
-      const value = valueAt(track, row);
-      const fresh = changedAt(track, row) > since ? "fresh" : "";
+    for (const [label, series] of target.lines) {
+      const value = valueAt(series, row);
+      const fresh = changedAt(series, row) > since ? "fresh" : "";
       if (value === undefined) continue;
       list.append(el("dt", "", label), Object.assign(el("dd", fresh, value), { title: value }));
     }
     return trace.targets.length > 1 ? [el("h3", "", target.name), list] : [list];
   });
   if (!recorded) lists.push(el("p", "hint", "Power, cache and unit attentions are not in a capture."));
-  $("facts").replaceChildren(...lists);
+  $("target-status").replaceChildren(...lists);
 }
 
 /** For a row without bytes: the lines of the state table that apply now. */
@@ -111,13 +111,13 @@ function showMemory(trace, row, since, command) {
   const recorded = trace.targets.some(({ name, recorded }) => name === agent.target && recorded);
   const register = agent.management ? "MANAGEMENT_AGENT" : recorded ? "ORB_POINTER" : "latest address";
   const pointed = awaited === pointer ? -1 : orbs.findLastIndex((orb) => orb.address === pointer);
-  const fresh = (track) => (changedAt(track, row) > since ? " fresh" : "");
+  const fresh = (series) => (changedAt(series, row) > since ? " fresh" : "");
   const nodes = orbs.map((orb, index) => {
-    const [outcome, tone] = valueAt(orb.progress, row);
+    const [outcome, style] = valueAt(orb.progress, row);
     const link = valueAt(orb.link, row);
     const box = el(
       "div", `orb${orb.header === command ? " chosen" : ""}`,
-      el("div", "line", el("code", "", orb.address), el("span", `outcome ${tone}`, outcome.replace("CHECK CONDITION", "CHECK"))),
+      el("div", "line", el("code", "", orb.address), el("span", `outcome ${style}`, outcome.replace("CHECK CONDITION", "CHECK"))),
       el("div", "title", orb.title),
       link && el("div", `link${fresh(orb.link)}`, "next_ORB ", el("code", "", link)),
     );
@@ -153,9 +153,9 @@ function showFifo(agent, row, since) {
   const address = valueAt(agent.fifos, row);
   const blocks = [];
   for (let at = end - 1; at >= Math.max(end - SHOWN_STATUSES, 0); at--) {
-    const [written, subject, outcome, tone] = values[at];
+    const [written, subject, outcome, style] = values[at];
     if (written !== address) continue;
-    const block = el("span", `block ${tone}${rows[at] > since ? " fresh" : ""}`, el("code", "", subject), ` ${outcome}`);
+    const block = el("span", `block ${style}${rows[at] > since ? " fresh" : ""}`, el("code", "", subject), ` ${outcome}`);
     block.title = block.textContent;
     block.dataset.row = rows[at];
     blocks.push(block);

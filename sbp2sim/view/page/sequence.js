@@ -133,7 +133,7 @@ class Sequence {
     const { trace, unit } = this;
     const shape = trace.shape(row);
     const label = el("span", "label", ...this.marked(trace.text(row)));
-    const node = el("div", `row ${shape} ${trace.tone(row)}`);
+    const node = el("div", `row ${shape} ${trace.style(row)}`);
     Object.assign(node, { id: `row${row}`, role: "treeitem" });
     node.dataset.row = row;
     node.style.height = `${this.tops[place + 1] - this.tops[place]}px`;
@@ -178,7 +178,7 @@ class Sequence {
   rails(row) {
     const { trace } = this;
     const own = trace.command(row);
-    return trace.rails.map((rail, track) => {
+    return trace.rails.map((rail, column) => {
       const command = rail[floorIndex(rail, row)];
       if (command === undefined || trace.last[command] < row || !trace.visible[command]) return null;
       if (!trace.open[command] && command !== row) return null;
@@ -187,7 +187,7 @@ class Sequence {
       node.classList.toggle("own", command === own);
       node.classList.toggle("starts", command === row);
       node.classList.toggle("ends", ends || !trace.open[command]);
-      const left = `${this.railsAt + track * RAIL * this.unit}px`;
+      const left = `${this.railsAt + column * RAIL * this.unit}px`;
       return styled(node, { left, color: trace.colour(command) });
     }).filter(Boolean);
   }

@@ -20,7 +20,7 @@ class TargetStatus:
     def __init__(self) -> None:
         #: The targets whose inner state is in the trace.
         self.recorded: set[str] = set()
-        self._tracks: dict[str, dict[str, TimeSeries]] = {}
+        self._all_series: dict[str, dict[str, TimeSeries]] = {}
         self._luns: dict[str, int] = {}
         self._logins: dict[str, dict[int, str]] = {}
         self._waiting: dict[str, dict[int, list[str]]] = {}
@@ -89,15 +89,15 @@ class TargetStatus:
             self._set(target, "Attention", row, *waiting or ["none waiting"])
 
     def _set(self, target: str, label: str, row: Row, *lines: str) -> None:
-        track = self._tracks.setdefault(target, {}).setdefault(printable(label), TimeSeries())
-        track.set(row, "\n".join(map(printable, lines)))
+        series = self._all_series.setdefault(target, {}).setdefault(printable(label), TimeSeries())
+        series.set(row, "\n".join(map(printable, lines)))
 
     def to_json(self) -> list[dict[str, Any]]:
         return [
             {
                 "name": printable(target),
                 "recorded": target in self.recorded,
-                "facts": [[label, track.to_json()] for label, track in tracks.items()],
+                "lines": [[label, series.to_json()] for label, series in all_series.items()],
             }
-            for target, tracks in self._tracks.items()
+            for target, all_series in self._all_series.items()
         ]

@@ -31,7 +31,7 @@ function floorIndex(list, limit, key = (item) => item) {
   return low - 1;
 }
 
-/** A track's value at a row, and the row that set it. */
+/** A series's value at a row, and the row that set it. */
 const valueAt = ([rows, values], row) => values[floorIndex(rows, row)];
 const changedAt = ([rows], row) => rows[floorIndex(rows, row)];
 
@@ -54,7 +54,7 @@ class Trace {
     this.troubled = new Uint8Array(this.length); // it is an error, or holds one
     for (let row = this.length - 1; row >= 0; row--) {
       const parent = this.parent(row);
-      if (this.tone(row) === "bad" || this.shape(row) === "finding") this.troubled[row] = 1;
+      if (this.style(row) === "bad" || this.shape(row) === "finding") this.troubled[row] = 1;
       if (parent < 0) continue;
       this.last[parent] = Math.max(this.last[parent], this.last[row]);
       this.troubled[parent] |= this.troubled[row];
@@ -62,7 +62,7 @@ class Trace {
     this.commands = this.where((row) => this.shape(row) === "command");
     this.notes = this.where((row) => this.shape(row) === "note");
     this.findings = this.where((row) => this.shape(row) === "finding");
-    this.errors = this.where((row) => this.tone(row) === "bad" && this.shape(row) !== "command");
+    this.errors = this.where((row) => this.style(row) === "bad" && this.shape(row) !== "command");
     this.stages = this.where((row) => ["note", "band"].includes(this.shape(row)));
     this.rails = Array.from({ length: RAILS }, () => []);
     for (const row of this.commands) {
@@ -75,7 +75,7 @@ class Trace {
   actor(row) { return this.strings[this.rows.actor[row]]; }
   peer(row) { return this.strings[this.rows.peer[row]]; }
   text(row) { return this.strings[this.rows.text[row]]; }
-  tone(row) { return this.strings[this.rows.tone[row]]; }
+  style(row) { return this.strings[this.rows.style[row]]; }
   why(row) { return this.strings[this.rows.why[row]]; }
   time(row) { return (this.rows.time[row] / 1e6).toFixed(3); }
   parent(row) { return this.rows.above[row] ? row - this.rows.above[row] : -1; }
