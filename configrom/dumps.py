@@ -37,6 +37,7 @@ _BUS_NAME = re.compile(
     re.IGNORECASE,
 )
 _OCTAL_WIDTH = 6
+_OD_ADDRESS = re.compile(r"[0-7]{7}\b")
 _MARGIN = re.compile(r"(?:[\s>|+]|\[ *[0-9]+\.[0-9]+\])*")  # mail quoting, a diff, dmesg's time
 _LABEL = re.compile(r"""(?:.*[=({\["']|.*?:(?=\s))""")
 _COMMENT = re.compile(r"#.*|//.*|/\*.*?(?:\*/|$)")
@@ -196,9 +197,15 @@ def _lines(text: str, first_number: int) -> list[_Line]:
 def _readings(previous: list[_Line], lines: list[_Line], width: int) -> Iterator[_Reading]:
     """The header is on the bus name's line or the one before, with or without an address."""
     for dump in (previous + lines, lines) if lines else ():
-        radices = (10, 16) if dump[0].text.startswith("1024") else (16, 10, 8)
+        radices = [10, 16] if dump[0].text.startswith("1024") else [16, 10]
+        radices += [8] * bool(_OD_ADDRESS.match(dump[0].text))
         by_radix = [_read_addressed(dump, width, radix) for radix in radices]
         longest = max(by_radix, key=lambda reading: (len(reading.words), not reading.flaw))
+        for radix in radices:
+            if len(rows := _unwrapped(dump, width, radix)) < len(dump):
+                joined = _read_addressed(rows, width, radix)
+                if len(joined.words) > len(longest.words) and joined.image():
+                    longest = joined
         yield replace(longest, addressed=True)
     for dump in (lines, previous + lines) if lines else ():
         yield _read_plain(dump, width)
@@ -240,6 +247,40 @@ def _is_character_column(text: str, words: list[bytes]) -> bool:
     return sorted("".join(text.lower().split())) == sorted(shown.lower().replace(" ", ""))
 
 
+def _unwrapped(lines: list[_Line], width: int, radix: int) -> list[_Line]:
+    """The lines of a dump with addresses, with the words of each wrapped row on one line again."""
+    first = _WORD.match(lines[0].text)
+    if not first or (origin := _address(first, radix)) is None:
+        return lines
+    rows = lines[:1]
+    row, start, full_size = 0, first, ROM_SIZE  # the last row, its address, and the first's size
+    offset, count = 0, 1
+    for line in lines[1:]:
+        words, rest = _words(rows[row].text, width, start.end())
+        size, match = sum(map(len, words)), _WORD.match(line.text)
+        address = _address(match, radix) if match and len(match[3]) >= len(first[3]) else None
+        if match and address is not None and offset + size <= address - origin <= ROM_SIZE:
+            full_size = size if count == 1 else full_size
+            row, start, offset, count = len(rows), match, address - origin, count + 1
+        elif match and row == len(rows) - 1 and len(rest) < width and size < full_size:
+            # A terminal breaks a line inside a word, whose start is then left over.
+            text = rows[row].text + ("" if rest else " ") + line.text
+            words, rest = _words(text, width, start.end())
+            is_prose = len(rest) >= width and not text.endswith((f"  {rest}", f"\t{rest}"))
+            if size < sum(map(len, words)) <= full_size and (not is_prose or rest[0] in ".|"):
+                rows[row] = _Line(rows[row].number, text)
+                continue
+        rows.append(line)
+    return rows if count > 1 else lines
+
+
+def _address(match: re.Match[str], radix: int) -> int | None:
+    try:
+        return int(match[3][:17], radix)
+    except ValueError:
+        return None
+
+
 def _read_addressed(lines: list[_Line], width: int, radix: int) -> _Reading:
     """Lines of an address and words. Other lines are headings, comments or replies."""
     rows: dict[int, tuple[_Line, list[bytes]]] = {}
@@ -253,9 +294,7 @@ def _read_addressed(lines: list[_Line], width: int, radix: int) -> _Reading:
                 break
             repeat |= line.text == "*"  # od and hexdump: the last row again, up to the next
             continue
-        try:
-            address = int(match[3][:17], radix)
-        except ValueError:
+        if (address := _address(match, radix)) is None:
             # Skipping the rows of a hex dump that are not octal would leave it without a gap.
             if origin is None or (
                 len(match[3]) == digits and _words(line.text, width, match.end())[0]

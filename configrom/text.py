@@ -36,11 +36,12 @@ _TYPOGRAPHY = str.maketrans(
 _MARKUP = re.compile(
     r"(<br\s?/?>(?!\n|$)|</(?:div|p|li)>(?!\n|$))"
     r"|</?(?:pre|code|tt|samp|br|p|div|span|font|a|b|i|em|strong|li|blockquote|html|body|nowiki)"
-    r"(?:\s[^<>\n]{0,300})?/?>|\[/?(?:code|quote)(?:=[^\]\n]{0,80})?\]|\{(?:code|noformat)\}"
+    r"(?:\s[^<>\n]{0,300})?/?>|\{(?:code|noformat)\}"
+    r"|\[/?(?:code|quote|font|size|color|b|i|u)(?:=[^\]\n]{0,80})?\]"
     r"|^(?:```|~~~|\{\{\{|\}\}\})[a-z]{0,20}$|`|\x1b\[[0-9;]{0,20}m",
     re.IGNORECASE | re.MULTILINE,
 )
-_MAY_HAVE_MARKUP = re.compile(r"[<`~&\x1b]|\[/?[cqCQ]|\{[{cn]|\}\}").search
+_MAY_HAVE_MARKUP = re.compile(r"[<`~&\x1b]|\[/?[bcfiqsuBCFIQSU]|\{[{cn]|\}\}").search
 _ENTITY = re.compile(r"&(?:lt|gt|amp|quot|nbsp|#[0-9]{1,6}|#x[0-9a-fA-F]{1,5});")
 
 
@@ -71,7 +72,7 @@ def decode_text(data: bytes) -> str:
 def strip_markup(text: str) -> str:
     """Pasted text without what a web page, a forum or a mailer has added to it.
 
-    That is HTML tags and entities, code fences, colour codes, and special spaces and dashes.
+    That is HTML and forum tags, entities, code fences, colour codes, and special spaces and dashes.
     """
     if _MAY_HAVE_MARKUP(text):
         text = _MARKUP.sub(lambda found: "\n" if found[1] else "", text)

@@ -1,5 +1,6 @@
 import contextlib
 import html
+import re
 import subprocess
 import textwrap
 
@@ -10,6 +11,7 @@ from hypothesis import strategies as st
 from configrom import RomError, read_rom
 from tests.configrom.images import DISK, patched, swapped
 from tests.tools import need
+from tests.trace.captures.pastes import wrapped
 
 
 def annotated(image, address="{:x}"):
@@ -104,6 +106,29 @@ def test_dump_programs(command):
         for data in image, swapped(image):
             dump = subprocess.run([program, *options], input=data, capture_output=True, check=True)
             assert read_rom(dump.stdout) == image
+
+
+def addressed(image, per_line, size, address="{:08x}: "):
+    lines = rows(image, per_line, size).splitlines()
+    return "".join(f"{address.format(n * per_line * size)}{x}\n" for n, x in enumerate(lines))
+
+
+@pytest.mark.parametrize("width", [40, 47, 60, 72])
+@pytest.mark.parametrize(
+    ("per_line", "size", "address"),
+    [(32, 1, "{:03x}: "), (16, 1, "{:08x}  "), (16, 2, "{:07o} "), (8, 4, "{:08x}: ")],
+)
+def test_wrapped_rows_with_addresses(per_line, size, address, width):
+    text = addressed(DISK, per_line, size, address)
+    assert read_rom(MAIL.format(wrapped(text, width)).encode()) == DISK
+    assert read_rom(re.sub(f"(.{{{width}}})(?=.)", "\\1\n", text).encode()) == DISK
+
+
+def test_a_missing_part_of_a_wrapped_row_never_shifts_the_rest():
+    lines = wrapped(addressed(DISK, 8, 4), 50).splitlines()
+    for at in range(1, len(lines) - 2):
+        with pytest.raises(RomError, match="is missing"):
+            read_rom("\n".join(lines[:at] + lines[at + 1 :]).encode())
 
 
 def test_dump_cut_short():

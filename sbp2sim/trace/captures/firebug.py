@@ -37,6 +37,7 @@ _TIMED = re.compile(r"[\s>|]*([0-9]{3}):([0-9]{4}):([0-9]{4})\s+(\S+)\s*")
 _NODES = re.compile(
     rf"fr(?:om)?\s+{HEX}\s+to\s+{HEX}(?:\.([0-9a-f]{{4}}\.[0-9a-f]{{4}}\.[0-9a-f]{{4}}))?,"
 )
+_PACKET_WITHOUT_START = re.compile(rf"\b(?:{'|'.join(_TCODES)})\s+{_NODES.pattern}")
 _VALUE = re.compile(rf"\b(tlab|value|size|sz|rcode)(?:el)?\s+{HEX}\b")
 _END = re.compile(r"\[(?:no\s+ack|ack\s+([0-9]{1,2}|[a-f]))\]\s+(s[0-9]{3,4})")
 _ROW = re.compile(r"[\s>|]*([0-9a-f]{4})\s+((?:[0-9a-f]{2}){1,4}\b.*)")
@@ -63,6 +64,7 @@ class FireBug(LineReader):
     def __init__(self, name: str, warn: Callable[[str], object]) -> None:
         super().__init__(name, warn)
         self._packet: PartialPacket | None = None  # its data and rcode are on the lines below
+        self._packet_line = 0
         self._data = bytearray()
 
     @staticmethod
@@ -80,7 +82,7 @@ class FireBug(LineReader):
             self.tick(now, 128 * SECOND)
             word, rest = timed[4], line[timed.end() :]
             if word in _TCODES:
-                self._packet = _packet(_TCODES[word], rest)
+                self._packet, self._packet_line = _packet(_TCODES[word], rest), self.number
             elif word == "bus" and rest.startswith("reset"):
                 self.reset()
             elif word == "self-id" and (found := _SELF_ID.match(rest)):
@@ -95,6 +97,9 @@ class FireBug(LineReader):
         elif found := _HIDDEN.search(line):
             self._finish()
             self.emit(Gap(int(found[1]), "FireBug did not show them"))
+        elif _PACKET_WITHOUT_START.search(line):
+            self._finish()
+            raise DamagedRecord("its time stamp is missing or garbled")
         else:
             return False
         return True
@@ -116,6 +121,11 @@ class FireBug(LineReader):
         if packet := self._packet:
             if packet.tcode not in QUADLET_DATA and packet.tcode not in READS:
                 set_data(packet, bytes(self._data))
+                if len(packet.data) < packet.length and not packet.rcode:
+                    self.warn_limited(
+                        f"{self.name}:{self._packet_line}: only {len(packet.data)} of this"
+                        f" packet's {packet.length} bytes of data can be read"
+                    )
             self.emit(packet)
         self._packet = None
         self._data.clear()

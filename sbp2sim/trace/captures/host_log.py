@@ -7,10 +7,7 @@ from collections.abc import Callable
 from busmodel import Event
 from busmodel.timeline import SECOND
 from sbp2sim.trace.captures.events import Gap
-from sbp2sim.trace.captures.reader import (
-    LineReader,
-    fields,
-)
+from sbp2sim.trace.captures.reader import LineReader, fields
 
 #: At most this many events are delayed while a packet waits for its request or its ack.
 WINDOW = 64
@@ -39,9 +36,7 @@ class HostLog(LineReader):
         elif found := _CLOCK.search(prefix):
             seconds = (int(found[1]) * 60 + int(found[2])) * 60 + int(found[3])
             self.tick(seconds * SECOND + int((found[4] or "").ljust(9, "0")), 86400 * SECOND)
-        else:
-            return fields("time")
-        return fields()
+        return fields() if self.note_time(found is not None) else fields("time")
 
     def _reads_controller(self, card: str | None, is_packet: bool) -> bool:
         """Each controller has a bus of its own. The first with a packet is the one to read."""

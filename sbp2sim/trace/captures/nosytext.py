@@ -28,6 +28,7 @@ _START = re.compile(
     r"[\s>|]*(?:([0-9]{1,6})\s+)?(dest=|bus\s+reset\s*(?:\[\s*\]\s*)?$|self\s+id:|short\s+packet:"
     r"|data_length=|extended\s+self|(?:ext\s+|unknown\s+)?phy\s|link-on)"
 )
+_PACKET_WITHOUT_START = re.compile(r"_re(?:quest|sponse),\s+(?:pri=\w+,\s+)?src=")
 _SELF_ID = re.compile(rf"phy_id={HEX}(?:[^\[]*\[([0-9a-f]{{8}}))?")
 _NUMBER = re.compile(HEX)
 _NAME = re.compile(r"[a-z_][\w.-]{0,31}")
@@ -65,6 +66,8 @@ class NosyText(LineReader):
 
     def line(self, line: str) -> bool:
         if not (start := _START.match(line)):
+            if _PACKET_WITHOUT_START.search(line):
+                raise DamagedRecord("its start is missing or garbled")
             return False
         self._timed = bool(start[1])
         if start[1]:
@@ -73,6 +76,7 @@ class NosyText(LineReader):
         if text.startswith("dest="):
             if "data=[" in text and "]" not in text:
                 raise DamagedRecord("its data is not hex, or does not end with ']'")
+            self.note_time(self._timed)
             self._packet(text)
         elif text.startswith("bus") and start[1]:
             self.reset()

@@ -1,7 +1,8 @@
 """The lines of a log as they were before it was pasted into a mail or web page.
 
-`pasted_lines` removes markup and quoting, and parts messages that were run together. `unwrap`
-joins those that were broken, at a space by a mailer or anywhere by a terminal.
+`pasted_lines` removes markup and quoting, mends broken time stamps, and separates messages that
+were run together. `unwrap` joins the messages that were broken, at a space by a mailer or anywhere
+by a terminal.
 """
 
 import re
@@ -31,6 +32,18 @@ _LATER_STAMP = re.compile(
     rf" (?<![:\] ] )( {{0,9}})(?=\[ {{0,9}}{_UPTIME}|{_SYSLOG} \S+ kernel|{_FIREBUG})",
     re.IGNORECASE,
 )
+#: The whole start of a message: its time stamp and, for a snooper, the words that mark a record.
+_START = re.compile(
+    rf"\s*+(?:(?:<[0-9]>)?\[ *+{_UPTIME}|{_SYSLOG}"
+    r"|[0-9]{4}-[0-9]{2}-[0-9]{2}[t ][0-9]{2}:[0-9]{2}:[0-9]{2}(?:[.,][0-9]+)?"
+    r"|\S.{0,24}-[0-9]{1,7} +\[[0-9]{3}\] +(?:\S{4,5} +)?[0-9]+\.[0-9]+:"
+    r"|[0-9]{3}:[0-9]{4}:[0-9]{4} +(?:bus +reset|self-id +[0-9a-f]{8}|[a-z]+)"
+    r"|[0-9]{1,6}  (?:dest=[^,]{1,40}, +tl=|bus reset|self id: phy_id=..|short packet:"
+    r"|data_length=|phy config:))",
+    re.IGNORECASE,
+)
+_MAX_START = 64
+_DIGITS = re.compile(r" *[0-9:]+")
 _QUOTING = re.compile(r"(?:[ \t]{0,9}[>|]){1,40} ?")
 
 
@@ -48,22 +61,53 @@ class LogLine(NamedTuple):
 
 def pasted_lines(file: TextIO) -> Iterator[LogLine]:
     """The lines of a file, without line ends, markup or quoting. Raises LongLine."""
+    for number, text in _mend_starts(_unquoted_lines(file)):
+        start = 0
+        for stamp in _LATER_STAMP.finditer(text, 1):
+            part, start = text[start : stamp.start()], stamp.end()
+            yield LogLine(number, part, bool(_STAMP.match(part)))
+        text = text[start:]
+        yield LogLine(number, text, bool(_STAMP.match(text)))
+
+
+def _unquoted_lines(file: TextIO) -> Iterator[tuple[int, str]]:
     number = 0
     while line := file.readline(MAX_LINE):
         number += 1
         if len(line) == MAX_LINE:
             raise LongLine(f"the line is longer than {MAX_LINE >> 10} KiB")
         for text in strip_markup(line.rstrip("\n")).split("\n"):
-            if quoting := _QUOTING.match(text):
-                text = text[quoting.end() :]
-            start = 0
-            for stamp in _LATER_STAMP.finditer(text, 1):
-                part, start = text[start : stamp.start()], stamp.end()
-                yield LogLine(number, part, bool(_STAMP.match(part)))
-            text = text[start:]
-            if text.endswith(" [") and text[-3:-2] != "=":  # the start of the next time stamp
-                text = text[:-2]
-            yield LogLine(number, text, bool(_STAMP.match(text)))
+            yield number, text[quoting.end() :] if (quoting := _QUOTING.match(text)) else text
+
+
+def _mend_starts(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
+    """The numbered lines, without the breaks that fell inside the start of a message."""
+    if (first := next(lines, None)) is None:
+        return
+    number, text = first
+    for next_number, next_text in lines:
+        if (at := _broken_start(text, next_text)) is None:
+            yield number, text
+            number, text = next_number, next_text
+        elif at == 0:
+            text += next_text
+        else:
+            yield number, text[:at].removesuffix(" ")
+            number, text = next_number, text[at:] + next_text
+    yield number, text
+
+
+def _broken_start(text: str, next_text: str) -> int | None:
+    """The index in `text` of a message's start that is only completed by the next line."""
+    # In a log that was run together, dmesg's time stamp may be at the end of a line.
+    for at in 0, text.rfind("[", -_MAX_START):
+        if at >= 0 and len(piece := text[at:]) < _MAX_START and piece.strip():
+            found = _START.match(piece + next_text[:_MAX_START])
+            # The last digits of a snooper's time stamp look like a whole one of nosy-dump.
+            alone = _START.match(next_text) and not _DIGITS.fullmatch(piece + next_text[:1])
+            if found and found.end() > len(piece) and not alone:
+                return at
+    return None
 
 
 #: Tests whether a text holds exactly one whole message.

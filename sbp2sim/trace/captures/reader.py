@@ -192,6 +192,21 @@ class LineReader(CaptureReader):
     SIGNATURE: ClassVar[re.Pattern[str]]
     #: The number of the line that is being read.
     number = 0
+    _has_times: bool | None = None
+    _warned_of_times = False
+
+    def note_time(self, has_time: bool) -> bool:
+        """Return `has_time`. Warn once if some records have a time stamp and others have none."""
+        if self._has_times is None:
+            self._has_times = has_time
+        elif has_time != self._has_times and not self._warned_of_times:
+            self._warned_of_times = True
+            which = "has a time stamp" if has_time else "has no time stamp that can be read"
+            self.warn(
+                f"{self.name}:{self.number}: this line {which}, unlike those before it;"
+                " the times of some packets are not known"
+            )
+        return has_time
 
     @staticmethod
     def is_whole(text: str) -> bool:

@@ -19,6 +19,10 @@ from sbp2sim.trace.captures.tracepoints import Tracepoints
 from sbp2sim.trace.streams import MAX_IDLE_LINES, is_cut
 
 READERS: tuple[type[LineReader], ...] = (NosyText, FireBug, Tracepoints, OhciLog, OldStackLog)
+#: Every capture has one of these, once it is in lower case and without spaces or line breaks.
+CAPTURE_WORDS = re.compile(
+    "dest=|busreset|bus_reset|firebug|tlab|isoch|async_re|atspd|arspd|selfid|ieee1394:"
+)
 _MAX_BEFORE_A_PACKET = 100
 
 NOT_A_CAPTURE = (

@@ -58,6 +58,7 @@ PASTES = {
     "fence": lambda text: f"My log:\n```text\n{text}```\nAny ideas?\n",
     "fence on the line": lambda text: f"```{text.rstrip()}```",
     "forum": lambda text: f"[CODE]{text}[/CODE]",
+    "forum fonts": lambda text: f"[FONT=Courier New][SIZE=2]{text.rstrip()}[/SIZE][/FONT]",
     "colour": lambda text: re.sub("(?m)^(.{15})", "\x1b[32m\\1\x1b[0m", text),
     "wrapped and quoted": lambda text: textwrap.indent(wrapped(text, 72) + "Why?\n", "> > "),
     "plain mail": lambda text: f"{HEADERS}\nHello,\n{text}",

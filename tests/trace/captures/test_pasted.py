@@ -23,7 +23,17 @@ from tests.trace.captures.pastes import (
     wrapped,
     zipped,
 )
-from tests.trace.captures.texts import NOSY_LOG, OHCI, OLD_STACK, TEXTS, TRACE_CMD, TRACEPOINTS
+from tests.trace.captures.texts import (
+    FIREBUG,
+    NOSY,
+    NOSY_2007,
+    NOSY_LOG,
+    OHCI,
+    OLD_STACK,
+    TEXTS,
+    TRACE_CMD,
+    TRACEPOINTS,
+)
 from tests.trace.test_file import TEXT as TRACE
 
 each_text = pytest.mark.parametrize("text", TEXTS.values(), ids=TEXTS)
@@ -58,6 +68,33 @@ def test_broken_by_a_terminal(text, width):
 @pytest.mark.parametrize("width", [72, 10_000])
 def test_a_log_that_became_one_paragraph(width):
     assert parse(wrapped(OHCI.replace("\n", " "), width)) == parse(OHCI)
+
+
+@each_text
+def test_a_line_break_in_a_time_stamp_changes_nothing(text):
+    start = text.rindex("\n", 0, -1) + 1
+    if text is FIREBUG or text is NOSY_2007:  # these end with rows of data
+        start = text.index("000:0004:" if text is FIREBUG else "    50  dest")
+    stamp = re.compile(r".*?(?:bwrite|tl=|[0-9][]:] |box)", re.IGNORECASE).match(text, start)
+    clean = parse(text)
+    for at in range(start + 1, stamp.end()):
+        assert parse(f"{text[:at]}\n{text[at:]}") == clean, text[start:at]
+
+
+@pytest.mark.parametrize(
+    ("text", "warning"),
+    [
+        (OHCI.replace("52.000300]", "52.0..."), "file:9: this line has no time stamp"),
+        (NOSY.replace("    40  ", ""), "file:10: this line has no time stamp"),
+        (NOSY.replace("40  dest", "40  dst"), "line 10 is left out: its start is missing"),
+        (FIREBUG.replace("000:0001:0000", "..."), "line 9 is left out: its time stamp is missing"),
+        (FIREBUG.replace("0010   8a9", "8a9"), "file:10: only 16 of this packet's 32 bytes"),
+    ],
+    ids=range(5),
+)
+def test_what_cannot_be_mended_gets_a_warning(text, warning):
+    parse(text, warnings := [])
+    assert warning in "".join(warnings)
 
 
 @given(st.integers(0, len(OHCI)), st.integers(0, len(OHCI)))
