@@ -2,24 +2,17 @@
 
 import argparse
 import json
-import re
 from collections.abc import Iterator
 from typing import Any
 
-from configrom.text import decode_text, strip_markup
+from configrom.text import decode_text
 from configrom.wire import Wire
 from sbp2sim.errors import InputError
+from sbp2sim.explain.pasted_hex import parse_hex
 from sbp2sim.trace.streams import open_binary
-from sbp2sim.values import HEX_BYTES
 from sbp2sim.view.fields import DISSECTORS, Dissection, field_name, value_names
 
 MAX_INPUT = 1 << 20
-_QUOTING = re.compile(r"^[> \t]+")
-#: A row of xxd or a debugger, and one of `hexdump -C`, with the offset and characters around it.
-_DUMP_ROW = re.compile(
-    r"(?:0x)?[0-9a-f]{4,16}:\s+(\S+(?:[ \t]\S+)*)(?:\s\s.*)?|[0-9a-f]{7,8}\s\s([0-9a-f\s]+)\|.*\|"
-)
-_PUNCTUATION = re.compile(r"""[\s,;:.{}()\[\]<>'"-]+|(?=\\x)""")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -61,24 +54,6 @@ def _standard_input() -> str:
     if len(data) > MAX_INPUT:
         raise InputError(f"standard input has over {MAX_INPUT >> 20} MiB")
     return decode_text(data)
-
-
-def parse_hex(text: str) -> bytes:
-    """The bytes that pasted hex spells. Raises InputError."""
-    rows, in_hexdump = [], False
-    for line in strip_markup(text).lower().split("\n"):
-        line = _QUOTING.sub("", line).rstrip()
-        if row := _DUMP_ROW.fullmatch(line):
-            line, in_hexdump = row[1] or row[2], bool(row[2])
-        elif in_hexdump and re.fullmatch("[0-9a-f]{7,8}", line):
-            continue  # hexdump's last line is the size
-        rows.append(line)
-    words = [word.replace("\\x", "0x") for word in _PUNCTUATION.split(" ".join(rows)) if word]
-    # A list of numbers, as in C or a tracepoint, leaves out leading zeros.
-    numbers = all(re.fullmatch("0x[0-9a-f]{1,8}", word) for word in words)
-    if numbers and any(len(word) > len("0x123456") for word in words):
-        words = [word[2:].zfill(8) for word in words]
-    return HEX_BYTES.convert(" ".join(words))
 
 
 def _rows(fields: Wire) -> Iterator[tuple[str, str, str]]:

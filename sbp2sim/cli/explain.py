@@ -11,7 +11,7 @@ from typing import Any
 
 from sbp2sim.cli.reading import warn
 from sbp2sim.explain.files import explain
-from sbp2sim.explain.result import Explanation, Problem
+from sbp2sim.explain.result import Cause, Explanation, Problem
 from sbp2sim.text import printable
 from sbp2sim.trace.streams import open_raw, source_name
 
@@ -72,7 +72,11 @@ def _paragraphs(result: Explanation) -> Iterator[tuple[str, str | None]]:
         yield "  ", note
     if any(problem.causes for problem in result.problems):
         yield "\nWhat may have caused it (guesses, the likeliest first)", None
+    first_with: dict[tuple[Cause, ...], int] = {}
     for number, problem in enumerate(result.problems, 1):
+        if len(problem.causes) > 1 and first_with.setdefault(problem.causes, number) != number:
+            yield f"{number:3}. - ", f"The same as for {first_with[problem.causes]}."
+            continue
         for index, cause in enumerate(problem.causes):
             yield ("     - " if index else f"{number:3}. - "), cause.text
             if cause.simulate:

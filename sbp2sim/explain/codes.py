@@ -69,6 +69,13 @@ _HOST_BYTES = {
     "PARITY": Meaning("data was damaged"),
     "ERROR": Meaning("the status block was an error of SBP-2's own", symptoms.ILLEGAL_ORB),
 }
+#: The SCSI layer sets these itself, after it has read the device's status and sense.
+_HOST_BYTES_FROM_SENSE = {
+    0x10: "TARGET_FAILURE",
+    0x11: "NEXUS_FAILURE",
+    0x12: "ALLOC_FAILURE",
+    0x13: "MEDIUM_ERROR",
+}
 _WORKAROUNDS = {
     0x01: "transfers of at most 128 KiB (the quirk max-128k)",
     0x02: "INQUIRY of 36 bytes only (inquiry-36)",
@@ -78,7 +85,17 @@ _WORKAROUNDS = {
     0x20: "a power condition in START STOP UNIT (ignores-stop, stop-hangs)",
 }
 #: Linux 2.4 and early 2.6 print a command's name in place of its first byte.
-OPCODES = {"test unit ready": 0x00, "inquiry": 0x12, "read (10)": 0x28, "write (10)": 0x2A}
+OPCODES = {
+    "test unit ready": 0x00,
+    "request sense": 0x03,
+    "read (6)": 0x08,
+    "write (6)": 0x0A,
+    "inquiry": 0x12,
+    "read capacity": 0x25,
+    "read (10)": 0x28,
+    "write (10)": 0x2A,
+}
+_CDB_LENGTHS = (6, 10, 12, 16)
 
 
 def _rcode(value: int) -> str:
@@ -146,13 +163,16 @@ def workarounds(found: Found, _: SenseSoFar) -> Meaning:
 def _host_byte(word: str) -> tuple[str, Meaning]:
     name = word.upper().removeprefix("DID_")
     if name.startswith("0X"):
-        name = dict(enumerate(_HOST_BYTES)).get(int(name, 16), name)
-    return name, _HOST_BYTES.get(name, Meaning("the SBP-2 drivers do not use this code"))
+        code = int(name, 16)
+        name = (dict(enumerate(_HOST_BYTES)) | _HOST_BYTES_FROM_SENSE).get(code, f"{code:02X}h")
+    if name in _HOST_BYTES_FROM_SENSE.values():
+        return name, Meaning("the device's own answer made a retry pointless")
+    return name, _HOST_BYTES.get(name, Meaning("something other than an SBP-2 driver failed it"))
 
 
 def command_result(found: Found, _: SenseSoFar) -> Meaning:
     name, (text, symptom) = _host_byte(found[1])
-    return Meaning(f"A command failed for good. The host byte {name} means that {text}.", symptom)
+    return Meaning(f"A command failed. The host byte {name} means that {text}.", symptom)
 
 
 def return_code(found: Found, _: SenseSoFar) -> Meaning:
@@ -160,8 +180,7 @@ def return_code(found: Found, _: SenseSoFar) -> Meaning:
     name, (text, symptom) = _host_byte(hex(value >> 16 & 0xFF))
     status = display_name(ScsiStatus, value & 0xFF)
     return Meaning(
-        f"A command failed for good, with SCSI status {status}. The host byte {name} means that"
-        f" {text}.",
+        f"A command failed with SCSI status {status}. The host byte {name} means that {text}.",
         symptom,
     )
 
@@ -169,9 +188,9 @@ def return_code(found: Found, _: SenseSoFar) -> Meaning:
 def sense_key(found: Found, sense: SenseSoFar) -> Meaning:
     name = "_".join(found[1].upper().split())
     earlier = sense.take()
-    sense.key = int(name, 16) & 15 if name.startswith("0X") else SenseKey[name]
+    sense.key = SenseKey[name] if name in SenseKey.__members__ else int(name, 16) & 15
     text = f"The device's reason is sense key {sense.key:X}h, {display_name(SenseKey, sense.key)}."
-    return Meaning(text, None if earlier is None else symptom_of(Sense(earlier)))
+    return Meaning(text, symptom_of_key(earlier))
 
 
 @cache
@@ -184,7 +203,14 @@ def _letters(text: str) -> str:
     return re.sub("[^a-z]", "", text.lower())
 
 
-def symptom_of(sense: Sense) -> Symptom | None:
+def symptom_of_key(key: int | None) -> Symptom | None:
+    """The symptom that a sense key shows when the log gives no additional sense for it."""
+    if key is None or symptoms.is_routine(Sense(key)):
+        return None
+    return symptoms.sense_symptom(Sense(key), key_only=True)
+
+
+def _symptom_of(sense: Sense) -> Symptom | None:
     """The symptom that a sense shows, unless drivers meet it in normal work."""
     if (sense.key, sense.asc) == (SenseKey.UNIT_ATTENTION, 0x29):
         return symptoms.POWER_ON
@@ -194,7 +220,7 @@ def symptom_of(sense: Sense) -> Symptom | None:
 def _additional_sense(key: int | None, asc: int, ascq: int) -> Meaning:
     name = additional_sense_name(asc, ascq)
     text = f"The detail is ASC {asc:02X}h with ASCQ {ascq:02X}h{f', {name}' if name else ''}."
-    return Meaning(text, None if key is None else symptom_of(Sense(key, asc, ascq)))
+    return Meaning(text, None if key is None else _symptom_of(Sense(key, asc, ascq)))
 
 
 def sense_code(found: Found, sense: SenseSoFar) -> Meaning:
@@ -212,12 +238,14 @@ def freebsd_sense(found: Found, _: SenseSoFar) -> Meaning:
     key = found[1].upper().replace(" ", "_")
     code = SenseKey[key] if key in SenseKey.__members__ else int(key, 16)
     sense = Sense(code, int(found[2], 16), int(found[3], 16))
-    return Meaning(f"The device's reason is {sense}.", symptom_of(sense))
+    return Meaning(f"The device's reason is {sense}.", _symptom_of(sense))
 
 
 def cdb(found: Found, _: SenseSoFar) -> Meaning:
     data = bytes(int(word, 16) for word in found["bytes"].split())
-    if name := found.groupdict().get("name"):
+    if (name := found.groupdict().get("name")) and len(data) + 1 in _CDB_LENGTHS:
+        if name.lower() not in OPCODES:
+            return Meaning(f"The command was {name.upper()}.")
         data = bytes([OPCODES[name.lower()]]) + data
     info = describe_cdb(data)
     return Meaning(f"The command was {f'{info.name} {info.summary}'.strip()}.")

@@ -71,6 +71,7 @@ class Diagnosis:
         self._routine: Counter[str] = Counter()
         self._faults: Counter[str] = Counter()
         self._slowest = (SLOW, "")
+        self._had_work = False
         self._now = self._packets = self._completed = self._gaps = self._unlisted = 0
 
     def feed(self, event: Event) -> None:
@@ -190,6 +191,7 @@ class Diagnosis:
                 self._faults[event.action] += 1
 
     def _begin(self, work: Work) -> None:
+        self._had_work = True
         epoch = work.epoch if isinstance(work, TrackedLogin) else 0
         self._progress.put(work, _Progress(self._now, self._packets, epoch))
 
@@ -360,7 +362,9 @@ class Diagnosis:
                 "Drivers expect these, so they are not counted as failures:"
                 f" {_tally(self._routine)}."
             )
-        if idle and self._packets:
+        if self._packets and not (self._had_work or self._completed):
+            yield "The packets show no SBP-2 login or command."
+        elif idle and self._packets:
             yield "At the end the device owed nothing, so it was the host's turn."
         if self._faults:
             yield f"The trace records these faults and quirks: {_tally(self._faults)}."
@@ -381,4 +385,4 @@ def _work_of(t: TrackedTransaction) -> Work | None:
 
 
 def _tally(counts: Counter[str]) -> str:
-    return "; ".join(f"{what} ({count(number, 'time')})" for what, number in counts.items())
+    return "; ".join(what + f" ({number} times)" * (number > 1) for what, number in counts.items())

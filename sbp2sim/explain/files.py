@@ -56,7 +56,7 @@ def _explain_stream(stream: io.BufferedReader, name: str, warn: Warn) -> Explana
     if not is_text_log(stream.peek(HEAD)):
         _diagnose(parse_events(stream, name, warn), result)
         return result
-    # A text may hold both kernel messages and packets, so it is read twice.
+    # A text may hold both kernel messages and packets, and is then read twice.
     with tempfile.SpooledTemporaryFile(MAX_FILE_SIZE) as copy:
         try:
             shutil.copyfileobj(stream, copy)
@@ -72,8 +72,9 @@ def _explain_stream(stream: io.BufferedReader, name: str, warn: Warn) -> Explana
             raise NothingToExplain(f"{name}: this is not a log: {error}") from None
         log.finish(result)
         copy.seek(0)
-        with suppress(NoCapture):
-            _diagnose(parse_events(unpacked(copy), name, warn), result)
+        if log.may_have_packets:
+            with suppress(NoCapture):
+                _diagnose(parse_events(unpacked(copy), name, warn), result)
         copy.seek(0)
         result.form = result.form or _describe_rom(copy.read(MAX_FILE_SIZE + 1), result)
     return result

@@ -7,14 +7,13 @@ from functools import cache
 from itertools import accumulate
 
 from sbp2sim.explain import messages, symptoms
-from sbp2sim.explain.codes import Found, SenseSoFar, symptom_of
+from sbp2sim.explain.codes import Found, SenseSoFar, symptom_of_key
 from sbp2sim.explain.messages import Message
 from sbp2sim.explain.result import ExplainedLine, Explanation, Problem
 from sbp2sim.explain.symptoms import Symptom
-from sbp2sim.scsi import Sense
 from sbp2sim.text import count
 from sbp2sim.trace.captures.pasted import LogLine
-from sbp2sim.trace.captures.text import READERS
+from sbp2sim.trace.captures.text import CAPTURE_WORDS, READERS
 
 #: How many different messages, symptoms and unknown lines are listed.
 MAX_LINES = 60
@@ -23,6 +22,8 @@ MAX_UNKNOWN = 5
 _MAX_WRAPPED = 5
 _MAX_LENGTH = 1000
 _MAX_NAMES = 1000
+#: Mailers break lines before this column.
+_TERMINAL_WIDTH = 80
 
 _STACKS = {
     "Linux": r"firewire[_-](?:core|ohci|sbp2)|fw_(?:core|ohci|sbp2)",
@@ -35,8 +36,14 @@ _FIREWIRE = re.compile(
 )
 _SCSI = re.compile(
     r"\b(?:s[dr] [0-9]+:|scsi|sd[a-z]{1,2}[0-9]*\b|sr[0-9]|sense|asc=|cdb:|hostbyte)"
+    r"|\bcommand: |i/o error: dev|\bsns ="
     r"|\([a-z]+[0-9]+:[a-z-]+[0-9]+:",
     re.IGNORECASE,
+)
+#: A quick test on lower case without spaces, which most lines of a system's log fail.
+_DISK_WORDS = re.compile(
+    r"1394|firewire|fw[_o]|sbp|scsi|s[dr][0-9]|\[sd|sd[a-z]{1,2}[0-9]*[:,]|sense|asc=|cdb:|hostbyte"
+    r"|command:|sns=|i/oerror|:[0-9]+\):|lastmessage"
 )
 #: In a log without time stamps, a driver's name starts a message. These words only look like one.
 _NOT_A_DRIVER = r"sbp2|sbp_\w+|fwohci_\w+|fw[0-9.]+|cdb|status|sense|result|error|config|[a-z]+ed"
@@ -45,6 +52,7 @@ _STARTS_MESSAGE = re.compile(
     r"[a-z][\w-]{1,20}(?: [0-9:.]{7,13}| fw[0-9.]+| host[0-9]+)?: )",
     re.IGNORECASE,
 )
+_REPEATED = re.compile(r"last message repeated ([0-9]{1,9}) times?")
 _HOST_DRIVER = re.compile(r"\bscsi(?: host)?([0-9]{1,6}) ?: (?!\S+ error)(.{1,60})", re.IGNORECASE)
 _HOST = re.compile(
     r"\b(?:s[dr]|scsi) ([0-9]{1,6}):[0-9]+:[0-9]+:[0-9]+:(?: \[(\w{1,9})\])?", re.IGNORECASE
@@ -67,6 +75,10 @@ _ON_FREEBSD = [
     "sysctl debug.sbp_debug=1 debug.firewire_debug=1",
     "dmesg > better.txt",
 ]
+_ON_OLD_LINUX = [
+    "# The old stack logs packets only if it was built with CONFIG_IEEE1394_VERBOSEDEBUG"
+]
+_BETTER_LOG = dict(zip(_STACKS, (_ON_LINUX, _ON_OLD_LINUX, _ON_FREEBSD), strict=True))
 ON_A_SNOOPER = [
     "# A second computer with a PCILynx card sees every packet, ORBs and data included",
     "sudo nosy-dump --output better.nosy",
@@ -86,6 +98,16 @@ def _bare_message() -> re.Pattern[str]:
     """Matches a FireWire message that was pasted without its driver's name."""
     patterns = (re.sub(r"\?P<\w+>", "?:", message.pattern) for message in _FIREWIRE_MESSAGES)
     return re.compile(rf"(?:\[[ 0-9.]+\] )?(?:{'|'.join(patterns)})", re.IGNORECASE)
+
+
+def _may_be_bare(record: list[LogLine]) -> bool:
+    """Whether the record may hold a FireWire message without its driver's name."""
+    return len(record) > 1 or bool(_bare_message().match(" ".join(record[0].text.split())))
+
+
+def _matched(found: list[tuple[Found, Message]]) -> int:
+    """How many characters other than spaces the messages cover."""
+    return sum(len(match[0].replace(" ", "")) for match, _ in found)
 
 
 def _records(lines: Iterable[LogLine]) -> Iterator[list[LogLine]]:
@@ -121,6 +143,8 @@ class KernelLog:
     """The reading of one log. Give it lines with `read`, and then call `finish`."""
 
     def __init__(self) -> None:
+        #: False if the lines cannot hold a packet log, which then need not be looked for.
+        self.may_have_packets = False
         self._stacks: dict[str, None] = {}
         self._lines: dict[tuple[Message, str], ExplainedLine] = {}
         self._problems: dict[Symptom, Problem] = {}
@@ -128,31 +152,47 @@ class KernelLog:
         self._unknown: list[int] = []
         self._sense = SenseSoFar()
         self._other_disks: set[str] = set()  # SCSI host numbers and disk names
+        self._counted: list[ExplainedLine | Problem] = []  # those of the last message
         self._after_abort = False
         self._last_line = self._unknown_count = self._other_count = self._unlisted = 0
 
     def read(self, lines: Iterable[LogLine]) -> None:
         for record in _records(lines):
-            texts = [" ".join(line.text[:_MAX_LENGTH].split()) for line in record]
-            text = " ".join(texts)
-            found = self._find(text, texts)
-            if len(record) > 1:  # a terminal breaks lines inside words
-                glued = " ".join("".join(line.text[:_MAX_LENGTH] for line in record).split())
-                other = self._find(glued, [glued])
-                if sum(len(m[0]) for m, _ in other) > sum(len(m[0]) for m, _ in found):
-                    found, text = other, glued
-            if source := _FIREWIRE.search(text):
-                self._stacks[list(_STACKS)[(source.lastindex or 1) - 1]] = None
-            elif self._is_about_another_disk(text):
-                self._other_count += bool(found)
-                continue
-            self._after_abort = False
-            starts = list(accumulate(len(part) + 1 for part in texts[:-1]))
-            for match, message in found:
-                self._add(record[bisect_right(starts, match.start())].number, match, message)
-            if source and not found and not _is_packet_log(text):
-                self._unknown_count += 1
-                self._unknown = [*self._unknown, record[0].number][:MAX_UNKNOWN]
+            letters = "".join(line.text for line in record).replace(" ", "").replace("\t", "")
+            letters = letters.lower()
+            self.may_have_packets = self.may_have_packets or bool(CAPTURE_WORDS.search(letters))
+            if self._after_abort or _DISK_WORDS.search(letters) or _may_be_bare(record):
+                self._read_record(record)
+            else:
+                self._counted = []
+
+    def _read_record(self, record: list[LogLine]) -> None:
+        texts = [" ".join(line.text[:_MAX_LENGTH].split()) for line in record]
+        text = " ".join(texts)
+        if repeated := _REPEATED.search(texts[0]):
+            for counted in self._counted:
+                counted.count += int(repeated[1])
+        else:
+            self._counted = []
+        found = self._find(text, texts)
+        if len(record) > 1:  # a terminal breaks lines inside words
+            glued = " ".join("".join(line.text[:_MAX_LENGTH] for line in record).split())
+            other = self._find(glued, [glued])
+            by_terminal = len(record[0].text) >= _TERMINAL_WIDTH
+            if _matched(other) + by_terminal > _matched(found):
+                found, text = other, glued
+        if source := _FIREWIRE.search(text):
+            self._stacks[list(_STACKS)[(source.lastindex or 1) - 1]] = None
+        elif self._is_about_another_disk(text):
+            self._other_count += bool(found)
+            return
+        self._after_abort = False
+        starts = list(accumulate(len(part) + 1 for part in texts[:-1]))
+        for match, message in found:
+            self._add(record[bisect_right(starts, match.start())].number, match, message)
+        if source and not found and not _is_packet_log(text):
+            self._unknown_count += 1
+            self._unknown = [*self._unknown, record[0].number][:MAX_UNKNOWN]
 
     def _find(self, text: str, lines: list[str]) -> list[tuple[Found, Message]]:
         tables: list[tuple[Message, ...]] = []
@@ -189,9 +229,10 @@ class KernelLog:
         if line := self._lines.get(key):
             line.count += 1
         elif len(self._lines) < MAX_LINES:
-            self._lines[key] = ExplainedLine(number, match[0].strip(), meaning)
+            line = self._lines[key] = ExplainedLine(number, match[0].strip(), meaning)
         else:
             self._unlisted += 1
+        self._counted += [line] if line else []
         if symptom:
             self._add_symptom(symptom, number)
 
@@ -202,11 +243,12 @@ class KernelLog:
         if problem := self._problems.get(symptom):
             problem.count += 1
         elif len(self._problems) < MAX_SYMPTOMS:
-            self._problems[symptom] = Problem(symptom.shows, symptom.causes, line=number)
+            problem = self._problems[symptom] = Problem(symptom.shows, symptom.causes, line=number)
+        self._counted += [problem] if problem else []
 
     def finish(self, result: Explanation) -> bool:
         """Add what was found to `result`, and say whether this was a kernel log at all."""
-        if (key := self._sense.take()) is not None and (last := symptom_of(Sense(key))):
+        if last := symptom_of_key(self._sense.take()):
             self._add_symptom(last, self._last_line)
         self._problems.pop(symptoms.POWER_ON, None)
         result.lines += self._lines.values()
@@ -235,14 +277,8 @@ class KernelLog:
         if self._unlisted:
             result.notes.append(f"Left out of the list: {count(self._unlisted, 'later message')}.")
         if not all(symptom.decided for symptom in self._problems):
-            linux = "Linux" in self._stacks or not self._stacks
-            freebsd = "FreeBSD" in self._stacks
-            old = [
-                "# The old stack logs packets only if it was built with"
-                " CONFIG_IEEE1394_VERBOSEDEBUG"
-            ]
-            result.record = _ON_LINUX if linux else _ON_FREEBSD if freebsd else old
-            result.record = result.record + ON_A_SNOOPER
+            stack = next((stack for stack in _STACKS if stack in self._stacks), "Linux")
+            result.record = _BETTER_LOG[stack] + ON_A_SNOOPER
         if self._lines or self._stacks:
             stacks = f" from {' and '.join(self._stacks)}" if self._stacks else ""
             result.form = f"a kernel log{stacks}"

@@ -27,18 +27,21 @@ class Message(NamedTuple):
         return Meaning(self.meaning.format("", *found.groups()), self.symptom)
 
 
-_BYTE = "([0-9a-f]{1,2})\\b"
+_BYTE = r"([0-9a-f]{1,2})\b"
 _KEYS = "|".join(key.name.replace("_", " ") for key in SenseKey)
 _NODE = r"[0-9-]{1,8}:1023"
+_NODE_AND_GUID = rf"(?:id:bus|node)\[{_NODE}\] guid\[(\w{{16}})\]"
+_CDB = r"(?P<bytes>(?:[0-9a-f]{1,2} ){4,15}[0-9a-f]{1,2})\b"
+_STARTING = "The driver describes itself or the controller as it starts. This is normal."
 _LOGGED_IN = "The host logged in to the device."
-_RECONNECTED = "After a bus reset, the host took its login up again."
+_RECONNECTED = "After a bus reset, the host reconnected and kept its login."
 _ABORT = "A command got no status in time, so the driver gave it up and reset the fetch agent."
 _ROOT = "The host made another node the root of the bus. This resets the bus, and is normal."
 _UNSOLICITED = "The device sent status unasked. The driver ignores such status."
 _STRAY_RESPONSE = "A response came for which the host had no open request."
 _BAD_SELF_IDS = "The self-IDs that describe the bus after a reset were damaged or incomplete."
 _UNKNOWN_ORB = "The device sent status for an ORB that the driver is not waiting for."
-_LOST_LOGIN = "After a bus reset the host could not take its login up again, so it logs in anew."
+_LOST_LOGIN = "After a bus reset the host could not reconnect, so it logs in anew."
 
 #: firewire-ohci, firewire-core and firewire-sbp2, since Linux 2.6.22.
 LINUX = (
@@ -113,7 +116,7 @@ LINUX = (
     Message(
         r"skipped bus generations, destroying all nodes",
         "Bus resets came faster than Linux could follow, so it looks for all nodes again.",
-        symptoms.BAD_TOPOLOGY,
+        symptoms.RAPID_RESETS,
     ),
     Message(
         r"inconsistent (?:extended )?self ids|phy id mismatch in self id"
@@ -170,10 +173,28 @@ OLD_LINUX = (
         r"resp 0x(?P<resp>[0-3]), sbp_status 0x(?P<status>[0-9a-f]{1,2})\b", codes.command_status
     ),
     Message(
-        r"sbp2util_node_write_no_wait failed|hpsb_node_write failed",
-        "The driver could not write to the device's fetch agent, usually because all 64"
-        " transaction labels were waiting for responses.",
-        symptoms.SPLIT_TIMEOUT,
+        r"sbp2util_node_write_no_wait failed|hpsb_node_write failed"
+        r"|sbp2util_allocate_(?:request_packet - no packets|write_request_packet failed)",
+        "The driver could not write to the device's fetch agent. That happens when it runs out of"
+        " packets or transaction labels.",
+        symptoms.REQUEST_NOT_SENT,
+    ),
+    Message(
+        r"probe of \w{16}-[0-9]+ failed with error -[0-9]+",
+        "The driver gave the device up, so there is no disk. The lines before give the cause.",
+    ),
+    Message(
+        r"using 36byte inquiry workaround",
+        "Linux asks this bridge for only 36 bytes of INQUIRY data (the quirk inquiry-36).",
+    ),
+    Message(
+        r"at dma reset ctx=[0-9]+, aborting transmission",
+        "The driver dropped the packets that were waiting to be sent, as it does at a bus reset.",
+    ),
+    Message(
+        r"\$rev: [0-9]+ \$|ohci-1394 [0-9.]+ \(pci\)|initialized config rom entry"
+        r"|/dev/raw1394 device initialized|driver forced to serialize i/o|try serialize_io=0",
+        _STARTING,
     ),
     Message(
         r"bus reset in progress - rejecting command|completing command with busy \(bus reset\)",
@@ -188,11 +209,11 @@ OLD_LINUX = (
         "The device is to move data at {1}, in packets of up to {2} bytes.",
     ),
     Message(
-        rf"(node|host) (?:added|resumed): id:bus\[{_NODE}\] guid\[(\w{{16}})\]",
-        "Linux read the ROM of the node with EUI-64 {2}.",
+        rf"(?:node|host|device) (?:added|resumed): {_NODE_AND_GUID}",
+        "Linux read the ROM of the node with EUI-64 {1}.",
     ),
     Message(
-        rf"node (?:suspended|removed|paused): id:bus\[{_NODE}\] guid\[(\w{{16}})\]",
+        rf"(?:node|device) (?:suspended|removed|paused): {_NODE_AND_GUID}",
         "The node with EUI-64 {1} was missing after a bus reset.",
         symptoms.DEVICE_GONE,
     ),
@@ -201,7 +222,8 @@ OLD_LINUX = (
         "A node has another number after a bus reset. This is normal.",
     ),
     Message(
-        rf"error parsing configrom for node {_NODE}|configrom quadlet transaction error",
+        rf"error parsing configrom for node {_NODE}|configrom quadlet transaction error"
+        r"|has non-standard rom format",
         "Linux could not read or understand this node's configuration ROM.",
         symptoms.ROM_UNREADABLE,
     ),
@@ -257,6 +279,21 @@ FREEBSD = (
         "A node accepted a request and did not respond in time.",
         symptoms.SPLIT_TIMEOUT,
     ),
+    Message(rf"xpt_scsi_io: cmd: {_CDB}", codes.cdb),
+    Message(
+        r"phydma_enable must be 1",
+        "The controller may not answer the device's reads of memory, so no login can work. Set"
+        " hw.firewire.phydma_enable to 1.",
+    ),
+    Message(
+        r"new (s[0-9]+) device id:(\w{16})",
+        "FreeBSD read the ROM of the node with EUI-64 {2}, and talks to it at {1}.",
+    ),
+    Message(
+        r"node_id=0x\w{8}, (?:gen|selfid count)=[0-9]+|[0-9]+ nodes, maxhop <= [0-9]+"
+        r"|(?<=[0-9]: )bus manager [0-9]+",
+        "The driver describes the bus after a reset. This is normal.",
+    ),
     Message(rf"txd err= ?{_BYTE}", codes.transmit_error),
     Message(
         r"(?:(?<=[0-9]: )|(?<=core: ))(?:initiate )?bus reset\b",
@@ -264,16 +301,19 @@ FREEBSD = (
     ),
 )
 
-_CDB = r"(?P<bytes>(?:[0-9a-f]{1,2} ){5,15}[0-9a-f]{1,2})\b"
 #: Linux's SCSI and block layers, and FreeBSD's CAM. They print these for disks of any kind.
 SCSI = (
     Message(r"hostbyte=(did_\w{1,30}|0x[0-9a-f]{1,2}\b)", codes.command_result),
     Message(r"return code = (?:0x)?([0-9a-f]{1,8})\b", codes.return_code),
     Message(rf"sense key ?[:=]? ?(0x[0-9a-f]\b|{_KEYS})", codes.sense_key),
-    Message(rf"asc=0x{_BYTE} (?:<<vendor>> )?ascq=0x{_BYTE}", codes.sense_code),
-    Message(r"(?:add\.|additional) sense: ([a-z][a-z ,/-]{0,70})", codes.sense_name),
+    Message(r"sns = [7f][01] ([0-9a-f]{1,2})\b", codes.sense_key),
+    Message(rf"asc=(?:0x| )?{_BYTE} (?:<<vendor>> )?ascq=(?:0x| )?{_BYTE}", codes.sense_code),
+    Message(r"(?:add\.|additional) sense(?::| indicates) ([a-z][a-z ,/-]{0,70})", codes.sense_name),
     Message(rf"({_KEYS}) (?:info:\w+ )?asc:{_BYTE},{_BYTE}", codes.freebsd_sense),
-    Message(rf"cdb: (?:[^:=]{{3,40}}?:? |\S{{1,20}} )??{_CDB}", codes.cdb),
+    Message(
+        rf"(?:cdb|command): (?:0x|\S{{1,9}}=0x\w\w:? |(?P<name>[^:=]{{3,40}}?):? )??{_CDB}",
+        codes.cdb,
+    ),
     Message(
         r"timing out command, waited [0-9]+s",
         "The SCSI layer retried a command until all its time was used up.",
@@ -288,7 +328,7 @@ SCSI = (
         "This follows from the device's having been taken offline or removed.",
     ),
     Message(
-        r"(?:buffer i/o|i/o|critical \w+) error,? (?:on )?dev(?:ice)? \w+, (?:sector"
+        r"(?:buffer i/o|i/o|critical \w+) error[,:]? (?:on )?dev(?:ice)? [\w:]+, (?:sector"
         r"|logical block) [0-9]+",
         "The failure of a command reached the file system or program. The lines before give the"
         " cause.",
@@ -303,6 +343,11 @@ SCSI = (
         r"|missing header in mode_sense response|incomplete mode parameter data|got wrong page",
         "MODE SENSE did not give a usable page about the write cache.",
         symptoms.BAD_MODE_PAGE,
+    ),
+    Message(
+        r"cache data unavailable",
+        "The device has no mode page about its write cache, so Linux will not flush it. Many"
+        " working disks get this line.",
     ),
     Message(
         r"[0-9]+ byte inquiry failed",
@@ -330,9 +375,5 @@ SCSI = (
 #: What the old stack prints, with no prefix, on the line after an abort.
 ABORTED_COMMAND = (
     Message(rf"\b0x{_CDB}", codes.cdb),
-    Message(
-        rf"(?P<name>{'|'.join(map(re.escape, codes.OPCODES))}) (?P<bytes>(?:[0-9a-f]{{2}}"
-        rf" ){{4,8}}[0-9a-f]{{2}})\b",
-        codes.cdb,
-    ),
+    Message(rf"(?P<name>{'|'.join(map(re.escape, codes.OPCODES))}) {_CDB}", codes.cdb),
 )

@@ -82,4 +82,6 @@ def stalled(work: Work, until: str, waited: int | None, sees_memory: bool) -> Pr
     if interrupted:
         hasty = "The recording stopped" if until == END else "The host gave up"
         causes = (Cause(f"{hasty} before the device could finish."), causes[0])
+    elif until == END and waited is None:
+        causes = (Cause("The recording stopped before the device could finish."), *causes)
     return Problem(shows, causes, Party.DEVICE)

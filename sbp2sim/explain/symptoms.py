@@ -9,6 +9,7 @@ from sbp2sim.explain.result import Cause
 from sbp2sim.protocol import Resp, SbpStatus, Status
 from sbp2sim.protocol.status import FailedObject, SerialBusError
 from sbp2sim.scsi import Sense, SenseKey
+from sbp2sim.text import display_name
 
 
 class Symptom(NamedTuple):
@@ -141,6 +142,14 @@ BAD_TOPOLOGY = Symptom(
     "The self-IDs after a bus reset were damaged or missing.",
     (Cause(f"{BAD_CABLE} makes the bus reset again and again.", "fault bus-reset chance=5%"),),
 )
+RAPID_RESETS = Symptom(
+    "Bus resets followed one another faster than the host could handle them.",
+    (Cause("A cable was being plugged, or a device was being switched on."), *BAD_TOPOLOGY.causes),
+)
+REQUEST_NOT_SENT = Symptom(
+    "The driver could not send a request to the device.",
+    (Cause("Earlier requests were still waiting for their responses.", _LATE_RESPONSE.simulate),),
+)
 DEVICE_GONE = Symptom(
     "The device left the bus, or its driver was unloaded.",
     (Cause("It was unplugged or switched off, or its cable is loose.", "unplug"), POWER_CUT),
@@ -272,8 +281,8 @@ def is_routine(sense: Sense) -> bool:
     return unsupported or sense.key in (SenseKey.NO_SENSE, SenseKey.UNIT_ATTENTION)
 
 
-def sense_symptom(sense: Sense) -> Symptom:
-    """The symptom of a command that ended with this sense."""
+def sense_symptom(sense: Sense, key_only: bool = False) -> Symptom:
+    """The symptom of a command that ended with this sense, of which a log may give only the key."""
     reasons: dict[int, str] = {
         SenseKey.RECOVERED_ERROR: "The disk had to retry, and may be wearing out.",
         SenseKey.NOT_READY: "The disk is stopped, is spinning up or has no medium.",
@@ -287,4 +296,5 @@ def sense_symptom(sense: Sense) -> Symptom:
     causes = [Cause(reason, f"fault check sense={sense.code}")]
     if sense.key == SenseKey.HARDWARE_ERROR:
         causes.append(Cause("The bridge fails on transfers over 128 KiB.", "quirks=max-128k"))
-    return Symptom(f"The device failed a command with {sense}.", tuple(causes), decided=True)
+    reported = f"the sense key {display_name(SenseKey, sense.key)}" if key_only else sense
+    return Symptom(f"The device failed a command with {reported}.", tuple(causes), decided=True)

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from sbp2sim.cli.decode import parse_hex
+from sbp2sim.explain.pasted_hex import parse_hex
 from sbp2sim.view.fields import DISSECTORS
 from tests.commandline import cli
 
@@ -38,10 +38,38 @@ def decoded(kind, text, *flags):
         f"```\n> [{ORB[:35]}\n> {ORB[36:]}]\n```",
         f"00000000: {DATA[:16].hex(' ', 2)}  ab..\n00000010: {DATA[16:].hex(' ', 2)}  .",
         f"00000000  {DATA[:16].hex(' ')}  |..P.|\n00000010  {DATA[16:].hex(' ')}  |.|\n00000020\n",
+        f"0000   {DATA[:16].hex(' ')}   ....P\n0010   {DATA[16:].hex(' ')}   (...",
+        f"0000000 {DATA[:16].hex(' ')}\n0000020 {DATA[16:].hex(' ')}\n0000040\n",
+        f"00000000  {DATA[:8].hex(' ')}  {DATA[8:].hex(' ')}",
+        f"00000000: {DATA[:8].hex(' ')}  {DATA[8:].hex(' ')}",
+        f"[   12.000000] orb: 00000000: {ORB}  ....",
+        "0x7ffe10 <orb>:\t0x" + ORB.replace(" ", "\t0x"),
+        ORB.replace(" ", "  "),
+        f"data=[{ORB}]",
+        repr(DATA),
+        "static const u32 orb[8] = {\n 0x80000000U, 0, /* a null next_ORB */\n"
+        " 0xffc10000UL, 0x5000, 0x8a900200, // face\n 0x28000000, 0x50000, 0x1000000,\n};",
     ],
 )
 def test_spellings(text):
     assert parse_hex(text) == DATA
+
+
+def test_a_column_of_characters_may_look_like_hex():
+    assert parse_hex("00000404: 3133 3934  1394") == b"1394"
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("0000000 0028 0000 0800\n0000006", "use 'hexdump -C'"),
+        ("00000000  00 00  |..|\n*\n00000020", "the option -v"),
+        ("00000000: 28 00  00 0g", "'0g' is not hex"),
+    ],
+)
+def test_hex_that_would_be_misread_is_refused(text, cause):
+    ran = cli("decode", "cdb", text)
+    assert (ran.status, cause in ran.err) == (2, True)
 
 
 def test_an_orb():

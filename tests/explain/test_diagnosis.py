@@ -71,7 +71,7 @@ def test_a_management_orb_that_is_never_fetched(run):
 def test_what_went_well_after_all_is_no_problem(run):
     result = run(f"{READY}fault busy kind=status times=3\nread 0\nlogout\n")
     assert result.problems == []
-    assert "a busy ack and a successful retry (1 time)" in " ".join(result.notes)
+    assert "a busy ack and a successful retry." in " ".join(result.notes)
     assert result.notes[-1].endswith("it was the host's turn.")
 
 

@@ -14,6 +14,7 @@ from sbp2sim.explain.files import explain
 from sbp2sim.scenario import parse_scenario
 from tests.explain.linux_faults import CASES, LOGS, names_the_fault
 from tests.trace.captures.pastes import PACKINGS, PASTES, wrapped
+from tests.trace.captures.texts import TEXTS
 
 NEW, OLD, SD = "firewire_sbp2 fw1.0: ", "ieee1394: sbp2: ", "sd 6:0:0:0: [sdb] "
 CORE, OHCI, BSD = "firewire_core 0000:02:00.0: ", "firewire_ohci: ", "sbp0: sbp_recv1:sbp0:0:0 "
@@ -30,7 +31,7 @@ SAMPLES = [
     (NEW + "error status: 1:66", "data buffer: timeout", "fault drop kind=data"),
     (NEW + "sbp2_scsi_abort", "no status in time", "fault hang"),
     (NEW + "logged in to LUN 0000 (0 retries)", "logged in", ""),
-    ("firewire_sbp2: reconnected to fw1.0 LUN 0000 (1 retries)", "took its login", "bus-reset"),
+    ("firewire_sbp2: reconnected to fw1.0 LUN 0000 (1 retries)", "kept its login", "bus-reset"),
     (NEW + "failed to reconnect", "logs in anew", "max-reconnect"),
     (NEW + "failed to login to LUN 0000", "six attempts", "password="),
     (NEW + "status write for unknown ORB", "not waiting", "fault slow-login"),
@@ -61,7 +62,7 @@ SAMPLES = [
     ),
     (OLD + "Logged into SBP-2 device", "logged in", ""),
     (OLD + "Logged out of SBP-2 device", "logged out", ""),
-    (OLD + "Reconnected to SBP-2 device", "took its login", "bus-reset"),
+    (OLD + "Reconnected to SBP-2 device", "kept its login", "bus-reset"),
     (OLD + "Error logging into SBP-2 device - login timed-out", "no status", "slow-login"),
     (OLD + "Error logging into SBP-2 device - failed", "refused", "lingering-login"),
     (OLD + "Error reconnecting to SBP-2 device - timed out", "anew", "max-reconnect"),
@@ -77,12 +78,25 @@ SAMPLES = [
     ("ieee1394: unsolicited response packet received - no tlabel match", "no open", "delay"),
     ("ieee1394: The root node is not cycle master capable; selecting a new root", "normal", ""),
     ("ieee1394: Error in SelfID stage, resetting", "damaged", "bus-reset"),
+    (OLD + "aborting sbp2 command\nInquiry 00 00 00 ff 00", "up to 255 bytes", "fault hang"),
+    (OLD + "aborting sbp2 command\n command Inquiry 12 00 00 00 24 00", "to 36 b", "fault hang"),
+    (OLD + "sbp2util_allocate_write_request_packet failed", "runs out", "fault delay"),
+    ("sbp2: probe of 0a1b2c0000000001-0 failed with error -16", "no disk", ""),
+    (OLD + "Node 0-00:1023: Using 36byte inquiry workaround", "inquiry-36", ""),
+    ("ohci1394: fw-host0: AT dma reset ctx=0, aborting transmission", "dropped", ""),
+    (OLD + "Driver forced to serialize I/O (serialize_io=1)", "normal", ""),
+    ("ieee1394: Device added: Node[00:1023]  GUID[0a1b2c0000000001]", "0a1b2c00", ""),
+    ("ieee1394: Node 0-00:1023 has non-standard ROM format (0 quads)", "could not", "kind=rom"),
+    ("sbp0:0:0 XPT_SCSI_IO: cmd: 12 00 00 00 24 00 00 00 00 00, flags: 0x40", "36 bytes", ""),
+    ("sbp0: Warning, hw.firewire.phydma_enable must be 1", "no login", ""),
+    ("firewire0: New S400 device ID:0a1b2c0000000001", "0a1b2c0000000001", ""),
+    ("firewire0: 2 nodes, maxhop <= 1, cable IRM = 1", "normal", ""),
     (BSD + "request timeout(cmd orb:0x0154a634) ... agent reset", "no status", "fault hang"),
     (BSD + "request timeout(mgm orb:0x0154a14c)", "5 s", "fault slow-login"),
     (BSD + "ORB status src:1 resp:0 dead:1 len:1 stat:a orb:00154a14c", "is dead", "power-cut"),
     (BSD + "SCSI status 2 sfmt 0 valid 0 key 3 code 11 qlfr 0 len 7", "03/11/00", "03/11/00"),
     (BSD + "login: len 16, ID 0, cmd 0000fffff0100000, recon_hold 0", "logged in", ""),
-    (BSD + "reconnect: len 16, ID 0, cmd 0000fffff0100000", "took its login", "bus-reset"),
+    (BSD + "reconnect: len 16, ID 0, cmd 0000fffff0100000", "kept its login", "bus-reset"),
     (BSD + "login failed", "refused", "password="),
     (BSD + "reconnect failed", "anew", "max-reconnect"),
     (BSD + "No ocb(154a634) on the queue", "not waiting", "slow-login"),
@@ -104,6 +118,19 @@ SAMPLES = [
     (SD + "CDB: cdb[0]=0x28: 28 00 00 00 00 08 00 00 10 00", "READ(10) lba 8,", ""),
     (SD + "CDB: opcode=0x28 28 00 00 00 00 08 00 00 10 00", "READ(10) lba 8,", ""),
     ("(da0:sbp0:0:0:0): READ(10). CDB: 28 0 0 0 0 8 0 0 10 0", "READ(10) lba 8,", ""),
+    ("scsi0: ERROR on channel 0, CDB: Read (10) 00 00 00 00 08 00 00 10 00", "lba 8, 16", ""),
+    ("scsi0: ERROR on channel 0, CDB: 0x28 00 00 00 00 08 00 00 10 00", "lba 8, 16", ""),
+    ("scsi0: ERROR on channel 0, CDB: Mode Select 10 00 00 0c 00", "was MODE SELECT.", ""),
+    ("        command: Write (10): 2a 00 00 00 00 08 00 00 10 00", "WRITE(10) lba 8,", ""),
+    ("Current sd08:01: sns = 70  b\nASC=47 ASCQ= 0", "PARITY", "sense=0b/47/00"),
+    (
+        "Current sd08:01: sense key Not Ready\nAdditional sense indicates Medium not present",
+        "3Ah",
+        "sense=02/3a/00",
+    ),
+    (" I/O error: dev 08:01, sector 63", "file system", ""),
+    (SD + "Result: hostbyte=0x10 driverbyte=0x08", "TARGET_FAILURE", ""),
+    (SD + "Cache data unavailable", "working disks", ""),
     (SD + "timing out command, waited 180s", "used up", ""),
     ("sd 6:0:0:0: Device offlined - not ready after error recovery", "recover", "power-cycle"),
     ("sd 6:0:0:0: rejecting I/O to offline device", "follows", ""),
@@ -175,7 +202,7 @@ def test_only_a_log_that_cannot_decide_asks_for_a_better_one():
     assert "sysctl" in explained(BSD + "login failed").record[1]
 
 
-@pytest.mark.parametrize("part", [slice(0, 34), slice(34, 71), slice(71, None)])
+@pytest.mark.parametrize("part", [slice(0, 34), slice(34, 86), slice(86, None)])
 def test_however_it_arrived(part):
     text = "".join(ALL.splitlines(keepends=True)[part])
     clean = content(explained(text))
@@ -197,6 +224,30 @@ def test_repeats_are_counted_and_nothing_is_dropped_without_a_word():
         "Not known to sbp2sim: 1 line from a FireWire driver (3).",
         "Left out: 2 lines about disks that are not on FireWire.",
     ]
+
+
+def test_syslogs_count_of_repeats():
+    again = "Mar  9 01:41:22 box last message repeated 7 times\n"
+    result = explained(f"{NEW}sbp2_scsi_abort\n{again}Mar  9 01:41:23 box cron: hello\n{again}")
+    assert [item.count for item in result.lines + result.problems] == [8, 8]
+
+
+@pytest.mark.parametrize(
+    ("line", "shows"),
+    [
+        (SD + "Sense Key : Medium Error", "with the sense key MEDIUM ERROR."),
+        (CORE + "skipped bus generations, destroying all nodes", "Bus resets followed"),
+        (OLD + "hpsb_node_write failed.", "could not send"),
+    ],
+)
+def test_no_more_is_stated_than_the_log_shows(line, shows):
+    (problem,) = explained(line).problems
+    assert shows in problem.shows
+
+
+@pytest.mark.parametrize("text", TEXTS.values(), ids=TEXTS)
+def test_a_capture_is_not_taken_for_a_plain_log(text):
+    assert explained(text).form.startswith("a capture")
 
 
 def test_a_message_without_its_drivers_name():
