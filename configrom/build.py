@@ -48,6 +48,7 @@ class Subdirectory:
     items: Sequence["Item"]
 
 
+#: Anything that a directory can hold.
 Item = Immediate | Leaf | Text | Subdirectory
 
 

@@ -27,7 +27,9 @@ _FORMATS = {"trace": "a trace", "nosy": "a nosy-dump log", "pcapng": "a pcapng f
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("input", metavar="IN", help="a trace or capture of any format, or -")
     parser.add_argument(
-        "output", metavar="OUT", help="a name in .gz is gzipped; - is standard output"
+        "output",
+        metavar="OUT",
+        help="the file to write, compressed if its name ends in .gz; - is standard output",
     )
     parser.add_argument(
         "--to",

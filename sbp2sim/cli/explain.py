@@ -11,16 +11,23 @@ from typing import Any
 
 from sbp2sim.cli.reading import warn
 from sbp2sim.explain.files import explain
-from sbp2sim.explain.result import Cause, Explanation, Problem
+from sbp2sim.explain.result import Cause, Explanation, Party, Problem
 from sbp2sim.text import printable
 from sbp2sim.trace.streams import open_raw, source_name
 
 WIDTH = 100
+_TURNS = {
+    Party.HOST: "it had to act next, or it refused a request or broke a rule",
+    Party.DEVICE: "it had to act next, or it ended the request with an error",
+    Party.BUS: "it had to carry the next packet",
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
-        "file", metavar="FILE", help="the file, which may be packed; - is standard input"
+        "file",
+        metavar="FILE",
+        help="the file, which may be compressed or in an archive; - is standard input",
     )
     parser.add_argument("--json", action="store_true", help="print a JSON object for each file")
 
@@ -65,7 +72,7 @@ def _paragraphs(result: Explanation) -> Iterator[tuple[str, str | None]]:
     for number, problem in enumerate(result.problems, 1):
         yield f"{number:3}. ", f"{_place(problem)}{_times(problem.count)}: {problem.shows}"
         if problem.turn:
-            yield "     ", f"It was the {problem.turn}'s turn."
+            yield "     ", f"It was the {problem.turn}'s turn: {_TURNS[problem.turn]}."
     if not result.problems:
         yield "  ", "It shows no failure."
     for note in result.notes:

@@ -13,7 +13,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.protocol.registers import UNIT_SPEC_ID, UNIT_SW_VERSION
 from sbp2sim.trace.captures.roms import FoundRom, find_roms
 from sbp2sim.trace.reader import events_in
-from sbp2sim.trace.streams import open_raw, source_name
+from sbp2sim.trace.streams import TRACE_AFTER_TEXT, open_raw, source_name
 from sbp2sim.values import quoted
 from sbp2sim.view.console import open_console
 from sbp2sim.view.rom import rom_json, show_rom
@@ -73,7 +73,8 @@ def _load(path: str, node: str | None) -> Rom:
     try:  # a mail can hold a few lines of a log as well as a dump
         rom = parse_rom(read_rom(data))
     except RomError as error:
-        raise InputError(why_not if seen else f"{name}: {error}") from None
+        is_trace = seen or why_not.endswith(TRACE_AFTER_TEXT)
+        raise InputError(why_not if is_trace else f"{name}: {error}") from None
     if node is not None:
         raise InputError(f"--node picks from a trace or capture, but {name} is a single ROM")
     return rom

@@ -21,7 +21,7 @@ from sbp2sim.explain.result import Explanation
 from sbp2sim.trace.captures.pasted import LogLine, LongLine, pasted_lines
 from sbp2sim.trace.captures.text import NoCapture
 from sbp2sim.trace.reader import Warn, is_text_log, parse_events
-from sbp2sim.trace.streams import HEAD, contents, is_cut, unpacked
+from sbp2sim.trace.streams import HEAD, TRACE_AFTER_TEXT, TRACE_START, contents, is_cut, unpacked
 
 
 class NothingToExplain(InputError):
@@ -98,7 +98,10 @@ def _diagnose(events: Iterable[Event], result: Explanation) -> None:
 
 def _describe_rom(data: bytes, result: Explanation) -> str:
     """What a file is that holds neither kernel messages nor packets."""
-    if summary := gscanbus_summary(strip_markup(decode_text(data))):
+    text = strip_markup(decode_text(data))
+    if TRACE_START in text:
+        raise InputError(f"{result.name}: {TRACE_AFTER_TEXT}")
+    if summary := gscanbus_summary(text):
         result.notes.append(
             "The node's ROM could be read. The summary shows nothing of its later work."
         )
@@ -106,7 +109,7 @@ def _describe_rom(data: bytes, result: Explanation) -> str:
     try:
         rom = parse_rom(read_rom(data))
     except RomError:
-        why = "it has no kernel message about FireWire that we know, and is not a capture or trace"
+        why = "it has no known kernel message about FireWire, and is not a capture or trace"
         raise NothingToExplain(
             f"{result.name}: {why if data.strip() else 'the file is empty'}"
         ) from None

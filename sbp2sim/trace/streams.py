@@ -14,6 +14,11 @@ from sbp2sim.errors import InputError
 
 #: Lines in a row that hold no event.
 MAX_IDLE_LINES = 1_000_000
+#: How a trace starts, and the error for a file that has this further on.
+TRACE_START = '{"format":"sbp2sim-trace"'
+TRACE_AFTER_TEXT = (
+    "this holds a trace, but other text comes before its header; remove that text, and any quoting"
+)
 
 
 def source_name(path: str | os.PathLike[str]) -> str:

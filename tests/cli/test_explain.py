@@ -4,6 +4,7 @@ from tests.commandline import cli
 from tests.explain.linux_faults import LOGS
 from tests.trace.captures.pastes import attachment, multipart
 from tests.trace.captures.texts import OHCI
+from tests.trace.test_file import TEXT as TRACE
 
 LOG = LOGS / "status-lost.txt"
 
@@ -25,6 +26,13 @@ def test_json():
 def test_other_commands_point_here(command):
     ran = cli(command, LOG)
     assert (ran.status, "sbp2sim explain" in ran.err) == (2, True)
+
+
+@pytest.mark.parametrize("command", ["explain", "rom"])
+def test_text_before_a_trace_is_named_as_the_cause(command, tmp_path):
+    (path := tmp_path / "mail").write_text(f"Here it is:\n{TRACE}")
+    ran = cli(command, path)
+    assert (ran.status, "other text comes before its header" in ran.err) == (2, True)
 
 
 def test_a_mail_with_a_log_in_its_text_and_a_capture_attached(tmp_path):

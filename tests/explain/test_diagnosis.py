@@ -68,6 +68,11 @@ def test_a_management_orb_that_is_never_fetched(run):
     assert (first.turn, "had not fetched it" in first.shows) == ("device", True)
 
 
+def test_a_capture_without_sbp2_gets_no_turn_at_its_end(samples):
+    data = (samples / "captures" / "response-before-request.ohci-debug.txt").read_bytes()
+    assert explained(data).notes == ["The packets show no SBP-2 login or command."]
+
+
 def test_what_went_well_after_all_is_no_problem(run):
     result = run(f"{READY}fault busy kind=status times=3\nread 0\nlogout\n")
     assert result.problems == []

@@ -254,7 +254,9 @@ def test_a_message_without_its_drivers_name():
     assert [line.line for line in explained("I get\nerror status: 0:9\n").lines] == [2]
 
 
-@pytest.mark.parametrize(("text", "why"), [("", "is empty"), ("Hello\n", "no kernel message")])
+@pytest.mark.parametrize(
+    ("text", "why"), [("", "is empty"), ("Hello\n", "no known kernel message")]
+)
 def test_nothing_to_explain(text, why):
     with pytest.raises(InputError, match=why):
         explained(text)

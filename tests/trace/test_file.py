@@ -190,10 +190,17 @@ def test_bad_input_is_named(text, message):
 
 @given(st.integers(0, len(PACKET) - 2), st.sampled_from(["", *'09afF_ -",é']), st.integers(0, 1))
 def test_the_fast_way_to_read_a_packet_agrees_with_the_general_one(at, new, replaced):
-    assert jsonl.parse_packet_line(PACKET) == jsonl.from_record(json.loads(PACKET))
-    line = PACKET[:at] + new + PACKET[at + replaced :]
+    whole = PACKET.rstrip()
+    assert jsonl.parse_packet_line(whole) == jsonl.from_record(json.loads(whole))
+    line = whole[:at] + new + whole[at + replaced :]
     if packet := jsonl.parse_packet_line(line):
         assert packet == jsonl.from_record(json.loads(line))
+
+
+@pytest.mark.parametrize("name", ["run.xz", "run.pcapng.gz"])
+def test_a_name_that_promises_another_format_gets_a_warning(tmp_path, name):
+    with pytest.warns(TraceWarning, match="JSON Lines"), TraceWriter(tmp_path / name) as writer:
+        writer.begin()
 
 
 def test_the_writer_replaces_only_a_trace(tmp_path):

@@ -1,4 +1,4 @@
-"""Captures of real buses, read as events. events.py says how they mark what is not known."""
+"""Captures of real buses, read as events."""
 
 from sbp2sim.trace.captures.events import Alias, Capture, Gap, PartialPacket, unknown
 

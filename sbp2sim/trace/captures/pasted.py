@@ -85,15 +85,19 @@ def _mend_starts(lines: Iterator[tuple[int, str]]) -> Iterator[tuple[int, str]]:
     if (first := next(lines, None)) is None:
         return
     number, text = first
-    for next_number, next_text in lines:
-        if (at := _broken_start(text, next_text)) is None:
-            yield number, text
-            number, text = next_number, next_text
-        elif at == 0:
-            text += next_text
-        else:
-            yield number, text[:at].removesuffix(" ")
-            number, text = next_number, text[at:] + next_text
+    try:
+        for next_number, next_text in lines:
+            if (at := _broken_start(text, next_text)) is None:
+                yield number, text
+                number, text = next_number, next_text
+            elif at == 0:
+                text += next_text
+            else:
+                yield number, text[:at].removesuffix(" ")
+                number, text = next_number, text[at:] + next_text
+    except InputError:
+        yield number, text  # so that the error is reported at its own line
+        raise
     yield number, text
 
 

@@ -16,7 +16,7 @@ from sbp2sim.trace.captures.old_stack import OldStackLog
 from sbp2sim.trace.captures.pasted import LogLine, LongLine, WholeTest, pasted_lines, unwrap
 from sbp2sim.trace.captures.reader import DamagedRecord, LineReader
 from sbp2sim.trace.captures.tracepoints import Tracepoints
-from sbp2sim.trace.streams import MAX_IDLE_LINES, is_cut
+from sbp2sim.trace.streams import MAX_IDLE_LINES, TRACE_AFTER_TEXT, TRACE_START, is_cut
 
 READERS: tuple[type[LineReader], ...] = (NosyText, FireBug, Tracepoints, OhciLog, OldStackLog)
 #: Every capture has one of these, once it is in lower case and without spaces or line breaks.
@@ -31,8 +31,7 @@ NOT_A_CAPTURE = (
 )
 #: What else a file without packets may be, and what to do with it.
 _OTHER_TEXTS = {
-    r'\{"format":"sbp2sim-trace"': "this holds a trace, but other text comes before its header;"
-    " remove that text, and any quoting",
+    re.escape(TRACE_START): TRACE_AFTER_TEXT,
     r"\b(?:firewire[_-]?(?:core|ohci|sbp2|[0-9])|(?:ieee|ohci)1394[:_]|sbp2:|fw_sbp2|sbp[0-9]+:"
     r"|fwohci[0-9]|sd [0-9]+:[0-9]+:[0-9]+:[0-9]+:)": "this is a kernel log without packets;"
     " 'sbp2sim explain' says what its messages mean",
