@@ -1,6 +1,7 @@
 """From the text of a scenario to its steps. All that can be checked is checked before any runs."""
 
 import os
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -25,6 +26,8 @@ MAX_SIZE = 64 << 20
 MAX_STEPS = 1_000_000
 MAX_NESTING = 32
 SHOWN_TEXT = 160
+#: The lines around a scenario that was copied from a web page.
+_FENCE = re.compile(r"\s*+((```|~~~)\w*+|</?pre>)\s*+")
 
 #: Lines that shape a scenario rather than act in it: usage, positional values, options.
 STRUCTURE: dict[str, tuple[str, tuple[Param, ...], tuple[Param, ...]]] = {
@@ -109,7 +112,9 @@ def _lines(text: str) -> Iterator[tuple[int, str]]:
         raise InputError(f"a scenario has at most {MAX_STEPS} lines; use repeat")
     for number, line in enumerate(text.split("\n"), 1):
         # A byte-order mark turns up inside files that were joined; Ctrl-Z ends some DOS files.
-        yield number, line.strip("\ufeff\x1a")
+        line = line.strip("\ufeff\x1a")
+        if not _FENCE.fullmatch(line):
+            yield number, line
 
 
 class _Parser:

@@ -190,6 +190,11 @@ def test_a_compressed_scenario_is_read_whole_or_not_at_all(tmp_path):
         load_scenario(path)
 
 
+@pytest.mark.parametrize("text", ["```sbp2\nlogin\n```\n", "<pre>\r\nlogin\r\n</pre>"])
+def test_the_fences_of_a_pasted_scenario_are_skipped(text):
+    assert [(step.line, step.verb) for step in parse_scenario(text).steps] == [(2, "login")]
+
+
 def test_together_overlaps_the_initiators_and_repeat_repeats():
     records = play("together\na: wait 2s\nb: repeat 3\nwait 1s\nend\nend\nsay over")
     waits = [
