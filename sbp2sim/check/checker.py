@@ -8,7 +8,7 @@ from sbp2sim import events
 from sbp2sim.check.context import CheckContext
 from sbp2sim.check.findings import Finding, Log
 from sbp2sim.check.lists import MEMORY, OF_A_TASK, ListRules
-from sbp2sim.check.logins import MAX_LOGINS, LoginRecords
+from sbp2sim.check.logins import LoginRecords
 from sbp2sim.check.management import ManagementRules
 from sbp2sim.check.registers import RegisterRules
 from sbp2sim.protocol import Src
@@ -55,7 +55,7 @@ class RuleRunner:
     def __init__(self, decoder: Decoder, ignore: Iterable[str] = ()) -> None:
         self._decoder, self._log = decoder, Log(ignore)
         self._context = context = CheckContext(decoder, self._log)
-        self._logins = logins = LoginRecords(MAX_LOGINS)
+        self._logins = logins = LoginRecords()
         self._lists = lists = ListRules(context, logins)
         self._registers = RegisterRules(context, logins)
         self._management = management = ManagementRules(context, logins)

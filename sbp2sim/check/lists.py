@@ -165,8 +165,11 @@ class ListRules:
         if self._context.capture:
             login.shows_life()
         task, login.answered_at = login.open.pop(status.orb, None), event.time
-        while login.open and _ended_silently(oldest := next(iter(login.open.values()))):
-            del login.open[oldest.fetched.address]
+        while login.open:
+            oldest = next(iter(login.open.values())).fetched
+            if not (oldest.command and oldest.command.ended_silently):
+                break
+            del login.open[oldest.address]
         expected = task is not None or status.orb in (login.written, login.next)
         if task is None:
             self._answered_unfetched(login, status.orb)
@@ -289,12 +292,13 @@ class ListRules:
         link, first = NextOrb.unpack(tail.raw), tail.fetched
         if link.null or not link.next_orb:
             return
-        own = [x for x in self._logins.values() if x.initiator == login.initiator]
-        other_content = tail.raw[NextOrb.SIZE :] != first.raw[NextOrb.SIZE :]
-        if not (tail.rewritten and (other_content or len(own) > 1)):
-            what = f"ORB {link.next_orb:08x} was linked to {first.address:08x} after the target had"
-            end = "found the list to end there, and no DOORBELL write followed"
-            login.suspect("append-without-doorbell", at, f"{what} {end}")
+        if tail.rewritten:
+            if tail.raw[NextOrb.SIZE :] != first.raw[NextOrb.SIZE :]:
+                return
+            self._logins.tail_rewritten.add(login)
+        what = f"ORB {link.next_orb:08x} was linked to {first.address:08x} after the target had"
+        end = "found the list to end there, and no DOORBELL write followed"
+        login.suspect("append-without-doorbell", at, f"{what} {end}")
 
     def _change_table(
         self, login: LoginRecord, task: OrbRecord, table: PageTableFetched, event: Poke
@@ -309,12 +313,6 @@ class ListRules:
 
     def _awaits_status(self, login: LoginRecord, task: OrbRecord) -> bool:
         return login.awaits_status(task) and not (login.is_dead or login.in_doubt)
-
-
-def _ended_silently(task: OrbRecord) -> bool:
-    """Whether an ORB without notify has succeeded, as the status of a later one shows."""
-    command = task.fetched.command
-    return not task.fetched.orb.notify and command is not None and command.ended_by is not None
 
 
 def _beyond_link(store: Poke, orb: int) -> tuple[int, bytes]:

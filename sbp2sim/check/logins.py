@@ -230,6 +230,17 @@ class LoginRecord:
 class LoginRecords(BoundedDict[tuple[str, str, int], LoginRecord]):
     """The records by target, initiator and agent address, oldest first."""
 
+    def __init__(self) -> None:
+        super().__init__(MAX_LOGINS)
+        #: Those whose last ORB was stored again with a link. It may be meant for another login.
+        self.tail_rewritten: set[LoginRecord] = set()
+
+    def excuse_rewritten_tails(self, initiator: str) -> None:
+        """The initiator has started an agent, for which it may have stored those ORBs."""
+        for login in [x for x in self.tail_rewritten if x.initiator == initiator]:
+            login.withdraw("append-without-doorbell")
+            self.tail_rewritten.remove(login)
+
     def add(self, login: LoginRecord) -> LoginRecord:
         self.put((login.target, login.initiator, login.agent), login)
         return login

@@ -192,6 +192,8 @@ class RegisterRules:
         context, at, sure = self._context, write.at, not (t.retry or login.in_doubt)
         login.command_since_unsolicited = True
         login.withdraw("append-without-doorbell")
+        if self._logins.tail_rewritten:
+            self._logins.excuse_rewritten_tails(login.initiator)
         if login.death and sure:
             self._written_while_dead(login, login.death, str(t.register), at)
         chained = t.register is _FAST_START and t.orb is None

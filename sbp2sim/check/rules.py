@@ -14,6 +14,7 @@ class Rule(NamedTuple):
     advice: str
 
 
+#: All the checker's rules.
 RULES: tuple[Rule, ...] = (
     # The fetch agent
     Rule(

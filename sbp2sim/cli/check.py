@@ -1,4 +1,7 @@
-"""Report the initiator's protocol mistakes in a trace or capture. Exits with 1 on an error."""
+"""Report the initiator's protocol mistakes in a trace or capture.
+
+The exit status is 1 if there is an error.
+"""
 
 import argparse
 import json

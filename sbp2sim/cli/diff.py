@@ -1,4 +1,7 @@
-"""Show the first meaningful difference between two traces or captures. Exits with 1 on one."""
+"""Show the first meaningful difference between two traces or captures.
+
+The exit status is 1 if there is one.
+"""
 
 import argparse
 import json
@@ -15,7 +18,9 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--time", action="store_true", help="compare times too")
     parser.add_argument("--labels", action="store_true", help="compare transaction labels too")
     parser.add_argument(
-        "--events", action="store_true", help="compare settings, inner states, steps and notes too"
+        "--events",
+        action="store_true",
+        help="compare settings, the targets' own events, steps and notes too",
     )
     parser.add_argument("--json", action="store_true", help="print the result as a JSON object")
 

@@ -57,7 +57,7 @@ CORRECT = {
 WRONG = [
     ("append-without-doorbell", RUNNING + LINK + "status\n" + GIVE_UP),
     ("append-without-doorbell", TWO_LOGINS + ONE_DONE + LINK + GIVE_UP),
-    ("append-without-doorbell", READY + ONE_DONE + orb(0x1000, TO_1040) + GIVE_UP),
+    ("append-without-doorbell", TWO_LOGINS + ONE_DONE + orb(0x1000, TO_1040) + GIVE_UP),
     ("append-without-doorbell", READY + "fault lose-ack kind=status\n" + ONE_DONE + LINK + GIVE_UP),
     (
         "append-without-doorbell",  # after an ORB without notify

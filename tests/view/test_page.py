@@ -305,3 +305,8 @@ def test_no_text_of_a_trace_can_reorder_the_page():
     data = json.dumps(page_of(map(reversing, events), "\u202e").data(), ensure_ascii=False)
     assert "\u202e" not in data
     assert r"disk\\u202e" in data
+
+
+def test_a_later_status_ends_a_command_without_notify():
+    page = Shown(READY + "queue 00 00 00 00 00 00 notify=no\nsubmit\nwait 1ms\nread 0")
+    assert page.commands()[-2] == "TEST UNIT READY → no status asked for"

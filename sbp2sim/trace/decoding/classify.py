@@ -52,9 +52,13 @@ def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> 
         return True
     logins = target.logins.values()
     if not writes and length >= CommandOrb.SIZE:
+        fetcher = None
         for login in logins:
-            if (offset == login.next or offset in login.written) and login.initiator == peer:
-                return t.for_login(_ORB, login, offset)
+            given = offset == login.next or offset in login.written
+            if given and login.initiator == peer and (fetcher is None or fetcher.dead):
+                fetcher = login
+        if fetcher:
+            return t.for_login(_ORB, fetcher, offset)
     for management in target.management:
         role = management.initiator == peer and _management_role(management, request, answered)
         if role:

@@ -26,6 +26,7 @@ from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.nodes import Nodes
 from sbp2sim.trace.decoding.state import MAX_LOGINS, TargetState
 from sbp2sim.trace.decoding.tracked import (
+    A_LATER_STATUS,
     UNKNOWN_ADDRESS,
     TrackedCommand,
     TrackedLogin,
@@ -105,6 +106,7 @@ class OrbTracker:
             self._out.append(decoded.LinkRead(t.requester, t.responder, t, address, link))
         elif t.management and role is Role.MANAGEMENT_ORB and len(data) >= ManagementOrb.SIZE:
             t.management.orb = orb = ManagementOrb.unpack(data)
+            target.forget_refusal(address)
             self._out.append(decoded.ManagementFetched(t.requester, t.responder, t, address, orb))
         elif role is not Role.PASSWORD:  # too short, or the capture does not have its data
             what = "read", address, None, data, response.length
@@ -231,6 +233,8 @@ class OrbTracker:
             if old.address == command.address and not sure:
                 self.close(old, "reuse of its ORB")
         login.commands.append(command)
+        if target.refused:
+            target.forget_refusal(command.address)
         if command.size or command.table_size:
             login.awaiting_data.append(command)
         self._open[command] = None
@@ -280,7 +284,7 @@ class OrbTracker:
                 # Commands without notify get no status of their own when they succeed.
                 for earlier in login.commands[: login.commands.index(ended)]:
                     if not earlier.orb.notify:
-                        self.close(earlier, "a later status")
+                        self.close(earlier, A_LATER_STATUS)
             self.close(ended, "status")
         elif status.orb in login.written:
             login.written.remove(status.orb)

@@ -19,7 +19,6 @@ from sbp2sim.trace.decoding.tracked import (
 
 #: How many pointers that were written and not fetched are kept, for each agent.
 MAX_WAITING = 64
-_LEAVES_DEAD = ("dead agent", "ABORT TASK SET", "LOGICAL UNIT RESET", "TARGET RESET")
 _CORE_REGISTERS = {int(register): register.name for register in Csr} | {
     power.NODE_POWER_STATE: "NODE_POWER_STATE",
     power.UNIT_POWER_STATE: "UNIT_POWER_STATE",
@@ -102,7 +101,7 @@ class RegisterTracker:
 
     def _fast_start(self, t: TrackedTransaction, login: TrackedLogin, request: Packet) -> None:
         target = self._nodes[t.responder]
-        dead = target.known and login.dropped_by in _LEAVES_DEAD
+        dead = target.known and login.dead
         if (given := _given(login, request)) and not dead:
             self._orbs.fast_start(target, login, t, given)
 

@@ -92,6 +92,11 @@ class TargetState:
         if index is not None and (settings := self.disks.get(index)):
             login.settings, login.block_size = settings, settings.block_size
 
+    def forget_refusal(self, orb: int) -> None:
+        """This address holds a new ORB, so the same status block again would be no repeat."""
+        if self.refused and self.refused.orb == orb:
+            self.refused = None
+
     def login_at(self, offset: int) -> TrackedLogin | None:
         """The login whose fetch agent has a register at this address."""
         if login := self.logins.get(offset - offset % AGENT_SIZE):

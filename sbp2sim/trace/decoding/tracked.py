@@ -25,6 +25,9 @@ if TYPE_CHECKING:
 UNKNOWN_ADDRESS = -1
 #: How many parts of a page table may come ahead of their turn.
 MAX_PARTS = 64
+#: What ends a command without notify when it succeeds.
+A_LATER_STATUS = "a later status"
+_LEAVES_DEAD = ("dead agent", "ABORT TASK SET", "LOGICAL UNIT RESET", "TARGET RESET")
 
 
 @dataclass(eq=False, slots=True)
@@ -66,6 +69,11 @@ class TrackedLogin:
     epoch: int = 0  # counts the times that the agent dropped its tasks
     commands: "list[TrackedCommand]" = field(default_factory=list)  # those that have not ended
     awaiting_data: "list[TrackedCommand]" = field(default_factory=list)
+
+    @property
+    def dead(self) -> bool:
+        """Its agent has dropped its tasks in a way that leaves it DEAD, and has not been reset."""
+        return self.dropped_by in _LEAVES_DEAD
 
     @property
     def awaited(self) -> int | None:
@@ -112,6 +120,11 @@ class TrackedCommand:
     def title(self) -> str:
         """The command's name with its arguments."""
         return f"{self.name} {self.info.summary}".strip()
+
+    @property
+    def ended_silently(self) -> bool:
+        """It asked for no status, and the status of a later command shows that it has ended."""
+        return self.ended_by == A_LATER_STATUS
 
     def add_to_table(self, offset: int, data: bytes, length: int) -> bool:
         """Take `length` bytes of table, of which `data` is known. True once all has been read."""

@@ -51,7 +51,7 @@ class TraceWarning(UserWarning):
 
 
 class TraceWriter:
-    """A writer of trace files. A name in .gz is gzipped, and "-" is standard output.
+    """A writer of trace files. A name that ends in .gz is gzipped, and "-" is standard output.
 
     The file is opened at the first packet, so that a run which fails to start replaces nothing.
     """
@@ -126,8 +126,8 @@ class TraceWriter:
         if self._path.lower().removesuffix(".gz").endswith(_OTHER_ENDINGS):
             _warn(
                 f"{os.path.basename(self._path)} is written as JSON Lines, whatever its name says;"
-                " a name in .gz is compressed, and 'sbp2sim convert' makes pcapng and nosy-dump"
-                " files"
+                " a name that ends in .gz is compressed, and 'sbp2sim convert' makes pcapng and"
+                " nosy-dump files"
             )
         early, self._early = self._early, []
         stream: BinaryIO | io.BufferedIOBase

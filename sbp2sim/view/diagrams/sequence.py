@@ -60,7 +60,10 @@ def _entries(events: Iterable[Event], minor: bool) -> tuple[list[str], list[_Ent
 
 
 def sequence_mermaid(events: Iterable[Event], *, minor: bool = False) -> str:
-    """`events` come from the decoder. `minor` keeps those that `show` gives only with -v."""
+    """A sequence diagram in Mermaid's language.
+
+    `events` come from the decoder. `minor` keeps those that `show` gives only with -v.
+    """
     nodes, entries = _entries(events, minor)
     names = {node: f"n{number}" for number, node in enumerate(nodes)}
     lines = ["sequenceDiagram", *(f"participant {names[node]} as {plain(node)}" for node in nodes)]

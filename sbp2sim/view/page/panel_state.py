@@ -93,6 +93,12 @@ class OrbBox:
     #: What the ORB points to: a heading, then a line or more.
     lines: list[str] = field(default_factory=list)
 
+    @property
+    def passed_over(self) -> bool:
+        """It asked for no status, and the status of a later ORB shows that it has ended."""
+        command = self.event.command
+        return command is not None and command.ended_silently
+
     def draw(self, row: Row, lines: list[str], flow: str = "") -> None:
         self.lines = lines
         self.buffer.set(row, [lines, flow])
@@ -103,6 +109,10 @@ class OrbBox:
         self.agent.open.pop(self, None)
         self.header.line = replace(self.header.line, text=f"{self.title} → {outcome}", style=style)
         self.header.why = why
+
+    def end_silently(self, row: Row) -> None:
+        why = "With notify 0 the target sends status only if the command fails."
+        self.end(row, "no status asked for", LineStyle.PLAIN, why)
 
     def to_json(self) -> list[Any]:
         ended = self.ended.index if self.ended else None
@@ -260,8 +270,7 @@ class PanelState:
                 why += " The initiator cannot tell how much of it was done."
                 orb.end(row, f"dropped ({cause})", LineStyle.BAD, why)
             else:
-                why = "With notify 0 the target sends status only if the command fails."
-                orb.end(row, "no status asked for", LineStyle.PLAIN, why)
+                orb.end_silently(row)
         if forget:
             agent.begin_list(row, None)
         agent.want(row, None)
@@ -352,7 +361,9 @@ class PanelState:
             why = f"One request, from the ORB at {place(status.orb)} to its status block: "
             why += f"{took}{moved}." + ("" if status.good else f" It ended with {status}.")
             orb.end(row, outcome, style, why)
-            if following := next(iter(agent.open), None):
+            while (following := next(iter(agent.open), None)) and following.passed_over:
+                following.end_silently(row)
+            if following:
                 self._last_data[agent.target] = following
         if status.dead and not event.management:
             self._drop(agent, row, "dead agent", forget=False)

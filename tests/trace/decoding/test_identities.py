@@ -1,11 +1,13 @@
 """The transaction, login and command that decoded events share, and what is left outstanding."""
 
+from busmodel import Ack, RCode
 from sbp2sim.trace import Decoder, decode
 from tests.check.rig import FAST, READ_ONE, READING, READY, events_of, fast_start, orb
 from tests.trace.wire import (
     AGENT,
     DISK,
     HOST,
+    answer,
     flat,
     login,
     read,
@@ -124,3 +126,18 @@ def test_a_shared_fifo_credits_a_status_to_the_newest_use_of_the_address():
     second = [start(0x1000, READ_16, agent=AGENT + 0x20), status(0x1000)]
     *_, last = decode(flat([login(), login(1, lun=1), start(0x1000, silent), *second]))
     assert (last.login.lun, last.request) == (1, "READ(10)")
+
+
+def test_a_pointer_that_a_dead_agent_ignored_does_not_claim_another_logins_fetch():
+    dying = [start(0x1000, TEST_UNIT_READY), status(0x1000, first="49000000")]
+    ignored = start(0x1000, TEST_UNIT_READY)[0]
+    second = start(0x1000, READ_16, agent=AGENT + 0x20)
+    *_, last = decode(flat([login(), login(1, lun=1), *dying, ignored, second]))
+    assert (last.kind, last.login.lun) == ("command_orb", 1)
+
+
+def test_a_refused_status_is_not_repeated_by_that_of_the_next_orb_at_its_address():
+    refused = status(0x1000, ack=Ack.PENDING)
+    first = [start(0x1000, TEST_UNIT_READY), refused, answer(refused, rcode=RCode.CONFLICT_ERROR)]
+    *_, last = decode(flat([login(), *first, start(0x1000, READ_16), status(0x1000)]))
+    assert (last.request, last.command.ended_by) == ("READ(10)", "status")
