@@ -32,6 +32,8 @@ def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> 
     """Classify a request by the addresses that the target was given."""
     offset, length = request.offset, request.length
     peer, writes = t.responder, request.tcode in WRITES
+    if not (target.logins or target.management or target.refused):  # as with any initiator
+        return False
     if not writes and request.tcode not in READS:
         return False
     # The common case first; only a short packet could be anything else as well.
