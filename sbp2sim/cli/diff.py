@@ -6,7 +6,7 @@ The exit status is 1 if there is one.
 import argparse
 import json
 
-from sbp2sim.cli import complain
+from sbp2sim.cli.reading import warn
 from sbp2sim.diff import diff_traces
 from sbp2sim.errors import InputError
 from sbp2sim.view.progress import progress_bar
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
             labels=args.labels,
             events=args.events,
             progress=progress,
-            warn=lambda message: complain(f"warning: {message}"),
+            warn=warn,
         )
     if args.json:
         result = {"equal": not difference, "difference": difference and difference.to_json()}

@@ -1,7 +1,6 @@
 """A file that is being compared."""
 
 import os
-import warnings
 from collections.abc import Callable, Generator
 from contextlib import closing
 
@@ -10,7 +9,7 @@ from sbp2sim.diff.difference import Location, line_of, place_of
 from sbp2sim.diff.entries import Entry
 from sbp2sim.events import TargetAdded
 from sbp2sim.trace.captures import Capture
-from sbp2sim.trace.format.file import TraceWarning
+from sbp2sim.trace.format.file import warn_in_python as warn_in_python
 from sbp2sim.trace.reader import Warn as Warn
 from sbp2sim.trace.reader import events_in, read_events
 from sbp2sim.trace.streams import open_raw, source_name
@@ -18,10 +17,6 @@ from sbp2sim.trace.streams import open_raw, source_name
 PathLike = str | os.PathLike[str]
 #: Is called now and then, in a long file, with the fraction of it that has been read.
 Progress = Callable[[float], object]
-
-
-def warn_in_python(message: str) -> None:
-    warnings.warn(message, TraceWarning, stacklevel=2)
 
 
 class Source:

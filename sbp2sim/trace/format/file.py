@@ -124,7 +124,7 @@ class TraceWriter:
 
     def _open(self) -> None:
         if self._path.lower().removesuffix(".gz").endswith(_OTHER_ENDINGS):
-            _warn(
+            warn_in_python(
                 f"{os.path.basename(self._path)} is written as JSON Lines, whatever its name says;"
                 " a name that ends in .gz is compressed, and 'sbp2sim convert' makes pcapng and"
                 " nosy-dump files"
@@ -192,12 +192,12 @@ def holds_trace(path: str) -> bool:
     return not start or (FORMAT in start and start.lstrip().startswith("{"))
 
 
-def _warn(message: str) -> None:
+def warn_in_python(message: str) -> None:
     warnings.warn(message, TraceWarning, stacklevel=3)
 
 
 def read_trace(
-    path: str | os.PathLike[str], warn: Callable[[str], object] = _warn
+    path: str | os.PathLike[str], warn: Callable[[str], object] = warn_in_python
 ) -> Iterator[Event]:
     """The events of a trace file, its targets first. Raises InputError naming file and line.
 

@@ -16,11 +16,12 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.text import printable
 from sbp2sim.trace import Decoder
 from sbp2sim.trace.decoding import decoded
+from sbp2sim.view.describe import Line, LineStyle
 from sbp2sim.view.page.agent_picture import agent_picture, agent_rules
 from sbp2sim.view.page.explanations import REFUSED, why, why_packet
 from sbp2sim.view.page.layouts import Layouts
 from sbp2sim.view.page.panel_state import PanelState
-from sbp2sim.view.page.rows import Row, RowBuilder, problem_line
+from sbp2sim.view.page.rows import Row, RowBuilder
 
 #: In the order that they are joined; each may use those before it.
 SCRIPTS = ("trace.js", "sequence.js", "bytes.js", "panels.js", "main.js")
@@ -52,17 +53,19 @@ class Page:
 
     def warn(self, message: str) -> None:
         """Show, after the latest event, that the input is not whole."""
-        self._problem(f"warning: {message}", "warning", "The page shows all that could be read.")
+        self._problem(
+            f"warning: {message}", LineStyle.BUS, "The page shows all that could be read."
+        )
 
     def fail(self, message: str) -> None:
         """Show why a scenario stopped. The page opens there."""
         self._flush()
         where, _, miss = message.partition("\n")
-        why = f"The scenario stopped here, at {printable(where)}"
-        self._failure = self._problem(f"failed: {miss.strip() or where}", "error", why)
+        why = f"The scenario stopped here, at {where}"
+        self._failure = self._problem(f"failed: {miss.strip() or where}", LineStyle.BAD, why)
 
-    def _problem(self, text: str, severity: str, why: str) -> Row:
-        return self._rows.add_problem(self._time, None, problem_line("", text, severity), why)
+    def _problem(self, text: str, style: LineStyle, why: str) -> Row:
+        return self._rows.add_problem(self._time, None, Line("", None, text, style), why)
 
     def _flush(self) -> None:
         for item in self._decoder.finish():
@@ -112,7 +115,8 @@ class Page:
         self._flush()
         for finding in [*self._findings, *self._checker.finish()]:
             text = f"{finding.severity} {finding.rule}: {finding.message}"
-            line = problem_line(finding.node, text, finding.severity)
+            style = LineStyle.BAD if finding.severity == "error" else LineStyle.BUS
+            line = Line(finding.node, None, text, style)
             self._rows.add_problem(finding.time, finding.packet, line, finding.advice)
         self._findings = []
         rows, panels = self._rows.in_order(), self._panels

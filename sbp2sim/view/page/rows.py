@@ -12,10 +12,9 @@ from busmodel.codes import READS
 from sbp2sim import events
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import AgentEvent
-from sbp2sim.text import printable
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
-from sbp2sim.view.describe import Line, LineStyle, describe
+from sbp2sim.view.describe import Line, describe
 
 #: How a row is drawn: as one of three arrows, on its node's lane, or across all lanes.
 Shape = Literal["write", "read", "response", "mark", "band", "note", "line", "command", "finding"]
@@ -174,8 +173,3 @@ def _shape(event: Event, line: Line) -> Shape:
     operation = getattr(event, "operation", None)
     taken = isinstance(event, decoded.DataMoved) and event.direction == "out"
     return "read" if taken or operation == "read" or isinstance(event, _FETCHES) else "write"
-
-
-def problem_line(node: str, text: str, severity: str) -> Line:
-    style = LineStyle.BAD if severity == "error" else LineStyle.BUS
-    return Line(node, None, printable(text), style)
