@@ -92,6 +92,19 @@ class Wire:
     _values: ClassVar[Any]
     _limits: ClassVar[tuple[int, ...]]  # empty if a field holds bytes
 
+    # Written once here: generating these three for each format would slow every start-up.
+    def __eq__(self, other: object) -> bool:
+        if type(other) is not type(self):
+            return NotImplemented
+        return bool(self._values(self) == self._values(other))
+
+    def __hash__(self) -> int:
+        return hash(self._values(self))
+
+    def __repr__(self) -> str:
+        fields = ", ".join(f"{field.name}={value!r}" for field, value in self.describe())
+        return f"{type(self).__qualname__}({fields})"
+
     @classmethod
     def unpack(cls, data: bytes) -> Self:
         """Parse the first `SIZE` bytes."""
@@ -129,7 +142,7 @@ def wire(size: int) -> Callable[[type[W]], type[W]]:
     """Make a `Wire` subclass a frozen dataclass that occupies `size` bytes."""
 
     def declare(cls: type[W]) -> type[W]:
-        cls = dataclass(frozen=True, slots=True)(cls)
+        cls = dataclass(frozen=True, slots=True, eq=False, repr=False)(cls)
         fields, limits, layout, end = [], [], "", 0
         for declared in dataclasses.fields(cls):  # type: ignore[arg-type]
             at = declared.metadata["at"]

@@ -27,13 +27,13 @@ from tests.trace.wire import (
     THIRD,
     answer,
     flat,
+    lines_of,
     login,
     manage,
     read,
     reset,
     start,
     status,
-    story,
     write,
 )
 
@@ -47,11 +47,11 @@ BUS_INFO = BusInfo(eui64=0x0011223344556677)
 
 
 def after_login(*parts):
-    return story(flat([login(), *parts]))[len(story(login())) :]
+    return lines_of(flat([login(), *parts]))[len(lines_of(login())) :]
 
 
 def test_login_and_a_command():
-    assert story(
+    assert lines_of(
         flat([login(), start(0x1000, CAPACITY), write(DISK, HOST, 0x5000, EIGHT), status(0x1000)])
     ) == [
         "writes MANAGEMENT_AGENT = 00000100 [inferred]",
@@ -149,7 +149,7 @@ def test_retried_data_counts_once():
     (data,) = [event for event in decode(events) if isinstance(event, DataMoved)]
     assert (data.length, data.packets) == (16, 2)
     assert data.crc32 == zlib.crc32(bytes.fromhex(EIGHT * 2))
-    assert story(events)[-1].startswith("sends 16 bytes")
+    assert lines_of(events)[-1].startswith("sends 16 bytes")
 
 
 def test_a_response_that_is_acked_busy_counts_when_it_is_taken():
@@ -274,7 +274,7 @@ def test_both_nodes_change_ids_in_a_capture():
         return read(reader, owner, CONFIG_ROM + 12, "00112233 44556677")
 
     swapped = {"host": DISK, "disk": HOST}
-    lines = story(
+    lines = lines_of(
         flat(
             [
                 eui64(DISK, HOST),
@@ -305,7 +305,7 @@ def test_a_new_node_takes_the_targets_id_and_is_read_first():
         read(HOST, THIRD, CONFIG_ROM + 12, "00112233 44556677"),
         start(0x1000, READY, **moved),
     ]
-    assert story(flat(events))[-1] == "fetches ORB 00001000: TEST UNIT READY; end of list"
+    assert lines_of(flat(events))[-1] == "fetches ORB 00001000: TEST UNIT READY; end of list"
 
 
 def test_names_are_inferred_until_a_status_answers_an_orb():
@@ -314,7 +314,7 @@ def test_names_are_inferred_until_a_status_answers_an_orb():
 
 
 def test_a_capture_that_begins_at_a_fetch():
-    assert story(
+    assert lines_of(
         flat(
             [
                 read(DISK, HOST, 0x1000, TABLE_2),
@@ -375,7 +375,7 @@ def test_other_reads_of_32_bytes_are_no_orbs(block):
 
 
 def test_a_cameras_registers_are_no_agent():
-    assert story([write(HOST, DISK, 0xFFFF_F0F0_0610, "80000000")]) == [
+    assert lines_of([write(HOST, DISK, 0xFFFF_F0F0_0610, "80000000")]) == [
         "writes fffff0f00610 = 80000000"
     ]
 
@@ -470,4 +470,4 @@ def test_memory_stops_growing(traffic, enough):
 
 
 def test_a_faults_times_have_a_unit():
-    assert story([FaultAdded("tardy", {"time": 0.001})]) == ["is set: tardy time=1ms"]
+    assert lines_of([FaultAdded("tardy", {"time": 0.001})]) == ["is set: tardy time=1ms"]

@@ -68,7 +68,7 @@ def flat(parts):
     return [event for part in parts for event in (part if isinstance(part, list) else [part])]
 
 
-def story(events):
+def lines_of(events):
     return [describe(event).text for event in decode(events)]
 
 

@@ -22,7 +22,7 @@ from tests.trace.captures.texts import (
     TEXTS,
     TRACEPOINTS,
 )
-from tests.trace.wire import parse, story
+from tests.trace.wire import lines_of, parse
 
 SELF_IDS = (0x80458094, 0x814588D6)
 each_text = pytest.mark.parametrize("text", TEXTS.values(), ids=TEXTS)
@@ -34,7 +34,7 @@ def packets(data, warnings=None):
 
 @pytest.mark.parametrize("text", [NOSY, NOSY_2007, FIREBUG])
 def test_a_snooper_shows_the_whole_command(text):
-    reset, *command = story(parse(text))[1:]
+    reset, *command = lines_of(parse(text))[1:]
     assert reset == "resets, generation 1: ffc0, ffc1 (root)" + "; S400; gap count 5" * (
         text is FIREBUG
     )
@@ -54,7 +54,7 @@ def test_tracepoints_show_the_pointer_and_the_status():
         (100_000, 1, set()),
         (200_000, 1, set()),
     ]
-    assert story(events)[2:] == [
+    assert lines_of(events)[2:] == [
         "writes ORB_POINTER = 00001000 [inferred]",
         "status for 00001000: GOOD [inferred]",
     ]
@@ -67,7 +67,7 @@ def test_the_debug_log_shows_that_they_were_written():
     assert (request.length, request.data, request.time) == (8, b"", response.time)
     assert unknown(request) == {"ack", "data", "rt", "pri"}
     assert unknown(response) == {"rcode", "rt", "pri"}
-    assert story(events)[2:] == [
+    assert lines_of(events)[2:] == [
         "writes ORB_POINTER (8 bytes, not captured) [inferred]",
         "writes Status_FIFO (8 bytes, not captured) [inferred]",
         "writes AGENT_RESET [inferred]",
@@ -235,7 +235,7 @@ def test_nosy_nodes_with_names():
     events = parse(NOSY.replace("0xffc0", "DISK").replace("0xffc1", "Laptop"))
     assert [event.name for event in events if isinstance(event, Alias)] == ["DISK", "LAPTOP"]
     assert unknown(events[-1]) >= {"source", "destination"}
-    assert story(events)[-2] == "sends 6 bytes: 0e000402 1f00 [inferred]"
+    assert lines_of(events)[-2] == "sends 6 bytes: 0e000402 1f00 [inferred]"
 
 
 def test_firebug_error_lock_and_hidden_packets():

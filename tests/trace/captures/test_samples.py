@@ -7,7 +7,7 @@ import pytest
 from busmodel import Packet
 from sbp2sim.trace import decode, to_json
 from sbp2sim.trace.captures.roms import find_roms
-from tests.trace.wire import parse, story
+from tests.trace.wire import lines_of, parse
 
 PACKET_LINES = {
     "direct-buffer.nosy.txt": rb"dest=",
@@ -42,7 +42,7 @@ def test_no_sbp2_is_invented(events, name):
 
 
 def test_idle_poll(events):
-    assert story(events("idle-poll.nosy.txt"))[1:] == [
+    assert lines_of(events("idle-poll.nosy.txt"))[1:] == [
         "writes DOORBELL [inferred]",
         "reads next_ORB of 04da60d0 again: 04da60a8 [inferred]",
         "fetches ORB 04da60a8: REQUEST SENSE up to 84 bytes; end of list [inferred]",

@@ -9,12 +9,12 @@ from tests.trace.wire import (
     HOST,
     answer,
     flat,
+    lines_of,
     login,
     read,
     reset,
     start,
     status,
-    story,
     write,
 )
 
@@ -62,7 +62,7 @@ def test_an_agent_that_is_not_on_32_bytes_is_found_in_a_capture():
     """Linux's target puts its first agent 8 bytes after MANAGEMENT_AGENT."""
     for base in AGENT - 0x18, AGENT - 0x10, AGENT - 0x08:
         events = [start(0x1000, READ_16, agent=base), status(0x1000), start(0x2000, READ_16, base)]
-        assert story(flat(events))[1:] == [
+        assert lines_of(flat(events))[1:] == [
             "fetches ORB 00001000: READ(10) lba 7, 1 block; end of list [inferred]",
             "status for 00001000 READ(10): GOOD [inferred]",
             "writes ORB_POINTER = 00002000",
@@ -73,7 +73,7 @@ def test_an_agent_that_is_not_on_32_bytes_is_found_in_a_capture():
 def test_a_management_agent_that_is_not_on_32_bytes_is_found_by_its_orb():
     query = "00000000 00000000 00000000 00000200 80010000 00000010 00000001 00000000"
     events = [write(HOST, DISK, AGENT + 8, "00000000 00000100"), read(DISK, HOST, 0x100, query)]
-    assert story(flat([*events, status(0x100)]))[1:] == [
+    assert lines_of(flat([*events, status(0x100)]))[1:] == [
         "fetches ORB 00000100: QUERY LOGINS lun 0 [inferred]",
         "status for 00000100 QUERY LOGINS: done [inferred]",
     ]
@@ -81,7 +81,7 @@ def test_a_management_agent_that_is_not_on_32_bytes_is_found_by_its_orb():
 
 def test_fast_start_in_a_capture_without_the_login():
     given = write(HOST, DISK, AGENT + 0x40, f"80000000 00000000 ffc10000 00001000 {READ_16}")
-    assert story([given, write(DISK, HOST, 0x5000, EIGHT * 2), status(0x1000)]) == [
+    assert lines_of([given, write(DISK, HOST, 0x5000, EIGHT * 2), status(0x1000)]) == [
         "writes FAST_START = 00001000 (48 bytes) [inferred]",
         "takes ORB 00001000 from FAST_START: READ(10) lba 7, 1 block; end of list [inferred]",
         "sends 16 bytes: 01020304 05060708 01020304 05060708 [inferred]",

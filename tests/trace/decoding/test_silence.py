@@ -9,7 +9,7 @@ from sbp2sim.trace import decode
 from sbp2sim.trace.captures import Gap
 from sbp2sim.view.describe import describe
 from tests.check.rig import READY, events_of
-from tests.trace.wire import DISK, HOST, read, reset, story, write
+from tests.trace.wire import DISK, HOST, lines_of, read, reset, write
 
 
 def timed(*pairs):
@@ -50,8 +50,8 @@ def test_what_ends_the_wait(then, until):
 
 
 def test_a_write_that_was_acked_as_complete_awaits_nothing():
-    assert len(story([write(HOST, DISK, 0x1000, "00000000")])) == 1
-    assert len(story([write(HOST, DISK, 0x1000, "00000000", Ack.PENDING)])) == 2
+    assert len(lines_of([write(HOST, DISK, 0x1000, "00000000")])) == 1
+    assert len(lines_of([write(HOST, DISK, 0x1000, "00000000", Ack.PENDING)])) == 2
 
 
 def test_data_that_a_simulated_target_has_given_up_is_not_counted():
@@ -67,7 +67,7 @@ def test_data_that_a_simulated_target_has_given_up_is_not_counted():
 @pytest.mark.parametrize("fault", ["kind=orb-pointer", "kind=orb response=yes", "kind=status"])
 def test_a_packet_whose_ack_was_lost_has_still_arrived(fault):
     text = f"login doorbell=no\nready\nfault lose-ack {fault}\nread 7\nexpect any\nwait 1s"
-    found = story(events_of(text))
+    found = lines_of(events_of(text))
     assert any(line.endswith("READ(10): GOOD") for line in found)
     assert not [line for line in found if "no response" in line]
 
