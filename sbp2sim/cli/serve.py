@@ -65,10 +65,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
         " and serving ends with the last step",
     )
     add(
-        "--story",
+        "--describe",
         action="store_true",
         help="describe each event; this is the default on a terminal when there is no PROGRAM",
     )
+    add("--story", dest="describe", action="store_true", help=argparse.SUPPRESS)  # an older name
     add("-v", "--verbose", action="store_true", help="describe each packet too")
     flags.add_target_flags(parser)
 
@@ -110,7 +111,7 @@ class _Session:
         self._check = LiveCheck(self._simulation) if args.check else None
         self._findings = partial(_findings_so_far, self._check) if self._check else None
         on_terminal = sys.stdout.isatty() and args.trace != "-" and not args.program
-        if args.story or args.verbose or on_terminal:
+        if args.describe or args.verbose or on_terminal:
             terminal = Terminal(verbose=args.verbose)
             stack.callback(terminal.finish)
             self._simulation.subscribe(terminal.show)

@@ -105,7 +105,7 @@ def test_events_that_never_happened_are_pointed_out(tmp_path):
 @both_clocks
 def test_without_a_disk_the_scenario_begins_at_the_connection_and_ends_the_run(clock, tmp_path):
     (tmp_path / "events").write_text("say hello\n")
-    flags = "--no-disk", "--story", "--events", tmp_path / "events"
+    flags = "--no-disk", "--describe", "--events", tmp_path / "events"
     ran = cli("serve", *clock, *flags, *client("while True: wait()"))
     assert (ran.status, "disk" in ran.out) == (0, False)
     assert ran.out.index("client1") < ran.out.index("hello")

@@ -6,7 +6,7 @@
  *     sbp2sim test --only bus-reset/ -- ./driver        passes after part 3
  *     sbp2sim test -- ./driver                          passes after part 4
  *
- * To watch a run: sbp2sim serve --virtual-time --story -- ./driver
+ * To watch a run: sbp2sim serve --virtual-time --describe -- ./driver
  */
 #include <stdbool.h>
 #include <stdio.h>
