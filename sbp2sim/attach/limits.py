@@ -1,4 +1,4 @@
-"""How a program's run can end, and the limits that end one which gets nowhere."""
+"""How a program's run can end, and the limits that end one which is stuck."""
 
 import time
 from collections.abc import Callable
@@ -42,7 +42,7 @@ class Limits:
 
 
 class Stall(Exception):
-    """A client gets nowhere. The message is a predicate, as in "waits for ever"."""
+    """A client is stuck. The message is a predicate, as in "waits for ever"."""
 
     def __init__(self, ending: Ending, message: str) -> None:
         super().__init__(message)

@@ -10,7 +10,7 @@ import socket
 import struct
 import subprocess
 import threading
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from typing import NamedTuple, Self
 
@@ -36,16 +36,23 @@ class Program:
     """
 
     def __init__(
-        self, command: Sequence[str], socket_path: str, *, capture: bool, foreground: bool
+        self,
+        command: Sequence[str],
+        socket_path: str,
+        *,
+        capture: bool,
+        foreground: bool,
+        environment: Mapping[str, str] | None = None,
     ) -> None:
         if not command:
             raise InputError("name the program to run after '--'")
         self._foreground = foreground
         self._output = bytearray()
+        variables = {**(environment or {}), SOCKET_VARIABLE: os.path.abspath(socket_path)}
         try:
             self._process = subprocess.Popen(
                 command,
-                env={**os.environ, SOCKET_VARIABLE: os.path.abspath(socket_path)},
+                env={**os.environ, **variables},
                 stdin=subprocess.DEVNULL if capture else None,
                 stdout=subprocess.PIPE if capture else None,
                 stderr=subprocess.STDOUT if capture else None,

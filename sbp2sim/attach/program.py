@@ -3,7 +3,7 @@
 import signal
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 
@@ -46,6 +46,7 @@ def run_program(
     speed: Speed | None = None,
     findings: Findings | None = None,
     stop: Future[None] | None = None,
+    environment: Mapping[str, str] | None = None,
 ) -> ProgramResult:
     """Start `command` with a socket's path in SBP2SIM_SOCKET, and serve it until it ends.
 
@@ -53,13 +54,20 @@ def run_program(
     as the fastest target unless `speed` is given. `findings` returns the JSON objects that answer
     a findings frame. Once `stop` is done, the run ends as it does at the limit of bus time. In the
     `foreground` the program has this process's terminal and may compute or sleep without limit,
-    so that it can be a debugger. Raises InputError if the program cannot be started.
+    so that it can be a debugger. `environment` holds further variables for the program. Raises
+    InputError if the program cannot be started.
     """
     with ExitStack() as stack:
         path = stack.enter_context(temporary_socket_path())
         listener = stack.enter_context(listen_at(path))
         program = stack.enter_context(
-            Program(command, path, capture=not foreground, foreground=foreground)
+            Program(
+                command,
+                path,
+                capture=not foreground,
+                foreground=foreground,
+                environment=environment,
+            )
         )
         if foreground:
             limits = limits.for_debugger()

@@ -98,7 +98,8 @@ typedef int sbp2sim_handler(void *context, sbp2sim_access *access);
 /* ---- The connection ---- */
 
 /* Blocks until this node is on the bus. A NULL path stands for $SBP2SIM_SOCKET, and an EUI-64 of 0
- * for a made-up one. Returns NULL and sets errno if it fails. */
+ * for a made-up one. Returns NULL and sets errno if it fails; EDESTADDRREQ means that the
+ * variable is not set, as when the program was not started by sbp2sim. */
 SBP2SIM_API sbp2sim_bus *sbp2sim_open(const char *path, uint64_t eui64);
 /* Unplugs the node and frees it. No callback is called. */
 SBP2SIM_API void sbp2sim_close(sbp2sim_bus *bus);

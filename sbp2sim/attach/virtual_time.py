@@ -120,7 +120,7 @@ class VirtualTimeServer:
     def run(self) -> None:
         """Serve until the program has ended or `stop` is called. Raises Stall.
 
-        Without a program, a client that gets nowhere is only logged, since another may connect.
+        Without a program, a client that is stuck is only logged, since another may connect.
         """
         self._finish_instant()
         while not self._stopping:

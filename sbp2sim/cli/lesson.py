@@ -1,4 +1,4 @@
-"""List the lessons on the storage model, run one, or copy its exercise."""
+"""List the lessons on SBP-2, run one, or copy its exercise."""
 
 import argparse
 from contextlib import suppress

@@ -39,7 +39,7 @@ POLL_INTERVAL, LAST_FRAMES = 0.01, 1.0
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.usage = "%(prog)s [FLAGS] -- PROGRAM...\n       %(prog)s [FLAGS] --socket PATH"
+    parser.usage = "%(prog)s [options] -- PROGRAM...\n       %(prog)s [options] --socket PATH"
     parser.set_defaults(program=[])
     add = parser.add_argument
     add("--socket", metavar="PATH", help="where to listen; a PROGRAM gets a temporary socket")
@@ -57,7 +57,11 @@ def configure(parser: argparse.ArgumentParser) -> None:
     flags.add_image_flag(parser)
     flags.add_trace_flag(parser)
     add_check_flag(parser)
-    add("--events", metavar="SCENARIO", help="a scenario to run meanwhile, with faults or resets")
+    add(
+        "--events",
+        metavar="SCENARIO",
+        help="a scenario of faults or resets to run beside the driver",
+    )
     add(
         "--no-disk",
         action="store_true",
@@ -120,7 +124,7 @@ class _Session:
         self._events: Process[None] | None = None
         self._stopping = False
         self._server: VirtualTimeServer | None = None
-        self._signals = 0
+        self._signals: list[int] = []
         stack.enter_context(handling_signals(ending_signals(), self._handle_signal))
 
     def serve_in_virtual_time(self) -> int:
@@ -223,15 +227,18 @@ class _Session:
             sys.stdout.flush()
             program = Program(command, self._path, capture=False, foreground=self._args.foreground)
             self._program = self._stack.enter_context(program)
+            if self._stopping:  # a signal came while the program was being started
+                self._stopping = False
+                program.send_signal(self._signals[0])
         return self._program
 
     def _handle_signal(self, number: int) -> None:
         """Pass a signal on to the program, which may want to log out. A second one kills it."""
         if self._args.foreground and number == signal.SIGINT:
             return  # the terminal has given it to the program
-        self._signals += 1
+        self._signals.append(number)
         if self._program is not None:
-            self._program.send_signal(number if self._signals == 1 else signal.SIGKILL)
+            self._program.send_signal(number if len(self._signals) == 1 else signal.SIGKILL)
         else:
             self._stop()
 

@@ -22,6 +22,8 @@ from sbp2sim.view.progress import with_progress
 if TYPE_CHECKING:
     from sbp2sim.testing import Driver
 
+DEFAULT_TRACES = "sweep-failures"
+
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "sbp2sim sweep [options] (SCENARIO | -- PROGRAM [ARGUMENT ...])"
@@ -34,8 +36,8 @@ def configure(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--traces",
         metavar="FOLDER",
-        default="sweep-failures",
-        help="where the failures' traces go (default: sweep-failures)",
+        default=DEFAULT_TRACES,
+        help=f"where the failures' traces go (default: {DEFAULT_TRACES})",
     )
     parser.add_argument("--first", metavar="N", default="1", help="the first packet to try")
     parser.add_argument("--last", metavar="N", help="the last packet to try")
@@ -126,7 +128,13 @@ def _sweep_driver(
     from sbp2sim.testing.sweep import DriverSweep
 
     conditions = Conditions(drivers.disk_settings(args), drivers.time_limit(args), image=args.image)
-    sweep = DriverSweep(driver, action, options, conditions, args.traces)
+    folder = [] if args.traces == DEFAULT_TRACES else [f"--traces={args.traces}"]
+    sweep = DriverSweep(driver, action, options, conditions, args.traces, folder)
+    if sweep.job_not_done:
+        complain(
+            "warning: no run's data is checked, because the driver does not do the job of"
+            f" 'sbp2sim test'. {sweep.job_not_done}"
+        )
     for rule in sweep.broken_rules:
         complain(f"warning: the driver breaks {rule} even without a fault, so that is not counted")
     packets, results = _packets(args, sweep.packets), []

@@ -1,4 +1,4 @@
-"""Test a driver against a catalogue of devices and faults, and report where it stands.
+"""Test a driver against a catalogue of devices and faults, and report what it does wrong.
 
 The driver's job is to find the disk, log in, copy its first 128 KiB to the 128 KiB that follow,
 flush, and log out. A program exits with 0 if it did that, and with 1 if it gave up.

@@ -1,4 +1,4 @@
-"""A short course on the storage model.
+"""A short course on SBP-2.
 
 Each lesson is a folder with a narrated scenario, an exercise and its solution. The last two are
 scenarios too, or else they are both cut from one C file.

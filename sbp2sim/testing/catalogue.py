@@ -4,7 +4,7 @@ import dataclasses
 import re
 import shlex
 import tempfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager
 from fnmatch import fnmatchcase
 from functools import cached_property
@@ -76,10 +76,13 @@ class Catalogue:
 
     @cached_property
     def _baseline(self) -> _Baseline:
+        return self._run_undisturbed(keep=[Verdict.FAIL])
+
+    def _run_undisturbed(self, keep: Iterable[Verdict]) -> _Baseline:
         with self._execute(PLAIN, self._conditions) as run:
             works = run.outcome.ending is Ending.DONE and (not run.copy or run.copy.complete)
             return _Baseline(
-                self._conclude(run, frozenset()),
+                self._conclude(run, frozenset(), keep),
                 works,
                 run.history.last_sent is not None,
                 self._conditions.after(run),
@@ -133,35 +136,32 @@ class Catalogue:
             known = case.name in self.known
             return dataclasses.replace(baseline.result, case=case.name, known=known, run=False)
         with self._execute(case, baseline.conditions) as run:
-            return self._conclude(run, baseline.broken_rules)
+            return self._conclude(run, baseline.broken_rules, keep=[Verdict.FAIL])
 
     def repeat(self, name: str) -> CaseResult:
-        """Run the case of this name with the driver in the foreground, and keep its trace."""
-        case = next((case for case in fixed_cases() if case.name == name), None)
-        case = case or self._point_case(name)
-        # The undisturbed run, if there was one, decides the limits and the diagnosis as before.
-        baseline = self.__dict__.get("_baseline") if case != PLAIN else None
-        self.driver.close()
-        self.driver.foreground = True
-        try:
-            with self._execute(case, baseline.conditions if baseline else self._conditions) as run:
-                usual = baseline.broken_rules if baseline else frozenset()
-                return self._conclude(run, usual, keep=True)
-        finally:
-            self.driver.close()
-            self.driver.foreground = False
+        """Run the case of this name with the driver in the foreground, and keep its trace.
 
-    def _point_case(self, name: str) -> Case:
-        recorded = self.folder and self.folder.recorded_case(name)
-        baseline = self._baseline
-        for case in baseline.points:
-            if case.name == name:
-                return case
+        Unless that case is `plain`, the driver is first run once without a fault, so that the
+        case has the same packet, limits and diagnosis as in a run of the whole catalogue.
+        """
+        case, conditions, usual = PLAIN, self._conditions, frozenset[str]()
+        if name != PLAIN.name:
+            with self.driver.runs(foreground=False):
+                baseline = self._run_undisturbed(keep=())
+            case = self._case_named(name, baseline)
+            if baseline.works:
+                conditions, usual = baseline.conditions, baseline.broken_rules
+        with self.driver.runs(foreground=True), self._execute(case, conditions) as run:
+            return self._conclude(run, usual, keep=Verdict)
+
+    def _case_named(self, name: str, baseline: _Baseline) -> Case:
+        cases = {case.name: case for case in [*fixed_cases(), *baseline.points]}
+        if name in cases:
+            return cases[name]
         if baseline.works:
-            names = [case.name for case in self.cases()]
-            raise InputError(f"there is no case {quoted(name)}{suggestion(name, names)}")
+            raise InputError(f"there is no case {quoted(name)}{suggestion(name, list(cases))}")
+        recorded = self.folder and self.folder.recorded_case(name)
         if recorded and not baseline.connected:  # as when the program is a debugger
-            del self._baseline
             return recorded
         hint = "" if baseline.connected else " With a debugger, repeat the case once without it."
         raise InputError(
@@ -174,11 +174,12 @@ class Catalogue:
         with tempfile.TemporaryDirectory(prefix="sbp2sim-") as scratch:
             yield execute(self.driver, case, conditions, Path(scratch, "trace.jsonl"))
 
-    def _conclude(self, run: Run, usual: frozenset[str], keep: bool = False) -> CaseResult:
+    def _conclude(self, run: Run, usual: frozenset[str], keep: Iterable[Verdict]) -> CaseResult:
+        """Judge a run, and keep its trace if it gets one of the verdicts in `keep`."""
         result = judge(run, usual)
         failed = result.verdict is Verdict.FAIL
         result.known = failed and result.case in self.known
-        if self.folder and (failed or keep):
+        if self.folder and result.verdict in keep:
             result.trace = self.folder.keep_trace(result.case, run.trace)
         if (failed or result.advice or result.stall) and self.driver.arguments:
             words = ["test", "--repeat", result.case, *(self.folder.flags if self.folder else ())]

@@ -90,6 +90,8 @@ def _effect(run: Run, symptom: Symptom) -> str:
         return "The driver stalled until its own timeout, although nothing had gone wrong."
     if symptom is Symptom.NO_LOGOUT or copy is None:
         return "The driver reported success, but it had not logged out."
+    if run.outcome.detail and run.history.last_sent is None:
+        return f"The driver {run.outcome.detail}, but none of the copy is on the medium."
     claim = "gave up, and" if run.outcome.ending is Ending.GAVE_UP else "reported success, but"
     if copy.damage:
         return f"The driver {claim} {copy.damage}."
@@ -138,6 +140,8 @@ def _logins_inside_hold(run: Run, symptom: Symptom | None) -> Cause | None:
     history = run.history
     tries = history.management(Function.LOGIN, history.resets[-1] if history.resets else 0)
     if not (history.resets and tries and all(login.refused for login in tries)):
+        return None
+    if history.lingering_login:
         return None
     before = [change for change in history.logins if change.time <= tries[-1].time]
     if run.other_logged_in or not before or before[-1].new != LoginState.AWAITING_RECONNECT:
@@ -310,11 +314,11 @@ def _stopped_at_reset(run: Run, symptom: Symptom | None) -> Cause | None:
         request = history.request_for(seen.transaction.management)
         if request is None or request.function in (Function.RECONNECT, Function.LOGIN):
             return None
-    if not any(hit.action in ("bus-reset", "power-cut") for hit in history.hits):
+    imposed = any(hit.action in ("bus-reset", "power-cut") for hit in history.hits)
+    if not (imposed or history.others_moved):
         return None
-    if any(
-        login.good and login.status_time < reset for login in history.management(Function.LOGIN)
-    ):
+    logins = history.management(Function.LOGIN)
+    if any(login.good and login.status_time <= reset for login in logins):
         return Cause(
             "no-reconnect",
             "After the bus reset the driver sent neither RECONNECT nor LOGIN.",

@@ -1,7 +1,8 @@
 """The interface between the catalogue and a driver under test."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import StrEnum
 
@@ -26,12 +27,14 @@ class Outcome:
     """What a driver says of its own run.
 
     `detail` completes the sentence "The driver ...", as in "was killed by SIGSEGV". `output` is
-    the end of what the driver printed.
+    the end of what the driver printed. `cut_short` says that a hang is only a limit on the number
+    of its waits.
     """
 
     ending: Ending
     detail: str = ""
     output: str = ""
+    cut_short: bool = False
 
 
 class Driver(ABC):
@@ -58,3 +61,14 @@ class Driver(ABC):
 
     def close(self) -> None:  # noqa: B027
         """End whatever `run` has kept. A later `run` starts it again."""
+
+    @contextmanager
+    def runs(self, *, foreground: bool) -> Iterator[None]:
+        """Set `foreground` for the runs in a `with` block, and close the driver after them."""
+        self.close()
+        before, self.foreground = self.foreground, foreground
+        try:
+            yield
+        finally:
+            self.close()
+            self.foreground = before

@@ -16,6 +16,7 @@ from sbp2sim.attach.program import Limits, run_program
 from sbp2sim.errors import InputError
 from sbp2sim.initiator import DriverError
 from sbp2sim.simulation import PathLike, Simulation, driven_by_trio, run
+from sbp2sim.testing.crashes import reported_crash, sanitizer_options
 from sbp2sim.testing.driver import Driver, Ending, Outcome
 from sbp2sim.testing.reference import copy_job
 
@@ -41,17 +42,26 @@ class ProgramDriver(Driver):
 
     def run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
         result = run_program(
-            simulation, self._command, limits=_LIMITS, foreground=self.foreground, stop=stop
+            simulation,
+            self._command,
+            limits=_LIMITS,
+            foreground=self.foreground,
+            stop=stop,
+            environment=sanitizer_options(),
         )
+        if (result.status or result.signal) and (crash := reported_crash(result.output)):
+            return crash
         if result.status is None and result.signal is None:
             ending = Ending.HANG
         elif result.ending is ProgramEnding.BAD_FRAME or result.status not in (0, 1):
             ending = Ending.CRASH
         else:
             ending = Ending.GAVE_UP if result.status else Ending.DONE
-        stopped = stop.done and result.ending is ProgramEnding.TIME_LIMIT  # the caller knows why
-        detail = "" if stopped else result.message.removeprefix("the program ")
-        return Outcome(ending, detail, result.output)
+        at_limit = result.ending is ProgramEnding.TIME_LIMIT
+        if at_limit and stop.done:  # the caller knows why
+            return Outcome(ending, output=result.output)
+        detail = result.message.removeprefix("the program ")
+        return Outcome(ending, detail, result.output, cut_short=at_limit)
 
 
 class TrioDriver(Driver):

@@ -78,7 +78,7 @@ class Run:
     triggered: bool
     #: The disk hung at the end, in a way that AGENT_RESET does not cure.
     stuck: bool
-    #: The limit on packets ended the run.
+    #: The limit on packets or on waits ended the run.
     cut_short: bool
     packets: int
     seconds: float
@@ -242,7 +242,7 @@ def execute(driver: Driver, case: Case, conditions: Conditions, trace: Path) -> 
             [finding for finding in findings if finding.node not in monitor.others],
             script.has_acted() and not +monitor.waiting,
             any(cure not in (None, "agent-reset") for cure in cures),
-            monitor.cut_short,
+            monitor.cut_short or outcome.cut_short,
             simulation.bus.packets,
             simulation.now,
             simulation.now - (conditions.undisturbed or simulation.now) - case.outage,

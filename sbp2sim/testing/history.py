@@ -66,6 +66,8 @@ class History:
         self.pokes: list[events.Poke] = []
         #: The bus resets since the driver's first packet.
         self.resets: list[int] = []
+        #: Whether another initiator has joined or left the bus since then.
+        self.others_moved = False
         #: When a power cut last took data out of the write cache.
         self.cache_lost: int | None = None
         #: Whether the write cache held data at the end.
@@ -77,7 +79,7 @@ class History:
         self._unanswered: list[TrackedCommand] = []
         stream = list(decode(read_trace(trace, lambda warning: None), packets=True))
         targets = {event.node for event in stream if isinstance(event, events.TargetAdded)}
-        self._not_driver = others | targets
+        self._others, self._not_driver = others, others | targets
         length = len(stream)
         for index, event in enumerate(stream):
             if isinstance(event, Plug | Unplug) and self.is_driver(event.node):
@@ -92,6 +94,11 @@ class History:
     @property
     def commands(self) -> list[Request]:
         return [request for request in self.requests if request.cdb]
+
+    @property
+    def lingering_login(self) -> events.FaultHit | None:
+        """The quirk's report that the disk has kept a login beyond its reconnect hold."""
+        return next((hit for hit in self.hits if hit.action == "lingering-login"), None)
 
     def request_for(self, identity: Tracked | None) -> Request | None:
         return self._by_identity.get(identity)
@@ -131,6 +138,8 @@ class History:
                 self._unanswered = [c for c in self._unanswered if c is not identity]
             case BusReset() if self.last_sent is not None:
                 self.resets.append(event.time)
+            case Plug() | Unplug() if self.last_sent is not None and event.node in self._others:
+                self.others_moved = True
             case events.FaultHit():
                 self.hits.append(event)
                 if self._unanswered:

@@ -62,6 +62,10 @@ def _overview(results: Sequence[CaseResult], anchors: dict[str, str]) -> Iterato
         )
         yield "</td></tr>"
     yield "</table>"
+    yield (
+        "<p>Each mark is a case: green passed, blue passed after a long stall, red failed, brown"
+        " was skipped and purple is a known failure. Click any but a green one for its reason.</p>"
+    )
 
 
 def _group(group: Sequence[CaseResult], anchor: str, folder: Path) -> Iterator[str]:

@@ -2,13 +2,15 @@
 
 from dataclasses import replace
 
+from busmodel.timeline import SECOND
 from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function
+from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
-from sbp2sim.testing.case import Recovery
+from sbp2sim.testing.case import PLAIN, Recovery
 from sbp2sim.testing.diagnosis import Cause, Symptom, diagnose, lost_link
 from sbp2sim.testing.driver import Ending
-from sbp2sim.testing.execution import Run
+from sbp2sim.testing.execution import MAX_SILENCE, Run
 from sbp2sim.testing.history import FLUSHES, READS, WRITES
 from sbp2sim.testing.results import CaseResult, Verdict
 
@@ -16,6 +18,8 @@ from sbp2sim.testing.results import CaseResult, Verdict
 SILENT_FAULTS = ("corrupt", "set-status", "short-status")
 #: Seconds. A run that passes, but takes this much longer than it need, is pointed out.
 LONG_STALL = 10
+#: Seconds. A driver that polls for longer than this, and does nothing else, has no timeout.
+LONGEST_TIMEOUT = 100
 START_STOP_UNIT = 0x1B
 POWER_ON = 0x29
 OUTPUT_LINES, OUTPUT_WIDTH = 12, 300
@@ -28,7 +32,8 @@ NOT_TRIGGERED = Cause(
 def judge(run: Run, usual: frozenset[str] = frozenset()) -> CaseResult:
     """Give the verdict. `usual` are the rules that the driver breaks even without a fault."""
     symptom = _symptom(run)
-    excuse = symptom and _excuse(run, symptom)
+    # Without the undisturbed run no other is made, so to skip it would be to test nothing.
+    excuse = _excuse(run, symptom) if symptom and run.case != PLAIN else None
     result = CaseResult(run.case.name, Verdict.PASS, run.case.device)
     impossible = run.case.recovery is Recovery.IMPOSSIBLE and run.triggered
     if symptom is Symptom.GAVE_UP and impossible:
@@ -88,11 +93,11 @@ def _symptom(run: Run) -> Symptom | None:
 
 def _excuse(run: Run, symptom: Symptom) -> Cause | None:
     """Why the symptom is no fault of the driver, if it is not."""
-    if symptom is Symptom.HANG and run.cut_short and run.seconds < run.case.outage:
+    if symptom is Symptom.HANG and run.cut_short and _still_waiting(run):
         return Cause(
             "polls-too-fast",
             "The driver polls so often that its wait for the disk would take too long to simulate.",
-            "Pause for a millisecond or more between two polls.",
+            "Wait for the next frame instead of polling, or pause for some milliseconds each time.",
         )
     if symptom in (Symptom.WRONG_DATA, Symptom.NOT_COPIED) and _could_not_know(run):
         return Cause("silent-fault", "The copy is wrong, but the driver had no way to know.")
@@ -104,6 +109,17 @@ def _excuse(run: Run, symptom: Symptom) -> Cause | None:
             "Send LOGOUT again when it fails. Take 'login ID not recognized' for success.",
         )
     return _excuse_for_giving_up(run) if symptom is Symptom.GAVE_UP else None
+
+
+def _still_waiting(run: Run) -> bool:
+    """Whether a run that was cut short had only been polling, and might yet have gone on."""
+    if run.seconds < run.case.outage:
+        return True
+    history = run.history
+    work = [s for s in history.packets if s.transaction.register != RegisterName.AGENT_STATE]
+    polls = run.outcome.cut_short or len(work) < len(history.packets) / 2
+    waited = run.seconds - (work[-1].time / SECOND if work else 0)
+    return polls and waited < LONGEST_TIMEOUT and run.seconds < MAX_SILENCE
 
 
 def _excuse_for_giving_up(run: Run) -> Cause | None:
@@ -130,6 +146,8 @@ def _excuse_for_giving_up(run: Run) -> Cause | None:
     # A driver can do without INQUIRY or MODE SENSE, but not without these.
     needed = (*READS, *WRITES, *FLUSHES, START_STOP_UNIT)
     hits = [c.hit for c in history.commands if c.hit and c.opcode in needed and not c.good]
+    if history.lingering_login and logins and logins[-1].refused:
+        hits.append(history.lingering_login)
     for hit in hits + (history.hits if run.stuck else []):
         if hit.action in QUIRKS:
             return Cause(

@@ -3,7 +3,7 @@
 import dataclasses
 import shutil
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
 
@@ -26,7 +26,7 @@ class DriverSweep:
 
     The undisturbed run is made at once. A driver that does the catalogue's job in it is judged as
     in the catalogue. Any other gets a blank medium or the `image` of the conditions, and fails
-    by its exit status, a hang or an error finding.
+    by its exit status, a hang or an error finding. `flags` go into the command that repeats a run.
     """
 
     def __init__(
@@ -36,14 +36,17 @@ class DriverSweep:
         options: Mapping[str, object],
         conditions: Conditions,
         traces: PathLike,
+        flags: Sequence[str] = (),
     ) -> None:
-        self._driver, self._traces = driver, Path(traces)
+        self._driver, self._traces, self._flags = driver, Path(traces), flags
         swept = swept_fault(fault, options)
         self._action = swept.action
         line = " ".join([self._action, *(f"{name}={value}" for name, value in options.items())])
         known = FAULTS.get(self._action)
         device = f"The fault '{line}' is put at {{}}."
         self._fault = PointFault(line, device, known.advice if known else TRY_AGAIN)
+        #: Why the medium is not judged, if the driver was expected to do the job and does not.
+        self.job_not_done: str | None = None
         self._hopeless = swept.options.cure == "power-cycle"
         with tempfile.TemporaryDirectory(prefix="sbp2sim-") as scratch:
             run, conditions = self._run_undisturbed(conditions, Path(scratch, "trace.jsonl"))
@@ -54,17 +57,15 @@ class DriverSweep:
         self._conditions = conditions.after(run)
 
     def _run_undisturbed(self, conditions: Conditions, trace: Path) -> tuple[Run, Conditions]:
-        try:
-            for job in (
-                (True, False) if self._driver.does_job and not conditions.has_image else (False,)
-            ):
+        may_do_job = self._driver.does_job and not conditions.has_image
+        with self._driver.runs(foreground=False):
+            for job in (True, False) if may_do_job else (False,):
                 conditions = dataclasses.replace(conditions, job=job)
                 run = execute(self._driver, PLAIN, conditions, trace)
                 result = judge(dataclasses.replace(run, findings=[]))
                 if result.verdict is Verdict.PASS:
                     return run, conditions
-        finally:
-            self._driver.close()
+                self.job_not_done = result.message
         problem = "\n".join([result.message, *result.output.splitlines()])
         raise Sbp2SimError(f"the driver fails even without a fault:\n{problem}")
 
@@ -88,5 +89,6 @@ class DriverSweep:
                 TraceWriter(result.trace)  # which refuses to replace a file that is no trace
                 shutil.move(run.trace, result.trace)
                 only = [f"--fault={self._fault.line}", f"--first={packet}", f"--last={packet}"]
-                result.repeat = command_line(["sweep", *only], self._conditions, self._driver)
+                words = ["sweep", *only, *self._flags]
+                result.repeat = command_line(words, self._conditions, self._driver)
         return result

@@ -7,6 +7,7 @@ import sys
 
 import pytest
 
+from sbp2sim.attach.processes import Program
 from tests.commandline import COMMAND, cli
 
 both_clocks = pytest.mark.parametrize("clock", [["--virtual-time"], []], ids=["virtual", "wall"])
@@ -60,7 +61,7 @@ print(answers[0][4:].decode())
     ]
 
 
-def test_a_program_that_gets_nowhere_gives_1():
+def test_a_program_that_is_stuck_gives_1():
     ran = cli("serve", "--virtual-time", *client("wait()"))
     assert (ran.status, "the program waits for ever" in ran.err) == (1, True)
     ran = cli("serve", "--virtual-time", "--time-limit", "1min", *client("wait(10**12)"))
@@ -75,6 +76,17 @@ def test_a_signal_goes_to_the_program(clock):
         assert server.stdout.readline() == b"ready\n"
         server.terminate()
         assert server.wait(60) == 9
+
+
+@both_clocks
+def test_a_signal_during_the_programs_start_goes_to_it_too(clock, monkeypatch):
+    def start(*arguments, **options):
+        program = Program(*arguments, **options)
+        signal.raise_signal(signal.SIGTERM)
+        return program
+
+    monkeypatch.setattr("sbp2sim.cli.serve.Program", start)
+    assert cli("serve", *clock, "--", "sleep", "60").status == 128 + signal.SIGTERM
 
 
 def test_virtual_time_without_a_program_ends_at_a_signal(tmp_path_factory):
@@ -100,6 +112,11 @@ def test_events_that_never_happened_are_pointed_out(tmp_path):
     (tmp_path / "events").write_text("wait-for login\npower-cycle\n")
     ran = cli("serve", "--virtual-time", "--events", tmp_path / "events", *client(""))
     assert (ran.status, "ended before the last of these steps" in ran.err) == (0, True)
+
+
+@both_clocks
+def test_describe_still_has_its_older_name(clock):
+    assert "client1" in cli("serve", *clock, "--story", *client("")).out
 
 
 @both_clocks

@@ -77,7 +77,10 @@ def test_only_new_failures_fail_the_test():
 @pytest.mark.parametrize(
     ("script", "message"),
     [
-        ("exit 0", "none of the copy is on the medium"),
+        (
+            "exit 0",
+            "never connected to the socket in SBP2SIM_SOCKET, and exited with status 0, but",
+        ),
         ("exit 1", "exited with status 1"),
         ("exit 3", "exited with status 3"),
         ("kill -SEGV $$", "killed by SIGSEGV"),
@@ -92,6 +95,21 @@ def test_a_program_that_does_nothing_fails_in_one_group_and_is_run_once(script, 
     assert "\033" not in ran.out
     assert "<b>" not in Path("sbp2sim-report/index.html").read_text()
     assert "<b>" in ElementTree.parse("o.xml").find(".//failure").text
+
+
+def test_a_sweep_says_when_it_checks_no_data_and_its_command_keeps_the_folder():
+    Path("lazy.py").write_text(
+        "async def copy(simulation):\n    await (await simulation.add_initiator().login()).logout()"
+    )
+    flags = "--fault=power-cut kind=management-orb", "--traces=my traces", "--json"
+    ran = cli("sweep", *flags, "--python", "lazy.py:copy")
+    assert "no run's data is checked" in ran.err
+    assert "none of the copy is on the medium" in ran.err
+    trace = Path(ran.records[0]["trace"])
+    trace.unlink()
+    assert cli(*shlex.split(ran.records[0]["repeat"])[1:]).status == 1
+    assert trace.exists()
+    assert cli("sweep", "--last=1", "--reference").err == ""
 
 
 def test_a_new_report_replaces_only_the_old_one():

@@ -167,6 +167,34 @@ def test_an_endless_loop_without_pauses_is_stopped_by_its_packets(monkeypatch):
     assert (result.verdict, result.cause) == ("skip", "polls-too-fast")
 
 
+@pytest.mark.parametrize(("pause", "expected"), [(0, "skip"), (0.5, "fail")])
+def test_polling_is_a_hang_only_once_any_timeout_would_have_run_out(monkeypatch, pause, expected):
+    async def polls(simulation):
+        session, blocks = await log_in(simulation)
+        try:
+            await session.write(blocks, await session.read(0, blocks), fua=True, timeout=1)
+        except sbp2sim.DriverError:
+            while True:
+                await session.agent_state()
+                await simulation.sleep(pause)
+        await session.logout()
+
+    monkeypatch.setattr("sbp2sim.testing.execution.SPARE_PACKETS", 0)
+    monkeypatch.setattr("sbp2sim.testing.execution.PACKETS_PER_SECOND", 0)
+    assert verdict(polls, "unit/write-always-fails").verdict == expected
+
+
+def test_nothing_excuses_the_undisturbed_run():
+    result = verdict(copying(), quirks="no-page-tables")
+    assert (result.verdict, "gave up" in result.message) == ("fail", True)
+
+
+def test_a_repeated_case_has_the_result_that_it_had_in_the_catalogue():
+    result = Catalogue(Correct()).repeat("hang/agent-reset")
+    assert result.stall
+    assert result == verdict(Correct(), "hang/agent-reset")
+
+
 async def ignores_errors(simulation):
     session, blocks = await log_in(simulation)
     data = await session.read(0, blocks)
@@ -176,6 +204,24 @@ async def ignores_errors(simulation):
         except sbp2sim.DriverError:
             continue
     await session.logout()
+
+
+HOLD = "login-inside-reconnect-hold"
+
+
+def logs_in_afresh(pause):
+    async def driver(simulation):
+        initiator = simulation.add_initiator()
+        for _ in range(3):
+            try:
+                session = await initiator.login(recover=False)
+                await Correct().copy(simulation, session)
+                return await session.logout()
+            except sbp2sim.DriverError:
+                await simulation.sleep(pause)
+        return False
+
+    return driver
 
 
 async def only_logs_out(simulation):
@@ -206,6 +252,10 @@ async def only_logs_out(simulation):
         (copying(recover=False), "drop/flush/status/first", "fail", "lost-request-not-repeated"),
         (copying(recover=False), "drop/logout/orb/first", "skip", "logout-not-repeated"),
         (only_logs_out, "bus-reset/write/data/middle", "fail", "no-reconnect"),
+        (only_logs_out, "initiator/joins", "fail", "no-reconnect"),
+        (logs_in_afresh(8), "quirk/lingering-login/bus-reset", "skip", "optional/lingering-login"),
+        (logs_in_afresh(0.1), "quirk/lingering-login/bus-reset", "fail", HOLD),
+        (logs_in_afresh(8), "bus-reset/read/data/middle", "pass", ""),
         (ignores_errors, "power-cut/flush/orb/first", "fail", "lost-cache-ignored"),
         (ignores_errors, "medium/write-protected", "fail", "failed-command-ignored"),
         (ignores_errors, "medium/too-small", "fail", "failed-command-ignored"),
