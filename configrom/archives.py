@@ -10,6 +10,7 @@ import re
 import struct
 import zlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import IO, Any
 
 from configrom.mail import is_mail, mail_parts
@@ -30,6 +31,8 @@ MAX_LAYERS = 5
 ErrorType = Callable[[str], Exception]
 
 _BUFFER = 1 << 16
+#: What may follow a compressed stream and mean nothing.
+_PADDING = b"\0\r\n"
 _KINDS = re.compile(
     rb"(?P<gzip>\x1f\x8b)|(?P<xz>\xfd7zXZ\0)|(?P<bzip2>BZh[1-9](?:1AY&SY|\x17rE8P\x90))"
     rb"|(?P<zip>PK(?:\x03\x04|\x05\x06))|(?P<tar>.{257}ustar(?:\0|  \0))"
@@ -43,44 +46,95 @@ _METADATA = re.compile(r"(?:^|/)(?:__MACOSX/|\._|\.DS_Store$|Thumbs\.db$)")
 def unpack(raw: Any, error: ErrorType, head: bytes = b"") -> io.BufferedReader | dict[str, bytes]:
     """The content of `head` followed by the stream `raw`, ready for `peek`.
 
-    An archive or mail that holds several files gives them by name instead. Both this function and
-    reading its result raise `error` for data that is damaged or too large.
+    An archive or mail that holds several files gives them by name instead. Those may still be
+    packed, and are known to be within the limits. Both this function and reading its result raise
+    `error` for data that is damaged or too large.
     """
     source = PrefixedStream(raw, head, HEAD)
-    stream: io.BufferedReader = io.BufferedReader(source, _BUFFER)
+    return _unpack(io.BufferedReader(source, _BUFFER), error, _Limits(source, error), 0)
 
-    def check_size(kind: str, size: int) -> None:
-        if size > FREE_UNPACKED + MAX_RATIO * source.taken:
-            raise error(
-                f"the {kind} data unpacks to over {MAX_RATIO} times its size;"
-                " if that is right, unpack it first"
-            )
 
-    for _ in range(MAX_LAYERS + 1):
-        start = stream.peek(HEAD)
-        found = _KINDS.match(start)
-        kind = found.lastgroup if found else "mail" if is_mail(start) else None
-        content: Any
-        if kind is None:
-            return stream
-        if kind in ("gzip", "xz", "bzip2"):
-            content = _Decompressed(kind, stream, error, check_size)
-        elif kind in ("zip", "tar", "mail"):
-            data = stream.read(MAX_ARCHIVE + 1)
-            if len(data) > MAX_ARCHIVE:
-                raise error(f"the {kind} file has over {MAX_ARCHIVE >> 20} MiB; unpack it first")
-            if is_cut(stream):
-                raise error(f"the compressed {kind} file is cut short")
-            files = _files(kind, data, error, check_size)
-            if files is None:  # a mail that needs no decoding
-                return io.BufferedReader(PrefixedStream(io.BytesIO(data)), _BUFFER)
-            if len(files) > 1:
-                return files
-            content = io.BytesIO(*files.values())
-        else:
-            raise error(f"this is {kind.replace('sevenzip', '7z')} data; unpack it first")
-        stream = io.BufferedReader(PrefixedStream(content, least=HEAD), _BUFFER)
-    raise error(f"the file is packed more than {MAX_LAYERS} times over")
+class _Limits:
+    """The limits on what one file unpacks to. All the files inside it share them."""
+
+    def __init__(self, source: PrefixedStream, error: ErrorType) -> None:
+        self._source, self._error = source, error
+        self._sizes = [0] * MAX_LAYERS
+
+    def counter(self, kind: str, layer: int) -> Callable[[int], None]:
+        """A function to call with the size of each piece that is unpacked in that layer."""
+        if layer >= MAX_LAYERS:
+            raise self._error(f"the file is packed more than {MAX_LAYERS} times over")
+
+        def count(size: int) -> None:
+            self._sizes[layer] += size
+            if self._sizes[layer] > FREE_UNPACKED + MAX_RATIO * self._source.taken:
+                raise self._error(
+                    f"the {kind} data unpacks to over {MAX_RATIO} times its size;"
+                    " if that is right, unpack it first"
+                )
+
+        return count
+
+
+class _UnreadableMember(Exception):
+    """An error in one file of several. Whoever reads that file meets it again, and reports it."""
+
+
+def _unpack(
+    stream: io.BufferedReader, error: ErrorType, limits: _Limits, layer: int
+) -> io.BufferedReader | dict[str, bytes]:
+    start = stream.peek(HEAD)
+    found = _KINDS.match(start)
+    kind = found.lastgroup if found else "mail" if is_mail(start) else None
+    content: Any
+    if kind is None:
+        return stream
+    if kind in ("gzip", "xz", "bzip2"):
+        content = _Decompressed(kind, stream, error, limits.counter(kind, layer))
+    elif kind in ("zip", "tar", "mail"):
+        count, data = limits.counter(kind, layer), stream.read(MAX_ARCHIVE + 1)
+        if len(data) > MAX_ARCHIVE:
+            raise error(f"the {kind} file has over {MAX_ARCHIVE >> 20} MiB; unpack it first")
+        if is_cut(stream):
+            raise error(f"the compressed {kind} file is cut short")
+        files = _files(kind, data, error, count)
+        if files is None:  # a mail that needs no decoding
+            return _reader(io.BytesIO(data))
+        if len(files) > 1:
+            return _with_inner_files(files, limits, layer + 1)
+        content = io.BytesIO(*files.values())
+    else:
+        raise error(f"this is {kind.replace('sevenzip', '7z')} data; unpack it first")
+    return _unpack(_reader(content), error, limits, layer + 1)
+
+
+def _reader(content: Any) -> io.BufferedReader:
+    return io.BufferedReader(PrefixedStream(content, least=HEAD), _BUFFER)
+
+
+def _with_inner_files(files: dict[str, bytes], limits: _Limits, layer: int) -> dict[str, bytes]:
+    """Measure what each file unpacks to, and replace an archive among them by its files."""
+    result = dict(files)
+    for name, data in files.items():
+        with suppress(_UnreadableMember):
+            content = _unpack(_reader(io.BytesIO(data)), _UnreadableMember, limits, layer)
+            if not isinstance(content, dict):
+                while content.read(1 << 20):
+                    pass
+                continue
+            opened = {other: kept for other, kept in result.items() if other != name}
+            for inner, inner_data in content.items():
+                _add_file(opened, f"{name}/{inner}", inner_data)
+            if len(opened) <= MAX_FILES and sum(map(len, opened.values())) <= MAX_ARCHIVE:
+                result = opened
+    return result
+
+
+def _add_file(files: dict[str, bytes], name: str, data: bytes) -> None:
+    while name in files:
+        name += " (again)"
+    files[name] = data
 
 
 def is_cut(stream: io.BufferedReader) -> bool:
@@ -93,19 +147,41 @@ def list_files(files: dict[str, bytes]) -> str:
     return ", ".join([name[-60:] for name in files][:5] + ["..."] * (len(files) > 5))
 
 
+class _Concatenated:
+    """The content of xz or bzip2 streams that follow one another, as parallel packers write them.
+
+    LZMAFile and BZ2File would stop without a word at padding, or at a damaged later stream.
+    """
+
+    def __init__(self, stream: io.BufferedReader, new_decompressor: Callable[[], Any]) -> None:
+        self._stream, self._new = stream, new_decompressor
+        self._decompressor = new_decompressor()
+
+    def read1(self, size: int) -> bytes:
+        while True:
+            packed = b""
+            if self._decompressor.eof:
+                packed = self._decompressor.unused_data
+                while not (packed := packed.lstrip(_PADDING)):
+                    if not (packed := self._stream.read1(_BUFFER)):
+                        return b""
+                self._decompressor = self._new()
+            elif self._decompressor.needs_input and not (packed := self._stream.read1(_BUFFER)):
+                raise EOFError
+            data: bytes = self._decompressor.decompress(packed, size)
+            if data:
+                return data
+
+
 class _Decompressed:
     """Decompressed data. It ends where its input is cut, so that all before the cut is read."""
 
     def __init__(
-        self,
-        kind: str,
-        stream: io.BufferedReader,
-        error: ErrorType,
-        check_size: Callable[[str, int], None],
+        self, kind: str, stream: io.BufferedReader, error: ErrorType, count: Callable[[int], None]
     ) -> None:
-        self._kind, self._error, self._check_size = kind, error, check_size
+        self._kind, self._error, self._count = kind, error, count
         self._damage: tuple[type[Exception], ...] = (zlib.error, OSError)
-        self._file: io.BufferedIOBase
+        self._file: io.BufferedIOBase | _Concatenated
         if kind == "gzip":
             import gzip
 
@@ -113,11 +189,11 @@ class _Decompressed:
         elif kind == "bzip2":
             import bz2
 
-            self._file = bz2.BZ2File(stream)
+            self._file = _Concatenated(stream, bz2.BZ2Decompressor)
         else:
             import lzma
 
-            self._file = lzma.LZMAFile(stream)  # noqa: SIM115
+            self._file = _Concatenated(stream, lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ))
             self._damage = (lzma.LZMAError, MemoryError)
         self._size = 0
         self.cut = False
@@ -134,12 +210,12 @@ class _Decompressed:
         if self.cut and not self._size:
             raise self._error(f"the {self._kind} data is cut short, and none of it can be unpacked")
         self._size += len(data)
-        self._check_size(self._kind, self._size)
+        self._count(len(data))
         return data
 
 
 def _files(
-    kind: str, data: bytes, error: ErrorType, check_size: Callable[[str, int], None]
+    kind: str, data: bytes, error: ErrorType, count: Callable[[int], None]
 ) -> dict[str, bytes] | None:
     """The files of an archive or mail by name, or None for a mail that is plain text."""
     if kind == "mail":
@@ -156,8 +232,8 @@ def _files(
             if name is not None:
                 entries.append((name, bytearray()))
             entries[-1][1].extend(piece)
-            check_size(kind, size := size + len(piece))
-            if size > MAX_ARCHIVE:
+            count(len(piece))
+            if (size := size + len(piece)) > MAX_ARCHIVE:
                 raise error(f"the {kind} file holds over {MAX_ARCHIVE >> 20} MiB; unpack it first")
             if len(entries) > MAX_FILES:
                 break
@@ -167,9 +243,7 @@ def _files(
         raise error(f"the {kind} file is empty")
     files: dict[str, bytes] = {}
     for name, content in entries:
-        while name in files:
-            name += " (again)"
-        files[name] = bytes(content)
+        _add_file(files, name, bytes(content))
     return files
 
 
@@ -187,14 +261,19 @@ def _archive_pieces(kind: str, data: bytes, error: ErrorType) -> Iterator[tuple[
                         raise ValueError("a file has a negative size")
                     end = member.offset + 1
                     yield member.name, tar.extractfile(member) if member.isreg() else None
+                # tarfile takes a header that it cannot read for the end of the archive.
+                if any(data[tar.offset : tar.offset + tarfile.BLOCKSIZE]):
+                    raise ValueError("a file's header is damaged or cut short")
             return
+        if not zipfile.is_zipfile(io.BytesIO(data)):
+            raise ValueError("it is cut short, or its end is damaged")
         with zipfile.ZipFile(io.BytesIO(data)) as archive:
             for info in archive.infolist():
+                if info.flag_bits & 1:
+                    raise ValueError("it is encrypted")
                 # zipfile cannot limit how much its other methods unpack at a time.
                 if info.compress_type not in (zipfile.ZIP_STORED, zipfile.ZIP_DEFLATED):
                     raise ValueError("it is not packed with deflate")
-                if info.flag_bits & 1:
-                    raise ValueError("it is encrypted")
                 yield info.filename, None if info.filename.endswith("/") else archive.open(info)
 
     damage = (tarfile.TarError, zipfile.BadZipFile, zlib.error, struct.error, EOFError, OSError)
@@ -205,4 +284,5 @@ def _archive_pieces(kind: str, data: bytes, error: ErrorType) -> Iterator[tuple[
                 while piece := file.read(1 << 20):
                     yield None, piece
     except (*damage, ValueError, RuntimeError, OverflowError, IndexError) as cause:
-        raise error(f"the {kind} file cannot be unpacked ({cause or 'it is cut short'})") from None
+        reason = str(cause) or "it is cut short"
+        raise error(f"the {kind} file cannot be unpacked ({reason})") from None
