@@ -9,7 +9,8 @@ local protocols = {
 }
 local failure = ProtoExpert.new("sbp2.failure", "Failure", expert.group.RESPONSE_CODE, expert.severity.WARN)
 local outdated = ProtoExpert.new("sbp2.outdated", "This dissector is older than the file; run 'sbp2sim wireshark install'", expert.group.UNDECODED, expert.severity.WARN)
-protocols.sbp2.experts = {failure, outdated}
+local cut = ProtoExpert.new("sbp2.cut", "This frame was cut short when it was saved; convert the trace again", expert.group.UNDECODED, expert.severity.WARN)
+protocols.sbp2.experts = {failure, outdated, cut}
 
 local function protocol_of(name)
   return name:match("^[^.]+")
@@ -129,13 +130,17 @@ function annotations.failure(frame, text)
 end
 
 function protocols.sbp2.dissector(tvb, pinfo, root)
+  pinfo.cols.protocol = "SBP-2"
+  if tvb:len() < math.max(tvb:reported_len(), HEADER_SIZE) then
+    root:add(protocols.sbp2, tvb()):add_proto_expert_info(cut)
+    return tvb:len()
+  end
   local frame, trees = {tvb = tvb, pinfo = pinfo, unknown = {}}, {}
   local body_end = HEADER_SIZE + tvb(4, 4):uint()
   function frame.tree(name)
     trees[name] = trees[name] or root:add(protocols[name], tvb(0, body_end))
     return trees[name]
   end
-  pinfo.cols.protocol = "SBP-2"
   if tvb(0, 1):uint() ~= VERSION then
     frame.tree("sbp2"):add_proto_expert_info(outdated)
   elseif body_end < tvb:len() then

@@ -145,4 +145,5 @@ def lua_source() -> str:
     """The whole dissector, as the text of one Lua file."""
     tables = [f"local {name} = {_lua(table)}\n" for name, table in _tables().items()]
     code = files(__package__).joinpath("dissector.lua").read_text("utf-8")
-    return "\n".join([FIRST_LINE, "", *tables, code])
+    advice = "-- 'sbp2sim wireshark install' replaces it. To keep edits, delete the first line."
+    return "\n".join([FIRST_LINE, advice, "", *tables, code])

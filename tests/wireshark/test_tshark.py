@@ -131,6 +131,14 @@ def test_the_manuals_filters_and_a_filtered_file(tshark, tmp_path):
     assert f"packets that were not saved in this file: {gap['packets']}" in ran.err
 
 
+def test_frames_that_editcap_has_shortened_are_marked(tshark, tmp_path):
+    (tmp_path / "all").write_bytes(written(parse(OHCI)))
+    editcap = need("editcap", "tshark")
+    assert process(editcap, "-s", "60", tmp_path / "all", tmp_path / "cut").status == 0
+    frames = tshark((tmp_path / "cut").read_bytes(), "-Y", "sbp2.cut")
+    assert len(frames) >= 4
+
+
 def test_other_formats_unknown_fields_and_text_that_stays_text(tshark, tmp_path):
     (tmp_path / "s").write_text(
         "login\nready\nquery-logins\nread 0 blocks=16 page-table=unrestricted\n"
