@@ -2,10 +2,11 @@
 
 import gc
 import os
+import signal
 import time
 from collections.abc import Awaitable, Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
@@ -100,7 +101,12 @@ class Sweep:
     def run(self, packet: int) -> SweepRun:
         """Make one run. Runs repeat exactly, so only one that fails is made again with a trace."""
         outcome = self._try(packet, None)
-        return self._record(packet) if outcome.failure and self._traces is not None else outcome
+        if outcome.failure and self._traces is not None:
+            # The failure stands even if a test that keeps state of its own passes the second time.
+            trace = self._trace_path(self._traces, packet)
+            self._try(packet, trace)
+            return SweepRun(True, replace(outcome.failure, trace=trace))
+        return outcome
 
     def _watch_undisturbed(self, simulation: Simulation) -> None:
         """Called with the simulation of the undisturbed run, before its first packet."""
@@ -110,15 +116,9 @@ class Sweep:
         fault.pinned = True
         return fault
 
-    def _record(self, packet: int) -> SweepRun:
-        if self._traces is None:
-            return self._try(packet, None)
-        os.makedirs(self._traces, exist_ok=True)
-        trace = Path(self._traces, f"{self._stem}-{self._action}-{packet}.jsonl")
-        outcome = self._try(packet, trace)
-        if not outcome.failure:
-            trace.unlink(missing_ok=True)
-        return outcome
+    def _trace_path(self, folder: PathLike, packet: int) -> Path:
+        os.makedirs(folder, exist_ok=True)
+        return Path(folder, f"{self._stem}-{self._action}-{packet}.jsonl")
 
     def _try(self, packet: int, trace: Path | None) -> SweepRun:
         faults: list[Fault] = []
@@ -207,6 +207,18 @@ class FastSweep(Sweep):
                 outcome = self.run(packet)
             yield outcome
 
+    def _record(self, packet: int) -> SweepRun:
+        """Make a run that is likely to fail, with a trace that is kept only if it does."""
+        if self._traces is None:
+            return self._try(packet, None)
+        trace, outcome = self._trace_path(self._traces, packet), SweepRun(False)
+        try:
+            outcome = self._try(packet, trace)
+        finally:
+            if not outcome.failure:
+                trace.unlink(missing_ok=True)
+        return outcome
+
     def _branch(self, packets: Sequence[int]) -> dict[int, int]:
         """Make the undisturbed run, and fork before each packet. Return the exit statuses.
 
@@ -227,7 +239,7 @@ class FastSweep(Sweep):
                     unsubscribe()
                     simulation.faults.move(fault, packet)
                     return
-                statuses[packet] = os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+                statuses[packet] = _exit_status(pid)
                 if packet == packets[-1]:
                     raise _AllBranched
 
@@ -247,6 +259,18 @@ class FastSweep(Sweep):
             if in_child:
                 os._exit(status)
         return statuses
+
+
+def _exit_status(pid: int) -> int:
+    """Wait for a forked run. If the wait is interrupted, the run is ended."""
+    try:
+        return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
+    except BaseException:
+        with suppress(ChildProcessError):
+            if os.waitpid(pid, os.WNOHANG) == (0, 0):
+                os.kill(pid, signal.SIGKILL)
+                os.waitpid(pid, 0)
+        raise
 
 
 def sweep(

@@ -6,11 +6,13 @@ Where there is no fork, the runs are made one after another in this process.
 
 import gc
 import os
+import pickle
 import signal
 import sys
 import traceback
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from multiprocessing.connection import Connection, Pipe, wait
 from typing import NoReturn, TypeVar, cast
 
@@ -45,19 +47,40 @@ def in_parallel(
             stack.callback(finish)
             yield map(function, items)
             return
-        sys.stdout.flush()
-        sys.stderr.flush()
+        _flush_output()
         workers: list[Connection] = []
         for _ in range(min(jobs or cores(), len(items))):
             ours, theirs = Pipe()
             workers.append(stack.enter_context(ours))
-            with theirs:
+            with theirs, _signals_blocked() as unblock:
                 if not (pid := os.fork()):
                     for inherited in workers:  # or no worker would notice the parent's end
                         inherited.close()
-                    _serve(theirs, lambda index: function(items[index]), finish)
-            stack.callback(_end, pid, ours)
+                    _serve(theirs, lambda index: function(items[index]), finish, unblock)
+                stack.callback(_end, pid, ours)
         yield cast(Iterator[Result], _collect(workers, len(items)))
+
+
+def _flush_output() -> None:
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        stream.flush()
+
+
+def _ending_signals() -> list[signal.Signals]:
+    """The signals that stop a worker. Those that `nohup` or a shell's & ignores stay ignored."""
+    ignorable = signal.SIGINT, signal.SIGHUP
+    return [signal.SIGTERM, *(n for n in ignorable if signal.getsignal(n) != signal.SIG_IGN)]
+
+
+@contextmanager
+def _signals_blocked() -> Iterator[Callable[[], object]]:
+    """Block signals during a fork, or a new worker could run its parent's handlers and cleanup."""
+    before = signal.pthread_sigmask(signal.SIG_BLOCK, _ending_signals())
+    unblock = partial(signal.pthread_sigmask, signal.SIG_SETMASK, before)
+    try:
+        yield unblock
+    finally:
+        unblock()
 
 
 def _collect(workers: list[Connection], total: int) -> Iterator[object]:
@@ -67,7 +90,8 @@ def _collect(workers: list[Connection], total: int) -> Iterator[object]:
 
     def employ(worker: Connection) -> None:
         index = next(unsent, None)
-        worker.send(index)
+        with suppress(ConnectionError):  # a worker that has died is noticed by its missing result
+            worker.send(index)
         if index is not None:
             busy[worker] = index
 
@@ -78,9 +102,9 @@ def _collect(workers: list[Connection], total: int) -> Iterator[object]:
             for worker in cast(list[Connection], wait(busy)):
                 try:
                     ready[busy.pop(worker)] = worker.recv()
-                    employ(worker)
                 except (EOFError, ConnectionError):
                     raise Sbp2SimError("a worker process ended in the middle of a run") from None
+                employ(worker)
         result, error = ready.pop(index)
         if error is not None:
             raise error
@@ -88,10 +112,13 @@ def _collect(workers: list[Connection], total: int) -> Iterator[object]:
 
 
 def _serve(
-    parent: Connection, compute: Callable[[int], object], finish: Callable[[], object]
+    parent: Connection,
+    compute: Callable[[int], object],
+    finish: Callable[[], object],
+    unblock_signals: Callable[[], object],
 ) -> NoReturn:
     def on_signals(handler: Callable[[int, object], object]) -> None:
-        for number in signal.SIGINT, signal.SIGTERM, signal.SIGHUP:
+        for number in _ending_signals():
             signal.signal(number, handler)
 
     def ignore(number: int, frame: object) -> None:
@@ -105,17 +132,29 @@ def _serve(
         with suppress(BaseException), ExitStack() as stack:
             stack.callback(on_signals, ignore)
             on_signals(stop)
+            unblock_signals()
             gc.freeze()  # or each collection would visit, and so copy, all of the parent's objects
             gc.set_threshold(YOUNG_OBJECTS)
             while (index := parent.recv()) is not None:
                 try:
                     parent.send((compute(index), None))
                 except Exception as error:
-                    error.add_note(f"In a worker process:\n{traceback.format_exc()}")
-                    parent.send((None, error))
+                    parent.send((None, _for_parent(error)))
         finish()
+        _flush_output()
     finally:
         os._exit(0)  # the code after the fork, and the exit handlers, are the parent's
+
+
+def _for_parent(error: Exception) -> Exception:
+    """The exception with its traceback as a note, or a stand-in if it cannot be pickled."""
+    note = f"In a worker process:\n{''.join(traceback.format_exception(error))}"
+    try:
+        pickle.loads(pickle.dumps(error))
+    except Exception:
+        error = RuntimeError(f"{type(error).__name__}: {error}")
+    error.add_note(note)
+    return error
 
 
 def _end(pid: int, worker: Connection) -> None:

@@ -1,4 +1,7 @@
 import math
+import os
+import signal
+import sys
 import zlib
 
 import pytest
@@ -6,9 +9,10 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import sbp2sim
+from sbp2sim import workers
 from sbp2sim.scenario import Runner, parse_scenario
 from sbp2sim.sweeps import FastSweep, Sweep
-from tests.commandline import cli
+from tests.commandline import cli, process
 
 DATA = bytes(range(256)) * 32
 STEPS = (
@@ -81,6 +85,19 @@ def test_a_test_that_fails_by_itself_is_not_swept():
 
     with pytest.raises(KeyError):
         sbp2sim.sweep(broken)
+
+
+def test_a_failure_stands_even_if_its_repetition_passes(tmp_path):
+    async def test(sim):
+        sim.add_target()
+        await sim.add_initiator().login(recover=True)
+        calls.append(sim)
+        assert len(calls) != 2
+
+    calls = []
+    result = sbp2sim.sweep(test, "busy", traces=tmp_path)
+    assert [(failure.packet, failure.trace.exists()) for failure in result.failures] == [(1, True)]
+    assert len(calls) == 1 + result.packets + 1
 
 
 def test_the_command(tmp_path, monkeypatch):
@@ -211,3 +228,44 @@ def test_each_run_starts_from_the_same_medium_and_no_file_changes(tmp_path, monk
 
     sbp2sim.sweep(test, "busy", kind="data").check()
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def in_workers(function):
+    with workers.in_parallel(function, range(3), 2) as results:
+        return list(results)
+
+
+def test_a_worker_that_dies_is_an_error():
+    with pytest.raises(sbp2sim.Sbp2SimError, match="a worker process ended"):
+        in_workers(lambda item: os.kill(os.getpid(), signal.SIGKILL))
+
+
+def test_an_exception_that_cannot_be_pickled_keeps_its_text():
+    class Local(Exception):
+        pass
+
+    def fail(item):
+        raise Local("the cause")
+
+    with pytest.raises(RuntimeError, match="Local: the cause"):
+        in_workers(fail)
+
+
+UNDER_NOHUP = """
+import os, signal
+from sbp2sim.workers import in_parallel
+
+def work(item):
+    os.kill(os.getpid(), signal.SIGHUP)
+    print("printed")
+    return item
+
+signal.signal(signal.SIGHUP, signal.SIG_IGN)
+with in_parallel(work, [7], 1) as results:
+    results = list(results)
+print(results)
+"""
+
+
+def test_a_worker_outlives_the_terminal_under_nohup_and_its_output_is_kept():
+    assert process(sys.executable, "-c", UNDER_NOHUP) == (0, "printed\n[7]\n", "")
