@@ -169,11 +169,9 @@ class FastSweep(Sweep):
         simulation.subscribe(listen)
 
     def _add_fault(self, simulation: Simulation, packet: int, traced: bool = False) -> Fault:
-        fault, timeline = super()._add_fault(simulation, packet), simulation.timeline
-        idle_until = self._idle_until[packet - 1] if packet <= len(self._idle_until) else 0
-        if self._alone and not traced and idle_until > timeline.now:
-            simulation.bus.interceptor = None
-            timeline.call_after(idle_until - timeline.now, simulation.faults.packets.update)
+        fault = super()._add_fault(simulation, packet)
+        if self._alone and not traced and packet <= len(self._idle_until):
+            simulation.faults.ignore_packets_until(self._idle_until[packet - 1])
         return fault
 
     @contextmanager

@@ -66,6 +66,12 @@ class Injector:
         """Have a fault that waits for one packet's number wait for another's, with no event."""
         self.packets.pending(fault).move(fault, packet)
 
+    def ignore_packets_until(self, time: int) -> None:
+        """Leave the bus until that time, for speed. No fault or quirk may be due before it."""
+        if time > self._timeline.now and self._bus.interceptor is self.packets:
+            self._bus.interceptor = None
+            self._timeline.call_after(time - self._timeline.now, self.packets.update)
+
     def clear(self) -> None:
         """Remove every fault that is not pinned, and end every hang."""
         self._bus.emit(FaultsCleared())
