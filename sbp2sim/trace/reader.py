@@ -47,7 +47,11 @@ def events_in(raw: Any, name: str, warn: Warn, head: bytes = b"") -> Iterator[Ev
     content = contents(raw, name, head)
     if not isinstance(content, dict):
         return parse_events(content, name, warn)
-    usable = {member: data for member, data in content.items() if _has_events(data)}
+    usable = {
+        member: data
+        for member, data in content.items()
+        if _has_events(data, f"{name} ({member})", warn)
+    }
     if not usable:
         raise InputError(
             f"{name}: none of its files ({list_files(content)}) is a trace or capture;"
@@ -64,9 +68,14 @@ def events_in(raw: Any, name: str, warn: Warn, head: bytes = b"") -> Iterator[Ev
     return parse_events(unpacked(io.BytesIO(data)), f"{name} ({member})", warn)
 
 
-def _has_events(data: bytes) -> bool:
+def _has_events(data: bytes, name: str, warn: Warn) -> bool:
     try:
-        return any(parse_events(unpacked(io.BytesIO(data)), "", lambda message: None))
+        stream = unpacked(io.BytesIO(data))
+    except InputError as error:
+        warn(f"{name} is left out: {error}")
+        return False
+    try:
+        return any(parse_events(stream, "", lambda message: None))
     except InputError:
         return False
 

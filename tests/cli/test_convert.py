@@ -12,7 +12,7 @@ from sbp2sim.cli import main
 from sbp2sim.trace import TraceWriter
 from tests.commandline import EXAMPLES, cli
 from tests.trace.captures.texts import NOSY_LOG, OHCI, TEXTS
-from tests.trace.wire import DISK, HOST, THIRD, flat, parse, read, reset, story
+from tests.trace.wire import DISK, HOST, THIRD, flat, lines_of, parse, read, reset
 
 
 @pytest.fixture(autouse=True)
@@ -74,7 +74,7 @@ def test_a_run_reads_the_same_from_a_nosy_log(folder, demo, capsys):
     assert main(["convert", "demo", "demo.nosy"]) == 0
     assert "lost: packets' speeds" in capsys.readouterr().err
     told = [
-        story(event for event in parse(data) if isinstance(event, Packet | BusReset))
+        lines_of(event for event in parse(data) if isinstance(event, Packet | BusReset))
         for data in (demo, (folder / "demo.nosy").read_bytes())
     ]
     original, snooped = (

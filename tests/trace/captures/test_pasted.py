@@ -160,6 +160,14 @@ def test_the_cause_is_named(data, message):
         parse(data)
 
 
+def test_an_attachment_that_cannot_be_unpacked_is_named():
+    mail = multipart("mixed", "\nSee the attachment.", attachment(OHCI.encode()))
+    assert parse(zipped(a="x", b=mail), []) == parse(OHCI)
+    with pytest.raises(InputError, match="none of its files"):
+        parse(zipped(a="x", b=zipped(c=OHCI)[:-30]), warnings := [])
+    assert warnings[0].startswith("file (b) is left out: the zip file cannot be unpacked")
+
+
 def test_packing_does_not_nest_for_ever():
     data = OHCI.encode()
     for _ in range(6):
