@@ -69,7 +69,7 @@ def small(folder):
 
 def run(folder):
     path = folder / "reads.sbp2"
-    path.write_text("login\nready\nrepeat 1000\nread 0 blocks=2048\nend\n")
+    path.write_text("login\nready\nrepeat 600\nread 0 blocks=2048\nend\n")
     for flags in [], ["--check"]:
         ratio, seconds = paired(
             lambda flags=flags: command("run", *flags, path).seconds,

@@ -1,10 +1,9 @@
 """What it costs to test a driver: a case, the catalogue, `serve` and sweeps."""
 
+import os
 import resource
-import sys
-import tempfile
 import time
-from pathlib import Path
+from contextlib import contextmanager
 
 from sbp2sim import Simulation, workers
 from sbp2sim.check import Checker
@@ -13,7 +12,7 @@ from sbp2sim.sweeps import FastSweep, Sweep
 from sbp2sim.testing import Catalogue
 from sbp2sim.testing.reference import copy_job
 from tests.attach.c_programs import build
-from tests.benchmarks.measure import command, paired, row
+from tests.benchmarks.measure import command, median, paired, row
 
 JOB = "the reference driver's job"
 
@@ -28,6 +27,17 @@ def processor_time(work):
     start = now()
     work()
     return now() - start
+
+
+@contextmanager
+def on_one_core():
+    """Use one core, as a case does when all are busy. Waking an idle one for each frame is slow."""
+    cores = os.sched_getaffinity(0)
+    os.sched_setaffinity(0, {min(cores)})
+    try:
+        yield
+    finally:
+        os.sched_setaffinity(0, cores)
 
 
 def reference_job():
@@ -50,9 +60,10 @@ def driver(folder):
     catalogue = Catalogue([program])
     (case,) = catalogue.cases("block-size/512")
     assert catalogue.run_case(case).verdict == "pass"
-    ratio, seconds = paired(
-        lambda: processor_time(lambda: catalogue.run_case(case)), reference_job, 21
-    )
+    with on_one_core():
+        ratio, seconds = paired(
+            lambda: processor_time(lambda: catalogue.run_case(case)), reference_job, 41
+        )
     row("test, a case with the C driver", ratio, JOB, f"{seconds * 1e3:.0f} ms")
 
     scenario = folder / "job.sbp2"
@@ -73,7 +84,7 @@ def catalogue(folder):
     seconds = processor_time(lambda: results.extend(tested.run()))
     assert {result.verdict for result in results} == {"pass"}
     detail = f"{time.perf_counter() - start:.0f} s of wall time on {workers.cores()} cores"
-    each = seconds / len(results) / min(reference_job() for _ in range(21))
+    each = seconds / len(results) / median(reference_job, 21)
     row(f"test, the mean of all {len(results)} cases", each, JOB, detail)
 
 
@@ -109,9 +120,3 @@ def sweep(folder):
         work = f"sweep of {slow.packets} packets, {name} commands"
         detail = f"{seconds:.1f} s of wall time on {workers.cores()} cores"
         row(work, seconds / (middle - start), "each run from the start", detail)
-
-
-if __name__ == "__main__":
-    for group in sys.argv[1:] or ["driver"]:
-        with tempfile.TemporaryDirectory() as scratch:
-            globals()[group](Path(scratch))

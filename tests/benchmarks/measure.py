@@ -45,12 +45,12 @@ def median(sample, repeats=REPEATS):
 def child(*arguments, status=0):
     """Run Python; its processor time, its peak memory in MB, and what it printed last."""
     command = [sys.executable, "-S", "-c", LAUNCHER, *map(str, arguments)]
-    with subprocess.Popen(command, stdout=subprocess.PIPE) as process:
+    with subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as process:
         tail = b""
         while block := process.stdout.read(MIB):
             tail = (tail + block)[-200:]
     if process.returncode != status:
-        sys.exit(f"{' '.join(command[4:])} failed")
+        sys.exit(f"{' '.join(command[4:])} failed: {tail.decode(errors='replace')}")
     *printed, seconds, peak = tail.decode(errors="replace").split()
     megabytes = int(peak) / (1e6 if sys.platform == "darwin" else 1e6 / 1024)
     return Child(float(seconds), megabytes, " ".join(printed))
