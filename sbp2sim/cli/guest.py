@@ -31,7 +31,7 @@ _REPEATED = (
 
 def add_guest_flags(
     parser: argparse.ArgumentParser,
-    run_help: str = "the guest's shell command, in place of the copy; it must exit with 0",
+    run_help: str = "a shell command to run in place of the usual copy job; 0 is success",
 ) -> None:
     """Add the flags that say what the guest is and does."""
     add = parser.add_argument_group("the guest").add_argument
@@ -44,15 +44,15 @@ def add_guest_flags(
         ("--ignore-report", "REGEX", "let a WARN or other kernel report that matches this pass"),
     ):
         add(flag, metavar=metavar, action="append", default=[], help=f"{meaning}; repeatable")
-    add("--append", metavar="TEXT", default="", help="more for the kernel's command line")
+    add("--append", metavar="TEXT", default="", help="text to add to the kernel's command line")
     add("--console", action="store_true", help="copy the kernel's log to standard error")
     add("--gdb", metavar="FILE", help="write a gdb script to FILE, and wait for gdb -x FILE")
-    add("--memory", metavar="MIB", help="RAM in MiB (256)")
-    add("--qemu", metavar="PROGRAM", help="the QEMU to run (qemu-system-x86_64)")
+    add("--memory", metavar="MIB", help="RAM in MiB (default: 256)")
+    add("--qemu", metavar="PROGRAM", help="the QEMU to run (default: qemu-system-x86_64)")
     add(
         "--adapter",
         choices=("vfio-user", "proxy"),
-        help="how QEMU reaches the controller (the best it has)",
+        help="how QEMU reaches the controller (default: the best that it has)",
     )
 
 

@@ -53,16 +53,20 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add_check_flag(parser)
     add = parser.add_argument
     add("qemu_args", nargs="*", metavar="QEMU_ARGUMENT", help="passed on to QEMU")
-    add("--events", metavar="SCENARIO", help="steps to take meanwhile, such as bus-reset and wait")
+    add(
+        "--events",
+        metavar="SCENARIO",
+        help="a scenario to run beside the guest, such as faults or resets",
+    )
     add(
         "--virtual-time",
         action="store_true",
-        help="make every run the same, and idle time free; there is then no interactive shell",
+        help="make every run the same, and skip idle time; there is then no interactive shell",
     )
     add(
         "--timeout",
         metavar="TIME",
-        help=f"give up on the boot or the command after this ({DEFAULT_TIMEOUT:g}s; 0 for never)",
+        help=f"the limit for the boot or the command (default: {DEFAULT_TIMEOUT:g}s; 0: never)",
     )
     add(
         "--linux-target",

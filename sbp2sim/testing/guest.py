@@ -84,14 +84,15 @@ class GuestDriver(Driver):
         if self._command is not None:
             units = sum(len(target.units) for target in simulation.targets.values())
             script = f"wait-for-disks {units} 150 || exit\n{self._command}"
+        gdb_script = self._gdb_script if self.foreground else None  # not in a preparatory run
         async with open_ports(
             simulation,
             self._source,
             log,
             timeout=DEFAULT_TIMEOUT,
-            gdb_script=self._gdb_script,
+            gdb_script=gdb_script,
             unmount=False,
-            progress=self._progress if self._gdb_script else lambda step: None,
+            progress=self._progress if gdb_script else lambda step: None,
         ) as (guest, _):
             done = await guest.run(script, timeout=math.inf, stdout=output, stderr=output)
         return done.returncode

@@ -44,7 +44,7 @@ async def rate(guest, disk, size, count):
 async def measure(rounds, work=WORK):
     """For each kind of read, the rates of the two disks in each round.
 
-    The disks take turns, so that both meet the same load on the host, and each holds the same
+    The disks take turns, so that both meet the same load and each holds the same
     random bytes in a file of its own.
     """
     with tempfile.TemporaryDirectory() as folder:
@@ -94,7 +94,7 @@ def guest(folder):
 
 
 def guest_reads(folder):
-    """On the wall clock, so the figures are rates by the guest's clock, and need an idle host."""
+    """On the wall clock. The figures are rates by the guest's clock, and need an idle machine."""
     for name, pairs in trio.run(measure, 7).items():
         ratios = [ours / theirs for ours, theirs in pairs]
         ours = statistics.median(ours for ours, _ in pairs) / 1e6

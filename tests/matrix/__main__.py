@@ -1,7 +1,7 @@
 """`make matrix`: the long runs with a guest, on the QEMUs and kernels that Debian has today.
 
 versions   every QEMU with every kernel (the default)
-repeats    ten runs of mkfs, a copy, a bus reset and fsck, five of them on a busy host
+repeats    ten runs of mkfs, a copy, a bus reset and fsck, five of them with every core busy
 targets    examples/any-target against Linux's target; rewrites docs/other-targets.md
 """
 

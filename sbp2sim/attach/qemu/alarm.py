@@ -24,15 +24,19 @@ _COUNTER = _HPET + 0xF0
 _CONFIG, _COMPARATOR, _MESSAGE = 0x00, 0x08, 0x10
 _SENDS_MESSAGE, _ENABLED = 0x4000, 0x0004
 #: Timer 0 is the alarm that ended the boot, and timer 1 its fence.
-_PAIRS, _IMMEDIATE = ((0, 1), (2, 3)), 4
+_PAIRS, _IMMEDIATE, _PAUSE = ((0, 1), (2, 3)), 4, 5
 _SCHEDULED, _AT_ONCE = 1, 2
 
 _HIDDEN_SLOT, _HIDDEN_BAR = 0x1D, 0xFED1_0000
 _PCI_ADDRESS, _PCI_DATA = 0xCF8, 0xCFC
 
 
+def _address(timer: int, register: int) -> str:
+    return hex(_HPET + 0x100 + 0x20 * timer + register)
+
+
 def _write(timer: int, register: int, value: int) -> str:
-    return f"writeq {_HPET + 0x100 + 0x20 * timer + register:#x} {value:#x}"
+    return f"writeq {_address(timer, register)} {value:#x}"
 
 
 class Alarm(ABC):
@@ -65,6 +69,11 @@ class Alarm(ABC):
         """Prepare a QEMU that has just restored the snapshot."""
 
     def ring_at_once(self) -> None:
+        """Of an exact alarm: halt the CPU after the access that is being served."""
+        raise NotImplementedError
+
+    def pause_at_once(self) -> None:
+        """Of an exact alarm: pause the machine as soon as the CPU is released."""
         raise NotImplementedError
 
     def time(self) -> int:
@@ -111,8 +120,10 @@ class ProxyAlarm(Alarm):
         return self._device.written is not None
 
     def set_up(self) -> None:
-        [selected] = self._qtest.call(f"inl {_PCI_ADDRESS:#x}")
-        commands = []
+        selected, to_pvpanic = self._qtest.call(
+            f"inl {_PCI_ADDRESS:#x}", f"readq {_address(0, _MESSAGE)}"
+        )
+        commands = [_write(_PAUSE, _MESSAGE, to_pvpanic)]
         for offset, value in (0x10, _HIDDEN_BAR), (0x04, 2):  # the BAR; respond to memory accesses
             commands.append(f"outl {_PCI_ADDRESS:#x} {1 << 31 | _HIDDEN_SLOT << 11 | offset:#x}")
             commands.append(f"outl {_PCI_DATA:#x} {value:#x}")
@@ -128,6 +139,11 @@ class ProxyAlarm(Alarm):
         # date, whenever that was. An alarm in the past rings after this instruction,
         # when the clock is exact.
         self._qtest.call(_write(_IMMEDIATE, _COMPARATOR, 0))
+
+    def pause_at_once(self) -> None:
+        # QEMU deadlocks if it is asked to stop in any other way while the CPU waits for us.
+        enable = _write(_PAUSE, _CONFIG, _SENDS_MESSAGE | _ENABLED)
+        self._qtest.call(enable, _write(_PAUSE, _COMPARATOR, 0))
 
     def set(self, time: int, first: Sequence[str]) -> None:
         if self._device.written == _SCHEDULED:  # its fence is due, and must stay so until release

@@ -17,7 +17,7 @@ from sbp2sim.values import integer
 MEMORY = integer(128, 1 << 20, "MIB")
 DEFAULT_MEMORY = 256
 
-# A guest on a busy host cannot measure its timers; mitigations only slow an emulated CPU.
+# A guest on a busy computer cannot measure its timers; mitigations only slow an emulated CPU.
 _KERNEL_ARGUMENTS = (
     "console=ttyS0 console_msg_format=syslog printk.time=1 panic=-1 no_timer_check tsc=reliable "
     "mitigations=off nokaslr cryptomgr.notests"

@@ -23,7 +23,7 @@ def cache_folder() -> Path:
 
 def fingerprint(files: Iterable[Path]) -> str:
     """A key that changes when any of the files does."""
-    facts = [(os.path.abspath(f), (s := f.stat()).st_size, s.st_mtime_ns) for f in files]
+    facts = [(os.path.abspath(f), (s := f.stat()).st_size, s.st_ctime_ns) for f in files]
     return hashlib.sha256(ascii(facts).encode()).hexdigest()[:16]
 
 
@@ -51,7 +51,8 @@ def cached(kind: str, key: str, build: Callable[[Path], object]) -> Path:
             try:
                 build(partial)
                 for old in entries(kind)[KEEP - 1 :]:
-                    shutil.rmtree(old, ignore_errors=True)
+                    with suppress(OSError):  # moved first, so that half an entry is never left
+                        shutil.rmtree(old.rename(partial / ".evicted"))
                 partial.rename(folder)
             finally:
                 shutil.rmtree(partial, ignore_errors=True)

@@ -8,12 +8,12 @@ the bus is done, as a signal from which gdb continues by itself.
 import re
 import socket
 import tempfile
-import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass
 from pathlib import Path
 
+from sbp2sim.attach.qemu.alarm import Alarm
 from sbp2sim.attach.qemu.control import ANSWER_TIMEOUT, Endpoint, Qmp, serve_until
 from sbp2sim.attach.qemu.snapshot import Snapshot
 
@@ -37,8 +37,10 @@ class _Side:
 class Debugger:
     """A relay between gdb and QEMU. It writes the `script` with which to start gdb."""
 
-    def __init__(self, script: Path, snapshot: Snapshot, qmp: Qmp, cleanup: ExitStack) -> None:
-        self._qmp, self._cleanup = qmp, cleanup
+    def __init__(
+        self, script: Path, snapshot: Snapshot, qmp: Qmp, alarm: Alarm, cleanup: ExitStack
+    ) -> None:
+        self._qmp, self._alarm, self._cleanup = qmp, alarm, cleanup
         folder = Path(cleanup.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-")))
         self._listener = cleanup.enter_context(socket.socket(socket.AF_UNIX))
         self._listener.bind(str(folder / "gdb"))
@@ -60,10 +62,10 @@ class Debugger:
         script.write_text("".join(f"{line}\n" for line in lines))
 
     def pass_interrupt(self) -> None:
-        """If Ctrl-C was pressed in gdb, stop the machine before its CPU is let go."""
-        if self._interrupted:
-            self._stub.socket.sendall(_CTRL_C)
-            time.sleep(0.1)  # QEMU says nothing until the CPU has stopped too
+        """If Ctrl-C was pressed in gdb, see that the machine pauses. The CPU must be halted."""
+        if self._interrupted and self._alarm.exact:
+            self._interrupted = False
+            self._alarm.pause_at_once()
 
     def resume(self) -> None:
         """Start the paused machine, or have gdb do so."""
@@ -74,8 +76,7 @@ class Debugger:
             lambda: self._pause is not None or not self._attached, self.ends, ANSWER_TIMEOUT
         )
         if self._attached and self._pause is not None:
-            body = b"T" + (_SIGINT if self._interrupted else _SIGALRM) + self._pause
-            self._to_gdb(b"$%s#%02x" % (body, sum(body) & 0xFF))
+            self._to_gdb(_stop_reply(_SIGINT if self._interrupted else _SIGALRM, self._pause))
         else:
             self._qmp.call("cont")
         self._pause = None
@@ -99,7 +100,10 @@ class Debugger:
     def _from_stub(self) -> None:
         if not (data := self._stub.socket.recv(1 << 16)):
             raise EOFError
-        if paused := _PAUSED.search(data):
+        paused = _PAUSED.search(data)
+        if paused and self._alarm.exact:  # whose only pauses are for Ctrl-C
+            data = data.replace(paused[0], _stop_reply(_SIGINT, paused[1]))
+        elif paused:
             self._pause, data = paused[1], data.replace(paused[0], b"")
         self._to_gdb(data)
 
@@ -108,6 +112,11 @@ class Debugger:
         if self._attached:
             with suppress(ConnectionError):
                 self._gdb.socket.sendall(data)
+
+
+def _stop_reply(signal: bytes, rest: bytes) -> bytes:
+    body = b"T" + signal + rest
+    return b"$%s#%02x" % (body, sum(body) & 0xFF)
 
 
 def _symbols(snapshot: Snapshot, folder: Path) -> list[str]:

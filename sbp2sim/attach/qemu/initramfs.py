@@ -72,7 +72,15 @@ def build(
     for name in load:
         if modules.canonical(name) not in available:
             raise InputError(f"the guest's kernel has no module {name!r}")
-    wanted = [*DRIVERS, *ON_DEMAND, *load, *modules.index([p for p in places if p.is_file()])]
+    wanted = [
+        *DRIVERS,
+        *ON_DEMAND,
+        *load,
+        *(given := modules.index([*filter(Path.is_file, places)])),
+    ]
+    if others := given.keys() - {*map(modules.canonical, (*DRIVERS, *load))}:
+        for name in sorted(others - modules.index([*filter(None, [chosen.modules])]).keys()):
+            progress(f"{name} replaces no module, so only --load {name} or modprobe will load it")
     base = _base(available, wanted, progress)
     size = sum(path.stat().st_size for path in (base, *added.values()))
     if size > limit:

@@ -21,7 +21,10 @@ _HEADLINE = re.compile(
     r"|(watchdog: )?BUG[: ]|kernel BUG at "  # also KASAN, KFENCE, SLUB and soft lockups
     r"|Oops: |general protection fault|invalid opcode: |divide error: |Kernel panic|UBSAN: "
     r"|INFO: (task .* blocked |trying to register non-static key)|rcu: INFO: .* stall"
+    r"|[\w ]+: [0-9a-f]{4} \[#\d+\]"  # an oops under the name of any other trap
 )
+#: A headline that goes on from the one before it.
+_SEQUEL = re.compile(r"Oops: |invalid opcode: |Kernel panic")
 _OPENING, _CLOSING = "------------[ cut here ]", "---[ end trace"
 
 
@@ -98,6 +101,9 @@ class KernelLog:
     def _look_for_report(self, stamp: float, text: str, line: str) -> None:
         is_headline = _HEADLINE.match(text)
         report = self._reports[-1] if self._reports else None
+        is_next = text.startswith(_OPENING) or (is_headline and not _SEQUEL.match(text))
+        if report is not None and report.headline and is_next:
+            report.closed = True  # or one that is ignored could hide the next
         if report is None or report.closed or stamp > report.last_stamp + REPORT_GAP:
             if not (is_headline or text.startswith(_OPENING)):
                 return

@@ -48,7 +48,7 @@ class Qemu:
     @classmethod
     def find(cls, program: PathLike | None = None, adapter: str | None = None) -> "Qemu":
         if sys.platform != "linux":
-            raise InputError("the virtual machine needs a Linux host")
+            raise InputError("the virtual machine needs a Linux system")
         if adapter is not None and adapter not in ADAPTERS:
             raise InputError(f"unknown adapter {adapter!r}; choose from {', '.join(ADAPTERS)}")
         path = shutil.which(program or QEMU)

@@ -1,6 +1,6 @@
 """The controller as QEMU's `x-pci-proxy-dev`.
 
-Messages are QEMU's C structures, in the host's byte order. The proxy's own way to interrupt needs
+Messages are QEMU's C structures, in native byte order. The proxy's own way to interrupt needs
 KVM, so interrupts go through qtest instead.
 """
 

@@ -75,12 +75,17 @@ class Snapshot:
             )
         with ExitStack() as cleanup:
             image = options.write_initramfs(initrd := memory_file("initramfs", cleanup), progress)
-            digest = hashlib.sha256(os.pread(initrd, os.fstat(initrd).st_size, 0))
-        files = fingerprint([image, Path(qemu.path)])
-        command = self._command(0, 0, 0, [0, 0, 0, 0])
-        digest.update(ascii([files, qemu.version, command]).encode())
-        self._key = digest.hexdigest()[:16]
+            self._key = self._key_of(image, initrd)
         self.folder()
+
+    def _key_of(self, image: Path, initrd: int) -> str:
+        """A hash of all that the saved state depends on."""
+        digest = hashlib.sha256(os.pread(initrd, os.fstat(initrd).st_size, 0))
+        code = [Path(__file__).with_name(name).read_bytes() for name in ("snapshot.py", "boot.py")]
+        files = fingerprint([image, Path(self.qemu.path)])
+        command = self._command(0, 0, 0, [0, 0, 0, 0])
+        digest.update(ascii([code, files, self.qemu.version, command]).encode())
+        return digest.hexdigest()[:16]
 
     def folder(self) -> Path:
         """Where the state is. This boots the guest if the cache does not have it."""
@@ -132,6 +137,8 @@ class Snapshot:
         with ExitStack() as cleanup:
             initrd, ram = memory_file("initramfs", cleanup), self.options.new_ram(cleanup)
             image = self.options.write_initramfs(initrd, self._progress)
+            if self._key_of(image, initrd) != self._key:
+                raise InputError("the guest's kernel, modules or files changed during the run")
             self._progress("booting")
             (folder / "kernel").write_bytes(load_kernel(image, ram))
             kernel = cleanup.enter_context(open(folder / "kernel", "rb")).fileno()

@@ -1,4 +1,4 @@
-"""A guest in virtual time: its CPU and the bus take turns, so that nothing depends on the host.
+"""A guest in virtual time: its CPU and the bus take turns, so that every run is the same.
 
 The guest is a participant of the timeline. In its turn it runs until an alarm halts it, which is no
 later than the bus's next event, and then the bus catches up. Interrupts and serial input are
@@ -79,7 +79,9 @@ class VirtualTimeGuest(Ports):
         log.feed(snapshot.boot_log())
         ours = [*adapter.arguments(_SLOT), *self._alarm.arguments, *qtest.arguments()]
         sockets = [*adapter.inherited, *self._alarm.inherited, qtest.far_end]
-        self._debugger = Debugger(gdb_script, snapshot, qmp, cleanup) if gdb_script else None
+        self._debugger = (
+            Debugger(gdb_script, snapshot, qmp, self._alarm, cleanup) if gdb_script else None
+        )
         if self._debugger:
             ours += self._debugger.arguments
             sockets.append(self._debugger.far_end)

@@ -54,7 +54,7 @@ async def background() -> AsyncIterator[trio.Nursery]:
 
 
 def _cpu_to_spare() -> bool:
-    """Whether the host has a CPU for each runnable process, and at least for QEMU and this one."""
+    """Whether there is a CPU for each runnable process, and at least for QEMU and this one."""
     with suppress(OSError), open("/proc/loadavg", "rb", buffering=0) as file:
         runnable = int(file.read(100).split()[3].partition(b"/")[0])
         return max(runnable, 2) <= len(os.sched_getaffinity(0))
@@ -253,7 +253,7 @@ class WallClockPorts(Ports):
 
 
 def _clock_rate() -> str:
-    """The guest reads the host's time stamp counter, whose rate is half the host's BogoMIPS."""
+    """The guest reads the real time stamp counter, whose rate is half the real BogoMIPS."""
     with suppress(OSError):
         if match := re.search(r"^bogomips\s*: ([\d.]+)", Path("/proc/cpuinfo").read_text(), re.M):
             return f"tsc_early_khz={float(match[1]) * 500:.0f}"

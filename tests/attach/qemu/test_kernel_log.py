@@ -37,6 +37,7 @@ WARN = console(
         "Oops: general protection fault, probably for non-canonical address 0xdead: 0000 [#1]",
         "watchdog: BUG: soft lockup - CPU#0 stuck for 22s! [dd:80]",
         "INFO: task dd:80 blocked for more than 120 seconds.",
+        "stack segment: 0000 [#1] PREEMPT SMP NOPTI",
         "UBSAN: shift-out-of-bounds in sbp2.c:3:4",
     ],
 )
@@ -72,8 +73,8 @@ def test_a_report_may_arrive_in_pieces(cut):
 
 
 def test_ignored_reports_do_not_hide_a_later_one():
-    log = KernelLog(ignore=[r"list is not \w+"])
-    log.feed(WARN * 100)
+    log = KernelLog(ignore=[r"list is not \w+", "circular"])
+    log.feed(WARN * 100 + console("WARNING: possible circular locking dependency detected"))
     assert not log.has_report
     log.feed(console("BUG: spinlock bad magic"))
     with pytest.raises(KernelError, match="reported BUG: spinlock"):

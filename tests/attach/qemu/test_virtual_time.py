@@ -1,5 +1,7 @@
 """A guest in virtual time repeats exactly, and its kernel's reports fail the run."""
 
+import select
+import signal
 import subprocess
 import time
 from pathlib import Path
@@ -109,13 +111,32 @@ async def test_a_hung_task_ends_the_command_that_waits():
         assert simulation.now < 20
 
 
+def wait_for_script(script, run):
+    while not (script.exists() and script.read_text()) and run.poll() is None:
+        time.sleep(0.05)
+
+
 def test_gdb_stops_the_bus_with_the_guest_and_knows_the_drivers_symbols(tmp_path, gdb):
     script, work = tmp_path / "guest.gdb", "sim bus-reset; sleep 2; dmesg | tail -n 1"
     with started("--virtual-time", "--gdb", script, "--run", work, stdout=subprocess.PIPE) as run:
-        while not (script.exists() and script.read_text()) and run.poll() is None:
-            time.sleep(0.05)
+        wait_for_script(script, run)
         commands = ["break sbp2_reconnect", "continue", "shell sleep 2.5", "detach"]
         debugging = [gdb["gdb"], "-batch", "-x", script, *(f"-ex={line}" for line in commands)]
         shown = subprocess.run(debugging, capture_output=True, text=True, timeout=120).stdout
         assert b"reconnected to LUN 0000 (0 retries)" in run.communicate(timeout=120)[0]
     assert "in sbp2_reconnect ()" in shown
+
+
+def test_ctrl_c_in_gdb_stops_a_running_guest(tmp_path, gdb):
+    script, work = tmp_path / "guest.gdb", "echo running; sleep 1000000"
+    flags = "--virtual-time", "--timeout", 0, "--gdb", script, "--run", work
+    with started(*flags, stdout=subprocess.PIPE) as run:
+        wait_for_script(script, run)
+        debugging = [gdb["gdb"], "-batch", "-x", script, "-ex=continue", "-ex=kill"]
+        with subprocess.Popen(debugging, stdout=subprocess.PIPE) as debugger:
+            try:
+                assert select.select([run.stdout], [], [], 60)[0]
+                debugger.send_signal(signal.SIGINT)
+                assert b"received signal SIGINT" in debugger.communicate(timeout=60)[0]
+            finally:
+                debugger.kill()
