@@ -63,7 +63,7 @@ def small(folder):
         ("A 512-byte read through trio", reads),
         ("New bus, discovery, login, command, logout", lifetimes),
     ]:
-        ratio, seconds = paired(partial(sbp2sim.run, job), partial(sbp2sim.run, round_trip), 11)
+        ratio, seconds = paired(partial(sbp2sim.run, job), partial(sbp2sim.run, round_trip), 21)
         row(work, ratio, "a channel round trip", f"{seconds * 1e6:.0f} us")
 
 

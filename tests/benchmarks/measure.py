@@ -33,9 +33,12 @@ def row(work, ratio, baseline, detail=""):
 
 
 def paired(work, baseline, repeats=REPEATS):
-    """Measure the two by turns. Return the median ratio, and the median of `work`."""
-    pairs = [(work(), baseline()) for _ in range(repeats)]
-    return statistics.median(a / b for a, b in pairs), statistics.median(a for a, _ in pairs)
+    """Measure the two by turns. Return the ratio of their best times, and the best of `work`.
+
+    Other load on the machine only ever adds time, so the best is steadier than the median.
+    """
+    ours, bare = map(min, zip(*[(work(), baseline()) for _ in range(repeats)], strict=True))
+    return ours / bare, ours
 
 
 def median(sample, repeats=REPEATS):

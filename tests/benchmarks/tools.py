@@ -1,7 +1,6 @@
 """What the commands that read a trace cost, at the usual size and at ten times that."""
 
 import random
-import statistics
 
 import sbp2sim
 from tests.benchmarks.measure import child, command, row
@@ -49,8 +48,8 @@ def measure(folder, kind, blocks):
             return command(tool, *files, status=int("B" in names))
 
         runs = [(run(10 * USUAL), child(*baseline)) for _ in range(3)]
-        ratio = statistics.median(ours.seconds / bare.seconds for ours, bare in runs) / len(names)
-        large, tenth = sorted(runs)[1][0], run(USUAL)
+        (large, bare), tenth = map(min, zip(*runs, strict=True)), run(USUAL)
+        ratio = large.seconds / bare.seconds / len(names)
         detail = (
             f"{10 * USUAL:,} packets: {large.seconds:.2f} s, {large.megabytes:.0f} MB;"
             f" a tenth: {tenth.seconds:.2f} s, {tenth.megabytes:.0f} MB"

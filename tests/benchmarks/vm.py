@@ -84,8 +84,8 @@ def guest(folder):
     shutil.rmtree(Snapshot(GuestOptions(), 300, lambda step: None).folder())
     cold = command("vm", "--virtual-time", "--no-wait", "--run", f"copy-job {JOB_SIZE}").seconds
     sweep = "sweep", "--vm", "--jobs", 1, "--traces", folder, "--first", 300
-    one, six = (command(*sweep, "--last", last).seconds for last in (300, 305))
-    each = (six - one) / 5
+    one, eleven = (command(*sweep, "--last", last).seconds for last in (300, 310))
+    each = (eleven - one) / 10
     row("sweep --vm, for each packet", each / cold, "a run that boots", f"{each:.2f} s")
     bus, wall = trio.run(command_timeout)
     if bus < 30:
