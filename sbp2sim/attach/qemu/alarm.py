@@ -54,7 +54,7 @@ class Alarm(ABC):
 
     @property
     @abstractmethod
-    def rung(self) -> bool:
+    def expired(self) -> bool:
         """Whether the CPU is halted by the alarm."""
 
     @abstractmethod
@@ -88,7 +88,7 @@ class PauseAlarm(Alarm):
     """
 
     @property
-    def rung(self) -> bool:
+    def expired(self) -> bool:
         return self._qmp.paused_by_device
 
     def set(self, time: int, first: Sequence[str]) -> None:
@@ -116,7 +116,7 @@ class ProxyAlarm(Alarm):
         self._pair = 0
 
     @property
-    def rung(self) -> bool:
+    def expired(self) -> bool:
         return self._device.written is not None
 
     def set_up(self) -> None:
@@ -136,7 +136,7 @@ class ProxyAlarm(Alarm):
 
     def ring_at_once(self) -> None:
         # During an access, QEMU's clock lacks the instructions since it was last brought up to
-        # date, whenever that was. An alarm in the past rings after this instruction,
+        # date, whenever that was. An alarm in the past fires after this instruction,
         # when the clock is exact.
         self._qtest.call(_write(_IMMEDIATE, _COMPARATOR, 0))
 

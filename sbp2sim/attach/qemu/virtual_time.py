@@ -177,12 +177,12 @@ class VirtualTimeGuest(Ports):
 
     def _wait_for_alarm(self, since: float) -> None:
         try:
-            if rung := serve_until(lambda: self._alarm.rung, self._ends, POLL):
+            if expired := serve_until(lambda: self._alarm.expired, self._ends, POLL):
                 self._time = self._epoch + self._alarm.time()
         except (EOFError, ConnectionError):
             self._end(self.machine.ending())
             return
-        if not rung:
+        if not expired:
             since = time.monotonic() if self._qmp.stopped else since
             if time.monotonic() - since > STUCK:
                 self._end(f"QEMU has made no progress for {STUCK} s")
