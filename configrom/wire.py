@@ -15,8 +15,10 @@ import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
-from operator import attrgetter, lt
-from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
+from inspect import Parameter, Signature
+from itertools import islice
+from operator import attrgetter, rshift
+from typing import Any, ClassVar, NoReturn, Self, TypeVar, dataclass_transform
 
 try:
     import bitstruct.c as bitstruct
@@ -84,15 +86,34 @@ def bits(
 class Wire:
     """Base of every declared format."""
 
-    __slots__ = ()
     SIZE: ClassVar[int]
     FIELDS: ClassVar[tuple[Field, ...]]
     _pack: ClassVar[Any]
     _unpack: ClassVar[Any]
     _values: ClassVar[Any]
-    _limits: ClassVar[tuple[int, ...]]  # empty if a field holds bytes
+    _defaults: ClassVar[dict[str, int | bytes]]
+    _widths: ClassVar[tuple[int, ...]]  # empty if a field holds bytes
+    _validates: ClassVar[bool]  # it has a __post_init__
+    __signature__: ClassVar[Signature]
 
-    # Written once here: generating these three for each format would slow every start-up.
+    # A dataclass would generate these six for each format, which takes a fifth of the start-up.
+    def __init__(self, /, *values: Any, **named: Any) -> None:
+        fields, defaults = self.__dict__, self._defaults
+        fields.update(defaults, **named)
+        if values or len(fields) > len(defaults):
+            twice = named and not named.keys().isdisjoint(islice(defaults, len(values)))
+            if twice or len(fields) > len(defaults) or len(values) > len(defaults):
+                self.__signature__.bind(*values, **named)  # raises TypeError
+            fields.update(zip(defaults, values, strict=False))
+        if self._validates:
+            self.__post_init__()  # type: ignore[attr-defined]
+
+    def __setattr__(self, name: str, value: object) -> NoReturn:
+        raise dataclasses.FrozenInstanceError(f"cannot assign to field {name!r}")
+
+    def __delattr__(self, name: str) -> NoReturn:
+        raise dataclasses.FrozenInstanceError(f"cannot delete field {name!r}")
+
     def __eq__(self, other: object) -> bool:
         if type(other) is not type(self):
             return NotImplemented
@@ -110,12 +131,17 @@ class Wire:
         """Parse the first `SIZE` bytes."""
         if len(data) < cls.SIZE:
             raise WireError(f"{cls.__name__} needs {cls.SIZE} bytes, not {len(data)}")
-        return cls(*cls._unpack(bytes(data[: cls.SIZE])))
+        values = cls._unpack(bytes(data[: cls.SIZE]))
+        if cls._validates:
+            return cls(**values)
+        parsed = object.__new__(cls)
+        object.__setattr__(parsed, "__dict__", values)
+        return parsed
 
     def pack(self) -> bytes:
         values = self._values(self)
         # The C codec cuts some oversized values without a word, so check here.
-        if not self._limits or min(values) < 0 or not all(map(lt, values, self._limits)):
+        if not self._widths or any(map(rshift, values, self._widths)):
             values = tuple(map(self._fit, self.FIELDS, values))
         packed: bytes = self._pack(*values)
         return packed
@@ -142,8 +168,8 @@ def wire(size: int) -> Callable[[type[W]], type[W]]:
     """Make a `Wire` subclass a frozen dataclass that occupies `size` bytes."""
 
     def declare(cls: type[W]) -> type[W]:
-        cls = dataclass(frozen=True, slots=True, eq=False, repr=False)(cls)
-        fields, limits, layout, end = [], [], "", 0
+        cls = dataclass(init=False, eq=False, repr=False)(cls)
+        fields, parameters, layout, end = [], [], "", 0
         for declared in dataclasses.fields(cls):  # type: ignore[arg-type]
             at = declared.metadata["at"]
             field = Field(declared.name, end if at is None else at, **declared.metadata["details"])
@@ -153,10 +179,16 @@ def wire(size: int) -> Callable[[type[W]], type[W]]:
             layout += _reserved(field.position - end) + f"{letter}{field.width}"
             end = field.position + field.width
             fields.append(field)
-            limits.append(0 if letter == "r" else 1 << field.width)
-        codec = bitstruct.compile(layout + _reserved(8 * size - end))
-        cls.SIZE, cls.FIELDS, cls._limits = size, tuple(fields), tuple(limits) * all(limits)
-        cls._pack, cls._unpack = staticmethod(codec.pack), staticmethod(codec.unpack)
+            usage = {"default": declared.default, "annotation": declared.type}
+            parameters.append(Parameter(field.name, Parameter.POSITIONAL_OR_KEYWORD, **usage))
+        layout += _reserved(8 * size - end)
+        cls.SIZE, cls.FIELDS = size, tuple(fields)
+        cls.__signature__ = Signature(parameters, return_annotation=None)
+        cls._defaults = {parameter.name: parameter.default for parameter in parameters}
+        cls._widths = () if "r" in layout else tuple(field.width for field in fields)
+        cls._validates = hasattr(cls, "__post_init__")
+        cls._pack = staticmethod(bitstruct.compile(layout).pack)
+        cls._unpack = staticmethod(bitstruct.compile(layout, list(cls._defaults)).unpack)
         values = attrgetter(*(field.name for field in fields))
         cls._values = staticmethod(values if len(fields) > 1 else lambda self: (values(self),))
         return cls

@@ -1,6 +1,7 @@
 """The command line. Each subcommand is a module with `configure(parser)` and `run(args) -> int`."""
 
 import argparse
+import gc
 import importlib
 import signal
 import sys
@@ -119,13 +120,26 @@ def _report(error: BaseException) -> int:
     raise error
 
 
+def _parse_own_arguments() -> argparse.Namespace:
+    """Parse the arguments of this process, and keep the garbage collector off the modules.
+
+    They last until the process ends, so to visit them only slows its start and its exit.
+    """
+    gc.disable()
+    try:
+        return _parse(sys.argv[1:])
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command line and return its exit status."""
     stdio.prepare()
     try:
         with warnings.catch_warnings(action="default", category=UserWarning):
             warnings.showwarning = lambda message, *_, **__: complain(f"warning: {message}")
-            args = _parse(list(sys.argv[1:] if argv is None else argv))
+            args = _parse_own_arguments() if argv is None else _parse(list(argv))
             status: int = args.run(args)
         sys.stdout.flush()
     except BaseException as error:
