@@ -8,7 +8,7 @@ from sbp2sim.scsi.commands import CommandDefinition, Direction
 from sbp2sim.text import count, display_name
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True, unsafe_hash=True)  # not frozen, which would make it slow to build
 class CdbInfo:
     """What a CDB asks for."""
 

@@ -58,9 +58,8 @@ def test_an_archive_is_not_replaced_for_holding_a_trace(tmp_path):
 
 @given(st.integers(0, 130), st.sampled_from(["", *'09a ",}', ',"time":7']), st.integers(0, 1))
 def test_the_cached_way_to_read_an_event_agrees_with_the_general_one(at, new, replaced):
-    for line in (
-        line for line in TEXT.splitlines() if line.startswith(('{"kind":"agent"', '{"kind":"step"'))
-    ):
+    starts = '{"kind":"agent"', '{"kind":"unit"', '{"kind":"step"'
+    for line in (line for line in TEXT.splitlines() if line.startswith(starts)):
         assert jsonl.parse_repeated_line(line) == jsonl.from_record(json.loads(line))
         changed = line[:at] + new + line[at + replaced :]
         if event := jsonl.parse_repeated_line(changed):

@@ -254,7 +254,9 @@ class Decoder:
 
     def _request(self, request: Packet) -> None:
         nodes, ack, writes = self._nodes, request.ack, request.tcode in WRITES
-        source, destination = nodes.names[request.source], nodes.names[request.destination]
+        names = nodes.names  # `get` is faster than indexing, on a subclass of dict
+        source = names.get(request.source) or names[request.source]
+        destination = names.get(request.destination) or names[request.destination]
         self.transaction = t = TrackedTransaction(source, destination, self.packet_count, request)
         if self._pending.requests and (old := self._pending.remove(request)) and old.request:
             self._unanswered(old, old.request, "label reuse", self._time)
@@ -276,7 +278,7 @@ class Decoder:
             self._overdue.remove(request)
         if self._busy.requests and self._busy.remove(request):
             t.retry = True
-        if ack == _PENDING and not writes:
+        if ack == _PENDING and request.length <= _LONGEST:
             self._pending.add(request, t)
         elif ack == _PENDING:
             self._await(self._pending, t, request)
@@ -316,8 +318,9 @@ class Decoder:
         self._out.append(decoded.PacketSeen(*ends, t, packet, self.packet_count, t.role, t.orb))
 
     def _access(self, t: TrackedTransaction, request: Packet, packet: Packet) -> None:
-        what = _operation(request), request.offset, t.register, packet.data, packet.length
-        self._out.append(decoded.Access(t.requester, t.responder, t, *what))
+        actor, peer, how, at = t.requester, t.responder, _operation(request), request.offset
+        access = decoded.Access(actor, peer, t, how, at, t.register, packet.data, packet.length)
+        self._out.append(access)
 
     def _fail(self, t: TrackedTransaction, request: Packet, error: str) -> None:
         what = *_subject(t, request), error.lower().replace("_", " ")

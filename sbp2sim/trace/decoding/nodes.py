@@ -38,7 +38,8 @@ class Nodes(dict[str, TargetState]):
 
     def holder(self, node_id: int, initiator: str) -> str:
         """The node that an ORB's buffer is in. If its initiator has no known ID, assume that."""
-        return initiator if initiator in self._aliases.values() else self.names[node_id]
+        unplaced = self._aliases and initiator in self._aliases.values()
+        return initiator if unplaced else self.names[node_id]
 
     def add_alias(self, event: Alias) -> None:
         if len(self._aliases) < MAX_NODES:

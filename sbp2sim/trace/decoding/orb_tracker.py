@@ -251,7 +251,7 @@ class OrbTracker:
         self._out.append(decoded.PageTableFetched(*place, segments, missing))
 
     def _status(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
-        ends, management, block = (t.requester, t.responder, t), t.management, write.data
+        actor, peer, management, block = t.requester, t.responder, t.management, write.data
         if again := t.retry and target.refused is not None:
             target.refused = None
         if management and management in target.management:
@@ -259,7 +259,7 @@ class OrbTracker:
             management.ended_by = "status"
         if not MIN_STATUS_SIZE <= len(block) == write.length <= MAX_STATUS_SIZE:
             place = write.offset, RegisterName.STATUS_FIFO
-            self._out.append(decoded.Access(*ends, "write", *place, block, write.length))
+            self._out.append(decoded.Access(actor, peer, t, "write", *place, block, write.length))
             return
         status, answered = _status_block(block), management or t.command
         if answered:
@@ -272,8 +272,9 @@ class OrbTracker:
         elif t.login and not again:
             t.login.fifo = write.offset
             self._end(target, t.login, t.command, status)
-        what = answered.name if answered else None, management is not None
-        self._out.append(decoded.StatusStored(*ends, write.offset, block, status, *what))
+        name, managed = answered.name if answered else None, management is not None
+        stored = decoded.StatusStored(actor, peer, t, write.offset, block, status, name, managed)
+        self._out.append(stored)
 
     def _end(
         self, target: TargetState, login: TrackedLogin, ended: TrackedCommand | None, status: Status

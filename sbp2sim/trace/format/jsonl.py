@@ -63,10 +63,10 @@ def packet_line(p: Packet) -> str:
 
 
 _OWN_LINE = re.compile(
-    r'\{"kind":"packet","time":(0|[1-9][0-9]{0,19}),("tcode":"\w{1,30}","source":"\w{4}",'
-    r'"destination":"\w{4}","tlabel":[0-9]{1,2},"speed":"\w{4,5}"),(?:"offset":"([0-9a-f]{12})",)?'
-    r'((?:"rcode":"\w{1,20}",)?"length":[0-9]{1,5},"ack":"\w{1,20}"),"data":"',
-    re.ASCII,
+    r'\{"kind":"packet","time":([1-9][0-9]{0,19}+|0),("tcode":"[^"]{1,30}+","source":"....",'
+    r'"destination":"....","tlabel":[^,]{1,2}+,"speed":"[^"]{4,5}+"),(?:"offset":"([0-9a-f]{12})",'
+    r'("length":[^,]{1,5}+,"ack":"[^"]{1,20}+")|("rcode":"[^"]{1,20}+","length":[^,]{1,5}+,'
+    r'"ack":"[^"]{1,20}+")),"data":"'
 ).match
 
 
@@ -76,11 +76,11 @@ def parse_packet_line(line: str) -> Packet | None:
     That is twice as fast as `from_record`. The result is None for any other line; `from_record`
     then reads it, or says what is wrong.
     """
-    if not (found := _OWN_LINE(line)) or not line.endswith('"}'):
+    if not (found := _OWN_LINE(line)) or line[-2:] != '"}':
         return None
-    time, route, offset, outcome = found.groups()
+    time, route, offset, of_request, of_response = found.groups()
     try:
-        shape = _shape(route, outcome, offset is not None)
+        shape = _shape(route, of_request or of_response)
         data = unhexlify(line[found.end() : -2])
     except ValueError:
         return None
@@ -94,20 +94,20 @@ def parse_packet_line(line: str) -> Packet | None:
 
 
 @lru_cache(maxsize=4096)
-def _shape(route: str, outcome: str, addressed: bool) -> tuple[Any, ...]:
+def _shape(route: str, outcome: str) -> tuple[Any, ...]:
     """The fields that repeat from packet to packet, checked; and the size of the data."""
     record = json.loads(f'{{{route},{outcome},"time":0,"data":""}}')
-    p = _packet(record | ({"offset": "0"} if addressed else {}), Packet, cut=True)
+    p = _packet(record | ({} if "rcode" in record else {"offset": "0"}), Packet, cut=True)
     fields = p.tcode, p.destination, p.source, p.tlabel, p.length, p.speed, p.rcode, p.ack
     return *fields, 0 if p.tcode in READS else p.length
 
 
-_REPEATED_LINE = re.compile(r'\{"kind":"(agent|step)","time":(0|[1-9][0-9]{0,19}),').match
+_REPEATED_LINE = re.compile(r'\{"kind":"(agent|unit|step)","time":([1-9][0-9]{0,19}+|0),').match
 _MAX_REPEATED = 300
 
 
 def parse_repeated_line(line: str) -> Event | None:
-    """The event of an agent or step line. These mostly repeat but for their time, so are cached.
+    """The event of an agent, unit or step line. These repeat but for their time, so are cached.
 
     The result is None for any other line, as with `parse_packet_line`.
     """
