@@ -24,7 +24,7 @@ from sbp2sim.trace.decoding.pairing import Pairing
 #: with the simulation, to have the fault set, and records a trace in its second.
 Attempt = Callable[[Callable[[Simulation], object], Path | None], int]
 
-#: The most runs that branch off one undisturbed run. More would leave cores idle at the end.
+#: The most runs that branch off one undisturbed run. Their results are reported together.
 MAX_BRANCHES = 64
 #: The seconds that a forked run spends copying the pages of memory that it touches.
 FORK_COST = 0.007
@@ -188,9 +188,7 @@ class FastSweep(Sweep):
             worth_it = workers.CAN_FORK and share[0] * per_packet >= fork_cost
             return list(self._run_share(share, self._branch(share) if worth_it else {}))
 
-        size = min(MAX_BRANCHES, len(packets) // (4 * (jobs or workers.cores())) + 1)
-        shares = [packets[start : start + size] for start in range(0, len(packets), size)]
-        with workers.in_parallel(run_share, shares, jobs) as results:
+        with workers.in_parallel(run_share, _shares(packets, jobs), jobs) as results:
             yield chain.from_iterable(results)
 
     def _run_share(self, packets: range, statuses: dict[int, int]) -> Iterator[SweepRun]:
@@ -257,6 +255,16 @@ class FastSweep(Sweep):
             if in_child:
                 os._exit(status)
         return statuses
+
+
+def _shares(packets: range, jobs: int | None) -> list[range]:
+    """The packets in parts that get smaller, so that all processes end at about the same time."""
+    shares, parts = [], 4 * (jobs or workers.cores())
+    while packets:
+        size = min(MAX_BRANCHES, len(packets) // parts + 1)
+        shares.append(packets[:size])
+        packets = packets[size:]
+    return shares
 
 
 def _exit_status(pid: int) -> int:
