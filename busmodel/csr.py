@@ -45,7 +45,7 @@ class CoreRegisters:
     def split_timeout(self) -> int:
         """How long a response may take, in nanoseconds."""
         cycles = self.split_seconds * CYCLES_PER_SECOND + self.split_cycles
-        return max(cycles, MIN_SPLIT_CYCLES) * CYCLE
+        return (cycles if cycles > MIN_SPLIT_CYCLES else MIN_SPLIT_CYCLES) * CYCLE
 
     def registers(self) -> list[Register]:
         link = self._link

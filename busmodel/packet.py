@@ -100,8 +100,8 @@ class Packet(Event):
         tcode = RESPONSE_TO[self.tcode]
         if rcode and tcode in _QUADLET_DATA:
             data = bytes(4)
-        ends = self.source, self.destination, self.tlabel
-        return Packet(tcode, *ends, 0, len(data), data, self.speed, rcode, self.extended_tcode)
+        to, by, extended = self.source, self.destination, self.extended_tcode
+        return Packet(tcode, to, by, self.tlabel, 0, len(data), data, self.speed, rcode, extended)
 
     def header(self) -> list[Wire]:
         """The header as declared formats. Quadlet data is not among them."""

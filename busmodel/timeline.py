@@ -38,7 +38,8 @@ P = ParamSpec("P")
 
 def nanoseconds(seconds: float) -> int:
     """Seconds as the timeline counts them, up to FOREVER."""
-    return round(min(seconds * SECOND, FOREVER))
+    time = seconds * SECOND
+    return FOREVER if time >= FOREVER else round(time)
 
 
 class Stalled(RuntimeError):
@@ -81,8 +82,9 @@ class Future(Generic[T]):
         if not self.done:
             self.done = True
             self._value = value
-            self._timeline.ready.extend(self.callbacks)
-            self.callbacks.clear()
+            if callbacks := self.callbacks:
+                self._timeline.ready += callbacks
+                callbacks.clear()
 
     def fail(self, error: BaseException) -> None:
         """Give it an error as its outcome."""
@@ -114,7 +116,7 @@ class Process(Future[T]):
     __slots__ = ("_cancelled", "_coroutine", "_stepping", "_waiting_on")
 
     def __init__(self, timeline: "Timeline", coroutine: Coroutine[Any, Any, T]) -> None:
-        super().__init__(timeline)
+        Future.__init__(self, timeline)
         self._coroutine = coroutine
         self._waiting_on: Future[Any] | None = None
         self._stepping = self._cancelled = False

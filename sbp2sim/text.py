@@ -1,6 +1,7 @@
 """Helpers for the text that users read."""
 
 from enum import Enum, IntEnum
+from functools import lru_cache
 
 from configrom.wire import code_name
 
@@ -26,6 +27,7 @@ def kebab_name(code: Enum) -> str:
     return code.name.lower().replace("_", "-")
 
 
+@lru_cache(maxsize=256)
 def display_name(codes: type[IntEnum], value: int) -> str:
     """A code's name as the standards print it."""
     return code_name(codes, value).replace("_", " ")

@@ -22,7 +22,7 @@ import trio
 from trio.lowlevel import Abort, RunVar, Task
 from trio.testing import MockClock, wait_all_tasks_blocked
 
-from busmodel.timeline import FOREVER, MILLISECOND, SECOND, Process, Timeline, nanoseconds
+from busmodel.timeline import MILLISECOND, SECOND, Process, Timeline, nanoseconds
 
 #: Timeline calls between looks at trio, so that an endless ORB list starves nothing.
 BUDGET = 5_000
@@ -136,7 +136,8 @@ class TrioBridge:
     def start_calls(self) -> bool:
         """Start or cancel what is in the inbox, and say whether any task waits for the bus."""
         inbox, self._inbox = self._inbox, []
-        inbox.sort(key=itemgetter(0))
+        if len(inbox) > 1:
+            inbox.sort(key=itemgetter(0))
         for _, call in inbox:
             if call.process is not None:
                 call.process.cancel()
@@ -270,7 +271,7 @@ class VirtualClockBridge(TrioBridge):
         return not idle
 
     def bus_time(self, trio_time: float) -> int:
-        return min(nanoseconds(trio_time - self.epoch), FOREVER)
+        return nanoseconds(trio_time - self.epoch)
 
     def next_due(self) -> float:
         due = self.timeline.next_time

@@ -1,6 +1,8 @@
 """A command as the user states it, its place in memory, and its result."""
 
 from dataclasses import dataclass, field
+from functools import lru_cache
+from itertools import starmap
 from typing import Any
 
 from busmodel.codes import MAX_PAYLOAD
@@ -120,6 +122,28 @@ class Result:
         return self.data
 
 
+@lru_cache(
+    maxsize=256
+)  # buffers are reused, so most ORBs differ from an earlier one only in the CDB
+def _orb_header(
+    notify: bool, dummy: bool, spd: int, payload: int, buffer: tuple[int, int, int, bool, bool, int]
+) -> bytes:
+    node_id, offset, data_size, incoming, table, page = buffer
+    return CommandOrb(
+        null=True,
+        data_node_id=node_id if data_size else 0,
+        data_offset=offset & OFFSET_MASK,
+        notify=notify,
+        rq_fmt=RequestFormat.DUMMY if dummy else RequestFormat.NORMAL,
+        direction=Direction.IN if incoming else Direction.OUT,
+        spd=spd,
+        max_payload=payload.bit_length() - 3,
+        page_table_present=table,
+        page_size=page and page.bit_length() - 9,
+        data_size=data_size,
+    ).pack()
+
+
 class MappedOrb:
     """A command in the initiator's memory: its ORB, and its buffer and page table if any.
 
@@ -142,25 +166,14 @@ class MappedOrb:
         elif table:
             offset, data_size = self._scatter(data_size), len(self._segments)
         elif data_size:
-            offset = heap.allocate(data_size, content=command.data_out)
+            offset = heap.allocate(data_size, 1, command.data_out)
             self._blocks, self._segments = [offset], [(offset, data_size)]
         spd = speed if command.speed is None else command.speed
         payload = command.max_payload or min(MAX_PAYLOAD[min(spd, speed)], node.max_rec)
-        normalized = command.page_table == "normalized"
-        orb = CommandOrb(
-            null=True,
-            data_node_id=node_id if data_size else 0,
-            data_offset=offset & OFFSET_MASK,
-            notify=command.notify,
-            rq_fmt=RequestFormat.DUMMY if command.dummy else RequestFormat.NORMAL,
-            direction=Direction.IN if command.data_in else Direction.OUT,
-            spd=spd,
-            max_payload=payload.bit_length() - 3,
-            page_table_present=table,
-            page_size=command.page_size.bit_length() - 9 if normalized else 0,
-            data_size=data_size,
-        )
-        self.address = heap.store((orb.pack() + command.cdb).ljust(size, b"\0"))
+        page = command.page_size if command.page_table == "normalized" else 0
+        buffer = node_id, offset, data_size, bool(command.data_in), table, page
+        header = _orb_header(command.notify, command.dummy, spd, payload, buffer)
+        self.address = heap.store((header + command.cdb).ljust(size, b"\0"))
 
     def _scatter(self, size: int) -> int:
         """Put the pages at falling addresses, so that a target must follow the table."""
@@ -187,8 +200,7 @@ class MappedOrb:
     def data(self) -> bytes:
         if not self.command.data_in:
             return b""
-        read = self._heap.memory.read
-        return b"".join([read(address, length) for address, length in self._segments])
+        return b"".join(starmap(self._heap.memory.read, self._segments))
 
     def free_buffer(self, *, in_doubt: bool) -> None:
         (self._heap.free_deferred if in_doubt else self._heap.free)(*self._blocks)

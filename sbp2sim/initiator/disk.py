@@ -132,5 +132,7 @@ class BlockCommands(ABC):
         if lba < 0 or blocks < 0 or lba + blocks > end:
             beyond = f"beyond what a {length}-byte CDB can say"
             raise InputError(f"{blocks} blocks from LBA {lba} are {beyond}")
+        if 0 < blocks * size <= LARGEST_TRANSFER and blocks <= 0xFFFF:
+            return [(lba, blocks)]
         limit = min(max(LARGEST_TRANSFER // size, 1), 0xFFFF)
         return [(at, min(limit, lba + blocks - at)) for at in range(lba, lba + blocks, limit)]

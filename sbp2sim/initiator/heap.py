@@ -43,7 +43,7 @@ class Heap:
         return address
 
     def store(self, data: bytes) -> int:
-        return self.allocate(len(data), content=data)
+        return self.allocate(len(data), 1, data)
 
     def free_deferred(self, *addresses: int) -> None:
         """Free blocks that a late packet may still land in, but not at once."""

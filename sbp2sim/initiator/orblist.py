@@ -6,7 +6,7 @@ Memory is reused only once a status, an agent reset or a bus reset shows that th
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import lru_cache, partial
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -29,6 +29,13 @@ from sbp2sim.protocol.status import Src, Status
 from sbp2sim.protocol.unit_directory import UnitInfo, max_rec_bytes
 
 COMMAND_TIMEOUT = 30.0
+# Looking up an enum's member is slow, and these are needed for every command.
+_ORB_POINTER, _DOORBELL = AgentRegister.ORB_POINTER, AgentRegister.DOORBELL
+
+
+@lru_cache(maxsize=256)
+def _link_to(orb: int) -> bytes:
+    return NextOrb(False, orb).pack()
 
 
 class LoginOptions(NamedTuple):
@@ -105,7 +112,7 @@ class OrbList:
             orb = MappedOrb(host.heap, command, host.node, route.speed, size, self._count)
             self._tail = self._outstanding[orb.address] = orb
             if previous is not None:
-                host.memory.write(previous.address, NextOrb(False, orb.address).pack())
+                host.memory.write(previous.address, _link_to(orb.address))
             orbs.append(previous := orb)
         if not orbs:
             return orbs
@@ -113,12 +120,12 @@ class OrbList:
             send = partial(self._write_fast_start, route, orbs[0], fast_start)
             self._signal(send, RegisterName.FAST_START, orbs, TARDY_TRIES)
             return orbs
-        register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
+        register, name = (_ORB_POINTER, "ORB_POINTER") if restart else (_DOORBELL, "DOORBELL")
         send = partial(self._write, route, register, orbs[0].address if restart else 0)
         if self._fast_start is None or self._fast_start.done:
-            self._signal(send, register.name, orbs, TARDY_TRIES)
+            self._signal(send, name, orbs, TARDY_TRIES)
         else:  # its copy of the ORB lacks the new link, so the doorbell must not pass it
-            later = partial(self._signal_later, send, register.name, orbs, TARDY_TRIES)
+            later = partial(self._signal_later, send, name, orbs, TARDY_TRIES)
             self._fast_start.then(later)
         return orbs
 
@@ -207,8 +214,13 @@ class OrbList:
         orb.outcome.resolve(Result(orb.command, status, orb.data()))
         orb.free_buffer(in_doubt=bool(status.resp or status.sbp_status))
         # The target has moved past every earlier ORB.
-        self._host.heap.free(*[r.address for r in self._finished if r.number < orb.number])
-        self._finished = [r for r in self._finished if r.number > orb.number] + [orb]
+        kept = []
+        for other in self._finished:
+            if other.number < orb.number:
+                self._host.heap.free(other.address)
+            else:
+                kept.append(other)
+        self._finished = [*kept, orb]
 
     def drop(self, lost: NoStatus) -> None:
         """The target has let go of every ORB: fail those that wait, and free them all."""
@@ -284,7 +296,7 @@ class OrbList:
 
     def _write(self, route: Route, register: AgentRegister, value: int) -> Transaction:
         node, address = self._host.node, self.agent + register
-        if register is AgentRegister.ORB_POINTER:
+        if register is _ORB_POINTER:
             return node.write(route.node_id, address, value.to_bytes(8), route.speed)
         return node.write_quadlet(route.node_id, address, value, route.speed)
 

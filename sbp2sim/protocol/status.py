@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import lru_cache
 from typing import Self
 
 from configrom.wire import Wire, bits, code_name, wire
@@ -102,6 +103,11 @@ class CommandStatus(Wire):
     key_specific: int = bits(24, "Progress, or the field at fault", hex=True)
 
 
+@lru_cache(maxsize=256)  # ORB addresses are reused, so most headers have come before
+def _header(src: int, resp: int, dead: bool, length: int, sbp_status: int, orb: int) -> bytes:
+    return StatusHeader(src, resp, dead, length, sbp_status, orb).pack()
+
+
 #: These fields are named as in fixed-format sense data.
 _SENSE_FIELDS = [field.name for field in CommandStatus.FIELDS[2:]]
 
@@ -125,7 +131,7 @@ class Status:
     @property
     def good(self) -> bool:
         """Whether nothing went wrong, either in SBP-2 or in the command."""
-        fine = self.sbp_status in (0, SbpStatus.DUMMY_ORB_COMPLETED)
+        fine = not self.sbp_status or self.sbp_status == SbpStatus.DUMMY_ORB_COMPLETED
         return fine and not self.resp and not self.status
 
     @property
@@ -157,8 +163,7 @@ class Status:
         elif self.status is not None:
             rest = CommandStatus(status=self.status).pack()[:4]
         length = 1 + len(rest) // 4
-        header = StatusHeader(self.src, self.resp, self.dead, length, self.sbp_status, self.orb)
-        return header.pack() + rest
+        return _header(self.src, self.resp, self.dead, length, self.sbp_status, self.orb) + rest
 
     @classmethod
     def unpack(cls, block: bytes) -> Self:

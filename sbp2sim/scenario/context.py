@@ -78,4 +78,7 @@ class StepContext:
         targets += self.other_targets.values()
         if not targets:
             raise NotLoggedIn(f"{self.name} has not logged in")
-        return next((target for target in targets if target.eui64 == eui64), targets[0])
+        for target in targets:
+            if target.eui64 == eui64:
+                return target
+        return targets[0]

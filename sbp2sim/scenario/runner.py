@@ -95,7 +95,10 @@ class Runner:
         try:
             yield
         except (InputError, TopologyError) as error:
-            raise InputError(f"{self._scenario.name}:{line}: {error}") from None
+            raise self._located(error, line) from None
+
+    def _located(self, error: Exception, line: int) -> InputError:
+        return InputError(f"{self._scenario.name}:{line}: {error}")
 
     async def _run(self, steps: Sequence[Step]) -> None:
         for step in steps:
@@ -141,14 +144,16 @@ class Runner:
         await bus.settled()
         if bus.listeners and step.verb != "say":
             bus.emit(events.Step(step.line, step.text))
-        with self._at(step.line):
-            try:
-                outcome = await definition.handler(context, **step.values) or Outcome()
-            except (DriverError, TransactionError, NotLoggedIn) as error:
-                outcome = _failure(error)
+        try:
+            outcome = await definition.handler(context, **step.values) or Outcome()
+        except (DriverError, TransactionError, NotLoggedIn) as error:
+            outcome = _failure(error)
+        except (InputError, TopologyError) as error:
+            raise self._located(error, step.line) from None
         await bus.settled()
-        outcome.fields = dict.fromkeys(definition.always) | outcome.fields
-        self._report_step(step, outcome)
+        if self._report is not None:
+            outcome.fields = dict.fromkeys(definition.always) | outcome.fields
+            self._report_step(step, outcome)
         if not (step.expects or outcome.ok):
             failed = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
             raise ExpectationFailed(self._scenario.name, step, failed)

@@ -2,6 +2,7 @@
 
 from collections.abc import Awaitable
 from dataclasses import dataclass
+from functools import cache
 
 from busmodel.codes import BROADCAST, RCode
 from busmodel.node import Node
@@ -11,6 +12,8 @@ from busmodel.transactions import Transaction
 from busmodel.transfer import Transfer
 from sbp2sim.protocol.roles import Role
 from sbp2sim.target.hooks import RequestTag
+
+_tag = cache(RequestTag)  # a named tuple is slow to make
 
 
 @dataclass(slots=True)
@@ -28,15 +31,18 @@ class Connection:
     #: The login's status got no ack, and nothing has shown since that the initiator has it.
     in_doubt: bool = False
 
+    def tag(self, role: Role) -> RequestTag:
+        return _tag(role, self.lun)
+
     def read(self, offset: int, length: int, role: Role) -> Awaitable[bytes]:
-        node, tag = self.node, RequestTag(role, self.lun)
+        node, tag = self.node, _tag(role, self.lun)
         if node.bus.unobserved:  # so a transfer can skip the packets
             return Transfer(node, self.node_id, self.speed, length, 0, tag).read([(offset, length)])
         return node.read(self.node_id, offset, length, self.speed).tagged(tag)
 
     def write(self, offset: int, data: bytes, role: Role) -> Transaction:
         request = self.node.write(self.node_id, offset, data, self.speed)
-        return request.tagged(RequestTag(role, self.lun))
+        return request.tagged(_tag(role, self.lun))
 
     def check_source(self, request: Packet) -> None:
         """Refuse a request from any node but the initiator."""

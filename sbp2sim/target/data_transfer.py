@@ -13,11 +13,12 @@ from sbp2sim.protocol.status import FailedObject, SbpStatus
 from sbp2sim.scsi import CheckCondition, Nexus, Sense, SenseKey
 from sbp2sim.target.connection import Connection
 from sbp2sim.target.failure import RequestFailed
-from sbp2sim.target.hooks import RequestTag
 from sbp2sim.target.task_set import FetchedOrb
 
 #: For a CDB that asks for a transfer that its ORB does not allow.
 BUFFER_MISMATCH = Sense(SenseKey.ILLEGAL_REQUEST, 0x24)
+# Looking up an enum's member is slow, and these are needed for every command.
+_IN, _OUT = Direction.IN, Direction.OUT
 
 
 class DataMover:
@@ -28,17 +29,17 @@ class DataMover:
         if orb.data_size and orb.spd > connection.node.link_speed:
             raise RequestFailed(SbpStatus.SPEED_NOT_SUPPORTED)
         self.nexus, self.cdb = nexus, task.cdb
-        self._node, self.lun, self.orb = connection.node, connection.lun, orb
+        self._connection, self.lun, self.orb = connection, connection.lun, orb
         self._segments: deque[Segment] | None = None
         self._table_start = task.page_table
         self._size = self._left = 0
         self._transfer: Transfer
 
     async def data_in_size(self) -> int:
-        return await self._open() if self.orb.direction == Direction.IN else 0
+        return (self._size or await self._open()) if self.orb.direction == _IN else 0
 
     async def data_out_size(self) -> int:
-        return await self._open() if self.orb.direction == Direction.OUT else 0
+        return (self._size or await self._open()) if self.orb.direction == _OUT else 0
 
     async def send(self, data: bytes) -> None:
         if type(data) is not bytes:
@@ -65,27 +66,27 @@ class DataMover:
 
     async def _open(self) -> int:
         """Find the buffer's segments, once, and return its size."""
-        orb = self.orb
+        orb, connection = self.orb, self._connection
         if self._segments is not None or not orb.data_size:
             return self._size
-        what = FailedObject.PAGE_TABLE if orb.page_table_present else FailedObject.DATA_BUFFER
         if orb.data_node_id == BROADCAST:
+            what = FailedObject.PAGE_TABLE if orb.page_table_present else FailedObject.DATA_BUFFER
             raise RequestFailed.transport(what, Failure.MISSING_ACK)
         size = orb.data_size * (PageTableElement.SIZE if orb.page_table_present else 1)
         segments = [(orb.data_offset & POINTER_MASK, size)]
         if segments[0][0] + size > ADDRESS_LIMIT:
             raise RequestFailed.illegal()
         payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
-        limits = self._node, orb.data_node_id, orb.spd, payload, orb.page_bytes
-        self._transfer = Transfer(*limits, tag=RequestTag(Role.DATA, self.lun), bursts=True)
+        limits = connection.node, orb.data_node_id, orb.spd, payload, orb.page_bytes
+        self._transfer = Transfer(*limits, connection.tag(Role.DATA), True)
         if orb.page_table_present:
-            table = Transfer(*limits, tag=RequestTag(Role.PAGE_TABLE, self.lun))
+            table = Transfer(*limits, connection.tag(Role.PAGE_TABLE))
             start = self._table_start[:size]
             rest = [(segments[0][0] + len(start), size - len(start))] if len(start) < size else []
             try:
                 segments = unpack_page_table(start + await table.read(rest))
             except TransactionError as error:
-                raise RequestFailed.transport(what, error.failure) from None
+                raise RequestFailed.transport(FailedObject.PAGE_TABLE, error.failure) from None
             if page_table_fault(segments, orb.page_bytes):
                 raise RequestFailed.illegal()
             size = sum([length for _, length in segments])

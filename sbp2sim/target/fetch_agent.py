@@ -32,6 +32,10 @@ from sbp2sim.target.task_set import FetchedOrb, TaskSet
 
 # A driver sends the same few ORBs again and again, with other CDBs.
 _unpack_orb = lru_cache(maxsize=256)(CommandOrb.unpack)
+_unpack_link = lru_cache(maxsize=256)(NextOrb.unpack)
+# Looking up an enum's member is slow, and these are needed for every command.
+_NOTHING, _SET_DOORBELL, _REFUSE = AgentAction.NOTHING, AgentAction.SET_DOORBELL, AgentAction.REFUSE
+_NAMES = {state: state.name for state in AgentState}
 
 
 class FetchAgent:
@@ -65,7 +69,7 @@ class FetchAgent:
                     await tasks.slot_freed.wait()
                 raw = given.orb if given else await self._read_orb(orb_size, Role.ORB)
                 orb = _unpack_orb(raw[: CommandOrb.SIZE])
-                task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], last=orb.null)
+                task = FetchedOrb(self.orb_pointer, orb, raw[CommandOrb.SIZE :], orb.null)
                 if given:
                     task.page_table, given = given.page_table, None
                 tasks.add(task)
@@ -74,7 +78,7 @@ class FetchAgent:
                     self.fire(AgentEvent.END_OF_LIST)
                     while not self.doorbell:
                         await self._doorbell_signal.wait()
-                    link = NextOrb.unpack(await self._read_orb(NextOrb.SIZE, Role.NEXT_ORB))
+                    link = _unpack_link(await self._read_orb(NextOrb.SIZE, Role.NEXT_ORB))
                 task.last = False
                 self.orb_pointer = link.next_orb & POINTER_MASK
                 self.fire(AgentEvent.NEXT_ORB)
@@ -92,24 +96,25 @@ class FetchAgent:
         old = self.state
         action, self.state = FETCH_AGENT[old, event]
         node = self._connection.node
-        match action:
-            case AgentAction.START:
-                self._stop_fetching()
-                self.orb_pointer = pointer & POINTER_MASK
-                self._fetcher = node.timeline.spawn(self._fetch(given))
-            case AgentAction.SET_DOORBELL:
-                self.doorbell = True
-                self._doorbell_signal.notify()
-            case AgentAction.DROP:
-                self.stop()
-            case AgentAction.CLEAR:
-                self.stop()
-                self.orb_pointer, self.doorbell = 0, False
-                self._fifo.unsolicited_enabled = False
+        if action is _NOTHING:
+            pass
+        elif action is _SET_DOORBELL:
+            self.doorbell = True
+            self._doorbell_signal.notify()
+        elif action is AgentAction.START:
+            self._stop_fetching()
+            self.orb_pointer = pointer & POINTER_MASK
+            self._fetcher = node.timeline.spawn(self._fetch(given))
+        elif action is AgentAction.DROP:
+            self.stop()
+        elif action is AgentAction.CLEAR:
+            self.stop()
+            self.orb_pointer, self.doorbell = 0, False
+            self._fifo.unsolicited_enabled = False
         if node.bus.listeners:
-            change = self._connection.login_id, old.name, self.state.name, event.value
+            change = self._connection.login_id, _NAMES[old], _NAMES[self.state], str(event)
             node.bus.emit(AgentChange(node.name, *change, self.orb_pointer))
-        if action is AgentAction.REFUSE:
+        if action is _REFUSE:
             raise RCodeError(RCode.CONFLICT_ERROR)
 
     def stop(self) -> None:

@@ -3,6 +3,7 @@
 import random
 from collections.abc import Awaitable, Callable
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 from busmodel.timeline import Process, Signal, nanoseconds
@@ -29,7 +30,15 @@ class FetchedOrb:
     page_table: bytes = b""  # the start of it, if that came with a FAST_START write
 
     def status(self, **fields: Any) -> Status:
-        return Status(self.address, Src.NEXT_ORB_NULL if self.last else Src.NEXT_ORB_SET, **fields)
+        return _status(self.address, self.last, **fields)
+
+
+def _status(orb: int, last: bool, **fields: Any) -> Status:
+    return Status(orb, Src.NEXT_ORB_NULL if last else Src.NEXT_ORB_SET, **fields)
+
+
+# A driver uses the same few addresses again and again.
+_good_status = lru_cache(maxsize=256)(_status)
 
 
 class TaskSet:
@@ -136,4 +145,4 @@ class TaskSet:
         except BadStatus as bad:
             dead = self._settings.dead_on_check
             return task.status(dead=dead, status=bad.status, sense=bad.sense)
-        return task.status()
+        return _good_status(task.address, task.last)

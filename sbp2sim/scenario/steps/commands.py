@@ -1,6 +1,5 @@
 """Steps that send commands through the reference driver."""
 
-import dataclasses
 from typing import Any
 
 from sbp2sim.errors import InputError
@@ -17,6 +16,7 @@ from sbp2sim.units import StorageUnit, UnitSettings, describe_cdb
 from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, integer, quoted
 
 COMMAND_FIELDS = ("resp", "sbp_status", "dead", "status", "sense", "data")
+_NO_DATA = Data()
 
 
 def _buffer_address(value: object) -> tuple[str, int]:
@@ -34,7 +34,7 @@ ORB_OPTIONS = (
     Param("notify", FLAG, True),
     Param("buffer", ValueType("NAME:ADDRESS", _buffer_address), None),
 )
-BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, Data()))
+BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, _NO_DATA))
 LBA = Param("lba", integer(0, 2**64 - 1))
 
 
@@ -48,23 +48,30 @@ def _unit_settings(context: StepContext) -> UnitSettings:
     return target.settings.unit
 
 
-def _command(
-    context: StepContext, cdb: bytes, data_in: int, data_out: Data, **options: Any
-) -> Command:
-    length = 0
+def _command_fields(context: StepContext, values: dict[str, Any]) -> dict[str, Any]:
+    """The arguments of `Command` for a step's values."""
+    data_out, length = values["data_out"], 0
     if data_out.repeats:
-        info = describe_cdb(cdb, _unit_settings(context))
+        info = describe_cdb(values["cdb"], _unit_settings(context))
         if not info.transfer:
             raise InputError(
                 f"'...' fills the length that the CDB gives, and {info.name} gives none"
             )
         length = info.transfer
     out = data_out.filled(length)
-    if place := options["buffer"]:
+    if place := values["buffer"]:
         holder = context.other(place[0]).initiator
-        holder.raw.poke(place[1], out or bytes(data_in))
-        options["buffer"] = holder.node.node_id, place[1]
-    return Command(cdb, data_in, out, **options)
+        holder.raw.poke(place[1], out or bytes(values["data_in"]))
+        place = holder.node.node_id, place[1]
+    return values | {"data_out": out, "buffer": place}
+
+
+async def _send(context: StepContext, values: dict[str, Any]) -> Outcome:
+    fields = _command_fields(context, values)
+    try:
+        return _outcome(context, await context.session.command(**fields))
+    except NoStatus as lost:
+        return _no_status(lost, values["data_in"])
 
 
 def _outcome(context: StepContext, result: Result) -> Outcome:
@@ -77,8 +84,8 @@ def _outcome(context: StepContext, result: Result) -> Outcome:
     return outcome
 
 
-def _no_status(lost: NoStatus, command: Command) -> Outcome:
-    return Outcome(kebab_name(lost.reason), False, str(lost), {"data": bytes(command.data_in)})
+def _no_status(lost: NoStatus, data_in: int) -> Outcome:
+    return Outcome(kebab_name(lost.reason), False, str(lost), {"data": bytes(data_in)})
 
 
 @step("ready", options=(Param("timeout", DURATION, 120.0),), always=COMMAND_FIELDS[:-1])
@@ -98,16 +105,11 @@ async def ready(context: StepContext, timeout: float) -> Outcome:
     options=(*BUFFER_OPTIONS, *ORB_OPTIONS, TIMEOUT),
     always=COMMAND_FIELDS,
 )
-async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outcome:
+async def send_cdb(context: StepContext, **values: Any) -> Outcome:
     """Send one command and wait for its status. `in` is the size of a buffer for the target to
     fill, and `out` is data for it to read. The driver first resets a DEAD fetch agent. `buffer`
     puts a direct buffer in the memory of another initiator."""
-    command = _command(context, **values)
-    fields = {field.name: getattr(command, field.name) for field in dataclasses.fields(command)}
-    try:
-        return _outcome(context, await context.session.command(timeout=timeout, **fields))
-    except NoStatus as lost:
-        return _no_status(lost, command)
+    return await _send(context, values)
 
 
 @step(
@@ -119,8 +121,8 @@ async def send_cdb(context: StepContext, timeout: float, **values: Any) -> Outco
 async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
     """Read blocks with READ(10), or with READ(16) from LBA 2^32 on."""
     size = blocks * _unit_settings(context).block_size
-    cdb = read_cdb(lba, blocks)
-    return await send_cdb(context, cdb=cdb, data_in=size, data_out=Data(), **values)
+    values.update(cdb=read_cdb(lba, blocks), data_in=size, data_out=_NO_DATA)
+    return await _send(context, values)
 
 
 @step(
@@ -148,8 +150,10 @@ async def write(
                 f"out has {len(data_out.content)} bytes, which is not from 0 to 65535 whole blocks"
                 f" of {size}; end it with ... to fill a block"
             )
-    cdb = write_cdb(lba, blocks, fua)
-    return await send_cdb(context, cdb=cdb, data_in=0, data_out=data_out, **values)
+    if blocks and data_out.repeats:
+        data_out = Data(data_out.filled(blocks * size))
+    values.update(cdb=write_cdb(lba, blocks, fua), data_in=0, data_out=data_out)
+    return await _send(context, values)
 
 
 @step(
@@ -161,7 +165,7 @@ async def queue(context: StepContext, label: str | None, **values: Any) -> None:
     """Add a command, or a dummy ORB, to the list that the next `submit` gives to the target."""
     if not (values["cdb"] or values["dummy"]):
         raise InputError("give a CDB, or dummy=yes")
-    context.queued.append((label, _command(context, **values)))
+    context.queued.append((label, Command(**_command_fields(context, values))))
 
 
 @step("submit")
@@ -185,7 +189,7 @@ async def collect(context: StepContext, name: str | None, timeout: float) -> Out
             try:
                 return _outcome(context, await request.result(timeout))
             except NoStatus as lost:
-                return _no_status(lost, command)
+                return _no_status(lost, command.data_in)
     which = f" named {quoted(name)}" if name else ""
     raise InputError(f"{context.name} has no submitted command{which} left to collect")
 
