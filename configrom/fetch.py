@@ -35,9 +35,10 @@ async def fetch_rom(read_quadlet: Callable[[int], Awaitable[bytes | None]]) -> b
         if end > ROM_SIZE:
             continue
         for offset in range(start + 4, end, 4):
-            entry = EntryQuadlet.unpack(await read(offset) or bytes(4))
-            if kind == EntryType.DIRECTORY and entry.key >> 6 >= EntryType.LEAF:
-                pending.add((offset + 4 * entry.value, entry.key >> 6))
+            if (quadlet := await read(offset)) and kind == EntryType.DIRECTORY:
+                entry = EntryQuadlet.unpack(quadlet)
+                if entry.key >> 6 >= EntryType.LEAF:
+                    pending.add((offset + 4 * entry.value, entry.key >> 6))
 
     size = max((offset + 4 for offset, data in quadlets.items() if data), default=0)
     return b"".join(quadlets.get(offset) or bytes(4) for offset in range(0, size, 4))

@@ -27,7 +27,7 @@ Attempt = Callable[[Callable[[Simulation], object], Path | None], int]
 #: The most runs that branch off one undisturbed run. Their results are reported together.
 MAX_BRANCHES = 64
 #: The seconds that a forked run spends copying the pages of memory that it touches.
-FORK_COST = 0.007
+FORK_COST = 0.015
 _NO_PACKET = 2**48
 #: The exit statuses of a forked run.
 _PASSED, _NOT_TRIGGERED, _FAILED = range(3)

@@ -35,7 +35,7 @@ class Data:
             return self.content
         if length > MAX_DATA:
             raise InputError(f"the pattern would fill more than {MAX_DATA >> 20} MiB")
-        return (self.content * (length // len(self.content) + 1))[:length]
+        return (self.content * -(-length // len(self.content)))[:length]
 
     def loaded(self, folder: Path) -> "Data":
         if self.file is None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import lru_cache
 
 from busmodel.codes import CSR_BASE, Speed
 from configrom import Immediate, Item, Key, Subdirectory, Text, build_rom
@@ -46,13 +47,20 @@ def _entry(key: Key, value: Wire) -> Immediate:
 def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit]) -> bytes:
     if settings.rom is not None:
         return bytes.fromhex(settings.rom)
+    return _built_rom(settings, eui64, orb_size(units), tuple(unit.device_type for unit in units))
+
+
+@lru_cache(maxsize=16)  # a sweep makes the same target for each run
+def _built_rom(
+    settings: TargetSettings, eui64: int, orb_bytes: int, device_types: tuple[int, ...]
+) -> bytes:
     characteristics = registers.UnitCharacteristics(
-        math.ceil(2 * settings.management_timeout), orb_size(units) // 4
+        math.ceil(2 * settings.management_timeout), orb_bytes // 4
     )
-    stated = characteristics.mgt_orb_timeout or orb_size(units) > MIN_ORB_SIZE
+    stated = characteristics.mgt_orb_timeout or orb_bytes > MIN_ORB_SIZE
     luns: list[Item] = []
-    for lun, unit in enumerate(units):
-        number = registers.LogicalUnitNumber(settings.ordered, unit.device_type, lun)
+    for lun, device_type in enumerate(device_types):
+        number = registers.LogicalUnitNumber(settings.ordered, device_type, lun)
         luns.append(_entry(Key.LOGICAL_UNIT_NUMBER, number))
     if settings.lun_directories:
         luns = [Subdirectory(Key.LOGICAL_UNIT_DIRECTORY, [entry]) for entry in luns]
