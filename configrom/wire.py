@@ -98,6 +98,7 @@ class Wire:
 
     # A dataclass would generate these six for each format, which takes a fifth of the start-up.
     def __init__(self, /, *values: Any, **named: Any) -> None:
+        """Take the fields by position or by name. The others have their defaults."""
         fields, defaults = self.__dict__, self._defaults
         fields.update(defaults, **named)
         if values or len(fields) > len(defaults):

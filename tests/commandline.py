@@ -2,6 +2,7 @@
 
 import io
 import json
+import os
 import subprocess
 import sys
 from contextlib import redirect_stderr, redirect_stdout
@@ -30,6 +31,13 @@ def cli(*arguments):
     with redirect_stdout(out), redirect_stderr(err):
         status = main([str(argument) for argument in arguments])
     return Ran(status, out.getvalue(), err.getvalue())
+
+
+def user_environment():
+    """An environment without hypothesis, which users may lack and which is slow to load."""
+    path = filter(None, [str(ROOT / "tests/without_hypothesis"), os.environ.get("PYTHONPATH")])
+    hidden = {"PYTHONPATH": os.pathsep.join(path), "PYTEST_ADDOPTS": "-p no:hypothesispytest"}
+    return os.environ | hidden
 
 
 def process(*command, **options):

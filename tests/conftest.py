@@ -1,3 +1,4 @@
+import gc
 import importlib
 import os
 import pkgutil
@@ -17,6 +18,11 @@ for package in "busmodel", "configrom", "sbp2sim":
 
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=60)
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Keep the garbage collector off the modules and the collected tests, which last."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session")

@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from sbp2sim import pytest_plugin
-from tests.commandline import process
+from tests.commandline import process, user_environment
 
 TESTS = """
 import pytest
@@ -26,7 +26,8 @@ def write(folder, value, lba):
 
 
 def pytest_in(folder, *arguments):
-    return process(sys.executable, "-B", "-m", "pytest", "-q", *arguments, cwd=folder)
+    command = sys.executable, "-B", "-m", "pytest", "-q", *arguments
+    return process(*command, cwd=folder, env=user_environment())
 
 
 def test_fixtures_scenarios_and_golden_traces_under_xdist(tmp_path):
@@ -70,7 +71,7 @@ def test_a_fixture(sbp2_session):
 def test_an_unrelated_suite_does_not_import_the_simulator(tmp_path, flags, message):
     plugin = ["sbp2sim.pytest_plugin", "sbp2sim.pytest_plugin.fixtures"]
     (tmp_path / "test_other.py").write_text(UNRELATED.replace("PLUGIN", repr(plugin)))
-    ran = pytest_in(tmp_path, "-p", "no:hypothesispytest", *flags)
+    ran = pytest_in(tmp_path, *flags)
     assert "1 passed, 1 error" in ran.out
     assert message in ran.out
 

@@ -1,5 +1,7 @@
+import copy
 import dataclasses
 import importlib.util
+import inspect
 import sys
 from enum import IntEnum
 
@@ -127,3 +129,41 @@ def test_display(w, sample):
 def test_frozen(sample):
     with pytest.raises(dataclasses.FrozenInstanceError):
         sample().spd = 1
+    with pytest.raises(dataclasses.FrozenInstanceError):
+        del sample.unpack(bytes(24)).spd
+
+
+@given(
+    st.lists(st.integers(0, 7), max_size=4),
+    st.dictionaries(st.sampled_from(["high", "wide", "low", "self"]), st.integers(0, 7)),
+)
+def test_arguments_are_taken_as_a_dataclass_takes_them(numbers, values, named):
+    plain = dataclasses.make_dataclass("Plain", [(n, int, 0) for n in ("high", "wide", "low")])
+    assert inspect.signature(numbers) == inspect.signature(plain)
+    try:
+        expected = dataclasses.asdict(plain(*values, **named))
+    except TypeError:
+        with pytest.raises(TypeError):
+            numbers(*values, **named)
+    else:
+        assert dataclasses.asdict(numbers(*values, **named)) == expected
+
+
+def test_copies(numbers):
+    parsed = numbers.unpack(numbers(1, 2, 3).pack())
+    assert {copy.deepcopy(parsed), dataclasses.replace(numbers(1, 9, 3), wide=2)} == {parsed}
+
+
+def test_a_format_can_check_its_values(w):
+    @w.wire(size=1)
+    class Even(w.Wire):
+        value: int = w.bits(8, "")
+
+        def __post_init__(self):
+            if self.value % 2:
+                raise ValueError("odd")
+
+    assert Even.unpack(b"\2") == Even(2)
+    for make in lambda: Even(3), lambda: Even.unpack(b"\3"):
+        with pytest.raises(ValueError, match="odd"):
+            make()

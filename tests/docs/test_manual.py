@@ -11,7 +11,7 @@ import sys
 
 import pytest
 
-from tests.commandline import COMMAND, EXAMPLES, ROOT, process
+from tests.commandline import COMMAND, EXAMPLES, ROOT, process, user_environment
 from tests.compat.surface import public_modules
 from tests.docs.generate import PAGES, refreshed
 from tests.docs.reference import definition, present_names
@@ -47,6 +47,7 @@ def test_the_examples_run(tmp_path_factory, page, boots):
     folder = tmp_path_factory.mktemp("doc")
     shutil.copytree(EXAMPLES, folder / "examples")
     path = os.pathsep.join([os.path.dirname(sys.executable), os.environ["PATH"], "/usr/sbin"])
+    environment = user_environment() | {"PATH": path}
     for language, code in blocks(page, boots):
         name = "test_block.py" if "def test_" in code else f"block.{language}"
         code = re.sub(r"(?m)^(.*?) +# exits with (\d)$", r"s=0; \1 || s=$?; test $s = \2", code)
@@ -57,7 +58,7 @@ def test_the_examples_run(tmp_path_factory, page, boots):
             "block.sbp2": [*COMMAND, "run"],
             "test_block.py": [sys.executable, "-m", "pytest"],
         }[name]
-        ran = process(*command, name, cwd=folder, env=os.environ | {"PATH": path}, input="")
+        ran = process(*command, name, cwd=folder, env=environment, input="")
         assert ran.status == 0, f"{code}\n{ran.out[-2000:]}\n{ran.err}"
 
 

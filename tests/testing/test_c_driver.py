@@ -12,7 +12,7 @@ import pytest
 
 from sbp2sim.testing import Catalogue
 from tests.attach.c_programs import ANY_BUG, build
-from tests.commandline import COMMAND, EXAMPLES, cli, process
+from tests.commandline import COMMAND, EXAMPLES, cli, process, user_environment
 
 BUGS = re.findall(r"(?m)^    ([A-Z_0-9]+),?$", (EXAMPLES / "c/bugs.h").read_text())
 #: A case that each bug fails, and what its report must say.
@@ -124,10 +124,11 @@ def test_the_cases_are_pytest_items_that_two_workers_share_by_socket(with_bug, t
         " 'bus-reset/log*/orb*', known_failures='known.txt')"
     )
     worker = [sys.executable, EXAMPLES / "drivers/worker.py"]
-    workers = [subprocess.Popen(worker, stdout=subprocess.PIPE, text=True) for _ in range(2)]
+    env = user_environment()
+    workers = [subprocess.Popen(worker, stdout=subprocess.PIPE, text=True, env=env) for _ in "ab"]
     try:
         specs = [f"--tx=socket={w.stdout.readline().strip()}//chdir={tmp_path}" for w in workers]
-        ran = process(sys.executable, "-m", "pytest", "-v", "-d", *specs)
+        ran = process(sys.executable, "-m", "pytest", "-v", "-d", *specs, env=env)
     finally:
         for each in workers:
             each.kill()

@@ -18,9 +18,12 @@ SELECTED = '[aria-selected="true"]'
 
 
 @pytest.fixture(scope="module")
-def browser():
+def window():
+    """One for all tests, since a new one takes as long as most of them."""
     with chromium(need("chromium", "chromium")) as browser:
-        yield browser
+        context = browser.new_context(viewport={"width": 1366, "height": 680})
+        context.new_page()  # the window would close with its last tab
+        yield context
 
 
 @pytest.fixture(scope="module")
@@ -31,9 +34,9 @@ def demo_file(tmp_path_factory):
 
 
 @pytest.fixture
-def tab(browser):
+def tab(window):
     """A tab that must log nothing and ask for nothing but the page itself."""
-    tab, trouble = browser.new_page(viewport={"width": 1366, "height": 680}), []
+    tab, trouble = window.new_page(), []
     tab.on("console", lambda message: trouble.append(message.text))
     tab.on("pageerror", lambda error: trouble.append(error.stack))
     tab.on("request", lambda asked: asked.is_navigation_request() or trouble.append(asked.url))

@@ -252,6 +252,9 @@ class _Parser:
             self.done += 1
 
     def _any_line(self, line: str) -> list[Event]:
+        if not line:
+            self._count_blank()
+            return []
         try:
             record, end = _decode(line)
             if end < len(line):
