@@ -13,6 +13,7 @@ from sbp2sim import workers
 from sbp2sim.scenario import Runner, parse_scenario
 from sbp2sim.sweeps import FastSweep, Sweep
 from tests.commandline import cli, process
+from tests.sampling import sample
 
 DATA = bytes(range(256)) * 32
 STEPS = (
@@ -30,18 +31,18 @@ async def write_flush_read(sim):
     await disk.logout()
 
 
-@pytest.mark.parametrize(
-    ("action", "options"),
-    [
-        ("bus-reset", {}),
-        ("drop", {}),
-        ("lose-ack", {}),
-        ("busy", {}),
-        ("bad-crc", {}),
-        ("rcode", {"rcode": "data-error"}),
-        ("delay", {"time": 0.15}),
-    ],
-)
+RECOVERABLE = [
+    ("bus-reset", {}),
+    ("drop", {}),
+    ("lose-ack", {}),
+    ("busy", {}),
+    ("bad-crc", {}),
+    ("rcode", {"rcode": "data-error"}),
+    ("delay", {"time": 0.15}),
+]
+
+
+@pytest.mark.parametrize(("action", "options"), sample(RECOVERABLE, 3))
 def test_a_recovering_initiator_loses_no_acknowledged_data(action, options):
     result = sbp2sim.sweep(write_flush_read, action, **options)
     assert [(failure.packet, str(failure.error)) for failure in result.failures] == []

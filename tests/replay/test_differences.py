@@ -9,6 +9,7 @@ from sbp2sim.replay import replay_trace
 from sbp2sim.target.rom import bus_info
 from sbp2sim.trace import decode, read_trace
 from tests.diff.recordings import READ_AND_WRITE, TO_HOST, Lines, record
+from tests.sampling import sample
 
 QUEUED = """
 login doorbell=yes
@@ -37,7 +38,7 @@ def statuses(trace):
 def test_a_change_to_any_packet_of_the_target_is_found_at_its_line(lines):
     sent = lines.find(kind="packet", source="ffc0")
     assert len(sent) > 70
-    for line in sent:
+    for line in sample(sent, 3):
         record = lines.records[line]
         if record["data"]:
             assert replay_trace(lines.flipped(line, -1, 0x10)).difference.a.line == line

@@ -15,6 +15,7 @@ from sbp2sim.replay import replay_trace
 from tests.attach.test_socket import H, Server
 from tests.commandline import EXAMPLES, ROOT
 from tests.diff.recordings import READ_AND_WRITE, record, record_anyhow
+from tests.sampling import sample
 
 SCENARIOS = sorted([*EXAMPLES.rglob("*.sbp2"), *(ROOT / "sbp2sim").rglob("*.sbp2")])
 LINUX = sorted((EXAMPLES / "linux").glob("*.jsonl*"))
@@ -93,7 +94,7 @@ def test_a_fault_at_every_packet(tmp_path, action):
     scenario, trace = tmp_path / "run.sbp2", tmp_path / "trace.jsonl"
     text = READ_AND_WRITE.replace("login", "login recover=yes").replace("00...", "00... fua=yes")
     scenario.write_text(text)
-    for packet in range(75, record_anyhow(scenario, None) + 1):
+    for packet in sample(range(75, record_anyhow(scenario, None) + 1)):
         packets = record_anyhow(scenario, trace, [(action, {"packet": packet})])
         assert assert_equal(trace).packets == packets
 

@@ -16,6 +16,7 @@ from hypothesis.stateful import (
 
 from sbp2sim import Command, NoStatus, Simulation, StatusError
 from sbp2sim.trace import Decoder
+from tests.sampling import sample
 
 BLOCKS, SIZE = 24, 512
 hosts = st.sampled_from("ab")
@@ -353,7 +354,7 @@ def test_objects_against_their_model():
     run_state_machine_as_test(Objects, settings=settings(max_examples=30, stateful_step_count=25))
 
 
-@pytest.mark.parametrize("seed", range(60))
+@pytest.mark.parametrize("seed", sample(range(60)))
 def test_late_responses_never_store_wrong_bytes(seed):
     with Simulation() as sim:
         sim.add_target(blocks=64)

@@ -13,6 +13,7 @@ import pytest
 from sbp2sim.testing import Catalogue
 from tests.attach.c_programs import ANY_BUG, build
 from tests.commandline import COMMAND, EXAMPLES, cli, process, user_environment
+from tests.sampling import sample
 
 BUGS = re.findall(r"(?m)^    ([A-Z_0-9]+),?$", (EXAMPLES / "c/bugs.h").read_text())
 #: A case that each bug fails, and what its report must say.
@@ -35,8 +36,6 @@ FOUND = {
     "REWRITES_ORB_BEFORE_FETCH": ("plain", "before the target had fetched it"),
     "LOGINS_INSIDE_RECONNECT_HOLD": ("bus-reset/read/data/middle", "5 LOGINs within"),
 }
-#: All the cases take over a minute of processor time, so by default only some are run.
-EVERY = 1 if os.environ.get("SBP2SIM_ALL_CASES") else 17
 
 
 @pytest.fixture(scope="module")
@@ -54,7 +53,7 @@ def test_the_driver_passes(with_bug):
     catalogue = Catalogue(with_bug("NO_BUG"))
     cases = catalogue.cases()
     assert len(cases) >= 500
-    with catalogue.running(cases[::EVERY]) as results:
+    with catalogue.running(sample(cases, 17)) as results:
         assert [f"{result.case}\n{result}" for result in results if result.verdict != "pass"] == []
 
 

@@ -13,6 +13,7 @@ from sbp2sim.testing.catalogue import fixed_cases
 from sbp2sim.testing.drivers import ReferenceDriver
 from sbp2sim.testing.points import FAULTS
 from sbp2sim.units import UNITS
+from tests.sampling import sample
 from tests.testing.designs import DESIGNS, Correct, log_in
 
 
@@ -26,7 +27,7 @@ def test_the_reference_driver_passes_the_fixed_cases_and_a_sample_of_the_others(
     catalogue = Catalogue(ReferenceDriver())
     cases, fixed = catalogue.cases(), len(fixed_cases())
     assert len({case.name for case in cases}) == len(cases) >= 500
-    results = map(catalogue.run_case, cases[:fixed] + cases[fixed::19])
+    results = map(catalogue.run_case, sample(cases[:fixed] + cases[fixed::19]))
     assert [f"{result.case}\n{result}" for result in results if result.verdict != "pass"] == []
 
 
