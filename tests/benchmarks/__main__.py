@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import commands, drivers, scale, tools, vm
+from tests.benchmarks import commands, drivers, release, scale, tools, vm
 
 DEFAULT = (
     commands.bulk,
@@ -19,7 +19,7 @@ DEFAULT = (
     vm.guest,
     scale.scale,
 )
-ON_REQUEST = tools.tools_bulk, drivers.catalogue, vm.guest_reads
+ON_REQUEST = tools.tools_bulk, drivers.catalogue, vm.guest_reads, release.release
 GROUPS = {group.__name__: group for group in (*DEFAULT, *ON_REQUEST)}
 
 

@@ -97,9 +97,13 @@ def sweep_scenario(pairs, blocks):
     return "\n".join(["login recover=yes", "ready", *lines, "logout"])
 
 
+#: Scenarios of about 500 packets, by the size of their commands.
+SWEPT = {"4 KiB": sweep_scenario(19, 8), "64 KiB": sweep_scenario(3, 128)}
+
+
 def sweep(folder):
     """A scenario's sweep against making each run from the start on one core, in wall time."""
-    for name, text in ("4 KiB", sweep_scenario(19, 8)), ("64 KiB", sweep_scenario(3, 128)):
+    for name, text in SWEPT.items():
         scenario = parse_scenario(text)
 
         def attempt(prepare, trace, scenario=scenario):
