@@ -310,3 +310,22 @@ async def test_a_cancelled_logout_still_counts(sbp2_session):
         await sbp2_session.logout()
     await trio.sleep(0.001)
     assert not sbp2_session.logged_in
+
+
+@pytest.mark.parametrize(
+    ("size", "blocks", "counts"),
+    [
+        (512, 0, []),
+        (512, 2048, [2048]),
+        (512, 2049, [2048, 1]),
+        (520, 2016, [2016]),
+        (520, 2017, [2016, 1]),
+    ],
+)
+async def test_a_read_is_split_only_beyond_a_mebibyte(sbp2_bus, size, blocks, counts):
+    target = sbp2_bus.add_target(blocks=3000, block_size=size)
+    disk, cdbs = await sbp2_bus.add_initiator().login(), []
+    await disk.capacity()
+    target.hooks.wrap(lambda run, unit, task: cdbs.append(task.cdb) or run(unit, task))
+    assert len(await disk.read(5, blocks)) == blocks * size
+    assert [int.from_bytes(cdb[7:9]) for cdb in cdbs] == counts
