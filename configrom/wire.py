@@ -96,7 +96,7 @@ class Wire:
     _validates: ClassVar[bool]  # it has a __post_init__
     __signature__: ClassVar[Signature]
 
-    # A dataclass would generate these six for each format, which takes a fifth of the start-up.
+    # Written once here: generating these six methods for each format would slow every start-up.
     def __init__(self, /, *values: Any, **named: Any) -> None:
         """Take the fields by position or by name. The others have their defaults."""
         fields, defaults = self.__dict__, self._defaults

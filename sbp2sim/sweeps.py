@@ -24,8 +24,8 @@ from sbp2sim.trace.decoding.pairing import Pairing
 #: with the simulation, to have the fault set, and records a trace in its second.
 Attempt = Callable[[Callable[[Simulation], object], Path | None], int]
 
-#: The most runs that branch off one undisturbed run. Their results are reported together.
-MAX_BRANCHES = 64
+#: How many runs a worker takes at a time. Forked runs of one share branch off one undisturbed run.
+MIN_SHARE, MAX_SHARE = 8, 64
 #: The seconds that a forked run spends copying the pages of memory that it touches.
 FORK_COST = 0.015
 _NO_PACKET = 2**48
@@ -260,8 +260,9 @@ class FastSweep(Sweep):
 def _shares(packets: range, jobs: int | None) -> list[range]:
     """The packets in parts that get smaller, so that all processes end at about the same time."""
     shares, parts = [], 4 * (jobs or workers.cores())
+    least = min(MIN_SHARE, len(packets) // parts + 1)
     while packets:
-        size = min(MAX_BRANCHES, len(packets) // parts + 1)
+        size = min(MAX_SHARE, max(len(packets) // parts, least))
         shares.append(packets[:size])
         packets = packets[size:]
     return shares

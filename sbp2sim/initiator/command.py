@@ -122,13 +122,20 @@ class Result:
         return self.data
 
 
-@lru_cache(
-    maxsize=256
-)  # buffers are reused, so most ORBs differ from an earlier one only in the CDB
+@lru_cache(maxsize=256)
 def _orb_header(
-    notify: bool, dummy: bool, spd: int, payload: int, buffer: tuple[int, int, int, bool, bool, int]
+    node_id: int,
+    offset: int,
+    data_size: int,
+    incoming: bool,
+    table: bool,
+    page: int,
+    notify: bool,
+    dummy: bool,
+    spd: int,
+    payload: int,
 ) -> bytes:
-    node_id, offset, data_size, incoming, table, page = buffer
+    """An ORB up to its CDB. Buffers are reused, so most are the same as an earlier one."""
     return CommandOrb(
         null=True,
         data_node_id=node_id if data_size else 0,
@@ -172,7 +179,7 @@ class MappedOrb:
         payload = command.max_payload or min(MAX_PAYLOAD[min(spd, speed)], node.max_rec)
         page = command.page_size if command.page_table == "normalized" else 0
         buffer = node_id, offset, data_size, bool(command.data_in), table, page
-        header = _orb_header(command.notify, command.dummy, spd, payload, buffer)
+        header = _orb_header(*buffer, command.notify, command.dummy, spd, payload)
         self.address = heap.store((header + command.cdb).ljust(size, b"\0"))
 
     def _scatter(self, size: int) -> int:

@@ -33,7 +33,7 @@ COMMAND_TIMEOUT = 30.0
 _ORB_POINTER, _DOORBELL = AgentRegister.ORB_POINTER, AgentRegister.DOORBELL
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=256)  # ORB addresses are reused
 def _link_to(orb: int) -> bytes:
     return NextOrb(False, orb).pack()
 

@@ -32,6 +32,7 @@ class Connection:
     in_doubt: bool = False
 
     def tag(self, role: Role) -> RequestTag:
+        """The tag of this login's requests that have this role."""
         return _tag(role, self.lun)
 
     def read(self, offset: int, length: int, role: Role) -> Awaitable[bytes]:

@@ -78,7 +78,7 @@ class DataMover:
             raise RequestFailed.illegal()
         payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
         limits = connection.node, orb.data_node_id, orb.spd, payload, orb.page_bytes
-        self._transfer = Transfer(*limits, connection.tag(Role.DATA), True)
+        self._transfer = Transfer(*limits, connection.tag(Role.DATA), bursts=True)
         if orb.page_table_present:
             table = Transfer(*limits, connection.tag(Role.PAGE_TABLE))
             start = self._table_start[:size]
