@@ -60,15 +60,16 @@ def run_program(
     with ExitStack() as stack:
         path = stack.enter_context(temporary_socket_path())
         listener = stack.enter_context(listen_at(path))
-        program = stack.enter_context(
-            Program(
-                command,
-                path,
-                capture=not foreground,
-                foreground=foreground,
-                environment=environment,
+        with _signals_deferred():  # one that raises in here would leave the program running
+            program = stack.enter_context(
+                Program(
+                    command,
+                    path,
+                    capture=not foreground,
+                    foreground=foreground,
+                    environment=environment,
+                )
             )
-        )
         if foreground:
             limits = limits.for_debugger()
             stack.enter_context(handling_signals([signal.SIGINT], lambda number: None))
@@ -134,3 +135,19 @@ def handling_signals(numbers: Sequence[int], handle: Callable[[int], object]) ->
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def _signals_deferred() -> Iterator[None]:
+    """Run the handlers of the ending signals only after the block.
+
+    The signals are not blocked or ignored, since a child process would inherit that.
+    """
+    ending = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
+    caught: list[int] = []
+    try:
+        with handling_signals([n for n in ending if callable(signal.getsignal(n))], caught.append):
+            yield
+    finally:
+        for number in caught:
+            signal.raise_signal(number)

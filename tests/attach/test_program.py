@@ -1,5 +1,7 @@
 """How a program's run ends, and that it leaves nothing behind."""
 
+import signal
+import subprocess
 import time
 from pathlib import Path
 
@@ -121,3 +123,20 @@ def test_a_client_with_only_the_first_three_frames_works_in_virtual_time(tmp_pat
     program = build(tmp_path, "read_block.c", "-w")
     result = run("sh", "-c", f"{program} $SBP2SIM_SOCKET 0")
     assert (result.status, result.output) == (0, "\0" * 512)
+
+
+def test_a_signal_while_the_program_starts_does_not_leave_it_running(monkeypatch):
+    def start_and_interrupt(*arguments, **options):
+        started.append(popen(*arguments, **options))
+        signal.raise_signal(signal.SIGINT)
+        return started[0]
+
+    popen, started = subprocess.Popen, []
+    monkeypatch.setattr(subprocess, "Popen", start_and_interrupt)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)  # `make test &` ignores it
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            run("sleep", 5)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    assert started[0].returncode == -signal.SIGKILL
