@@ -14,7 +14,7 @@ _NUMBERED = re.compile(rf"^.{{0,40}}?\b([0-9]{{1,3}})\.[ \t]+quadlet:[ \t]+(?=0x
 _FIRECONTROL_READ = re.compile(
     rf"reading\s+from\s+node\s.{{0,40}}?offset\s+0x0{{0,4}}fffff0000({_HEX}{{3}})\b", _FLAGS
 )
-_FIRECONTROL_ROW = re.compile(rf"(?:[\s>|]|\[ *[0-9.]+\])*+((?:{_HEX}{{2}}\b\s*+)*+)", _FLAGS)
+_FIRECONTROL_ROW = re.compile(rf"(?>[\s>|]|\[ *[0-9.]+\])*+((?>{_HEX}{{2}}\b\s*+)*+)", _FLAGS)
 _GSCANBUS_FIELD = re.compile(
     rf"\b(GUID|Unit Spec ID|Unit SW Version):\s{{1,9}}0x({_HEX}{{1,16}})\b", _FLAGS
 )

@@ -20,7 +20,7 @@ _OFFSET_AND_COLON = re.compile(r"(?:0x)?[0-9a-f]{4,16}(?: <[\w+.]+>)?:\s+")
 _BARE_OFFSET = re.compile(
     r"([0-9a-f]{7}(?= )|[0-9a-f]{4,8}(?=  ))\s+(?=([0-9a-f]{2}|[0-9a-f]{4,8})\b)"
 )
-_HEX_WORDS = re.compile(r"(?:(?:0x)?[0-9a-f]++\s*+)*+")
+_HEX_WORDS = re.compile(r"(?>(?:0x)?[0-9a-f]++\s*+)*+")
 _PUNCTUATION = re.compile(r"""[\s,;:.{}()\[\]<>'"-]+|(?=\\x)""")
 _C_SUFFIX = re.compile(r"(?<=[0-9a-f])u?l{0,2}$")
 

@@ -14,12 +14,12 @@ from sbp2sim.values import quoted, suggestion
 _DOUBLE, _SINGLE = "\u201c\u201d\u201e", "\u2018\u2019\u201a"
 _CURLY = _DOUBLE + _SINGLE
 _PIECE = re.compile(
-    rf"""[^\s'"\\{_CURLY}]++ | '[^']*+' | "(?:[^"\\]++|\\.)*+" | \\.
+    rf"""[^\s'"\\{_CURLY}]++ | '[^']*+' | "(?>[^"\\]++|\\.)*+" | \\.
     | (?<=[^\s=@])[{_CURLY}] | [{_DOUBLE}][^{_DOUBLE}]*+[{_DOUBLE}]
     | [{_SINGLE}].*?[{_SINGLE}](?!\w)""",
     re.VERBOSE,
 )
-_WORD = re.compile(rf"\s*+((?:{_PIECE.pattern})++)", re.VERBOSE)
+_WORD = re.compile(rf"\s*+((?>{_PIECE.pattern})++)", re.VERBOSE)
 #: Nobody needs to escape these, so a backslash before one is part of a Windows path.
 _PATH_SEPARATOR = re.compile(r"\\[\w.]")
 _OPTION = re.compile(r"([A-Za-z][\w-]*+)=")

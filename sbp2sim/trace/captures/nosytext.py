@@ -33,9 +33,9 @@ _SELF_ID = re.compile(rf"phy_id={HEX}(?:[^\[]*\[([0-9a-f]{{8}}))?")
 _NUMBER = re.compile(HEX)
 _NAME = re.compile(r"[a-z_][\w.-]{0,31}")
 _RESERVED = re.compile(r"reserved \(0x0([0-9a-f])\)")
-_DATA = r"\[\s*(?:(?:0x)?(?:[0-9a-f]{2})++h?\s*)*+(?:\([0-9]+\s+more\s+bytes\))?\]"
+_DATA = r"\[\s*(?>(?:0x)?(?>[0-9a-f]{2})++h?\s*)*+(?:\([0-9]+\s+more\s+bytes\))?\]"
 _WHOLE = re.compile(
-    rf"\s*(?:[0-9]+\s+)?(?:(?:\w+=[\w.-]+|data={_DATA}|\w+|reserved\s+\(0x..\)),\s+)++"
+    rf"\s*(?:[0-9]+\s+)?(?>(?:\w+=[\w.-]+|data={_DATA}|\w+|reserved\s+\(0x..\)),\s+)++"
     rf"(?:{'|'.join(_ACKS)}|reserved\s+\(0x..\))(?:\s+{_DATA})?\s*"
     rf"|\s*(?:[0-9]+\s+)?self\s+id:[^\[]*{_DATA}\s*"
 )
