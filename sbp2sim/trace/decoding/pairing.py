@@ -4,6 +4,7 @@ from typing import Generic, TypeVar
 
 from busmodel import Ack, Packet
 from busmodel.codes import RESPONSE_TO
+from sbp2sim.trace.decoding.bounded import BoundedDict
 
 T = TypeVar("T")
 #: The requester, responder and tlabel of a transaction.
@@ -25,7 +26,7 @@ class Pairing(Generic[T]):
     """The requests that await a response, oldest first, each with a value of the caller's."""
 
     def __init__(self) -> None:
-        self.requests: dict[Label, tuple[Packet, T]] = {}
+        self.requests: BoundedDict[Label, tuple[Packet, T]] = BoundedDict(MAX_REQUESTS)
 
     def take(self, response: Packet) -> T | None:
         """Like `find`, but forget the request too."""
@@ -38,12 +39,7 @@ class Pairing(Generic[T]):
 
     def add(self, request: Packet, value: T) -> None:
         """Remember a request. It replaces an earlier one with the same label."""
-        requests, label = self.requests, (request.source, request.destination, request.tlabel)
-        if label in requests:
-            del requests[label]
-        elif len(requests) >= MAX_REQUESTS:
-            del requests[next(iter(requests))]
-        requests[label] = request, value
+        self.requests.put((request.source, request.destination, request.tlabel), (request, value))
 
     def find(self, response: Packet) -> T | None:
         """The value of the request that a response answers, if there is one."""
