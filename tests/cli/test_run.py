@@ -313,3 +313,10 @@ def test_two_runs_cannot_write_one_trace(scenario, tmp_path):
         ran = cli("run", "-q", scenario("login"), "--trace", tmp_path / "trace")
     assert (ran.status, "another run" in ran.err) == (2, True)
     assert cli("show", tmp_path / "trace")[::2] == (0, "")
+
+
+@pytest.mark.parametrize("step", ["read 0", "write 0 out=00...", "cdb 00 00 00 00 00 00"])
+def test_bad_orb_options_are_an_error_even_without_a_login(tmp_path, step):
+    (path := tmp_path / "bad.sbp2").write_text(f"{step} page-size=513\nexpect any")
+    ran = cli("run", "-q", path)
+    assert (ran.status, "bad.sbp2:1: the page size is a power of two" in ran.err) == (2, True)

@@ -67,9 +67,11 @@ def _command_fields(context: StepContext, values: dict[str, Any]) -> dict[str, A
 
 
 async def _send(context: StepContext, values: dict[str, Any]) -> Outcome:
-    fields = _command_fields(context, values)
+    timeout, fields = values.pop("timeout"), _command_fields(context, values)
+    if context.current is None:
+        Command(**fields)  # bad options are an error even where the command cannot be sent
     try:
-        return _outcome(context, await context.session.command(**fields))
+        return _outcome(context, await context.session.command(timeout=timeout, **fields))
     except NoStatus as lost:
         return _no_status(lost, values["data_in"])
 
