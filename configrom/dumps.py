@@ -13,10 +13,10 @@ from dataclasses import dataclass, replace
 from itertools import islice
 from string import hexdigits
 
-from configrom.archives import is_cut, list_files, unpack
+from configrom.files.archives import is_cut, list_files, unpack
+from configrom.files.text import decode_text, strip_markup
 from configrom.formats import ROM_SIZE, RomError
 from configrom.parse import require_rom
-from configrom.text import decode_text, strip_markup
 from configrom.tool_output import as_plain_dump, gscanbus_summary
 
 MAX_FILE_SIZE = 16 << 20

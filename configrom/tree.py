@@ -7,8 +7,8 @@ or prints by following pointers: that could take exponential time.
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 
+from configrom.files.text import decode_8bit
 from configrom.formats import ROM_OFFSET, BusInfo, DescriptorHeader, EntryType, Key
-from configrom.text import decode_8bit
 
 # By DescriptorHeader.width. 8 is not in IEEE 1212: it marks the little-endian text of Windows.
 _WIDE_TEXT = {1: "utf-16-be", 2: "utf-32-be", 8: "utf-16-le"}

@@ -8,7 +8,6 @@ from importlib import import_module
 from importlib.util import find_spec
 from typing import TYPE_CHECKING
 
-from sbp2sim import compat
 from sbp2sim.version import __version__
 
 if TYPE_CHECKING:
@@ -18,6 +17,7 @@ if TYPE_CHECKING:
         Command,
         DriverError,
         Initiator,
+        Lost,
         NoStatus,
         NoStatusReason,
         Request,
@@ -41,6 +41,7 @@ __all__ = [
     "Initiator",
     "InputError",
     "LogicalUnit",
+    "Lost",
     "NoStatus",
     "NoStatusReason",
     "Request",
@@ -65,17 +66,13 @@ __all__ = [
 #: The modules in which the names above are looked for, in this order.
 _HOMES = ("errors", "protocol", "initiator", "scsi", "target", "faults", "simulation", "sweeps")
 
-compat.install()
-__all__ += compat.RENAMED[__name__]
-
 if not TYPE_CHECKING:  # so that a type checker still reports an unknown name
 
     def __getattr__(name: str) -> object:
         if name in __all__:
-            present = compat.RENAMED[__name__].get(name, name)
             modules = (import_module(f"{__name__}.{home}") for home in _HOMES)
-            home = next(module for module in modules if hasattr(module, present))
-            globals()[name] = getattr(home, present)
+            home = next(module for module in modules if hasattr(module, name))
+            globals()[name] = getattr(home, name)
             return globals()[name]
         if name.isidentifier() and not name.startswith("_") and find_spec(f"{__name__}.{name}"):
             return import_module(f"{__name__}.{name}")

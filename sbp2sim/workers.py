@@ -17,6 +17,7 @@ from multiprocessing.connection import Connection, Pipe, wait
 from typing import NoReturn, TypeVar, cast
 
 from sbp2sim.errors import Sbp2SimError
+from sbp2sim.signals import set_handler
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -117,14 +118,12 @@ def _serve(
     finish: Callable[[], object],
     unblock_signals: Callable[[], object],
 ) -> NoReturn:
-    def on_signals(handler: Callable[[int, object], object]) -> None:
-        for number in _ending_signals():
-            signal.signal(number, handler)
+    on_signals = partial(set_handler, _ending_signals())
 
-    def ignore(number: int, frame: object) -> None:
+    def ignore(number: int) -> None:
         """A second signal must not interrupt the cleaning up."""
 
-    def stop(number: int, frame: object) -> NoReturn:
+    def stop(number: int) -> NoReturn:
         on_signals(ignore)
         raise KeyboardInterrupt
 

@@ -55,7 +55,7 @@ import sys
 
 def test_nothing_is_imported():
     ours = {name for name in sys.modules if name.startswith(("sbp2sim.", "busmodel", "rich"))}
-    assert ours <= {"sbp2sim.compat", "sbp2sim.version", *PLUGIN}
+    assert ours <= {"sbp2sim.version", *PLUGIN}
     assert ("trio" in sys.modules) == ("pytest_trio" in sys.modules)
 
 def test_a_fixture(sbp2_session):

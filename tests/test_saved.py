@@ -120,12 +120,13 @@ _KILLED_AT_EVERY_CALL = """
 import itertools, os, signal, sys
 from sbp2sim.storage import SavedState
 
+WRITERS = "_replace", "replacing"
 for fatal in itertools.count():
     SavedState.beside(sys.argv[1]).put("key", "old")
     if not os.fork():
         state, calls = SavedState.beside(sys.argv[1]), itertools.count()
         def watch(frame, event, argument):
-            if event == "c_return" and frame.f_code.co_name == "_replace" and next(calls) == fatal:
+            if event == "c_return" and frame.f_code.co_name in WRITERS and next(calls) == fatal:
                 os.kill(os.getpid(), signal.SIGKILL)
         sys.setprofile(watch)
         state.put("key", "new")

@@ -1,4 +1,4 @@
-"""An OHCI 1.1 host controller, without isochronous contexts. See docs/vm-internals.md."""
+"""An OHCI 1.1 host controller, without isochronous contexts. See docs/architecture.md."""
 
 from busmodel.ohci.controller import Controller
 from busmodel.ohci.dma import HostMemory

@@ -2,9 +2,8 @@
 
 import signal
 import sys
-import threading
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 
 from busmodel import Speed
@@ -14,6 +13,7 @@ from sbp2sim.attach.limits import Ending, Limits, Stall
 from sbp2sim.attach.listener import listen_at, temporary_socket_path
 from sbp2sim.attach.processes import SOCKET_VARIABLE, Program
 from sbp2sim.attach.virtual_time import VirtualTimeServer
+from sbp2sim.signals import handling_signals, signal_name, signals_deferred
 from sbp2sim.simulation import Simulation
 
 __all__ = ["Ending", "Limits", "ProgramResult", "run_program"]
@@ -60,7 +60,7 @@ def run_program(
     with ExitStack() as stack:
         path = stack.enter_context(temporary_socket_path())
         listener = stack.enter_context(listen_at(path))
-        with _signals_deferred():  # one that raises in here would leave the program running
+        with signals_deferred():  # one that raises in here would leave the program running
             program = stack.enter_context(
                 Program(
                     command,
@@ -116,38 +116,3 @@ def serve_program(server: VirtualTimeServer, program: Program) -> ProgramResult:
         what = f"never connected to the socket in {SOCKET_VARIABLE}, and {what}"
     connected = bool(server.connections)
     return ProgramResult(ending, status, number, program.output, connected, f"the program {what}")
-
-
-def signal_name(number: int) -> str:
-    return next((known.name for known in signal.Signals if known == number), f"signal {number}")
-
-
-@contextmanager
-def handling_signals(numbers: Sequence[int], handle: Callable[[int], object]) -> Iterator[None]:
-    """Call `handle` for these signals. Python gives signals to the main thread only."""
-    main = threading.current_thread() is threading.main_thread()
-    before = {
-        number: signal.signal(number, lambda number, frame: handle(number))
-        for number in (numbers if main else ())
-    }
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)
-
-
-@contextmanager
-def _signals_deferred() -> Iterator[None]:
-    """Run the handlers of the ending signals only after the block.
-
-    The signals are not blocked or ignored, since a child process would inherit that.
-    """
-    ending = signal.SIGINT, signal.SIGTERM, signal.SIGHUP
-    caught: list[int] = []
-    try:
-        with handling_signals([n for n in ending if callable(signal.getsignal(n))], caught.append):
-            yield
-    finally:
-        for number in caught:
-            signal.raise_signal(number)

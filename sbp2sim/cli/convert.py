@@ -11,8 +11,9 @@ from typing import Any, TextIO
 from busmodel import Event
 from sbp2sim.cli import complain
 from sbp2sim.cli.flags import protect_inputs
-from sbp2sim.cli.reading import read_with_progress, replacing
+from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
+from sbp2sim.files import replacing
 from sbp2sim.trace import TraceWriter
 from sbp2sim.trace.captures import nosy, pcapng
 from sbp2sim.trace.captures.events import HIDDEN, Capture

@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterator
 from typing import Any
 
-from configrom.text import decode_text
+from configrom.files.text import decode_text
 from configrom.wire import Wire
 from sbp2sim.errors import InputError
 from sbp2sim.explain.pasted_hex import parse_hex

@@ -4,17 +4,12 @@ import argparse
 import importlib.util
 import inspect
 import os
-import signal
 import sys
-import threading
 import traceback
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
-from typing import TYPE_CHECKING, NoReturn, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from sbp2sim.cli import flags, guest
-from sbp2sim.cli.signals import Stopped, ending_signals
 from sbp2sim.errors import InputError
 from sbp2sim.values import DURATION, ValueType, integer, quoted
 
@@ -116,19 +111,3 @@ def _load_function(text: str) -> "TrioJob":
     if function is None or not inspect.iscoroutinefunction(function):
         raise InputError(f"{file}: it has no async function {quoted(name)}")
     return function
-
-
-@contextmanager
-def raising_on_signals() -> Iterator[None]:
-    """Make `kill` act as Ctrl-C does, so that the drivers and workers are ended too."""
-
-    def stop(number: int, frame: object) -> NoReturn:
-        raise Stopped(number)
-
-    numbers = ending_signals() if threading.current_thread() is threading.main_thread() else []
-    before = {number: signal.signal(number, stop) for number in numbers}
-    try:
-        yield
-    finally:
-        for number, handler in before.items():
-            signal.signal(number, handler)

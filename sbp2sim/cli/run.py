@@ -7,9 +7,9 @@ from typing import Any
 
 from sbp2sim.cli import complain, flags
 from sbp2sim.cli.check import LiveCheck, add_check_flag
-from sbp2sim.cli.signals import stopping_in_good_order
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
+from sbp2sim.signals import stopping_in_good_order
 from sbp2sim.simulation import Simulation
 from sbp2sim.text import printable
 from sbp2sim.view.terminal import Terminal

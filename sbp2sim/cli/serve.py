@@ -18,14 +18,14 @@ from busmodel.timeline import Future, Process
 from sbp2sim.attach.limits import Ending, Limits, Stall
 from sbp2sim.attach.listener import listen_at, temporary_socket_path
 from sbp2sim.attach.processes import Program
-from sbp2sim.attach.program import handling_signals, serve_program, signal_name
+from sbp2sim.attach.program import serve_program
 from sbp2sim.attach.server import serve_socket
 from sbp2sim.attach.virtual_time import VirtualTimeServer
 from sbp2sim.cli import complain, flags
 from sbp2sim.cli.check import LiveCheck, add_check_flag
-from sbp2sim.cli.signals import ending_signals
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, load_scenario, parse_scenario
+from sbp2sim.signals import ending_signals, handling_signals, signal_name
 from sbp2sim.simulation import Simulation, driven_by_trio
 from sbp2sim.values import DURATION
 from sbp2sim.view.findings import finding_json

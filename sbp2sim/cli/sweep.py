@@ -13,6 +13,7 @@ from typing import TYPE_CHECKING
 from sbp2sim.cli import complain, drivers, flags
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.scenario import ExpectationFailed, Runner, load_scenario, words
+from sbp2sim.signals import raising_on_signals
 from sbp2sim.simulation import Simulation
 from sbp2sim.sweeps import FastSweep, SweepFailure
 from sbp2sim.text import printable
@@ -66,7 +67,7 @@ def run(args: argparse.Namespace) -> int:
     args.jobs = drivers.jobs(args)
     args.first = drivers.converted("first", integer(1, 2**48), args.first)
     args.last = drivers.converted("last", integer(1, 2**48), args.last)
-    with drivers.raising_on_signals():
+    with raising_on_signals():
         if driver is None:
             return _sweep_scenario(args, actions[0], words.named(found))
         return _sweep_driver(args, driver, actions[0], words.named(found))

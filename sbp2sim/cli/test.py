@@ -11,9 +11,10 @@ import shlex
 import sys
 from pathlib import Path
 
-from configrom.text import decode_text
+from configrom.files.text import decode_text
 from sbp2sim.cli import complain, drivers, flags
 from sbp2sim.errors import InputError
+from sbp2sim.signals import raising_on_signals
 from sbp2sim.testing import CaseResult, Catalogue, Verdict
 from sbp2sim.testing.case import PLAIN
 from sbp2sim.testing.folder import DEFAULT_FOLDER, ReportFolder
@@ -68,7 +69,7 @@ def run(args: argparse.Namespace) -> int:
         time_limit=drivers.time_limit(args),
         **drivers.disk_settings(args),
     )
-    with drivers.raising_on_signals():
+    with raising_on_signals():
         try:
             if catalogue.folder is None:
                 return _list(catalogue, args)

@@ -10,10 +10,11 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, cast
 
-from configrom.text import decode_text
+from configrom.files.text import decode_text
 from sbp2sim.cli import complain, flags
-from sbp2sim.cli.reading import read_with_progress, replacing
+from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
+from sbp2sim.files import replacing
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
 from sbp2sim.scenario.definitions import STEPS
 from sbp2sim.scenario.parser import STRUCTURE

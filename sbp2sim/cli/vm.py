@@ -9,7 +9,7 @@ from pathlib import Path
 import trio
 from rich.text import Text
 
-from configrom.text import decode_text
+from configrom.files.text import decode_text
 from sbp2sim.attach.qemu import Guest, GuestError
 from sbp2sim.attach.qemu.boot import GuestOptions
 from sbp2sim.attach.qemu.guest import DEFAULT_TIMEOUT, open_ports, run_beside
@@ -28,9 +28,9 @@ from sbp2sim.cli.guest import (
     guest_options,
     report_step,
 )
-from sbp2sim.cli.signals import ending_signals
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, Scenario, load_scenario, parse_scenario
+from sbp2sim.signals import ending_signals
 from sbp2sim.simulation import Simulation, open_simulation
 from sbp2sim.text import printable
 from sbp2sim.values import DURATION

@@ -5,8 +5,8 @@ import os
 import sys
 from pathlib import Path
 
-from sbp2sim.cli.reading import replacing
 from sbp2sim.errors import InputError
+from sbp2sim.files import replacing
 from sbp2sim.text import printable
 from sbp2sim.wireshark.dissector import FIRST_LINE, lua_source
 

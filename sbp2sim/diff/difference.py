@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from busmodel import BusReset, Event
-from configrom.text import open_text
+from configrom.files.text import open_text
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import Mismatch
 from sbp2sim.protocol.roles import Role

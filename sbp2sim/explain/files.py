@@ -9,9 +9,9 @@ from typing import Any
 
 from busmodel import Event
 from configrom import RomError, parse_rom, read_rom
-from configrom.archives import list_files
 from configrom.dumps import MAX_FILE_SIZE
-from configrom.text import decode_text, open_text, strip_markup
+from configrom.files.archives import list_files
+from configrom.files.text import decode_text, open_text, strip_markup
 from configrom.tool_output import gscanbus_summary
 from sbp2sim.errors import InputError
 from sbp2sim.events import KernelMessage

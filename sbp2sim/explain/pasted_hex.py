@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from configrom.text import strip_markup
+from configrom.files.text import strip_markup
 from sbp2sim.errors import InputError
 from sbp2sim.values import HEX_BYTES
 

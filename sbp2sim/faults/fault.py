@@ -296,3 +296,7 @@ class Fault:
             return False
         self.hits += 1
         return True
+
+    # The names in release 0.1.0.
+    spent = exhausted
+    strikes = triggers

@@ -14,6 +14,7 @@ __all__ = [
     "DriverError",
     "Initiator",
     "LoginList",
+    "Lost",
     "NoStatus",
     "NoStatusReason",
     "Raw",
@@ -23,3 +24,7 @@ __all__ = [
     "StatusError",
     "UnitInfo",
 ]
+
+
+# The names in release 0.1.0.
+Lost = NoStatusReason

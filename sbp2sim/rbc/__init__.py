@@ -12,5 +12,15 @@ __all__ = [
     "MemoryMedium",
     "RbcUnit",
     "UnitSettings",
+    "describe_cdb",
     "open_medium",
 ]
+
+
+def describe_cdb(
+    cdb: bytes, settings: UnitSettings | None = None, device_type: int | None = None
+) -> CdbInfo:
+    """`sbp2sim.units.describe_cdb`, at the path that it had in release 0.1.0."""
+    from sbp2sim import units  # which imports this package
+
+    return units.describe_cdb(cdb, settings, device_type)

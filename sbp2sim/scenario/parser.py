@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from configrom.text import decode_text
+from configrom.files.text import decode_text
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import expect, words
 from sbp2sim.scenario.data import Data, file_path

@@ -6,11 +6,13 @@ from sbp2sim.scsi.unit import LogicalUnit, Nexus, Reset, TargetServices, Task, T
 
 __all__ = [
     "Access",
+    "Alarm",
     "BadStatus",
     "Cdb6",
     "Cdb10",
     "CheckCondition",
     "CommandDefinition",
+    "Host",
     "LogicalUnit",
     "Nexus",
     "Reset",
@@ -22,3 +24,8 @@ __all__ = [
     "TimerHandle",
     "command",
 ]
+
+
+# The names in release 0.1.0.
+Alarm = TimerHandle
+Host = TargetServices

@@ -12,7 +12,16 @@ from typing import Any, Protocol, Self
 
 from sbp2sim.scsi.sense import Sense
 
-__all__ = ["LogicalUnit", "Nexus", "Reset", "TargetServices", "Task", "TimerHandle"]
+__all__ = [
+    "Alarm",
+    "Host",
+    "LogicalUnit",
+    "Nexus",
+    "Reset",
+    "TargetServices",
+    "Task",
+    "TimerHandle",
+]
 
 MAX_PENDING = 64
 
@@ -197,3 +206,8 @@ class LogicalUnit(ABC):
 
     def close(self) -> None:  # noqa: B027
         """The simulation is ending in good order: flush and release files."""
+
+
+# The names in release 0.1.0.
+Alarm = TimerHandle
+Host = TargetServices

@@ -18,6 +18,7 @@ from pathlib import Path
 from typing import Any, Self, TypeVar
 
 from sbp2sim.errors import InputError
+from sbp2sim.files import replacing
 from sbp2sim.storage.medium import Medium, MemoryMedium
 from sbp2sim.storage.overlay import OVERLAYS, create_file, file_exists, open_file
 from sbp2sim.values import quoted
@@ -252,15 +253,6 @@ def _contents(space: Medium) -> Iterator[list[int | str]]:
 
 def _replace(path: Path, text: str, size: int | None = None) -> None:
     """Replace a file atomically. It is private, since it may hold a password."""
-    temporary = path.with_name(path.name + ".new")
-    try:
-        temporary.unlink(missing_ok=True)  # left by a process that was killed
-        with open(temporary, "xb", opener=lambda name, flags: os.open(name, flags, 0o600)) as file:
-            file.write(text.encode())
-            file.truncate(size)
-            os.fsync(file.fileno())
-        os.replace(temporary, path)
-    except OSError as error:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
-        raise OSError(error.errno, error.strerror, str(path)) from None
+    with replacing(path, private=True) as draft, open(draft, "wb") as file:
+        file.write(text.encode())
+        file.truncate(size)

@@ -7,7 +7,7 @@ from enum import StrEnum
 from fnmatch import fnmatchcase
 from pathlib import Path
 
-from configrom.text import decode_text
+from configrom.files.text import decode_text
 from sbp2sim.errors import InputError
 from sbp2sim.simulation import PathLike
 

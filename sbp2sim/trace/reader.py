@@ -8,8 +8,8 @@ from itertools import islice
 from typing import Any
 
 from busmodel import Event
-from configrom.archives import list_files
-from configrom.text import decode_text, strip_markup
+from configrom.files.archives import list_files
+from configrom.files.text import decode_text, strip_markup
 from sbp2sim.errors import InputError
 from sbp2sim.trace.captures import nosy, pcapng
 from sbp2sim.trace.format.file import parse_trace

@@ -7,9 +7,9 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any, BinaryIO
 
-from configrom.archives import HEAD as HEAD
-from configrom.archives import is_cut as is_cut
-from configrom.archives import list_files, unpack
+from configrom.files.archives import HEAD as HEAD
+from configrom.files.archives import is_cut as is_cut
+from configrom.files.archives import list_files, unpack
 from sbp2sim.errors import InputError
 
 #: Lines in a row that hold no event.

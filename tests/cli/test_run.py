@@ -9,7 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sbp2sim import Simulation
-from sbp2sim.cli.signals import ending_signals
+from sbp2sim.signals import ending_signals
 from tests.commandline import COMMAND, EXAMPLES, cli, process
 
 

@@ -8,6 +8,16 @@ import inspect
 import json
 import pkgutil
 
+#: The program, and the modules that only keep a path of an earlier release working.
+NOT_LISTED = {
+    "configrom.text",
+    "sbp2sim.__main__",
+    "sbp2sim.rbc.cdb",
+    "sbp2sim.saved",
+    "sbp2sim.trace.check",
+    "sbp2sim.trace.diff",
+    "sbp2sim.trace.replay",
+}
 PLAIN = (type(None), bool, int, float, str, bytes)
 
 
@@ -56,7 +66,7 @@ def public_modules():
         package = importlib.import_module(top)
         below = [module.name for module in pkgutil.walk_packages(package.__path__, f"{top}.")]
         for name in top, *below:
-            if "__main__" not in name and hasattr(importlib.import_module(name), "__all__"):
+            if name not in NOT_LISTED and hasattr(importlib.import_module(name), "__all__"):
                 yield importlib.import_module(name)
 
 

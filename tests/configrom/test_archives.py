@@ -7,7 +7,7 @@ import lzma
 
 import pytest
 
-from configrom import archives
+from configrom.files import archives
 from tests.trace.captures.pastes import tarred, zipped
 
 each_packer = pytest.mark.parametrize("pack", [gzip.compress, bz2.compress, lzma.compress])

@@ -4,7 +4,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from configrom.text import decode_text, open_text
+from configrom.files.text import decode_text, open_text
 
 TEXT = "# Müller\u2019s disk, 5 €\nlogin\n\n\tready\n"
 WIDE = ["utf-16-le", "utf-16-be", "utf-32-le", "utf-32-be"]

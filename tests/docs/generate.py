@@ -72,8 +72,7 @@ def mermaid(states, start):
 
 
 PARTS = {
-    "api": lambda: api("sbp2sim"),
-    "api-bus": lambda: api("busmodel", "configrom"),
+    "api": lambda: api("sbp2sim") + "\n" + api("busmodel", "configrom"),
     "command-line": command_line,
     "settings": lambda: settings_table(TargetSettings, "Setting"),
     "steps": steps,

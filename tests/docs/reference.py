@@ -11,14 +11,14 @@ from pathlib import Path
 
 from configrom.wire import Wire
 from sbp2sim.cli import COMMANDS
-from sbp2sim.compat import RENAMED
 from sbp2sim.text import count
 from tests.compat.surface import is_ours, public_modules
 
 
 def present_names(module):
     """What a module exports, less the names that it keeps only for earlier releases."""
-    earlier = {"Refusal", *RENAMED.get(module.__name__, ())}
+    earlier = {"Alarm", "Host", "Lost", "Place", "Refusal"}
+    earlier |= {"describe_cdb"} if module.__name__ == "sbp2sim.rbc" else set()
     return [name for name in module.__all__ if name not in earlier]
 
 

@@ -8,7 +8,7 @@ import sys
 import atheris
 
 with atheris.instrument_imports(include=["sbp2sim.scenario", "sbp2sim.values", "sbp2sim.faults"]):
-    from configrom.text import decode_text
+    from configrom.files.text import decode_text
     from sbp2sim import InputError, Simulation
     from sbp2sim.scenario import ExpectationFailed, Runner, parse_scenario
 

@@ -9,7 +9,7 @@ import re
 from collections.abc import Callable, Iterable, Iterator
 from typing import NamedTuple, TextIO
 
-from configrom.text import strip_markup
+from configrom.files.text import strip_markup
 from sbp2sim.errors import InputError
 
 #: In characters. A tracepoint with 4096 bytes of data has about 12,000.

@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 from itertools import pairwise
 
 from busmodel import Event, Packet
-from configrom.text import open_text
+from configrom.files.text import open_text
 from sbp2sim.errors import InputError
 from sbp2sim.trace.captures.events import Capture, unknown
 from sbp2sim.trace.captures.firebug import FireBug

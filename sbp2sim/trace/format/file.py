@@ -12,7 +12,7 @@ from contextlib import ExitStack, suppress
 from typing import Any, BinaryIO, Self, cast
 
 from busmodel import BusReset, Event, Packet, Plug
-from configrom.text import decode_text, strip_markup
+from configrom.files.text import decode_text, strip_markup
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultHit, LoginChange, Note, Step, TargetAdded, UnitChange
 from sbp2sim.locks import take_lock

@@ -5,7 +5,7 @@ import io
 from collections.abc import Iterator
 from typing import cast
 
-from configrom.text import open_text
+from configrom.files.text import open_text
 from sbp2sim.errors import InputError
 
 #: In characters. The header can hold saved microcode and objects for every logical unit.

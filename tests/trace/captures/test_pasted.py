@@ -10,7 +10,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from configrom import RomError, archives, read_rom
+from configrom import RomError, read_rom
+from configrom.files import archives
 from sbp2sim.errors import InputError
 from sbp2sim.trace.reader import events_in
 from tests.configrom.images import BUS_INFO, DISK

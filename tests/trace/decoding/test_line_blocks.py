@@ -6,7 +6,7 @@ from unittest import mock
 from hypothesis import given
 from hypothesis import strategies as st
 
-from configrom.text import open_text
+from configrom.files.text import open_text
 from sbp2sim.trace.format import lines
 
 

@@ -3,7 +3,7 @@
 import re
 from typing import TYPE_CHECKING
 
-from configrom.text import decode_text
+from configrom.files.text import decode_text
 
 if TYPE_CHECKING:
     from email.message import Message

@@ -13,8 +13,8 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from typing import IO, Any
 
-from configrom.mail import is_mail, mail_parts
-from configrom.streams import PrefixedStream
+from configrom.files.mail import is_mail, mail_parts
+from configrom.files.streams import PrefixedStream
 
 #: `peek` gives at least this much of a stream's start, however slowly a pipe delivers it.
 HEAD = 512
