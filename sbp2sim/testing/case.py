@@ -14,6 +14,8 @@ class Recovery(Enum):
     OPTIONAL = "optional"
     #: No driver could do the job, so giving up passes.
     IMPOSSIBLE = "impossible"
+    #: Nothing shows that a real device acts so. Whatever the driver does wrong is skipped.
+    UNCONFIRMED = "unconfirmed"
 
 
 @dataclass(frozen=True)
@@ -23,7 +25,9 @@ class Case:
     `device` says in a sentence what the device does, and `advice` what a driver should do about
     it. `settings` are the disk's, as on a scenario's `target` line. `setup` holds scenario lines
     that are run before the driver starts, and `events` lines that are run beside it. `outage` is
-    the number of seconds for which the device is out of service.
+    the number of seconds for which the device is out of service. `basis` says what entitles the
+    device to act so: a real device, a document, or real drivers that handle it. `job` names the job
+    that the driver is given.
     """
 
     name: str
@@ -34,6 +38,8 @@ class Case:
     events: tuple[str, ...] = ()
     recovery: Recovery = Recovery.REQUIRED
     outage: float = 0.0
+    basis: str = ""
+    job: str = "copy"
 
     def __str__(self) -> str:
         return self.name
