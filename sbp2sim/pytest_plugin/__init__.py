@@ -1,4 +1,4 @@
-"""The pytest plugin: fixtures, *.sbp2 files as tests, and golden traces. See docs/regression-traces.md.
+"""The pytest plugin: fixtures, *.sbp2 files as tests, and golden traces.
 
 pytest loads this wherever sbp2sim is installed. So it uses only what pytest 7 and pluggy 1.0
 have, and it imports the simulator only once a test needs it.

@@ -28,13 +28,16 @@ class Outcome:
 
     `detail` completes the sentence "The driver ...", as in "was killed by SIGSEGV". `output` is
     the end of what the driver printed. `cut_short` says that a hang is only a limit on the number
-    of its waits.
+    of its waits. `place` says where a crash happened, such as a function and its source line;
+    crashes are grouped by it. `report` is a text on the failure that is fit to mail.
     """
 
     ending: Ending
     detail: str = ""
     output: str = ""
     cut_short: bool = False
+    place: str = ""
+    report: str = ""
 
 
 class Driver(ABC):
@@ -50,6 +53,10 @@ class Driver(ABC):
     does_job = True
     #: Someone is watching, perhaps in a debugger: share the terminal and set no wall-clock limit.
     foreground = False
+    #: The job of the next run: "copy", or one that the user has opted into.
+    job = "copy"
+    #: How to find the cause of a crash or a hang.
+    debugging_advice = "Run the repeat command with a debugger in front of the program."
 
     @abstractmethod
     def run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
