@@ -1,14 +1,26 @@
-"""Flags that several subcommands share."""
+"""Flags that several subcommands share, and the conversion of any flag's text to its value."""
 
 import argparse
 import os
 import re
 from collections.abc import Iterable
+from typing import TypeVar
 
 from sbp2sim.errors import InputError
 from sbp2sim.simulation import Simulation
 from sbp2sim.target import TargetSettings
-from sbp2sim.values import quoted
+from sbp2sim.values import ValueType, quoted
+
+T = TypeVar("T")
+D = TypeVar("D")
+
+
+def flag_value(flag: str, kind: ValueType[T], text: str | None, default: D) -> T | D:
+    """The value of a flag such as "--jobs", or `default` if it was not given. An error names it."""
+    try:
+        return default if text is None else kind.convert(text)
+    except InputError as error:
+        raise InputError(f"{flag}: {error}") from None
 
 
 def add_target_flags(parser: argparse.ArgumentParser) -> None:
