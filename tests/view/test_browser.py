@@ -231,6 +231,34 @@ def test_a_failed_expectation_and_a_finding_are_shown_in_place(view):
     assert what(tab) == "host writes DOORBELL"
 
 
+def test_a_verdict_opens_at_its_packet_and_links_to_the_others(tab, tmp_path):
+    page = page_of(events_of("login\nready\nread 0"))
+    command = "sbp2sim test --repeat 'a  b' -- ./packet 3"
+    told = "<b>In packet 12, and packets 20 to 22, 5 ms later; not packet 99999."
+    page.verdict("<i>Lost", [("what", told), ("repeat", command)], [30, 31], "../index.html#x")
+    (tmp_path / "case.html").write_text(page.html(), "utf-8")
+    open_page(tab, tmp_path / "case.html")
+    assert "#30 " in what(tab)
+    assert texts(tab, "#verdict b") == ["<i>Lost"]
+    assert texts(tab, "#verdict dd")[0] == told
+    assert texts(tab, "#verdict dd a") == ["packet 12", "packets 20", "22", "30", "31"]
+    assert tab.get_attribute("#verdict .back", "href") == "../index.html#x"
+    for _ in range(2):  # the second time, the address already names the packet
+        tab.click("#verdict >> text=packet 12")
+        assert "#12 " in what(tab)
+        press(tab, "j")
+    tab.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    tab.click("#verdict button")
+    expect(tab.locator("#verdict button")).to_have_attribute("data-said", "Copied")
+    assert tab.evaluate("navigator.clipboard.readText()") == command
+
+
+@pytest.mark.parametrize("back", ["javascript:alert(1)", " java\tscript:x", "//example.org/"])
+def test_a_verdict_links_back_only_to_a_relative_address(back):
+    with pytest.raises(ValueError, match="relative address"):
+        page_of([]).verdict("Lost", [], back=back)
+
+
 def test_a_capture_says_what_is_not_known(view):
     tab = view(
         "nosy.txt",

@@ -12,6 +12,7 @@ class Viewer {
     this.matches = [];
     this.zoom = 1;
     if (trace.notes.length) trace.hiddenTopics.add("scenario lines");
+    showVerdict(trace);
     this.buildFilters();
     this.buildScrubber();
     this.listen();
@@ -210,7 +211,7 @@ class Viewer {
         return;
       }
       // A control or panel that has the focus keeps the keys that are its own.
-      if ([" ", "Enter"].includes(key) && target.matches("button, input[type=checkbox], a")) return;
+      if ([" ", "Enter"].includes(key) && target.matches("button, input[type=checkbox], a, summary")) return;
       if (/^(Arrow|Page|Home|End)/.test(key) && target.matches("[tabindex]:not(#scroller):focus-visible")) return;
       if (!Object.hasOwn(keys, key)) return;
       event.preventDefault();
@@ -237,6 +238,7 @@ class Viewer {
       this.go(trace.shown[Math.max(floorIndex(trace.shown, $("cursor").valueAsNumber), 0)]);
     });
     addEventListener("hashchange", () => this.followLink());
+    $("verdict").addEventListener("toggle", () => this.rearrange(() => {}));
     addEventListener("resize", () => this.rearrange(() => {}));
   }
 }

@@ -6,8 +6,10 @@ import hashlib
 import html
 import json
 import re
+from collections.abc import Sequence
 from importlib import resources
 from typing import Any
+from urllib.parse import urlsplit
 
 from busmodel import CONFIG_ROM, BusReset, Event
 from sbp2sim.check import Finding
@@ -24,7 +26,7 @@ from sbp2sim.view.page.panel_state import PanelState
 from sbp2sim.view.page.rows import Row, RowBuilder
 
 #: In the order that they are joined; each may use those before it.
-SCRIPTS = ("trace.js", "sequence.js", "bytes.js", "panels.js", "main.js")
+SCRIPTS = ("trace.js", "sequence.js", "bytes.js", "panels.js", "verdict.js", "main.js")
 #: Data longer than this is gzipped, so that the file stays small enough to mail.
 PLAIN_LIMIT = 1 << 20
 
@@ -43,6 +45,7 @@ class Page:
         self._rom_packets: dict[Row, tuple[int, int]] = {}
         self._time = 0
         self._failure: Row | None = None
+        self._verdict: dict[str, Any] | None = None
 
     def feed(self, event: Event) -> None:
         """Take the next event, undecoded."""
@@ -63,6 +66,38 @@ class Page:
         where, _, miss = message.partition("\n")
         why = f"The scenario stopped here, at {where}"
         self._failure = self._problem(f"failed: {miss.strip() or where}", LineStyle.BAD, why)
+
+    def verdict(
+        self,
+        title: str,
+        details: Sequence[tuple[str, str]],
+        packets: Sequence[int] = (),
+        back: str | None = None,
+    ) -> None:
+        """Show how the run was judged, in a panel above the diagram.
+
+        `details` are pairs of a label and a line. A line whose label holds the word "repeat" is a
+        command, with a button that copies it; in the others, each "packet N" is a link. The page
+        opens at the first of `packets`, and links to the relative address `back`.
+        """
+        if back and (urlsplit(back).scheme or back.lstrip().startswith(("/", "\\"))):
+            raise ValueError(f"back must be a relative address, not {back!r}")
+        self._verdict = {
+            "title": printable(title),
+            "details": [
+                [printable(label), "\n".join(map(printable, text.split("\n")))]
+                for label, text in details
+            ],
+            "packets": list(packets),
+            "back": back,
+        }
+
+    def _start(self) -> int | None:
+        """The row at which the page opens."""
+        for number in self._verdict["packets"] if self._verdict else ():
+            if 0 < number <= len(self._rows.packets):
+                return int(self._rows.packets[number - 1].index)
+        return self._failure.index if self._failure else None
 
     def _problem(self, text: str, style: LineStyle, why: str) -> Row:
         return self._rows.add_problem(self._time, None, Line("", None, text, style), why)
@@ -128,7 +163,8 @@ class Page:
         return {
             "title": self._title,
             "lanes": [[printable(node), roles.get(node, "")] for node in nodes],
-            "start": self._failure.index if self._failure else None,
+            "start": self._start(),
+            "verdict": self._verdict,
             **self._columns(rows),
             "layouts": self._layouts.table,
             "agents": [agent.to_json() for agent in panels.agents],
