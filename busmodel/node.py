@@ -24,8 +24,6 @@ from busmodel.transactions import Requester, Transaction
 
 #: With this many packets unsent a node answers busy, so that no peer can fill its memory.
 OUTBOX_LIMIT = 256
-# Looking up an enum's member is slow, and these are needed for every packet.
-_COMPLETE, _PENDING, _GOOD = Ack.COMPLETE, Ack.PENDING, RCode.COMPLETE
 
 
 class Node(Link):
@@ -112,7 +110,7 @@ class Node(Link):
     def receive(self, packet: Packet) -> Ack:
         if packet.tcode not in RESPONSE_TO:
             self.requester.take_response(packet)
-            return _COMPLETE
+            return Ack.COMPLETE
         is_write, to_all = packet.tcode in WRITES, packet.destination == BROADCAST
         if to_all and not is_write:
             return Ack.MISSING
@@ -122,13 +120,13 @@ class Node(Link):
         try:
             if packet.length > self.max_rec or packet.length > MAX_PAYLOAD[packet.speed]:
                 raise RCodeError(RCode.TYPE_ERROR)
-            data, rcode = region.handle(packet), _GOOD
+            data, rcode = region.handle(packet), RCode.COMPLETE
         except RCodeError as error:
             data, rcode = b"", error.rcode
         if to_all or (is_write and region.posted and not rcode):
-            return _COMPLETE
+            return Ack.COMPLETE
         self.send(packet.response(data, rcode), self.requester.acked)
-        return _PENDING
+        return Ack.PENDING
 
     def plain_memory(
         self, source: int, offset: int, length: int, payload: int, write: bool

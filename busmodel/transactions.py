@@ -50,8 +50,6 @@ class Failure(Enum):
 
 _BY_ACK = {int(ack): Failure[ack.name] for ack in Ack if ack.name in Failure.__members__}
 _BY_RCODE = {int(rcode): Failure[rcode.name] for rcode in RCode if rcode}
-# Looking up an enum's member is slow, and these are needed for every packet.
-_COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING
 
 
 class TransactionError(Exception):
@@ -179,10 +177,10 @@ class Requester:
         if (transaction := self._labels.get((packet.destination, packet.tlabel))) is None:
             return  # the packet itself caused a reset
         transaction.request = packet  # a retry is a copy
-        if ack == _PENDING:
+        if ack == Ack.PENDING:
             transaction.deadline = deadline = self._timeline.now + self._csr.split_timeout
             self._arm(deadline)
-        elif packet.tcode in WRITES and (ack == _COMPLETE or packet.destination == BROADCAST):
+        elif packet.tcode in WRITES and (ack == Ack.COMPLETE or packet.destination == BROADCAST):
             self._end(transaction, b"")
         elif ack == Ack.COMPLETE:
             self._end(transaction, Failure.DATA_ERROR)  # a read cannot end without data

@@ -3,7 +3,6 @@
 import dataclasses
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, Self
 
 from sbp2sim.errors import InputError
@@ -27,7 +26,6 @@ class Settings:
     """The base class of a group of settings. Each takes a Python value or a scenario's text."""
 
     @classmethod
-    @cache
     def declared(cls) -> tuple[dataclasses.Field[Any], ...]:
         """The declaration of each setting that the class takes, for flags and the manual."""
         return dataclasses.fields(cls)

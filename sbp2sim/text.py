@@ -1,7 +1,6 @@
 """Helpers for the text that users read."""
 
 from enum import Enum, IntEnum
-from functools import lru_cache
 
 from configrom.wire import code_name
 
@@ -27,7 +26,6 @@ def kebab_name(code: Enum) -> str:
     return code.name.lower().replace("_", "-")
 
 
-@lru_cache(maxsize=256)
 def display_name(codes: type[IntEnum], value: int) -> str:
     """A code's name as the standards print it."""
     return code_name(codes, value).replace("_", " ")

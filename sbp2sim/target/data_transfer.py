@@ -17,8 +17,6 @@ from sbp2sim.target.task_set import FetchedOrb
 
 #: For a CDB that asks for a transfer that its ORB does not allow.
 BUFFER_MISMATCH = Sense(SenseKey.ILLEGAL_REQUEST, 0x24)
-# Looking up an enum's member is slow, and these are needed for every command.
-_IN, _OUT = Direction.IN, Direction.OUT
 
 
 class DataMover:
@@ -36,14 +34,13 @@ class DataMover:
         self._transfer: Transfer
 
     async def data_in_size(self) -> int:
-        return (self._size or await self._open()) if self.orb.direction == _IN else 0
+        return await self._open() if self.orb.direction == Direction.IN else 0
 
     async def data_out_size(self) -> int:
-        return (self._size or await self._open()) if self.orb.direction == _OUT else 0
+        return await self._open() if self.orb.direction == Direction.OUT else 0
 
     async def send(self, data: bytes) -> None:
-        if type(data) is not bytes:
-            data = bytes(data)  # the length of an array is not in bytes
+        data = bytes(data)  # the length of an array is not in bytes
         if not (data and self.orb.data_size):
             return
         if not await self.data_in_size():
@@ -66,43 +63,50 @@ class DataMover:
 
     async def _open(self) -> int:
         """Find the buffer's segments, once, and return its size."""
-        orb, connection = self.orb, self._connection
+        orb = self.orb
         if self._segments is not None or not orb.data_size:
             return self._size
         if orb.data_node_id == BROADCAST:
             what = FailedObject.PAGE_TABLE if orb.page_table_present else FailedObject.DATA_BUFFER
             raise RequestFailed.transport(what, Failure.MISSING_ACK)
+        address = orb.data_offset & POINTER_MASK
         size = orb.data_size * (PageTableElement.SIZE if orb.page_table_present else 1)
-        segments = [(orb.data_offset & POINTER_MASK, size)]
-        if segments[0][0] + size > ADDRESS_LIMIT:
+        if address + size > ADDRESS_LIMIT:
             raise RequestFailed.illegal()
-        payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
-        limits = connection.node, orb.data_node_id, orb.spd, payload, orb.page_bytes
-        self._transfer = Transfer(*limits, connection.tag(Role.DATA), bursts=True)
         if orb.page_table_present:
-            table = Transfer(*limits, connection.tag(Role.PAGE_TABLE))
-            start = self._table_start[:size]
-            rest = [(segments[0][0] + len(start), size - len(start))] if len(start) < size else []
-            try:
-                segments = unpack_page_table(start + await table.read(rest))
-            except TransactionError as error:
-                raise RequestFailed.transport(FailedObject.PAGE_TABLE, error.failure) from None
-            if page_table_fault(segments, orb.page_bytes):
-                raise RequestFailed.illegal()
-            size = sum([length for _, length in segments])
+            segments = await self._read_page_table(address, size)
+        else:
+            segments = [(address, size)]
+        self._transfer = self._new_transfer(Role.DATA)
         self._segments = deque(segments)
-        self._size = self._left = size
-        return size
+        self._size = self._left = sum(length for _, length in segments)
+        return self._size
+
+    async def _read_page_table(self, address: int, size: int) -> list[Segment]:
+        """Read as much of the page table as did not come with a FAST_START write."""
+        table = self._table_start[:size]
+        rest = [(address + len(table), size - len(table))] if len(table) < size else []
+        try:
+            table += await self._new_transfer(Role.PAGE_TABLE).read(rest)
+        except TransactionError as error:
+            raise RequestFailed.transport(FailedObject.PAGE_TABLE, error.failure) from None
+        segments = unpack_page_table(table)
+        if page_table_fault(segments, self.orb.page_bytes):
+            raise RequestFailed.illegal()
+        return segments
+
+    def _new_transfer(self, role: Role) -> Transfer:
+        """A transfer in packets that keep to the ORB's speed, max_payload and page size."""
+        orb, connection = self.orb, self._connection
+        payload = min(orb.payload_bytes, MAX_PAYLOAD[orb.spd])
+        limits = orb.data_node_id, orb.spd, payload, orb.page_bytes
+        return Transfer(connection.node, *limits, connection.tag(role), bursts=role is Role.DATA)
 
     def _take(self, length: int) -> list[Segment]:
         """The next `length` bytes of the buffer."""
         segments = self._segments
         assert segments is not None
         self._left -= length
-        if not self._left:
-            taken = list(segments)
-            segments.clear()
-            return taken
         taken = []
         while length:
             base, size = segments.popleft()

@@ -2,7 +2,6 @@
 
 import sys
 import textwrap
-from functools import lru_cache
 from typing import TextIO
 
 from busmodel import BusReset, Event, Packet
@@ -24,7 +23,6 @@ NOTE_WIDTH = 96
 _SPECIAL = frozenset({Note, Step, BusReset, TargetAdded})
 #: Only these may wait, because others can hold megabytes.
 _SMALL = frozenset({Packet, AgentChange, UnitChange, Step})
-_describer = lru_cache(maxsize=256)(describe.dispatch)  # quicker than calling `describe`
 
 
 class Terminal:
@@ -64,14 +62,13 @@ class Terminal:
         """Print the lines that wait."""
         events, self._waiting = self._waiting, []
         for event in events:
-            kind: type = type(event)
-            if kind in _SPECIAL:
+            if type(event) in _SPECIAL:
                 if isinstance(event, Note | Step):
                     self._print_heading(event)
                     continue
                 names = event.nodes if isinstance(event, BusReset) else [describe(event).actor]
                 self._name_width = max([self._name_width, *(min(len(name), 16) for name in names)])
-            line = _describer(kind)(event)
+            line = describe(event)
             if line.minor and not self._verbose:
                 continue
             time, text = f"{event.time / 1e6:10.3f} ms", printable(line.text)
@@ -91,7 +88,6 @@ class Terminal:
             self._blank = False
 
 
-@lru_cache(maxsize=256)
 def _who(actor: str, peer: str | None, width: int) -> str:
     arrow = f"-> {peer}" if peer else ""
     return printable(f"{actor:>{width}} {arrow}".ljust(2 * width + 4))

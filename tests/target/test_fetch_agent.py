@@ -57,6 +57,19 @@ def test_a_ring_that_comes_while_the_null_link_is_on_its_way_is_remembered(bench
     assert host.statuses() == ["01000000 00001000", "41000000 00002000"]
 
 
+def test_a_ring_that_comes_while_the_link_is_being_read_again_is_remembered(bench, host):
+    host.orb(0x1000)
+    host.start(0x1000)
+    assert host.statuses() == ["41000000 00001000"]
+    bench.sim.add_fault("delay", kind="next-orb", response=True, time=0.005)
+    host.ring()  # for nothing, so the link that is on its way is still null
+    bench.run(1)
+    host.orb(0x2000)
+    host.link(0x1000, 0x2000)
+    assert (host.state(), host.ring()) == ("SUSPENDED", "")
+    assert host.statuses(10) == ["41000000 00002000"]
+
+
 def test_orb_pointer_may_follow_a_src_1_status_even_during_a_reread(bench, host):
     host.orb(0x1000)
     host.start(0x1000)
