@@ -2,7 +2,6 @@
 
 import zlib
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import ClassVar, Self
 
 from busmodel.codes import BASE_RATE, RESPONSE_TO, Ack, Lock, RCode, Retry, Speed, TCode
@@ -63,7 +62,6 @@ def wire_size(tcode: TCode, length: int) -> int:
     return 16 if tcode in _SHORT_HEADER else 20
 
 
-@lru_cache(maxsize=1024)
 def wire_time(tcode: TCode, length: int, speed: int) -> int:
     """Nanoseconds that it takes to send a packet with `length` bytes of data."""
     return wire_size(tcode, length) * 8_000_000 // (BASE_RATE << speed)

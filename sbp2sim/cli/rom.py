@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import os
 from collections.abc import Iterable, Iterator
 
 from busmodel import Event
@@ -10,6 +11,7 @@ from configrom.dumps import MAX_FILE_SIZE
 from sbp2sim.cli import complain
 from sbp2sim.cli.flags import add_target_flags, target_rom, target_settings
 from sbp2sim.errors import InputError
+from sbp2sim.files import write_file
 from sbp2sim.protocol.registers import UNIT_SPEC_ID, UNIT_SW_VERSION
 from sbp2sim.trace.captures.roms import FoundRom, find_roms
 from sbp2sim.trace.reader import events_in
@@ -105,8 +107,6 @@ def _choose(found: list[FoundRom], name: str, node: str | None) -> Rom:
 
 
 def _save(image: bytes, path: str) -> None:
-    try:
-        with open(path, "xb") as file:
-            file.write(image)
-    except FileExistsError:
-        raise InputError(f"{path}: this file exists, and is not replaced") from None
+    if os.path.lexists(path):
+        raise InputError(f"{path}: this file exists, and is not replaced")
+    write_file(path, image)

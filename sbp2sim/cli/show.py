@@ -11,6 +11,7 @@ from collections.abc import Iterable
 from busmodel import Event
 from busmodel.timeline import nanoseconds
 from sbp2sim.cli import complain
+from sbp2sim.cli.flags import flag_value
 from sbp2sim.errors import InputError
 from sbp2sim.trace import decode, to_json
 from sbp2sim.trace.reader import read_events
@@ -67,10 +68,8 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _microseconds(flag: str, text: str | None, default: float) -> float:
-    try:
-        return default if text is None else nanoseconds(DURATION.convert(text)) / 1000
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
+    seconds = flag_value(flag, DURATION, text, None)
+    return default if seconds is None else nanoseconds(seconds) / 1000
 
 
 def _draw(events: Iterable[Event], args: argparse.Namespace) -> None:

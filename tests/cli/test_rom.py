@@ -10,7 +10,7 @@ from configrom import parse_rom, read_rom
 from sbp2sim.cli import main
 from sbp2sim.view.console import open_console
 from sbp2sim.view.rom import show_rom
-from tests.commandline import COMMAND, process
+from tests.commandline import COMMAND, cli, process
 from tests.configrom.images import DISK, NESTED, OVERLAPPING, SHARED, patched, swapped, tangles
 
 
@@ -157,3 +157,16 @@ def test_an_endless_input_is_refused_under_a_cap():
 
     ran = process(*COMMAND, "rom", "/dev/zero", preexec_fn=cap)
     assert (ran.status, ran.err.count("\n"), "/dev/zero" in ran.err) == (2, 1, True)
+
+
+def test_save_on_a_full_disk_names_the_file_and_leaves_nothing(tmp_path):
+    resource = pytest.importorskip("resource")
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (16, limits[1]))
+    try:
+        ran = cli("rom", "--save", tmp_path / "rom.img")
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert ran.status == 2
+    assert ran.err.startswith(f"sbp2sim: {tmp_path / 'rom.img'}: cannot write it")
+    assert not list(tmp_path.iterdir())

@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from functools import lru_cache
 
 from busmodel import Ack, RCode, TCode
 from busmodel.codes import RESPONSE_TO, Retry
@@ -149,7 +148,6 @@ class NosyText(LineReader):
         return self._aliases[text], True
 
 
-@lru_cache(maxsize=256)
 def _hex(text: str) -> int | None:
     return int(found[1], 16) if (found := _NUMBER.fullmatch(text)) else None
 

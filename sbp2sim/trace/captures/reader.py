@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Callable
-from functools import cache
 from typing import ClassVar
 
 from busmodel import Ack, BusReset, Event, Speed, TCode
@@ -28,7 +27,6 @@ class DamagedRecord(ValueError):
     """The error for a line or record that is meant to be a packet but cannot be read as one."""
 
 
-@cache
 def fields(*names: str) -> frozenset[str]:
     return frozenset(names)
 
