@@ -16,10 +16,10 @@ from sbp2sim.text import printable
 from sbp2sim.trace.streams import open_raw, source_name
 
 WIDTH = 100
-_TURNS = {
-    Party.HOST: "it had to act next, or it refused a request or broke a rule",
-    Party.DEVICE: "it had to act next, or it ended the request with an error",
-    Party.BUS: "it had to carry the next packet",
+_STOPPED = {
+    Party.HOST: "This happened at the host.",
+    Party.DEVICE: "This happened at the device.",
+    Party.BUS: "This happened on the bus, between the nodes.",
 }
 
 
@@ -72,7 +72,9 @@ def _paragraphs(result: Explanation) -> Iterator[tuple[str, str | None]]:
     for number, problem in enumerate(result.problems, 1):
         yield f"{number:3}. ", f"{_place(problem)}{_times(problem.count)}: {problem.shows}"
         if problem.turn:
-            yield "     ", f"It was the {problem.turn}'s turn: {_TURNS[problem.turn]}."
+            yield "     ", _STOPPED[problem.turn]
+        if problem.recorded_cause:
+            yield "     ", f"The trace records the cause, which is {problem.recorded_cause}."
     if not result.problems:
         yield "  ", "It shows no failure."
     for note in result.notes:

@@ -1,8 +1,8 @@
-"""The diagnosis of a trace or capture: what was outstanding when things stopped, and whose turn.
+"""The diagnosis of a trace or capture: what was outstanding when things stopped, and where.
 
 The decoder knows which command, management request or login each packet belongs to. This module
-adds only when each last made progress, and which failed transaction may explain its end. It
-does not look at the faults that a trace records, except to list them.
+adds only when each last made progress, and which failed transaction may explain its end.
+`Evidence` narrows the guesses, or puts a fault that the trace records in their place.
 """
 
 from collections import Counter
@@ -17,9 +17,10 @@ from sbp2sim.check import Finding
 from sbp2sim.check.checker import RuleRunner
 from sbp2sim.events import FaultHit
 from sbp2sim.explain import stalls, symptoms, transactions
-from sbp2sim.explain.kernel_log import ON_A_SNOOPER
+from sbp2sim.explain.evidence import Evidence
 from sbp2sim.explain.result import Cause, Explanation, Party, Problem
 from sbp2sim.explain.stalls import STALL, Work
+from sbp2sim.explain.systems import ON_A_SNOOPER
 from sbp2sim.protocol import SbpStatus, Src
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.scsi import SenseKey
@@ -52,6 +53,7 @@ class _Progress:
     packet: int
     epoch: int = 0
     problem: Problem | None = None
+    dead_by: str | None = None  # what had left the agent dead when it was given an ORB
     ended: bool = False  # the problem's text already says how the work ended
 
 
@@ -61,6 +63,7 @@ class Diagnosis:
     def __init__(self) -> None:
         self._decoder = Decoder()
         self._rules = RuleRunner(self._decoder)
+        self._evidence = Evidence()
         self._capture: Capture | None = None
         self._progress: BoundedDict[Work | None, _Progress] = BoundedDict(_MAX_REMEMBERED)
         self._dead: BoundedDict[TrackedLogin, _Progress] = BoundedDict(_MAX_REMEMBERED)
@@ -77,10 +80,13 @@ class Diagnosis:
     def feed(self, event: Event) -> None:
         self._now = event.time
         output = self._decoder.feed(event)
+        self._evidence.feed(event)
         if isinstance(event, Packet):
             self._packets += 1
             self._packet(event, self._decoder.transaction)
         for item in output:
+            if item is not event:
+                self._evidence.feed(item)
             self._decoded(item)
         self._findings(self._rules.take(event, output))
 
@@ -124,12 +130,13 @@ class Diagnosis:
         elif earlier and packet.ack in RETRY_ACKS:
             self._busy[label_of(packet)] = earlier
         else:
-            self._failed(t, transactions.refused_packet(t, request, packet), packet)
+            self._failed(t, transactions.refused_packet(t, request, packet, self._evidence), packet)
 
     def _failed(self, t: TrackedTransaction, problem: Problem, packet: Packet) -> None:
         if t.role is Role.ROM and t.failure and t.failure.name in ("TYPE_ERROR", "ADDRESS_ERROR"):
             self._note_routine("a refused read of a ROM")
             return
+        self._evidence.settle(problem, t.number if t.response else self._packets)
         problem.time, problem.packet = self._now, self._packets
         key = t.requester, t.role, t.register, t.failure, problem.turn, packet is t.request
         if packet.ack in RETRY_ACKS and len(self._busy) < _MAX_REMEMBERED:
@@ -165,7 +172,10 @@ class Diagnosis:
             case decoded.StatusStored():
                 self._status(event)
             case decoded.Unanswered(transaction=t) if t.request:
-                problem = transactions.unanswered(t, t.request, event.waited, event.until)
+                problem = transactions.unanswered(
+                    t, t.request, event.waited, event.until, self._evidence
+                )
+                self._evidence.settle(problem, t.number)
                 problem.time, problem.packet = t.request.time, t.number
                 earlier = self._progress.get(_work_of(t))
                 if not (earlier and earlier.problem):  # such as a response that was lost
@@ -193,7 +203,8 @@ class Diagnosis:
     def _begin(self, work: Work) -> None:
         self._had_work = True
         epoch = work.epoch if isinstance(work, TrackedLogin) else 0
-        self._progress.put(work, _Progress(self._now, self._packets, epoch))
+        dead_by = work.dropped_by if isinstance(work, TrackedLogin) and work.dead else None
+        self._progress.put(work, _Progress(self._now, self._packets, epoch, dead_by=dead_by))
 
     def _register_written(self, t: TrackedTransaction, register: str | None) -> None:
         if register is RegisterName.STATUS_FIFO:  # a status whose content is not captured
@@ -248,9 +259,9 @@ class Diagnosis:
             )
             title = t.command.title if t.command else name
             shows = f"{t.requester} ended {title} with {status}."
-            self._add(
-                (t.requester, name, str(status)), Problem(shows, symptom.causes, Party.DEVICE)
-            )
+            problem = Problem(shows, symptom.causes, Party.DEVICE)
+            self._evidence.settle(problem, self._evidence.status_before)
+            self._add((t.requester, name, str(status)), problem)
         if status.dead or t.management:
             self._judge_ended("dead agent" if status.dead else name)
 
@@ -295,7 +306,9 @@ class Diagnosis:
             return
         waited, progress.ended = self._waited(progress), True
         if progress.problem is None:
-            problem = stalls.stalled(work, until, waited, not self._hides("memory"))
+            problem = stalls.stalled(work, until, waited, not self._hides("memory"), self._evidence)
+            if progress.dead_by:
+                problem = stalls.given_to_dead_agent(work, progress.dead_by)
             problem.time, problem.packet = progress.time, progress.packet
             key = stalls.target_of(work), type(work).__name__, until, problem.turn
             progress.problem = self._add(key, problem)
@@ -365,7 +378,7 @@ class Diagnosis:
         if self._packets and not (self._had_work or self._completed):
             yield "The packets show no SBP-2 login or command."
         elif idle and self._packets:
-            yield "At the end the device owed nothing, so it was the host's turn."
+            yield "At the end the device had no unfinished request."
         if self._faults:
             yield f"The trace records these faults and quirks: {_tally(self._faults)}."
         if self._gaps:

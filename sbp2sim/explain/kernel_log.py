@@ -11,6 +11,7 @@ from sbp2sim.explain.codes import Found, SenseSoFar, symptom_of_key
 from sbp2sim.explain.messages import Message
 from sbp2sim.explain.result import ExplainedLine, Explanation, Problem
 from sbp2sim.explain.symptoms import Symptom
+from sbp2sim.explain.systems import ON_A_SNOOPER
 from sbp2sim.text import count
 from sbp2sim.trace.captures.pasted import LogLine
 from sbp2sim.trace.captures.text import CAPTURE_WORDS, READERS
@@ -79,10 +80,6 @@ _ON_OLD_LINUX = [
     "# The old stack logs packets only if it was built with CONFIG_IEEE1394_VERBOSEDEBUG"
 ]
 _BETTER_LOG = dict(zip(_STACKS, (_ON_LINUX, _ON_OLD_LINUX, _ON_FREEBSD), strict=True))
-ON_A_SNOOPER = [
-    "# A second computer with a PCILynx card sees every packet, ORBs and data included",
-    "sudo nosy-dump --output better.nosy",
-]
 
 
 @cache

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 
 class Party(StrEnum):
-    """Whose turn it was: who had to act for the work to go on."""
+    """Where the work stopped: at the side that had to act for it to go on, or between them."""
 
     HOST = "host"
     DEVICE = "device"
@@ -38,7 +38,8 @@ class Problem:
     """Something that went wrong, `count` times. The other fields describe the first time.
 
     A kernel log gives its `line`. Packets give its `time` in nanoseconds, the number of its
-    `packet`, and whose `turn` it was.
+    `packet`, and in `turn` where the work stopped. A `recorded_cause` is a fault or quirk that the
+    trace itself holds, and leaves no `causes` to guess.
     """
 
     shows: str
@@ -48,6 +49,7 @@ class Problem:
     time: int | None = None
     packet: int | None = None
     count: int = 1
+    recorded_cause: str | None = None
 
 
 @dataclass

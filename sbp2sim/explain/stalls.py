@@ -2,6 +2,7 @@
 
 from busmodel.timeline import SECOND
 from sbp2sim.explain import symptoms
+from sbp2sim.explain.evidence import Evidence
 from sbp2sim.explain.result import Cause, Party, Problem
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.states import LoginEvent
@@ -48,11 +49,30 @@ def _state(work: Work, sees_memory: bool) -> tuple[str, str]:
     return given, "management-agent" if management else "orb-pointer"
 
 
-def stalled(work: Work, until: str, waited: int | None, sees_memory: bool) -> Problem:
+def stalled(
+    work: Work, until: str, waited: int | None, sees_memory: bool, evidence: Evidence
+) -> Problem:
     """The problem of unfinished work. `waited` is None if the capture cannot tell for how long.
 
     `sees_memory` says that the device's reads of the host's memory are in the stream.
     """
+    problem = _guessed(work, until, waited, sees_memory, evidence)
+    if isinstance(work, TrackedLogin):
+        since = work.last_start.number if work.last_start else evidence.last_status
+    else:
+        since = work.number
+    return evidence.settle(problem, since, stalled=True)
+
+
+def given_to_dead_agent(work: Work, dead_by: str) -> Problem:
+    """The problem of an ORB that was not fetched, since `dead_by` had left the agent dead."""
+    shows = f"{target_of(work)} was given an ORB after {dead_by}, with no AGENT_RESET between."
+    return Problem(f"{shows} {dead_by} leaves the fetch agent dead.", (), Party.HOST)
+
+
+def _guessed(
+    work: Work, until: str, waited: int | None, sees_memory: bool, evidence: Evidence
+) -> Problem:
     shows, kind = _state(work, sees_memory)
     interrupted = waited is not None and waited < STALL
     causes: tuple[Cause, ...]
@@ -61,7 +81,7 @@ def stalled(work: Work, until: str, waited: int | None, sees_memory: bool) -> Pr
         return Problem(shows, (cause,), Party.DEVICE)
     if until == BUS_RESET and (interrupted or waited is None):
         causes = (
-            symptoms.RESET_IN_IO._replace(simulate=f"fault bus-reset kind={kind}"),
+            evidence.reset_cause(f"kind={kind}"),
             symptoms.POWER_CUT._replace(simulate=f"fault power-cut kind={kind}"),
         )
         return Problem(shows, causes, Party.BUS)
@@ -77,11 +97,17 @@ def stalled(work: Work, until: str, waited: int | None, sees_memory: bool) -> Pr
         )
     else:
         causes = symptoms.COMMAND_TIMEOUT.causes
-        if sees_memory:  # a status that was lost or refused would show
-            causes = tuple(cause for cause in causes if "kind=status" not in (cause.simulate or ""))
+        if sees_memory:  # a status that was lost or refused would show, and so would each command
+            ruled_out = [cause for cause in causes if "kind=status" in (cause.simulate or "")]
+            if not (isinstance(work, TrackedCommand) and work.name.startswith(("READ(", "WRITE("))):
+                ruled_out.append(symptoms.LAST_BLOCK)
+            if not evidence.stopped_motor:
+                ruled_out.append(symptoms.MOTOR_STOPPED)
+            causes = tuple(cause for cause in causes if cause not in ruled_out)
     if interrupted:
         hasty = "The recording stopped" if until == END else "The host gave up"
-        causes = (Cause(f"{hasty} before the device could finish."), causes[0])
-    elif until == END and waited is None:
+        too_soon = Cause(f"{hasty} before the device could finish.")
+        return Problem(shows, (too_soon,), Party.DEVICE if until == END else Party.HOST)
+    if until == END and waited is None:
         causes = (Cause("The recording stopped before the device could finish."), *causes)
     return Problem(shows, causes, Party.DEVICE)

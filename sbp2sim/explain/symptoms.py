@@ -28,10 +28,18 @@ POWER_CUT = Cause("The device lost power or restarted.", "fault power-cut kind=d
 RESET_IN_IO = Cause(
     "A node was plugged in or out, or a loose cable made it seem so.", "fault bus-reset kind=data"
 )
+LINK_OFF = (
+    Cause("The node is still starting, or is switched off while the cable powers its PHY."),
+    Cause("The node is a hub or repeater, which has no link. A driver should pass over it."),
+)
+LAST_BLOCK = Cause(
+    "The last block that the device claims does not exist.", "quirks=capacity-plus-one"
+)
+MOTOR_STOPPED = Cause("The bridge stops answering after its motor is stopped.", "quirks=stop-hangs")
 _LINGERING = Cause(
     "The device still holds an earlier login of this host.", "quirks=lingering-login"
 )
-_LATE_RECONNECT = Cause(
+LATE_RECONNECT = Cause(
     "The host reconnected after the device had stopped holding the login.", "max-reconnect=1"
 )
 _SLOW_LOGIN = Cause(
@@ -55,8 +63,8 @@ COMMAND_TIMEOUT = Symptom(
             "fault busy kind=status times=16",
         ),
         Cause("The disk was spinning up, or retrying a bad block.", "fault hang time=40s"),
-        Cause("The last block that the device claims does not exist.", "quirks=capacity-plus-one"),
-        Cause("The bridge stops answering after its motor is stopped.", "quirks=stop-hangs"),
+        LAST_BLOCK,
+        MOTOR_STOPPED,
     ),
 )
 MANAGEMENT_TIMEOUT = Symptom(
@@ -102,7 +110,7 @@ LOGIN_FAILED = Symptom(
     ),
 )
 RECONNECTED = Symptom("The bus was reset, and the host got its login back.", (RESET_IN_IO,))
-RECONNECT_FAILED = Symptom("The host lost its login at a bus reset.", (_LATE_RECONNECT, POWER_CUT))
+RECONNECT_FAILED = Symptom("The host lost its login at a bus reset.", (LATE_RECONNECT, POWER_CUT))
 UNKNOWN_STATUS = Symptom(
     "Status came for a request that the host was not waiting for.",
     (
@@ -264,7 +272,7 @@ def status_symptom(status: Status) -> Symptom:
     elif status.sbp_status in (SbpStatus.FUNCTION_REJECTED, SbpStatus.LOGIN_ID_NOT_RECOGNIZED):
         rejected = status.sbp_status == SbpStatus.FUNCTION_REJECTED
         setting = "max-reconnect=1" + " late-reconnect=function-rejected" * rejected
-        causes = (_LATE_RECONNECT._replace(simulate=setting), POWER_CUT)
+        causes = (LATE_RECONNECT._replace(simulate=setting), POWER_CUT)
     elif status.sbp_status == SbpStatus.RESOURCES_UNAVAILABLE:
         causes = (Cause("All the device's logins are taken.", "max-logins=1"),)
     elif status.sbp_status == SbpStatus.LOGICAL_UNIT_NOT_SUPPORTED:

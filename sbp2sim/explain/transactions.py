@@ -1,14 +1,14 @@
-"""One transaction that went wrong: what the packets show, whose turn it was, and why it may be."""
+"""One transaction that went wrong: what the packets show, where it stopped, and why it may be."""
 
-from busmodel import Ack, Failure, Packet, Speed
+from busmodel import Ack, Failure, Packet
 from busmodel.codes import READS, RETRY_ACKS, WRITES
 from busmodel.timeline import SECOND
+from sbp2sim.explain.evidence import Evidence
 from sbp2sim.explain.result import Cause, Party, Problem
-from sbp2sim.explain.symptoms import BAD_CABLE
+from sbp2sim.explain.symptoms import BAD_CABLE, POWER_CUT
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.text import display_name
-from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 #: The host sends these requests. The device sends the others, but for ROM reads, which both do.
@@ -61,25 +61,15 @@ def request_text(t: TrackedTransaction, request: Packet) -> str:
     return f"The {verb} {what}, from {t.requester} to {t.responder},"
 
 
-def refused_packet(t: TrackedTransaction, request: Packet, packet: Packet) -> Problem:
+def refused_packet(
+    t: TrackedTransaction, request: Packet, packet: Packet, evidence: Evidence
+) -> Problem:
     """The problem of a request, or of its response, that got no ack or a bad one."""
     is_response = packet is not request
     receiver, kind = _parties(t)[not is_response], kind_of(t) + " response=yes" * is_response
     start = request_text(t, request) + " was answered, but the response" * is_response
     if packet.ack == Ack.MISSING:
-        causes: tuple[Cause, ...] = (
-            Cause(f"{BAD_CABLE} lost the packet.", f"fault drop {kind}"),
-            Cause("The packet arrived, and its ack was lost.", f"fault lose-ack {kind}"),
-            Cause(f"The {receiver} is switched off."),
-        )
-        if packet.speed and "speed" not in unknown(packet):
-            slower = Speed(packet.speed - 1).name.lower()
-            causes += (
-                Cause(
-                    "The cable cannot carry this speed.", f"fault drop faster-than={slower} times=0"
-                ),
-            )
-        return Problem(f"{start} got no ack.", causes, Party.BUS)
+        return evidence.missing_ack(packet, f"{start} got no ack.", kind, receiver)
     ack = f"ack_{display_name(Ack, packet.ack).lower().replace(' ', '_')}"
     if packet.ack == Ack.DATA_ERROR:
         cause = Cause(f"{BAD_CABLE} damaged the packet.", f"fault bad-crc {kind}")
@@ -116,15 +106,16 @@ def _refusal_causes(t: TrackedTransaction, responder: Party) -> tuple[Cause, ...
     return (Cause(reasons[t.failure], f"fault rcode {kind_of(t)} rcode={rcode}"),)
 
 
-def unanswered(t: TrackedTransaction, request: Packet, waited: int, until: str) -> Problem:
+def unanswered(
+    t: TrackedTransaction, request: Packet, waited: int, until: str, evidence: Evidence
+) -> Problem:
     """The problem of a request that was acked as pending and got no response."""
     responder, kind = _parties(t)[1], kind_of(t)
     start = f"{request_text(t, request)} was acked as pending"
     if until == "bus reset" and waited < SECOND // 10:
-        cause = Cause(
-            "A node was plugged in or out, or asked for the reset.", f"fault bus-reset {kind}"
-        )
-        return Problem(f"{start}, and a bus reset came before its response.", (cause,), Party.BUS)
+        shows = f"{start}, and a bus reset came before its response."
+        power_cut = POWER_CUT._replace(simulate=f"fault power-cut {kind}")
+        return Problem(shows, (evidence.reset_cause(kind), power_cut), Party.BUS)
     causes = (
         Cause(f"The {responder} never sent its response.", f"fault drop {kind} response=yes"),
         Cause(f"The {responder} was too slow.", f"fault delay {kind} response=yes time=3s"),

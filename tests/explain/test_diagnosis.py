@@ -1,4 +1,4 @@
-"""Whose turn it was, in traces of the reference driver and in captures."""
+"""Where the work stopped, in traces of the reference driver and in captures."""
 
 import pytest
 
@@ -56,7 +56,7 @@ def test_a_fault_during_a_read(run, fault, then, turn, shows):
     result = run(f"{READY}fault {fault}\n{STUCK}{then}")
     first = result.problems[0]
     assert (first.turn, shows in first.shows) == (turn, True), first.shows
-    assert any(
+    assert first.recorded_cause or any(
         cause.simulate.startswith(f"fault {fault}") for cause in first.causes if cause.simulate
     )
     for suggestion in faults(result):
@@ -77,7 +77,7 @@ def test_what_went_well_after_all_is_no_problem(run):
     result = run(f"{READY}fault busy kind=status times=3\nread 0\nlogout\n")
     assert result.problems == []
     assert "a busy ack and a successful retry." in " ".join(result.notes)
-    assert result.notes[-1].endswith("it was the host's turn.")
+    assert result.notes[-1].endswith("no unfinished request.")
 
 
 def test_a_healthy_linux_has_no_problem():
