@@ -8,7 +8,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.initiator.errors import NoStatus, NoStatusReason
 from sbp2sim.initiator.login import PAUSE, TRIES, Login
 from sbp2sim.initiator.management import LoginList, password_bytes
-from sbp2sim.initiator.node import InitiatorNode
+from sbp2sim.initiator.node import RETRY_LIMIT, InitiatorNode
 from sbp2sim.initiator.orblist import LoginOptions
 from sbp2sim.initiator.raw import Raw
 from sbp2sim.initiator.session import Session
@@ -77,6 +77,7 @@ class Initiator:
         doorbell: bool = True,
         recover: bool = False,
         fast_start: bool = True,
+        busy_timeout: int | None = RETRY_LIMIT,
     ) -> Session:
         """Log in to a logical unit. Raises StatusError if the target refuses.
 
@@ -84,6 +85,7 @@ class Initiator:
         With `doorbell` off, it starts an idle fetch agent through ORB_POINTER, as Linux does.
         It uses FAST_START instead if the ROM offers that, unless `fast_start` is off.
         With `recover`, it reconnects or logs in again by itself, and repeats lost requests.
+        After the login it writes `busy_timeout` to BUSY_TIMEOUT, unless that is None.
         """
         if not 0 <= reconnect <= 15:
             raise InputError("reconnect is an exponent from 0 to 15")
@@ -98,7 +100,7 @@ class Initiator:
 
         async def log_in() -> Session:
             unit = await self._unit(target, lun, TRIES if recover else 1)
-            options = LoginOptions(doorbell, fast_start, recover)
+            options = LoginOptions(doorbell, fast_start, recover, busy_timeout)
             login = Login(self._host, self._logins, unit, orb, secret, options)
             await login.begin()
             self._sessions = [*self.sessions, Session(login)]

@@ -9,7 +9,7 @@ from busmodel import BROADCAST, Csr, TransactionError
 from busmodel.codes import ADDRESS_LIMIT
 from busmodel.timeline import MILLISECOND, SECOND, Future
 from sbp2sim.initiator.errors import DriverError, NoStatus, NoStatusReason, StatusError, aborted
-from sbp2sim.initiator.node import RETRY_LIMIT, InitiatorNode
+from sbp2sim.initiator.node import InitiatorNode
 from sbp2sim.initiator.orblist import LoginOptions, OrbList
 from sbp2sim.protocol.orb import Function, LoginResponse, ManagementOrb
 from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
@@ -197,11 +197,12 @@ class Login:
         self.orbs, self.fifo, self.logged_in = orbs, fifo, True
         self._invalidate_stale_logins()
         self._connect()
-        if route := host.discovery.routes.get(self.unit.eui64):
+        route, value = host.discovery.routes.get(self.unit.eui64), self._options.busy_timeout
+        if route and value is not None:
             write = host.node.write_quadlet
             # If this fails the login stands, though the target may not retry when we are busy.
             with suppress(TransactionError):
-                await write(route.node_id, Csr.BUSY_TIMEOUT, RETRY_LIMIT, route.speed)
+                await write(route.node_id, Csr.BUSY_TIMEOUT, value, route.speed)
 
     def _other_logins(self) -> list["Login"]:
         """This host's other logins to the target, past ones too."""

@@ -44,6 +44,7 @@ class LoginOptions(NamedTuple):
     doorbell: bool
     fast_start: bool
     recover: bool
+    busy_timeout: int | None
 
 
 class Request:

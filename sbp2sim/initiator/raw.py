@@ -27,12 +27,13 @@ class Raw:
         self.status_fifo = host.fifos.open(None)
         self._host, self._node, self._on_write = host, host.node, on_write
 
-    def poke(self, address: int, data: bytes) -> None:
-        """Store bytes in this initiator's memory."""
+    def poke(self, address: int, data: bytes, *, traced: bool = True) -> None:
+        """Store bytes in this initiator's memory. The checker sees only `traced` stores."""
         data = as_bytes(data, "the data")
         _check_range(address, len(data))
         self._host.memory.write(address, data)
-        self._node.bus.emit(Poke(self._node.name, address, data))
+        if traced:
+            self._node.bus.emit(Poke(self._node.name, address, data))
 
     def peek(self, address: int, length: int) -> bytes:
         """Return bytes of this initiator's memory."""

@@ -133,6 +133,10 @@ class Session(BlockCommands):
         """Write AGENT_RESET. Outstanding commands end with NoStatus."""
         await self._login.with_retry(lambda: self._login.orbs.reset_agent())
 
+    def agent_was_reset(self) -> None:
+        """Tell the driver that you have written AGENT_RESET yourself, so that it need not."""
+        self._login.orbs.drop(aborted("the fetch agent was reset before the status came"))
+
     @on_timeline
     async def enable_unsolicited(self, *, again: bool = True) -> None:
         """Write UNSOLICITED_STATUS_ENABLE. With `again`, repeat that after each block and reset."""
