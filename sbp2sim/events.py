@@ -177,6 +177,25 @@ class KernelMessage(Event):
     text: str
 
 
+@dataclass(slots=True)
+class JobReport(Event):
+    """The C library's ready job tells what passed between it and the driver's transport.
+
+    `what` is "command" (it gives the transport this `cdb`), "answer" (the transport has returned),
+    "again" (it will write the copy again), "done" or "gave-up". An answer has the SCSI `status` and
+    the `sense` (key, ASC and ASCQ) that the transport passed on, or else None and the transport's
+    error in `text`. Otherwise `text` says why.
+    """
+
+    kind: ClassVar[str] = "job"
+    node: str
+    what: str
+    cdb: bytes
+    status: int | None
+    sense: bytes
+    text: str
+
+
 #: Every class above.
 ALL: tuple[type[Event], ...] = tuple(
     kind for kind in list(globals().values()) if isinstance(kind, type) and Event in kind.__bases__
