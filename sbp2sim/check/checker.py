@@ -8,6 +8,7 @@ from sbp2sim import events
 from sbp2sim.check.context import CheckContext
 from sbp2sim.check.findings import Finding, Log
 from sbp2sim.check.lists import MEMORY, OF_A_TASK, ListRules
+from sbp2sim.check.login_timing import LoginTimingRules
 from sbp2sim.check.logins import LoginRecords
 from sbp2sim.check.management import ManagementRules
 from sbp2sim.check.registers import RegisterRules
@@ -17,9 +18,8 @@ from sbp2sim.trace.captures import Capture, Gap
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.decoder import Decoder
 
-_RESET_START = int(Csr.RESET_START)
-# Looking up an enum's member is slow, and these are needed for every command.
-_REGISTER, _UNSOLICITED = Role.REGISTER, Src.UNSOLICITED
+# Looking up an enum's member is slow, and this one is needed for every packet.
+_REGISTER = Role.REGISTER
 
 
 class Checker:
@@ -57,8 +57,9 @@ class RuleRunner:
         self._context = context = CheckContext(decoder, self._log)
         self._logins = logins = LoginRecords()
         self._lists = lists = ListRules(context, logins)
-        self._registers = RegisterRules(context, logins)
-        self._management = management = ManagementRules(context, logins)
+        self._timing = timing = LoginTimingRules(context, logins)
+        self._registers = RegisterRules(context, logins, timing)
+        self._management = management = ManagementRules(context, logins, timing)
         self._handlers: dict[type[Event], Callable[[Any], None]] = {
             decoded.Access: self._access,
             decoded.Failed: self._failed,
@@ -112,11 +113,12 @@ class RuleRunner:
     def finish(self) -> list[Finding]:
         self._context.flush_pending()
         for login in self._logins.values():
-            login.end_list(final=True)
+            login.leave()
         return self._log.close()
 
     def _access(self, event: decoded.Access) -> None:
-        if event.address == _RESET_START and event.operation == "write":
+        if event.address == Csr.RESET_START and event.operation == "write":
+            self._context.delays.overtake(event.peer, event.actor, event.time)
             self._management.command_reset(event.peer, event.actor)
         elif event.transaction.role is _REGISTER:
             self._registers.access(event)
@@ -132,9 +134,10 @@ class RuleRunner:
                 self._registers.busy(event)
 
     def _status(self, event: decoded.StatusStored) -> None:
+        self._context.delays.overtake(event.peer, event.peer, event.time)
         if event.management:
             self._management.status(event)
-        elif event.status.src == _UNSOLICITED:
+        elif event.status.src == Src.UNSOLICITED:
             self._registers.unsolicited(event)
         else:
             self._lists.status(event)
@@ -142,13 +145,14 @@ class RuleRunner:
     def _bus_reset(self, event: BusReset) -> None:
         self._context.reset(event)
         self._management.bus_reset()
+        self._context.delays.bus_reset()
 
     def _unplug(self, event: Unplug) -> None:
         for login in self._logins.values():
             if login.initiator == event.node:
-                login.end_list(final=True)
+                login.leave()
             elif login.target == event.node:  # so its driver has nobody to reconnect to
-                login.judge_early_command(recovers=True)
+                login.judge_early_write(recovers=True)
 
     def _forget(self, event: Capture | Gap) -> None:
         """Packets are missing, and anything may have happened in them."""
@@ -160,3 +164,4 @@ class RuleRunner:
 
     def _target_added(self, event: events.TargetAdded) -> None:
         self._context.simulated.put(event.node, event.settings.get("retry_limit") != 0)
+        self._timing.roms.put(event.node, event.rom)

@@ -4,8 +4,8 @@ import re
 
 from busmodel import Burst, BusReset, Event, Packet, Speed
 from busmodel.codes import LOCAL_BUS, MAX_NODES
-from busmodel.timeline import MILLISECOND, SECOND
 from busmodel.topology import Port, SelfId, path_speed
+from sbp2sim.check.delays import InjectedDelays
 from sbp2sim.check.findings import Log, StreamPosition
 from sbp2sim.events import FaultAdded, FaultHit, Step
 from sbp2sim.protocol.roles import Role
@@ -15,11 +15,10 @@ from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 #: Nanoseconds of gap and arbitration that a waiting packet can take, and for a byte at S100.
 LONGEST_GAP, BYTE_TIME = 20_000, 82
-#: Time for a packet that a fault has delayed to get through, and for what it sets off.
-AFTER_A_DELAY = 10 * MILLISECOND
 _ACTOR, _DEFAULT_ACTOR = re.compile(r"\s*([^\s:]+)\s*:"), "host"
 MAX_KEPT = 1024
-_DELAYS = ("delay", "slow-login")
+#: The rules that rest on the block size, of which a damaged reply can misinform a driver.
+_BY_BLOCK_SIZE = frozenset({"buffer-too-small", "buffer-too-large"})
 
 
 class CheckContext:
@@ -37,8 +36,7 @@ class CheckContext:
         #: When a packet last found the bus idle. All since may have been queued in one go.
         self.idle_at = 0
         self._last_packet = 0
-        self._longest_delay = 0
-        self._reordered_until = -1
+        self.delays = InjectedDelays()
         self._injects_errors = False
         #: A fault may damage any packet, and only the event after the packet says so.
         self.may_corrupt = False
@@ -57,25 +55,26 @@ class CheckContext:
         self.take_packet(next(burst.expand()))
         self._last_packet = burst.time
 
-    @property
-    def reordered(self) -> bool:
-        """A fault is delaying a packet, so packets may not come in the order sent."""
-        return self.now <= self._reordered_until
+    def reordered(self, initiator: str) -> bool:
+        """Whether a fault's delay may have changed the order of this initiator's packets."""
+        return self.delays.misled(initiator, self.now)
 
     def fault_added(self, event: FaultAdded) -> None:
         self._injects_errors |= event.action == "rcode"
         self.may_corrupt |= event.action == "corrupt"
-        delay = event.options.get("time")
-        if event.action in _DELAYS and isinstance(delay, int | float) and 0 < delay < 1e9:
-            self._longest_delay = max(self._longest_delay, int(delay * SECOND))
+        self.delays.fault_added(event)
 
     def fault_hit(self, event: FaultHit) -> None:
-        number = self._decoder.packet_count
-        if event.action in _DELAYS:
-            self._reordered_until = self.now + self._longest_delay + AFTER_A_DELAY
-        elif event.action == "rcode" and number:
-            self._injected_errors.put(self._decoder.transaction, None)
-        elif event.action == "corrupt" and number and not _only_blocks(self._decoder.transaction):
+        self.delays.fault_hit(event)
+        if not (number := self._decoder.packet_count):
+            return
+        t = self._decoder.transaction
+        if event.action == "rcode":
+            self._injected_errors.put(t, None)
+        elif event.action == "corrupt" and t.role is Role.DATA and t.command:
+            if t.command.name.startswith(("READ CAPACITY", "MODE ")):
+                self.log.ignore |= _BY_BLOCK_SIZE
+        elif event.action == "corrupt":
             self.log.found[:] = [found for found in self.log.found if found.packet != number]
             message = "a fault damaged this packet, so nothing from here on is checked"
             self.report("packet-corrupted-by-fault", "bus", event, message)
@@ -135,11 +134,6 @@ class CheckContext:
                 return None
             self._speeds[one, other] = path_speed(self._self_ids, one, other)
         return self._speeds[one, other]
-
-
-def _only_blocks(t: TrackedTransaction) -> bool:
-    """Whether a packet holds only the content of the medium, on which no driver's logic depends."""
-    return t.role is Role.DATA and t.command is not None and hasattr(t.command.info.fields, "lba")
 
 
 def _whole_tree(self_ids: tuple[int, ...]) -> bool:

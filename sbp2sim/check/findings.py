@@ -61,12 +61,12 @@ class Log:
         self.found: list[Finding] = []
         #: Set once the packets can no longer be trusted. Nothing is reported from then on.
         self.stopped = False
-        self._ignore = known_rules(ignore)
+        self.ignore = known_rules(ignore)
         self._counts: dict[tuple[str, str], int] = {}
         self._last: dict[tuple[str, str], Finding] = {}
 
     def add(self, name: str, node: str, at: StreamPosition, message: str) -> None:
-        if name in self._ignore or self.stopped:
+        if name in self.ignore or self.stopped:
             return
         rule, key = BY_NAME[name], (name, node)
         if key not in self._counts and len(self._counts) >= MAX_NODES * len(BY_NAME):

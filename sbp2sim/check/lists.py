@@ -3,7 +3,7 @@
 from collections import deque
 
 from busmodel import Event, Failure
-from sbp2sim.check import orbs
+from sbp2sim.check import orbs, status_fifo
 from sbp2sim.check.context import CheckContext
 from sbp2sim.check.findings import StreamPosition
 from sbp2sim.check.logins import LoginRecord, LoginRecords, OrbRecord
@@ -55,7 +55,7 @@ class ListRules:
             self._check_repeat(login, login.unconfirmed_start, event)
         if login is None or address not in (login.written, login.next):
             # Memory that the initiator has taken back may hold anything.
-            if not (event.late or context.reordered):
+            if not (event.late or context.reordered(event.peer)):
                 orbs.check_command(context, event)
             return
         if login.handed_over and login.handed_over[0] == address:
@@ -72,6 +72,7 @@ class ListRules:
         login.list_corrupt = login.list_corrupt or not orbs.check_command(context, event)
         if not login.list_corrupt:
             login.open.put(address, task)
+            status_fifo.check_command(login, event)
             if earlier or not event.orb.null:
                 self._check_reuse(login, task, earlier, linked)
         if not login.wrote and event.info.name.startswith("WRITE"):
@@ -110,9 +111,11 @@ class ListRules:
             message = f"the list leads back to {name}, which has no status yet"
             context.report("orb-list-loop", event.peer, event, message)
         elif context.capture:
-            task.again = context.here(event)  # its status may be missing from the capture
+            # Its status may be missing from the capture.
+            task.again = context.here(event), _reused(earlier.fetched, event)
         else:
-            context.report("orb-reused-before-status", event.peer, event, _reused(event.address))
+            message = _reused(earlier.fetched, event)
+            context.report("orb-reused-before-status", event.peer, event, message)
 
     def _follow(
         self, login: LoginRecord, task: OrbRecord | None, event: CommandFetched | LinkRead
@@ -126,7 +129,9 @@ class ListRules:
             login.suspect("next-orb-zero", self._context.here(event), message)
         login.tail = task if link.null else None
         login.next = None if link.null else link.next_orb & POINTER_MASK
-        login.last_activity, login.idle_doorbell_at = self._context.now, None
+        login.last_activity, login.fresh_doorbell = self._context.now, None
+        if not link.null or isinstance(event, CommandFetched):
+            login.empty_doorbell = None
         if login.reset_by or login.death or login.pending_findings:
             login.shows_life()
 
@@ -142,9 +147,13 @@ class ListRules:
         if login is None or not (task or (context.capture and login.id is None)):
             return
         if task is not None:
-            if login.idle_doorbell_at and event.link.null and not orbs.hides_an_orb(raw):
-                message = f"next_ORB of the last ORB, {event.address:08x}, was still null"
-                login.report("doorbell-without-link", login.idle_doorbell_at, message)
+            if login.fresh_doorbell and event.link.null and not orbs.hides_an_orb(raw):
+                (at, idle), read = login.fresh_doorbell, context.here(event).packet
+                link = f"next_ORB of the last ORB, {event.address:08x},"
+                message = f"{link} was still null in packet {read}"
+                login.empty_doorbell = login.empty_doorbell or (at, message)
+                if idle:
+                    login.report("doorbell-without-link", at, message)
             task.link, rest = raw[: NextOrb.SIZE], raw[NextOrb.SIZE :]
             task.raw = task.link + task.raw[NextOrb.SIZE :]
             if rest:  # some targets read the whole ORB again
@@ -157,6 +166,7 @@ class ListRules:
         if (login := self._logins.of(event)) and (task := login.open.get(event.orb)):
             login.table = task, event
             orbs.check_table(self._context, event, task.fetched)
+            status_fifo.check_table(login, event)
 
     def status(self, event: StatusStored) -> None:
         status, login = event.status, self._logins.of(event)
@@ -180,14 +190,15 @@ class ListRules:
             login.confirm("unsolicited-not-enabled-again")
         if status.dead and expected:
             at_end = status.src == Src.NEXT_ORB_NULL and not login.open
-            login.learns_of_death(f"the status of ORB {status.orb:08x} had the dead bit", at_end)
+            block = f"the status of ORB {status.orb:08x} in packet {event.transaction.number}"
+            login.learns_of_death(f"{block} had the dead bit", at_end=at_end)
         elif status.dead:
             login.forget_list()  # from before a reset, or a sign that something was missed
 
     def _answered_unfetched(self, login: LoginRecord, address: int) -> None:
         twice = login.answered_once
         if twice and twice.again and twice.fetched.address == address:
-            login.report("orb-reused-before-status", twice.again, _reused(address))
+            login.report("orb-reused-before-status", *twice.again)
             login.answered_once = None
         elif address in (login.written, login.next):  # a log that shows no fetches
             login.written = login.next = login.handed_over = None
@@ -195,11 +206,14 @@ class ListRules:
     def failed(self, event: Failed) -> None:
         """A request of the target went wrong."""
         context, orb, login = self._context, event.transaction.orb, self._logins.of(event)
-        unmapped = event.transaction.failure is Failure.ADDRESS_ERROR and not context.reordered
+        node = login.initiator if login else event.peer
+        unmapped = event.transaction.failure is Failure.ADDRESS_ERROR and not context.reordered(
+            node
+        )
         if unmapped and login and event.role is Role.ORB and orb == 0:
             self._went_to_zero(login)
         if unmapped and not (login and login.list_corrupt):
-            node, wanted = login.initiator if login else event.peer, event.role not in OF_A_TASK
+            wanted = event.role not in OF_A_TASK
             if login and event.role in (Role.ORB, Role.NEXT_ORB):
                 wanted = orb in (login.working_on, login.tail_address)
             elif login:
@@ -221,7 +235,7 @@ class ListRules:
             what = f"{event.operation} of {MEMORY.get(event.role, 'memory')} at {event.address:08x}"
             late = f"the response to the {what} came after {duration(event.waited)}"
             message = f"{late}, but the target's split timeout is {duration(event.timeout)}"
-            if context.reordered:
+            if context.delays.holds(event.actor, context.now):
                 context.report("late-response-by-fault", "bus", event, message)
             else:
                 context.report("late-response", event.actor, event, message)
@@ -292,6 +306,7 @@ class ListRules:
         link, first = NextOrb.unpack(tail.raw), tail.fetched
         if link.null or not link.next_orb:
             return
+        login.empty_doorbell = None  # the link is in the right ORB, but came after the doorbell
         if tail.rewritten:
             if tail.raw[NextOrb.SIZE :] != first.raw[NextOrb.SIZE :]:
                 return
@@ -321,8 +336,12 @@ def _beyond_link(store: Poke, orb: int) -> tuple[int, bytes]:
     return start, store.data[start - store.address : max(orb + MIN_ORB_SIZE - store.address, 0)]
 
 
-def _reused(address: int) -> str:
-    return f"ORB {address:08x} was given to the target again before its first use had status"
+def _reused(first: CommandFetched, again: CommandFetched) -> str:
+    fetch = f"the {first.info.name} that was fetched there"
+    if first.command:
+        fetch += f" in packet {first.command.number}"
+    same = ", unchanged," if first.raw == again.raw else ""
+    return f"ORB {again.address:08x} was started again{same} before {fetch} had its status"
 
 
 def _overlay(old: bytes, start: int, data: bytes, address: int) -> bytes:

@@ -15,11 +15,14 @@ from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.decoded import CommandFetched, Decoded, PageTableFetched
 from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
+from sbp2sim.trace.decoding.wording import duration
 
 #: Time for a driver to act on a status block.
 GRACE = 500 * MILLISECOND
 #: If the list ends sooner than this after an append, the driver was not yet waiting for that ORB.
 DOORBELL_DELAY = 10 * MILLISECOND
+#: A driver that waits less than this for a command has not timed out.
+SHORTEST_WAIT = 100 * MILLISECOND
 #: Time for a driver whose RECONNECT was refused to come back to the management agent.
 RELOGIN_TIME = 2 * SECOND
 MAX_ORBS, MAX_LOGINS = 2048, 4096
@@ -33,8 +36,8 @@ class OrbRecord:
     raw: bytes
     #: next_ORB as the target last read it.
     link: bytes
-    #: Where it was fetched while the same address still awaited status.
-    again: StreamPosition | None = None
+    #: The finding for its being fetched while the same address still awaited status.
+    again: tuple[StreamPosition, str] | None = None
     #: More than its link was stored after its status, so its memory may be in use for another ORB.
     rewritten: bool = False
 
@@ -50,6 +53,23 @@ class DeadNotice:
     at_end: bool
     #: The initiator stored a link afterwards.
     linked: bool = False
+    #: The initiator asked for it, so no write of its own can have crossed the news.
+    asked_for: bool = False
+
+
+@dataclass(slots=True)
+class EarlyWrite:
+    """A write that was refused for want of a login. What the driver does next decides its rule."""
+
+    rule: str
+    at: StreamPosition
+    message: str
+    #: It starts a command, and so is worth a warning even if the driver recovers.
+    starts: bool
+    #: When the driver next wrote to the management agent.
+    returned_at: int | None = None
+    #: Its latest management ORB has not been fetched, and so may be a RECONNECT or a LOGIN.
+    may_recover: bool = False
 
 
 @dataclass(slots=True, eq=False)
@@ -70,10 +90,18 @@ class LoginRecord:
     index: int | None = None
     state: LoginState | None = None
     reconnect_hold: int = SECOND
+    #: The initiator has had the good status of its LOGIN.
+    granted: bool = False
     bus_reset_at: int = 0
+    #: The sum of the injected delays at that reset.
+    delays_at_reset: int = 0
+    #: How long the initiator then took to write to the management agent, less injected delays.
+    came_back_after: int | None = None
+    #: It has since sent a RECONNECT or a LOGIN for this login's unit.
+    asked_for: bool = False
     ended_by: str = ""
-    #: When the initiator learned that its RECONNECT was refused, if that ended the login.
-    refused_at: int | None = None
+    #: The status block that refused its RECONNECT, if that ended the login.
+    refusal: StreamPosition | None = None
     #: The target has dropped it for a reason that the initiator cannot see, such as a power cut.
     lost: bool = False
     wrote: bool = False
@@ -84,6 +112,7 @@ class LoginRecord:
     #: The target's own events say that the agent is DEAD.
     is_dead: bool = False
     written: int | None = None  # to ORB_POINTER, and not fetched yet
+    written_in: int | None = None  # the packet of that write
     next: int | None = None  # the last next_ORB seen, and not fetched yet
     tail: OrbRecord | None = None  # the ORB whose next_ORB was null
     #: The ORB that the initiator last gave to the agent, and when. It is None once that is fetched.
@@ -101,8 +130,12 @@ class LoginRecord:
     last_activity: int = 0
     #: The time of the last status block. It is None if that block failed to arrive.
     answered_at: int | None = 0
-    #: A doorbell that found nothing going on.
-    idle_doorbell_at: StreamPosition | None = None
+    #: A doorbell that no fetch can have overtaken, and whether no command was open then.
+    fresh_doorbell: tuple[StreamPosition, bool] | None = None
+    #: Such a doorbell after which next_ORB was still null, and that read in words.
+    empty_doorbell: tuple[StreamPosition, str] | None = None
+    #: A finding for such a doorbell, after which the driver timed out. Its next start confirms it.
+    lost_link: tuple[StreamPosition, str] | None = None
     #: A write to the agent has failed, or has been waiting for its response since `asked_at`.
     write_failed: bool = False
     asked_at: int | None = None
@@ -117,8 +150,7 @@ class LoginRecord:
     command_since_unsolicited: bool = False
     waiting_condition: bool = False
 
-    #: A command that was refused for want of a RECONNECT. What the driver does next decides.
-    early_command: tuple[str, StreamPosition, str] | None = None
+    early_write: EarlyWrite | None = None
     #: Findings, by rule, that later events may yet withdraw.
     pending_findings: dict[str, tuple[StreamPosition, str]] = field(default_factory=dict)
 
@@ -137,12 +169,16 @@ class LoginRecord:
         return None if self.tail is None else self.tail.fetched.address
 
     @property
+    def reordered(self) -> bool:
+        return self.context.reordered(self.initiator)
+
+    @property
     def in_doubt(self) -> bool:
         """The initiator may not know which of its writes have reached the agent."""
         overdue = (
             self.asked_at is not None and self.context.now - self.asked_at >= MIN_SPLIT_TIMEOUT
         )
-        return self.write_failed or overdue or self.context.reordered
+        return self.write_failed or overdue or self.reordered
 
     def report(self, rule: str, at: StreamPosition, message: str) -> None:
         self.context.log.add(rule, self.initiator, at, message)
@@ -158,13 +194,24 @@ class LoginRecord:
         if pending := self.pending_findings.pop(rule, None):
             self.report(rule, *pending)
 
-    def judge_early_command(self, *, recovers: bool) -> None:
-        if self.early_command is not None:
-            rule, at, message = self.early_command
-            if rule == "command-after-refused-reconnect":
-                recovers &= self.context.now - at.event.time <= RELOGIN_TIME
-            self.report("command-during-recovery" if recovers else rule, at, message)
-            self.early_command = None
+    def judge_early_write(self, *, recovers: bool) -> None:
+        if (early := self.early_write) is None:
+            return
+        self.early_write = None
+        if recovers and early.rule == "command-after-refused-reconnect":
+            returned = self.context.now if early.returned_at is None else early.returned_at
+            recovers = returned - early.at.event.time <= RELOGIN_TIME
+        if not recovers:
+            self.report(early.rule, early.at, early.message)
+        elif early.starts:
+            self.report("command-during-recovery", early.at, early.message)
+
+    def leave(self) -> None:
+        """Decide all that is pending, because the initiator or the stream has come to its end."""
+        self.end_list(final=True)
+        if self.early_write:
+            held = self.context.delays.holds(self.initiator, self.context.now)
+            self.judge_early_write(recovers=self.early_write.may_recover or held)
 
     def doubts(self, start: TrackedTransaction) -> None:
         """Remember a write that may or may not have started the agent."""
@@ -179,15 +226,27 @@ class LoginRecord:
             self.death = None
             self.withdraw("agent-not-reset")
 
-    def learns_of_death(self, how: str, at_end: bool = False) -> None:
+    def learns_of_death(self, how: str, *, at_end: bool = False, asked_for: bool = False) -> None:
         self.death = self.death or DeadNotice(self.context.now, how, self.tail_address, at_end)
+        if asked_for:
+            self.death.how, self.death.time, self.death.asked_for = how, self.context.now, True
         self.forget_list()
+
+    def gives_up_waiting(self, how: str) -> None:
+        """The initiator resets the agent. If it had every status, it waited for a lost ORB."""
+        if self.empty_doorbell is None or self.open or self.answered_at is None or self.is_dead:
+            return
+        at, found = self.empty_doorbell
+        waited = self.context.now - max(at.event.time, self.answered_at)
+        if waited >= SHORTEST_WAIT and not self.context.capture:
+            idle = f"no ORB was fetched until the driver sent {how} {duration(waited)} later"
+            self.lost_link = at, f"DOORBELL was written, but {found}; {idle}"
 
     def forget_list(self) -> None:
         """The target has dropped its tasks, or may have."""
         self.open.clear()
         self.written = self.next = self.tail = self.table = self.answered_once = None
-        self.reset_by = self.idle_doorbell_at = self.handed_over = None
+        self.reset_by = self.fresh_doorbell = self.empty_doorbell = self.handed_over = None
         self.list_corrupt, self.answered_at = False, 0
         for rule in "append-without-doorbell", "next-orb-zero", "orb-changed-before-fetch":
             self.withdraw(rule)
@@ -198,7 +257,9 @@ class LoginRecord:
     def _doorbell_overdue(self, linked_at: int, *, final: bool) -> bool:
         """A driver may also wait for the last ORB's status, and then write ORB_POINTER."""
         waiting = self.tail and self.awaits_status(self.tail)
-        if waiting or self.answered_at is None or self.is_dead or self.context.reordered:
+        if waiting or self.answered_at is None or self.is_dead or self.reordered:
+            return False
+        if self.context.delays.holds(self.initiator, self.context.now):  # perhaps the doorbell
             return False
         if self.answered_at > linked_at:
             return final or self.context.now - self.answered_at >= GRACE
@@ -218,9 +279,7 @@ class LoginRecord:
             self.confirm("unsolicited-not-enabled-again")
         self.confirm("doorbell-in-reset")
         if capture:  # which may end, or rename the node, before the RECONNECT
-            self.judge_early_command(recovers=now - self.bus_reset_at <= self.reconnect_hold)
-        elif final:
-            self.judge_early_command(recovers=False)
+            self.judge_early_write(recovers=now - self.bus_reset_at <= self.reconnect_hold)
         self.pending_findings.clear()
         self.death = self.unconfirmed_start = None
         self.unsolicited_enabled = False

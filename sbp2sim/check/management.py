@@ -2,13 +2,14 @@
 
 from busmodel import CONFIG_ROM, TCode
 from busmodel.timeline import SECOND
-from sbp2sim.check import orbs
+from sbp2sim.check import orbs, status_fifo
 from sbp2sim.check.context import MAX_KEPT, CheckContext
 from sbp2sim.check.findings import StreamPosition
+from sbp2sim.check.login_timing import LoginTimingRules
 from sbp2sim.check.logins import LoginRecord, LoginRecords
 from sbp2sim.check.registers import WRONG_PLACE
 from sbp2sim.events import AgentChange, LoginChange, PendingSenseChanged, UnitChange
-from sbp2sim.protocol import AgentState, Function, LoginResponse, Resp, SbpStatus, Status
+from sbp2sim.protocol import Function, LoginResponse, Resp, SbpStatus
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.states import LoginEvent, LoginState
 from sbp2sim.text import count
@@ -21,7 +22,7 @@ SHORTEST_TIMEOUT = 2 * SECOND
 MAX_IDS = 256
 _Request = tuple[ManagementFetched, StreamPosition, LoginRecord | None]
 _ALIVE = (LoginState.CONNECTED, LoginState.AWAITING_RECONNECT)
-_DEAD = AgentState.DEAD.name
+_UNCONNECTED = (LoginState.AWAITING_RECONNECT, None)
 _EUI64 = (0x0C, 0x10)  # its quadlets in a ROM
 _FUNCTIONS = frozenset(Function)
 _BY_LOGIN_ID = _FUNCTIONS - {Function.LOGIN, Function.QUERY_LOGINS}
@@ -31,8 +32,10 @@ _CLEARING = (Function.ABORT_TASK_SET, Function.LOGICAL_UNIT_RESET, Function.TARG
 class ManagementRules:
     """The rules about management requests, and about the logins that they make and end."""
 
-    def __init__(self, context: CheckContext, logins: LoginRecords) -> None:
-        self._context, self._logins = context, logins
+    def __init__(
+        self, context: CheckContext, logins: LoginRecords, timing: LoginTimingRules
+    ) -> None:
+        self._context, self._logins, self._timing = context, logins, timing
         #: By target and initiator: the management ORB that awaits status, where it was fetched,
         #: and the login that it names or has made.
         self.requests: BoundedDict[tuple[str, str], _Request] = BoundedDict(MAX_KEPT)
@@ -52,16 +55,27 @@ class ManagementRules:
         own = self._logins.to(event.actor, event.peer)
         named = [x for x in own if x.id == orb.id and orb.function in _BY_LOGIN_ID]
         login = named[-1] if named else None
+        status_fifo.check_management(context, event, own)
+        self._timing.fetched(event)
+        for each in own:
+            if orb.function in (Function.LOGIN, Function.RECONNECT):
+                each.judge_early_write(recovers=True)
+            elif each.early_write:
+                each.early_write.may_recover = False
         self.requests.put((event.actor, event.peer), (event, context.here(event), login))
         # The status may never be seen, so take the request as done from here on.
         own = [login] if login else [x for x in own if x.id is None]
-        if orb.function == Function.ABORT_TASK:
+        if orb.function == Function.RECONNECT and login:
+            login.asked_for = True
+        elif orb.function == Function.ABORT_TASK:
             for each in own:
                 each.open.pop(orb.argument & POINTER_MASK, None)
         elif orb.function == Function.LOGOUT:
             for each in own:
                 each.end_list(final=True)
         elif orb.function in _CLEARING:
+            if login:
+                login.gives_up_waiting(event.name)
             everyone = orb.function != Function.ABORT_TASK_SET
             for each in self._logins.to(event.actor) if everyone else own:
                 other_unit = login and login.unit and each.unit not in (None, login.unit)
@@ -99,40 +113,50 @@ class ManagementRules:
         if request is None or request[0].transaction.management is not event.transaction.management:
             return
         del self.requests[event.actor, event.peer]
-        for login in self._logins.to(event.actor, event.peer):
-            login.judge_early_command(recovers=True)
+        if request[0].orb.function in (Function.LOGIN, Function.RECONNECT):
+            for login in self._logins.to(event.actor, event.peer):
+                login.judge_early_write(recovers=True)
         if event.status.good:
-            self._granted(*request)
+            self._granted(*request, event)
         elif event.status.resp == Resp.REQUEST_COMPLETE:
-            self._refused(*request, event.status)
+            self._refused(*request, event)
 
     def _granted(
-        self, event: ManagementFetched, at: StreamPosition, login: LoginRecord | None
+        self,
+        event: ManagementFetched,
+        at: StreamPosition,
+        login: LoginRecord | None,
+        stored: StatusStored,
     ) -> None:
         function = event.orb.function
         if login is None:
             return
         if function == Function.LOGIN:
+            login.granted = True
             if self._context.now - at.event.time < SHORTEST_TIMEOUT:
                 login.state, login.reset_by = LoginState.CONNECTED, "the login"
         elif function == Function.RECONNECT:
             if login.state is LoginState.AWAITING_RECONNECT:
                 login.reset_by = "the bus reset"
-            login.state, login.refused_at = LoginState.CONNECTED, None
+            login.state, login.refusal = LoginState.CONNECTED, None
         elif function == Function.LOGOUT:
             self._end(login, "LOGOUT")
-        elif function in _CLEARING and login.is_dead and not login.resetting:
-            login.learns_of_death(f"its own {event.name}")
+        elif function in _CLEARING:
+            how = f"the status of its own {event.name} in packet {stored.transaction.number}"
+            everyone = function == Function.TARGET_RESET
+            for each in self._logins.to(event.actor, event.peer) if everyone else [login]:
+                if each.is_dead and not each.resetting:
+                    each.learns_of_death(how, asked_for=True)
 
     def _refused(
         self,
         event: ManagementFetched,
         at: StreamPosition,
         login: LoginRecord | None,
-        status: Status,
+        stored: StatusStored,
     ) -> None:
-        orb, log = event.orb, self._context.log
-        answer = f"the target answered {status}"
+        orb, log, status = event.orb, self._context.log, stored.status
+        answer = f"the target answered {status} in packet {stored.transaction.number}"
         if orb.function not in _FUNCTIONS:
             message = f"management ORB {event.address:08x} has function {orb.function:X}h"
             log.add("unknown-function", event.peer, at, f"{message}; {answer}")
@@ -145,22 +169,18 @@ class ManagementRules:
                 if same and old.state in alive and not self._expired(old, at):
                     message = f"{old.name} to LUN {orb.id} has not ended; {answer}"
                     log.add("duplicate-login", event.peer, at, message)
-        elif (
-            orb.function == Function.RECONNECT
-            and login
-            and login.state is LoginState.AWAITING_RECONNECT
-        ):
-            if self._expired(login, at):
+        elif orb.function == Function.RECONNECT and login and login.state in _UNCONNECTED:
+            if self._expired(login, at) and (login.came_back_after or 0) > login.reconnect_hold:
                 late = duration(at.event.time - login.bus_reset_at)
                 hold = f"{login.name} was kept for only {duration(login.reconnect_hold)}"
                 message = f"RECONNECT came {late} after the bus reset, but {hold}; {answer}"
                 log.add("late-reconnect", event.peer, at, message)
             if status.sbp_status != SbpStatus.UNSPECIFIED_ERROR:  # which is worth another try
                 self._end(login, "its RECONNECT was refused")
-                login.refused_at = self._context.now
+                login.refusal = self._context.here(stored)
         elif orb.function in _BY_LOGIN_ID and event.actor in self._context.simulated:
             given = (event.actor, event.peer, orb.id) in self._given or len(self._given) == MAX_IDS
-            if not (given or self._context.reordered):
+            if not (given or self._context.reordered(event.peer)):
                 what = f"{event.name} names login_ID {orb.id}, which {event.peer} was never given"
                 log.add("wrong-login-id", event.peer, at, f"{what}; {answer}")
 
@@ -181,6 +201,8 @@ class ManagementRules:
                 del self._logins[key]
             elif login.state is not LoginState.NONE:
                 login.state, login.bus_reset_at = LoginState.AWAITING_RECONNECT, self._context.now
+                login.delays_at_reset = self._context.delays.total
+                login.came_back_after, login.asked_for = None, False
 
     def command_reset(self, target: str, initiator: str) -> None:
         """RESET_START. Only the initiator that wrote it knows that its logins are gone."""
@@ -191,9 +213,9 @@ class ManagementRules:
                 self._end(login, "RESET_START")
 
     def agent_changed(self, event: AgentChange) -> None:
-        if event.old == _DEAD or event.new == _DEAD:
+        if "DEAD" in (event.old, event.new):
             for login in self._named(event.node, event.login_id):
-                login.is_dead = event.new == _DEAD
+                login.is_dead = event.new == "DEAD"
 
     def login_changed(self, event: LoginChange) -> None:
         for login in self._named(event.node, event.login_id):

@@ -6,7 +6,8 @@ from busmodel import Ack, Csr, Failure, Packet
 from busmodel.codes import READS, WRITES
 from sbp2sim.check.context import MAX_KEPT, CheckContext
 from sbp2sim.check.findings import StreamPosition
-from sbp2sim.check.logins import GRACE, DeadNotice, LoginRecord, LoginRecords
+from sbp2sim.check.login_timing import LoginTimingRules
+from sbp2sim.check.logins import GRACE, DeadNotice, EarlyWrite, LoginRecord, LoginRecords
 from sbp2sim.protocol import AgentState
 from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.registers import POINTER_MASK
@@ -24,6 +25,8 @@ WRONG_PLACE = (Failure.TYPE_ERROR, Failure.ADDRESS_ERROR)
 _DISCONNECTED = (LoginState.AWAITING_RECONNECT, LoginState.NONE)
 _POINTERS = (RegisterName.ORB_POINTER, RegisterName.FAST_START)
 _STARTERS = (*_POINTERS, RegisterName.DOORBELL)
+#: After a write to one of these, a packet that the target sent before it may be out of date.
+_TAKING_BACK = (RegisterName.AGENT_RESET, RegisterName.MANAGEMENT_AGENT)
 _COMMAND_VERBS = {"cdb", "read", "write", "ready", "submit", "write-block", "write-quadlet"}
 _POINTER = "8-byte block reads and writes", 8, READS | WRITES
 _TRIGGER = "quadlet writes", 4, WRITES
@@ -41,10 +44,6 @@ _TAKES: dict[str | None, tuple[str, int, frozenset[int]]] = {
     ),
     RegisterName.UNSOLICITED_STATUS_ENABLE: _TRIGGER,
 }
-# Looking up an enum's member is slow, and these are needed for every command.
-_DOORBELL, _FAST_START = RegisterName.DOORBELL, RegisterName.FAST_START
-_AGENT_RESET = RegisterName.AGENT_RESET
-_COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING
 
 
 @dataclass(slots=True)
@@ -57,20 +56,23 @@ class AgentWrite:
     #: The ORB that an ACTIVE agent had yet to fetch, and the pointer that this write replaces.
     active_on: int | None = None
     replaces: int | None = None
+    replaces_in: int | None = None
 
 
 class RegisterRules:
     """The rules about register accesses, most of which depend on the state of the fetch agent."""
 
-    def __init__(self, context: CheckContext, logins: LoginRecords) -> None:
-        self._context, self._logins = context, logins
+    def __init__(
+        self, context: CheckContext, logins: LoginRecords, timing: LoginTimingRules
+    ) -> None:
+        self._context, self._logins, self._timing = context, logins, timing
         #: The writes whose outcome is not known yet.
         self.writes: BoundedDict[TrackedTransaction, AgentWrite] = BoundedDict(MAX_KEPT)
 
     def access(self, event: Access) -> None:
         if event.operation == "write":
             self._sent(event)
-            if event.transaction.carrier.ack == _COMPLETE:
+            if event.transaction.carrier.ack == Ack.COMPLETE:
                 self.completed(event.transaction)
         elif event.register is RegisterName.AGENT_STATE and len(event.data) == 4:
             login = self._logins.get((event.peer, event.actor, event.address))
@@ -87,11 +89,11 @@ class RegisterRules:
             return
         login.asked_at = None
         login.write_failed = self._context.now - write.at.event.time >= MIN_SPLIT_TIMEOUT
-        if t.register is _AGENT_RESET and t.login and t.epoch == t.login.starts:
+        if t.register is RegisterName.AGENT_RESET and t.login and t.epoch == t.login.starts:
             login.reset_by = None if login.id is None else "the AGENT_RESET write"
 
     def failed(self, event: Failed) -> None:
-        context, t = self._context, event.transaction
+        t = event.transaction
         if t.response is None and event.operation == "write":
             self._sent(event)
         if (write := self.writes.pop(t, None)) is None:
@@ -101,16 +103,12 @@ class RegisterRules:
         login, at = write.login, write.at
         login.asked_at = login.handed_over = None
         login.withdraw("orb-changed-before-fetch")
-        refused = write.state is LoginState.NONE and login.refused_at is not None
+        refused = write.state is LoginState.NONE and login.refusal is not None
         if write.active_on is not None and t.failure is Failure.CONFLICT_ERROR:
-            if login.written == t.orb:
-                login.written = write.replaces
-            what = f"the agent of {login.name} was ACTIVE, with ORB {write.active_on:08x} to fetch"
-            lost = f"it refused ORB {t.orb:08x} with a conflict error"
-            login.report("orb-pointer-while-active", at, f"{what}; {lost}")
+            self._refused_while_active(write, write.active_on, t)
         elif t.failure in WRONG_PLACE and (write.state is LoginState.AWAITING_RECONNECT or refused):
-            if t.register in _STARTERS and not context.reordered:
-                self._too_early(login, event, at, login.refused_at if refused else None)
+            if (refused or t.register in _STARTERS) and not login.reordered:
+                self._too_early(login, event, at, login.refusal if refused else None)
         elif t.failure in WRONG_PLACE and (blame := self._why_refused(event, write)):
             login.report(blame[0], at, blame[1])
         else:
@@ -125,24 +123,41 @@ class RegisterRules:
         if write and event.register in _POINTERS and event.until == "timeout":
             write.login.doubts(event.transaction)
 
-    def _too_early(
-        self, login: LoginRecord, event: Failed, at: StreamPosition, refused_at: int | None
+    def _refused_while_active(
+        self, write: AgentWrite, active_on: int, t: TrackedTransaction
     ) -> None:
-        """A command was refused for want of a login. Linux lets one slip out while it recovers,
+        login = write.login
+        if login.written == t.orb:
+            login.written, login.written_in = write.replaces, write.replaces_in
+        if write.replaces == t.orb:
+            what = f"ORB {active_on:08x} was started again before the target had fetched it"
+            message = f"{what} for the write in packet {write.replaces_in}"
+            login.report("orb-reused-before-status", write.at, message)
+        else:
+            what = f"the agent of {login.name} was ACTIVE, with ORB {active_on:08x} to fetch"
+            lost = f"it refused ORB {t.orb:08x} with a conflict error"
+            login.report("orb-pointer-while-active", write.at, f"{what}; {lost}")
+
+    def _too_early(
+        self, login: LoginRecord, event: Failed, at: StreamPosition, refusal: StreamPosition | None
+    ) -> None:
+        """A write was refused for want of a login. Linux lets one slip out while it recovers,
         so that is an error only if the driver does not go on to recover, or a step sent it."""
-        since = login.bus_reset_at if refused_at is None else refused_at
+        since = login.bus_reset_at if refusal is None else refusal.event.time
         what = f"{event.register} was written {duration(at.event.time - since)} after"
-        if refused_at is None:
+        if refusal is None:
             rule = "command-before-reconnect"
             message = f"{what} the bus reset, but {login.name} had not reconnected"
         else:
             rule = "command-after-refused-reconnect"
-            message = f"{what} the target had refused the RECONNECT of {login.name}"
-        login.early_command = login.early_command or (rule, at, message)
-        if refused_at is None and login.state is not LoginState.AWAITING_RECONNECT:
-            login.judge_early_command(recovers=True)
+            refused = f"the target had refused the RECONNECT of {login.name}"
+            message = f"{what} {refused} in packet {refusal.packet}"
+        starts = event.register in _STARTERS
+        login.early_write = login.early_write or EarlyWrite(rule, at, message, starts)
+        if refusal is None and login.state is not LoginState.AWAITING_RECONNECT:
+            login.judge_early_write(recovers=True)
         elif _COMMAND_VERBS.intersection(self._context.step_words(login.initiator, since)[:1]):
-            login.judge_early_command(recovers=False)
+            login.judge_early_write(recovers=False)
 
     def busy(self, event: Failed) -> None:
         """The initiator has answered a task's request with a busy ack."""
@@ -163,12 +178,20 @@ class RegisterRules:
     def _sent(self, event: Access | Failed) -> None:
         """A write has gone out. It counts even if it got no ack, since the initiator meant it."""
         context, t, register = self._context, event.transaction, event.register
+        context.delays.overtake(event.actor, event.actor, context.now)
+        if register in _TAKING_BACK:
+            context.delays.overtake(event.peer, event.actor, context.now)
         if t.login is None:
             if event.address == Csr.BUSY_TIMEOUT and event.peer in context.simulated:
                 context.simulated[event.peer] = True
             elif register is RegisterName.MANAGEMENT_AGENT:
+                self._timing.written(event)
                 for each in self._logins.to(event.peer, event.actor):
-                    each.judge_early_command(recovers=True)
+                    if early := each.early_write:
+                        early.returned_at, early.may_recover = (
+                            early.returned_at or context.now,
+                            True,
+                        )
             return
         if not _fits(request := t.carrier, t):
             return
@@ -179,13 +202,14 @@ class RegisterRules:
             return  # the target's answer will decide
         if register in _STARTERS:
             self._started(login, t, write)
-        elif register is _AGENT_RESET:
+        elif register is RegisterName.AGENT_RESET:
+            login.gives_up_waiting("AGENT_RESET")
             login.end_list(final=False)
             login.resetting = True
         elif register is RegisterName.UNSOLICITED_STATUS_ENABLE:
             login.unsolicited_enabled = True
             login.withdraw("unsolicited-not-enabled-again")
-        if request.ack == _PENDING and login.asked_at is None:
+        if request.ack == Ack.PENDING and login.asked_at is None:
             login.asked_at = context.now
 
     def _started(self, login: LoginRecord, t: TrackedTransaction, write: AgentWrite) -> None:
@@ -194,18 +218,22 @@ class RegisterRules:
         login.withdraw("append-without-doorbell")
         if self._logins.tail_rewritten:
             self._logins.excuse_rewritten_tails(login.initiator)
-        if login.death and sure:
+        if login.lost_link:
+            login.report("linked-to-wrong-orb", *login.lost_link)
+            login.lost_link = None
+        if login.death and not (t.retry or login.reordered):
             self._written_while_dead(login, login.death, str(t.register), at)
-        chained = t.register is _FAST_START and t.orb is None
-        if chained or t.register is _DOORBELL:
+        chained = t.register is RegisterName.FAST_START and t.orb is None
+        if chained or t.register is RegisterName.DOORBELL:
             if login.reset_by and sure:
                 message = f"the agent of {login.name} has been in RESET since {login.reset_by}"
                 login.suspect("doorbell-in-reset", at, f"{message}, so it ignores the doorbell")
                 if not context.capture:  # which may lack the ORB_POINTER write
                     login.confirm("doorbell-in-reset")
             # A doorbell that was queued behind other packets may be for an ORB that has run.
-            idle = sure and login.tail and not login.open and login.last_activity < context.idle_at
-            login.idle_doorbell_at, login.last_activity = at if idle else None, context.now
+            fresh = sure and login.tail and login.last_activity < context.idle_at
+            login.fresh_doorbell = (at, not login.open) if fresh else None
+            login.last_activity = context.now
             if sure and login.tail and not (link := login.tail.raw[:8]).startswith(login.tail.link):
                 login.handed_over = int.from_bytes(link) & POINTER_MASK, context.now
             return
@@ -217,10 +245,10 @@ class RegisterRules:
                 login.unconfirmed_start = login.repeated_at = None
         if not sure or t.orb is None:
             login.forget_list()
-        login.reset_by = login.idle_doorbell_at = None
+        login.reset_by = login.fresh_doorbell = login.empty_doorbell = None
         if t.orb is not None:
             write.active_on, write.replaces = login.working_on, login.written
-            login.written = t.orb
+            write.replaces_in, login.written, login.written_in = login.written_in, t.orb, t.number
             if t.register is RegisterName.ORB_POINTER:
                 login.handed_over = t.orb, context.now
 
@@ -232,12 +260,12 @@ class RegisterRules:
         words = [word.replace("-", "_") for word in context.step_words(login.initiator, death.time)]
         knew = register.lower() in words or death.linked or context.now - death.time > GRACE
         knew |= register in _POINTERS and death.at_end
-        if knew or context.idle_at > death.time:
+        if knew or death.asked_for or context.idle_at > death.time:
             what = f"{register} was written to the dead agent of {login.name}"
             message = f"{what}, {duration(context.now - death.time)} after {death.how}"
             login.suspect("agent-not-reset", at, message)
             # FreeBSD starts its next ORB on seeing src 1, and resets the agent straight after.
-            if login.is_dead and context.now - death.time > GRACE:
+            if login.is_dead and (death.asked_for or context.now - death.time > GRACE):
                 login.confirm("agent-not-reset")
 
     def _check_shape(self, event: Failed, request: Packet) -> None:
@@ -254,7 +282,7 @@ class RegisterRules:
     def _why_refused(self, event: Failed, write: AgentWrite) -> tuple[str, str] | None:
         """The rule and message for a type or address error, if it is the initiator's doing."""
         login, register = write.login, event.register
-        if self._context.reordered:
+        if login.reordered:
             return None
         if write.state is LoginState.NONE and register in _STARTERS:
             what = f"{register} was written, but {login.name} has ended"
@@ -286,6 +314,6 @@ def _may_be_sent_again(login: LoginRecord, start: TrackedTransaction) -> bool:
 def _fits(request: Packet, t: TrackedTransaction) -> bool:
     """Whether a request has the kind and length that its register takes."""
     _, length, tcodes = _TAKES[t.register]
-    if t.register is _FAST_START and t.login:
+    if t.register is RegisterName.FAST_START and t.login:
         return request.length >= length + t.login.orb_size and request.tcode in tcodes
     return request.length == length and request.tcode in tcodes

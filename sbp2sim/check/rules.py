@@ -50,6 +50,13 @@ RULES: tuple[Rule, ...] = (
         "Store next_ORB before you write DOORBELL, and keep the last ORB until another follows it.",
     ),
     Rule(
+        "linked-to-wrong-orb",
+        "error",
+        "A DOORBELL write found no new link in the last ORB, and the driver timed out.",
+        "Link a new ORB to the last ORB of the list, which need not be the last to have finished."
+        " Then write DOORBELL.",
+    ),
+    Rule(
         "agent-not-reset",
         "error",
         "A command was given to an agent that the initiator knew to be dead.",
@@ -109,9 +116,9 @@ RULES: tuple[Rule, ...] = (
     Rule(
         "orb-reused-before-status",
         "error",
-        "An ORB's address was used again before its status came, so a status could mean"
-        " either use.",
-        "Use another address, or first wait for the status or reset the agent.",
+        "An ORB was started again before its status came, so a status could mean either use.",
+        "Start each ORB once. Use its address again only after a new status block for it, or"
+        " after AGENT_RESET.",
     ),
     Rule(
         "orb-list-loop",
@@ -125,6 +132,12 @@ RULES: tuple[Rule, ...] = (
         "The target got an address error for an ORB, page table, buffer or Status_FIFO.",
         "Keep an ORB and its buffers mapped until its status comes. Keep the last ORB mapped until"
         " another follows it.",
+    ),
+    Rule(
+        "status-fifo-overlaps",
+        "error",
+        "A Status_FIFO lies in an ORB, page table or buffer that is in use.",
+        "Give the Status_FIFO 32 bytes of its own.",
     ),
     Rule(
         "late-response",
@@ -231,7 +244,7 @@ RULES: tuple[Rule, ...] = (
     Rule(
         "command-after-refused-reconnect",
         "error",
-        "A command was started on a login whose RECONNECT the target had refused.",
+        "The driver went on using a login whose RECONNECT the target had refused.",
         "Check the status of RECONNECT. If it is not good, the login is gone: send LOGIN.",
     ),
     Rule(
@@ -263,6 +276,18 @@ RULES: tuple[Rule, ...] = (
         "warning",
         "A LOGIN was denied because the initiator was still logged in to that unit.",
         "Send RECONNECT for the old login, or send LOGOUT first.",
+    ),
+    Rule(
+        "login-in-place-of-reconnect",
+        "warning",
+        "After a bus reset, LOGIN was sent while the target could still be holding the old login.",
+        "Send RECONNECT first. Or repeat a refused LOGIN until 1 s after the hold has run out.",
+    ),
+    Rule(
+        "login-repeated-early",
+        "error",
+        "LOGIN was sent again before the first had its status or had timed out.",
+        "Wait as long as mgt_ORB_timeout in the ROM's Unit_Characteristics entry says.",
     ),
     Rule(
         "wrong-login-id",

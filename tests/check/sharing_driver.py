@@ -17,6 +17,7 @@ MANAGEMENT_AGENT, NULL = 0xFFFF_F001_0000, 1 << 63
 AGENT_RESET, ORB_POINTER, DOORBELL, FAST_START = 0x04, 0x08, 0x10, 0x40
 LOGIN, RECONNECT, LOGOUT, ABORT_TASK_SET, LOGICAL_UNIT_RESET = 0, 3, 7, 0xC, 0xE
 TIMEOUT = 0.5
+MGT_ORB_TIMEOUT = 5
 
 
 class Trouble(Exception):
@@ -118,7 +119,7 @@ class SharingDriver:
         fields = f"{0:016x} {RESPONSE:016x} 802{function:x}{argument:04x} 00000010 {FIFO:016x}"
         self.raw.poke(MANAGEMENT_ORB, bytes.fromhex(fields))
         await self.write(MANAGEMENT_AGENT, MANAGEMENT_ORB.to_bytes(8))
-        while (status := await self.raw.status(TIMEOUT)).orb != MANAGEMENT_ORB:
+        while (status := await self.raw.status(MGT_ORB_TIMEOUT)).orb != MANAGEMENT_ORB:
             pass
         return status.good
 

@@ -107,7 +107,7 @@ def test_a_corrupted_orb_is_not_blamed_but_corrupted_blocks_excuse_nothing():
         ("freebsd", set()),
         ("freebsd-reset-in-login", set()),
         ("asfirewire", {"payload-too-large", "allocation-exceeds-buffer"}),
-        ("ps2sdk", {"orb-pointer-while-active", "misaligned-address"}),
+        ("ps2sdk", {"orb-reused-before-status", "misaligned-address"}),
     ],
 )
 def test_real_drivers(samples, driver, rules):

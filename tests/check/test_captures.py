@@ -23,6 +23,7 @@ NOT_IN_CAPTURES = {
     "cdb-exceeds-orb",
     "wrong-login-id",
     "late-response-by-fault",
+    "login-in-place-of-reconnect",
 }
 CAPACITY = "cdb 25 00 00 00 00 00 00 00 00 00 in=8\n"
 

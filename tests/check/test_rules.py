@@ -340,15 +340,22 @@ CASES = [
         "a: login exclusive=no\nb: login exclusive=no\n"
         "a: ready\na: write 0 out=a5...\n<<a|b>>: logout",
     ),
-    ("duplicate-login", "login\nbus-reset\n<<|logout\n>>login" + ANY),
+    ("login-in-place-of-reconnect", "login\nbus-reset\nwait <<1001|2010>>ms\nlogin"),
+    ("status-fifo-overlaps", manage("90000000", response="00000000 0000<<2000|3000>>")),
+    ("status-fifo-overlaps", manage("90000000").replace("00002000\n", "0000<<101c|1020>>\n")),
     ("duplicate-login", "a: login\n<<a|b>>: login" + ANY),
     ("wrong-login-id", "login\n" + manage("8007000<<5|0>>")),
     ("login-response-too-small", manage("90000000", "000000<<08|0c>>")),
     ("eui64-unreadable", "say <<no|a>> ROM\n" + manage("90000000")),
     ("unknown-function", manage("800<<9|1>>0000")),
 ]
-#: No scenario alone trips these.
-IN_TEST_BLAME = {"late-response", "packet-corrupted-by-fault"}
+#: No scenario trips these and nothing else.
+TESTED_ELSEWHERE = {
+    "late-response",
+    "packet-corrupted-by-fault",
+    "linked-to-wrong-orb",
+    "login-repeated-early",
+}
 CHOICE = re.compile(r"<<(.*?)\|(.*?)>>", re.DOTALL)
 each_case = pytest.mark.parametrize(("rule", "text"), CASES, ids=[rule for rule, _ in CASES])
 
@@ -373,7 +380,7 @@ def test_the_near_miss_gives_no_finding(rule, text):
 
 
 def test_every_rule_has_a_case():
-    assert {rule for rule, _ in CASES} | IN_TEST_BLAME == {rule.name for rule in RULES}
+    assert {rule for rule, _ in CASES} | TESTED_ELSEWHERE == {rule.name for rule in RULES}
 
 
 def test_names_are_unique_and_in_kebab_case():
