@@ -6,17 +6,13 @@ What runs the guest is imported only when there is one, so that the other comman
 import argparse
 import sys
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from sbp2sim.cli import complain, flags
-from sbp2sim.errors import InputError
-from sbp2sim.values import ValueType
 
 if TYPE_CHECKING:
     from sbp2sim.attach.qemu.boot import GuestOptions
     from sbp2sim.testing.driver import Driver
-
-T = TypeVar("T")
 
 #: When Linux has lost a disk without logging out, it tries to log in for less than the 4 s for
 #: which it asked the target to keep the old login. So keep that no longer than SBP-2's default.
@@ -69,14 +65,24 @@ def guest_driver(args: argparse.Namespace) -> "Driver":
         gdb_script=args.gdb and Path(args.gdb),
         progress=report_step,
     )
-    words = ["--vm"]
-    for name in _REPEATED:
-        given = getattr(args, name)
-        flag = "--run" if name == "script" else f"--{name.replace('_', '-')}"
-        for value in given if isinstance(given, list) else filter(None, [given]):
-            words += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
-    driver.arguments, driver.foreground = words, bool(args.gdb)
+    driver.arguments, driver.foreground = ["--vm", *repeated_flags(args)], bool(args.gdb)
     return driver
+
+
+def repeated_flags(args: argparse.Namespace, *others: str) -> list[str]:
+    """The words that give the guest's flags again, after those that are stored under `others`."""
+    words = []
+    for name in *others, *_REPEATED:
+        given = getattr(args, name)
+        flag = (
+            "--run" if name == "script" else f"--{name.removeprefix('target.')}".replace("_", "-")
+        )
+        for value in given if isinstance(given, list) else filter(None, [given]):
+            if value is True:
+                words.append(flag)
+            else:
+                words += [f"{flag}={value}"] if value.startswith("-") else [flag, value]
+    return words
 
 
 def guest_files(args: argparse.Namespace) -> list[str]:
@@ -92,17 +98,10 @@ def guest_options(args: argparse.Namespace) -> "GuestOptions":
         load=args.load,
         add=args.add,
         append=args.append,
-        memory=flag_value("--memory", MEMORY, args.memory, DEFAULT_MEMORY),
+        memory=flags.flag_value("--memory", MEMORY, args.memory, DEFAULT_MEMORY),
         qemu=args.qemu,
         adapter=args.adapter,
     )
-
-
-def flag_value(flag: str, kind: ValueType[T], text: str | None, default: T) -> T:
-    try:
-        return default if text is None else kind.convert(text)
-    except InputError as error:
-        raise InputError(f"{flag}: {error}") from None
 
 
 def report_step(text: str) -> None:

@@ -2,6 +2,7 @@
 
 import argparse
 import math
+import shlex
 import sys
 from dataclasses import replace
 from pathlib import Path
@@ -10,10 +11,11 @@ import trio
 from rich.text import Text
 
 from configrom.files.text import decode_text
-from sbp2sim.attach.qemu import Guest, GuestError
+from sbp2sim.attach.qemu import Guest, GuestError, KernelError
 from sbp2sim.attach.qemu.boot import GuestOptions
+from sbp2sim.attach.qemu.bug_report import bug_report
+from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.guest import DEFAULT_TIMEOUT, open_ports, run_beside
-from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.attach.qemu.machine import Qemu
 from sbp2sim.attach.qemu.snapshot import Snapshot
 from sbp2sim.attach.qemu.terminal import restoring_terminal, run_shell
@@ -23,9 +25,9 @@ from sbp2sim.cli.check import LiveCheck, add_check_flag
 from sbp2sim.cli.guest import (
     MAX_RECONNECT,
     add_guest_flags,
-    flag_value,
     guest_files,
     guest_options,
+    repeated_flags,
     report_step,
 )
 from sbp2sim.errors import InputError
@@ -35,10 +37,12 @@ from sbp2sim.simulation import Simulation, open_simulation
 from sbp2sim.text import printable
 from sbp2sim.values import DURATION
 from sbp2sim.view.console import open_console
+from sbp2sim.view.last_packets import LastPackets
 
 _GREETING = """\
 The disk is /dev/disk0. `sim` resets the bus, pulls the cable or ejects; `dmesg` has the log.
 Leave with `exit`, or with Ctrl-] if the guest is stuck."""
+_STEPS_IN_COMMAND = 5
 _LINUX_ONLY = (
     *("script", "kernel", "modules", "load", "add", "append", "console", "no_wait"),
     *("virtual_time", "ignore_report", "gdb", "linux_target"),
@@ -81,12 +85,14 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = flags.target_settings(args)
-    args.timeout = flag_value("--timeout", DURATION, args.timeout, DEFAULT_TIMEOUT) or math.inf
+    args.timeout = (
+        flags.flag_value("--timeout", DURATION, args.timeout, DEFAULT_TIMEOUT) or math.inf
+    )
     qemu_args = [*args.qemu_args, *args.program]
     options = replace(guest_options(args), qemu_args=qemu_args, linux_target=args.linux_target)
     if args.console and not args.virtual_time:  # a snapshot always has the whole boot log
         options = replace(options, append=f"loglevel=7 {options.append}")
-    log = KernelLog(sys.stderr.buffer if args.console else None, args.ignore_report)
+    log = KernelConsole(sys.stderr.buffer if args.console else None, args.ignore_report)
     if args.bare and any(getattr(args, name) for name in _LINUX_ONLY):
         raise InputError("--bare boots no Linux of ours, so it takes none of the flags for one")
     if args.trace == "-":
@@ -115,7 +121,32 @@ def run(args: argparse.Namespace) -> int:
         source: GuestOptions | Snapshot = options
         if args.virtual_time:
             source = Snapshot(options, args.timeout, progress.step)
-        return trio.run(_Run(args, scenario, source, log, progress).main, settings)
+        one_run = _Run(args, scenario, source, log, progress)
+        try:
+            return trio.run(one_run.main, settings)
+        except KernelError as error:
+            report = bug_report(error, log.text, options).text
+    sys.stdout.flush()
+    sys.stderr.write(
+        one_run.last_packets.complete(report, _repeat_command(args, scenario, qemu_args))
+    )
+    return 1
+
+
+def _repeat_command(args: argparse.Namespace, scenario: Scenario, qemu_args: list[str]) -> str:
+    """This run's command, without the flags that only watch, record or limit it.
+
+    A short and simple scenario is part of the command, so that a mail needs no attachment.
+    """
+    steps, pipe = [*scenario.declarations, *scenario.steps], ""
+    partial = any(step.body or step.expects or step.text.endswith("[...]") for step in steps)
+    if 0 < len(steps) <= _STEPS_IN_COMMAND and not (partial or scenario.files):
+        args = argparse.Namespace(**vars(args) | {"events": "-"})
+        pipe = shlex.join(["printf", "%s\\n", *(step.text for step in steps)]) + " | "
+    own = "virtual_time", "linux_target", "no_wait", "events", "image", "lun"
+    settings = [name for name in vars(args) if name.startswith("target.")]
+    words = ["sbp2sim", "vm", *repeated_flags(args, *own, *settings)]
+    return pipe + shlex.join([*words, "--", *qemu_args] if qemu_args else words)
 
 
 class _Run:
@@ -126,11 +157,12 @@ class _Run:
         args: argparse.Namespace,
         scenario: Scenario,
         source: GuestOptions | Snapshot,
-        log: KernelLog,
+        log: KernelConsole,
         progress: "_Progress",
     ) -> None:
         self._args, self._source, self._log, self._progress = args, source, log, progress
         self._scenario, self._steps_done = scenario, False
+        self.last_packets = LastPackets()
 
     async def main(self, settings: dict[str, object]) -> int:
         args, status = self._args, 0
@@ -150,6 +182,8 @@ class _Run:
                 ):
                     tasks.start_soon(end_on_signal, tasks.cancel_scope)
                     check = LiveCheck(simulation) if args.check else None
+                    if not args.bare:
+                        simulation.subscribe(self.last_packets.feed, bursts=True)
                     runner = Runner(
                         simulation,
                         self._scenario,
@@ -187,6 +221,7 @@ class _Run:
             timeout=args.timeout,
             progress=progress.step,
             gdb_script=args.gdb and Path(args.gdb),
+            linger=args.script is not None or bool(args.events_only),
         )
         async with opening as (guest, ports), background() as tasks:
             # Steps that wait for the driver must not miss its login.

@@ -2,8 +2,7 @@
 
 import io
 import math
-import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import BinaryIO
 
@@ -12,9 +11,10 @@ import trio
 from busmodel.timeline import Future, on_timeline
 from sbp2sim.attach.qemu import GuestError, KernelError
 from sbp2sim.attach.qemu.boot import GuestOptions
+from sbp2sim.attach.qemu.bug_report import bug_report
 from sbp2sim.attach.qemu.cache import Progress
+from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.guest import DEFAULT_TIMEOUT, open_ports
-from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.attach.qemu.machine import Qemu
 from sbp2sim.attach.qemu.snapshot import Snapshot
 from sbp2sim.attach.qemu.wall_clock import background
@@ -23,8 +23,6 @@ from sbp2sim.testing.driver import JOB_SIZE, Driver, Ending, Outcome
 
 #: How many of the last lines of the kernel's log, and of the command's output, an outcome has.
 LINES_KEPT = 12
-#: A line that names a place in the kernel, other than a frame that may be left over on the stack.
-_PLACE = re.compile(r"\] +[^? ].*\w\+0x[0-9a-f]+/0x")
 
 
 class GuestDriver(Driver):
@@ -33,6 +31,11 @@ class GuestDriver(Driver):
     With a QEMU that cannot do that, each run boots on the wall clock. `command` is a shell command
     to run in place of the job, once Linux has attached the disks.
     """
+
+    debugging_advice = (
+        "To stop the kernel in gdb, add --gdb FILE to the repeat command. For source lines, give"
+        " --modules a build with debug information."
+    )
 
     def __init__(
         self,
@@ -47,9 +50,12 @@ class GuestDriver(Driver):
         self.does_job = command is None
         self._command, self._ignore_reports, self._console = command, ignore_reports, console
         self._gdb_script, self._progress = gdb_script, progress
+        self._options = options
         self._source: GuestOptions | Snapshot = options
         if gdb_script or not Qemu.find(options.qemu, options.adapter).microvm:
             self._source = Snapshot(options, DEFAULT_TIMEOUT, progress)
+            (log := KernelConsole(None, ignore_reports)).feed(self._source.boot_log())
+            log.check_modules()
         else:
             progress("this QEMU has no virtual time, so each run boots, and no two are alike")
 
@@ -57,30 +63,43 @@ class GuestDriver(Driver):
         return trio.run(self._run, simulation, stop)
 
     async def _run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
-        log, output = KernelLog(self._console, self._ignore_reports), io.BytesIO()
-        ending, detail = Ending.HANG, "did not finish"
+        log, output = KernelConsole(self._console, self._ignore_reports), io.BytesIO()
+        statuses: list[int] = []  # a guest that is stopped while it lingers has done its work
         try:
             async with (
                 driven_by_trio(simulation, paced=isinstance(self._source, GuestOptions)),
                 background() as tasks,
             ):
                 tasks.start_soon(_cancel_at, simulation, stop, tasks.cancel_scope)
-                status = await self._work(simulation, log, output)
-                ending = Ending.GAVE_UP if status else Ending.DONE
-                detail = f"ended its command with status {status}"
+                await self._work(simulation, log, output, statuses.append)
             log.check()
         except KernelError as error:
-            detail = f"made the kernel report {error.headline}"
-            return Outcome(Ending.CRASH, detail, _summary(error.reports[0]))
+            bug = bug_report(error, log.text, self._options)
+            return Outcome(
+                Ending.CRASH,
+                f"made the kernel report {error.headline}",
+                "\n".join(bug.call_trace[:LINES_KEPT]),
+                place=bug.place,
+                report=bug.text,
+            )
         except GuestError as error:
             what, _, console = str(error).partition("; its console ends:\n")
             return Outcome(Ending.CRASH, f"lost its guest: {what}", console)
         texts = log.text, output.getvalue().decode(errors="replace")
         tail = [line for text in texts for line in text.splitlines()[-LINES_KEPT:]]
-        return Outcome(ending, detail, "\n".join(tail))
+        if not statuses:
+            return Outcome(Ending.HANG, "did not finish", "\n".join(tail))
+        ending = Ending.GAVE_UP if statuses[0] else Ending.DONE
+        return Outcome(ending, f"ended its command with status {statuses[0]}", "\n".join(tail))
 
-    async def _work(self, simulation: Simulation, log: KernelLog, output: BinaryIO) -> int:
-        script = f"copy-job {JOB_SIZE}"
+    async def _work(
+        self,
+        simulation: Simulation,
+        log: KernelConsole,
+        output: BinaryIO,
+        ended: Callable[[int], object],
+    ) -> None:
+        script = f"copy-job {JOB_SIZE} {self.job}"
         if self._command is not None:
             units = sum(len(target.units) for target in simulation.targets.values())
             script = f"wait-for-disks {units} 150 || exit\n{self._command}"
@@ -95,12 +114,7 @@ class GuestDriver(Driver):
             progress=self._progress if gdb_script else lambda step: None,
         ) as (guest, _):
             done = await guest.run(script, timeout=math.inf, stdout=output, stderr=output)
-        return done.returncode
-
-
-def _summary(report: str) -> str:
-    """Where a report says that the bug is. The whole report is in the trace."""
-    return "\n".join([line for line in report.splitlines() if _PLACE.search(line)][:LINES_KEPT])
+            ended(done.returncode)
 
 
 async def _cancel_at(simulation: Simulation, stop: Future[None], scope: trio.CancelScope) -> None:

@@ -11,7 +11,7 @@ from typing import BinaryIO
 
 from sbp2sim.attach.qemu.boot import DEFAULT_MEMORY, MEMORY, GuestOptions
 from sbp2sim.attach.qemu.cache import Progress
-from sbp2sim.attach.qemu.kernel_log import GuestError, KernelLog
+from sbp2sim.attach.qemu.console import GuestError, KernelConsole
 from sbp2sim.attach.qemu.machine import Machine
 from sbp2sim.attach.qemu.ports import GRACE, Ports
 from sbp2sim.attach.qemu.snapshot import Snapshot
@@ -88,15 +88,19 @@ async def run_beside(ports: Ports, work: Callable[[], Awaitable[object]]) -> Non
 async def open_ports(
     simulation: Simulation,
     source: GuestOptions | Snapshot,
-    log: KernelLog,
+    log: KernelConsole,
     *,
     name: str = "guest",
     timeout: float,
     progress: Progress,
     gdb_script: Path | None = None,
     unmount: bool = True,
+    linger: bool = True,
 ) -> AsyncIterator[tuple[Guest, Ports]]:
-    """Boot a guest on the wall clock, or restore one in virtual time, and shut it down after."""
+    """Boot a guest on the wall clock, or restore one in virtual time, and shut it down after.
+
+    With `linger`, the guest first runs on for some seconds, in case its kernel reports a bug.
+    """
     async with AsyncExitStack() as stack:
         ports: Ports
         if isinstance(source, Snapshot):
@@ -110,12 +114,15 @@ async def open_ports(
                 simulation, source, log, name=name, timeout=timeout, progress=progress
             )
             (machine, ports), options = await stack.enter_async_context(booting), source
+        log.check_modules()
         guest = Guest(simulation, machine, ports, timeout)
         if options.linux_target and (done := await guest.run("start-target")).returncode:
             raise log.error(f"Linux's target did not start: {done.stderr.decode().strip()}")
         yield guest, ports
         if unmount and not (ports.busy or ports.ending):
             await guest.run(_UNMOUNT)
+        if linger and not ports.busy:
+            await ports.await_late_report()
         log.check()
 
 
@@ -150,7 +157,10 @@ async def open_guest(
     options = GuestOptions(
         kernel, modules, load, add, append, memory, qemu, adapter, qemu_args, linux_target
     )
-    log, paced = KernelLog(console, ignore_reports), isinstance(simulation.bridge, RealTimeBridge)
+    log, paced = (
+        KernelConsole(console, ignore_reports),
+        isinstance(simulation.bridge, RealTimeBridge),
+    )
     source = options if paced else Snapshot(options, timeout, progress)
     opening = open_ports(simulation, source, log, name=name, timeout=timeout, progress=progress)
     async with opening as (guest, _):

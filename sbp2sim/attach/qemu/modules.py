@@ -37,7 +37,8 @@ def index(places: Sequence[Path]) -> dict[str, Path]:
     return found
 
 
-def _read(path: Path) -> bytes:
+def read(path: Path) -> bytes:
+    """The content of a module's file, uncompressed."""
     data = path.read_bytes()
     try:
         if path.suffix == ".zst":
@@ -67,7 +68,7 @@ def collect(available: dict[str, Path], wanted: Iterable[str]) -> dict[str, byte
             return []
         if name not in needs:
             needs[name] = []
-            files[f"{name}.ko"] = data = _read(available[name])
+            files[f"{name}.ko"] = data = read(available[name])
             order: list[str] = []
             for key, value in _RECORD.findall(data):
                 if key == b"alias":

@@ -11,11 +11,12 @@ from typing import BinaryIO
 
 from busmodel import TopologyError
 from busmodel.timeline import Signal, nanoseconds, on_timeline
+from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.guest_actions import cause_event
-from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.errors import Sbp2SimError
 from sbp2sim.simulation import Simulation
 from sbp2sim.text import printable
+from sbp2sim.trace.kernel_reports import GAP
 
 #: The console, the control port, output and error output. QEMU's ports cannot share an interrupt.
 _SERIAL_IRQS = (4, 3, 5, 7)
@@ -56,7 +57,11 @@ class Reply:
 class Ports(ABC):
     """Our end of a guest's serial ports. Subclasses move the bytes, and say what time it is."""
 
-    def __init__(self, simulation: Simulation, log: KernelLog) -> None:
+    #: Seconds in which a report after the last command still counts. Linux gives up a logout, and
+    #: removes a node that has gone, after 2 s.
+    LINGER: float = 3
+
+    def __init__(self, simulation: Simulation, log: KernelConsole) -> None:
         self.timeline, self.log = simulation.timeline, log
         #: Whether the guest has booted.
         self.ready = False
@@ -64,6 +69,8 @@ class Ports(ABC):
         self.ending: str | None = None
         #: Whether a command is running, or was given up and so may still be.
         self.busy = False
+        #: Whether the last command has ended, so that nobody waits for the guest's output.
+        self.lingering = False
         self._simulation = simulation
         self._changed = Signal(self.timeline)
         self._replies: list[Reply] = []
@@ -107,6 +114,7 @@ class Ports(ABC):
             await self._until(lambda: done() or (watched and self.log.has_report), timeout)
             if watched and self.log.has_report:
                 await self._until(done, GRACE)
+                await self._until(lambda: False, GAP)  # for the rest of the report
         finally:
             self.busy, self._awaited = not done(), False
             self._changed.notify()
@@ -126,6 +134,15 @@ class Ports(ABC):
         self.log.check()
         if self.ending:
             raise self.log.error(self.ending)
+
+    @on_timeline
+    async def await_late_report(self) -> None:
+        """Let the guest run on, since work that a command began may yet meet a bug."""
+        self.lingering = True
+        await self._until(lambda: self.log.has_report, self.LINGER)
+        if self.log.has_report:
+            await self._until(lambda: False, GAP)
+        self.read_console()
 
     async def _until(self, condition: Callable[[], bool], timeout: float) -> None:
         deadline = self._now() + timeout

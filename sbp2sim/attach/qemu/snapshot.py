@@ -18,8 +18,8 @@ from pathlib import Path
 from sbp2sim.attach.qemu.adapter import AdapterError
 from sbp2sim.attach.qemu.boot import GuestOptions, load_kernel
 from sbp2sim.attach.qemu.cache import Progress, cached, fingerprint
+from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.control import ANSWER_TIMEOUT, Qmp, serve_until
-from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.attach.qemu.machine import Machine, Qemu, memory_file
 from sbp2sim.attach.qemu.ports import serial_arguments
 from sbp2sim.errors import InputError
@@ -177,7 +177,7 @@ def _explaining(machine: Machine, console: Spool) -> Iterator[None]:
         yield
     except (AdapterError, EOFError, ConnectionError) as error:
         what = str(error) if isinstance(error, AdapterError) else machine.ending()
-        (log := KernelLog()).feed(console.read())
+        (log := KernelConsole()).feed(console.read())
         raise log.error(what) from None
 
 

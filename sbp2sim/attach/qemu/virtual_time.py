@@ -13,9 +13,9 @@ from pathlib import Path
 
 from busmodel.timeline import MILLISECOND, SECOND, Timer, nanoseconds
 from sbp2sim.attach.qemu.alarm import TICK, Alarm, PauseAlarm, ProxyAlarm
+from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.control import Endpoint, Qmp, Qtest, serve_until
 from sbp2sim.attach.qemu.debugger import Debugger
-from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.attach.qemu.machine import new_controller, remove_controller
 from sbp2sim.attach.qemu.ports import Ports
 from sbp2sim.attach.qemu.proxy import ProxyAdapter
@@ -45,12 +45,13 @@ class VirtualTimeGuest(Ports):
     """A QEMU restored from a snapshot, with its controller on the bus. `cleanup` ends it."""
 
     posted_writes = False
+    LINGER = 5  # since idle time is nearly free
 
     def __init__(
         self,
         simulation: Simulation,
         snapshot: Snapshot,
-        log: KernelLog,
+        log: KernelConsole,
         name: str,
         cleanup: ExitStack,
         gdb_script: Path | None = None,
@@ -163,7 +164,7 @@ class VirtualTimeGuest(Ports):
                 self._interrupt_due, self._turn = False, SHORTEST_TURN
             commands += self._serial_input()
             until = now + self._turn if due is None else min(now + self._turn, due)
-            self._turn = min(2 * self._turn, LONGEST_TURN)
+            self._turn = min(2 * self._turn, SECOND if self.lingering else LONGEST_TURN)
         self._running = True
         self._alarm.set(max(until, self._time + TICK) - self._epoch, commands)
         if self._debugger:

@@ -15,8 +15,8 @@ import trio
 from busmodel.ohci import Controller
 from sbp2sim.attach.qemu.boot import GuestOptions, load_kernel
 from sbp2sim.attach.qemu.cache import Progress
+from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.control import Qmp, Qtest
-from sbp2sim.attach.qemu.kernel_log import KernelLog
 from sbp2sim.attach.qemu.machine import (
     SLOT,
     Machine,
@@ -170,7 +170,7 @@ async def open_machine(
 class WallClockPorts(Ports):
     """The serial ports as sockets, and the console as a pipe, which trio tasks read."""
 
-    def __init__(self, simulation: Simulation, log: KernelLog, cleanup: ExitStack) -> None:
+    def __init__(self, simulation: Simulation, log: KernelConsole, cleanup: ExitStack) -> None:
         super().__init__(simulation, log)
         assert isinstance(simulation.bridge, RealTimeBridge)
         self._bridge = simulation.bridge
@@ -264,7 +264,7 @@ def _clock_rate() -> str:
 async def boot_guest(
     simulation: Simulation,
     options: GuestOptions,
-    log: KernelLog,
+    log: KernelConsole,
     *,
     name: str,
     timeout: float,

@@ -1,5 +1,7 @@
 """A guest in virtual time repeats exactly, and its kernel's reports fail the run."""
 
+import random
+import re
 import select
 import signal
 import subprocess
@@ -14,6 +16,7 @@ from sbp2sim.attach.qemu.cache import cache_folder
 from sbp2sim.trace import read_trace
 from tests.attach.qemu.linux import booted, need_vm, shell
 from tests.cli.test_vm import started, vm
+from tests.commandline import cli
 from tests.tools import need
 
 pytestmark = pytest.mark.vm
@@ -24,13 +27,20 @@ md5sum /dev/disk0; date; cat /proc/interrupts
 """
 WARNING_MODULE = """
 #include <linux/module.h>
+#include <linux/workqueue.h>
 
-static int __init complain(void)
+static void complain(struct work_struct *work)
 {
 	WARN(1, "this warning is deliberate\\n");
+}
+static DECLARE_DELAYED_WORK(later, complain);
+
+static int __init start(void)
+{
+	schedule_delayed_work(&later, 2 * HZ);
 	return 0;
 }
-module_init(complain);
+module_init(start);
 MODULE_LICENSE("GPL");
 """
 
@@ -93,13 +103,43 @@ def warning_module(tmp_path):
     return tmp_path / "deliberate.ko"
 
 
-def test_a_modules_warning_fails_the_run_and_is_shown(warning_module):
+def test_a_warning_after_the_commands_end_fails_the_run_and_gives_its_line(warning_module):
     arguments = "--virtual-time", "--modules", warning_module, "--run", "modprobe deliberate"
     done = vm(*arguments)
     assert done.returncode == 1
     for text in "the kernel reported WARNING: ", "this warning is deliberate", "Call Trace":
         assert text in done.stderr.decode()
+    assert re.search(r"It was in complain at \S*deliberate.c:7\.", done.stderr.decode())
     assert vm(*arguments, "--ignore-report", "is deliberate").returncode == 0
+
+
+def test_a_module_that_cannot_be_loaded_is_bad_input_and_no_failed_case(tmp_path):
+    (module := tmp_path / "firewire-sbp2.ko").write_bytes(b"\x7fELF" + bytes(99))
+    ran = cli("test", "--vm", "--modules", module, "--report", tmp_path / "report")
+    assert (ran.status, "cannot load the module firewire_sbp2" in ran.err) == (2, True)
+    assert vm("--virtual-time", "--modules", module, "--run", "true").returncode == 2
+
+
+def test_the_report_of_an_oops_has_all_that_a_mail_needs(tmp_path):
+    (events := tmp_path / "events").write_text("fault busy kind=orb-pointer\n")
+    script = "head -c 1 /dev/disk0; echo c >/proc/sysrq-trigger"
+    done = vm("--virtual-time", "--events", events, "--run", script, "--trace", tmp_path / "t")
+    report, _, command = done.stderr.decode().partition("To repeat it:\n")
+    for text in "Linux version ", "QEMU ", "sbp2sim 0.", "sysrq_handle_crash+", "READ(10): GOOD":
+        assert text in report
+    assert command.strip() == (
+        "printf '%s\\n' 'fault busy kind=orb-pointer' |"
+        f" sbp2sim vm --virtual-time --events=- --run '{script}'"
+    )
+
+
+def test_the_far_end_job_copies_within_the_last_blocks(tmp_path):
+    data = random.Random(0).randbytes(1 << 20)
+    (image := tmp_path / "image").write_bytes(data := data + bytes(512))
+    assert (
+        vm("--virtual-time", "--image", image, "--run", "copy-job 131072 far-end").returncode == 0
+    )
+    assert image.read_bytes() == data[: -128 << 10] + data[-256 << 10 : -128 << 10]
 
 
 async def test_a_hung_task_ends_the_command_that_waits():

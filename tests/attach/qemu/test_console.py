@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 from sbp2sim import InputError
 from sbp2sim.attach.qemu import KernelError
-from sbp2sim.attach.qemu.kernel_log import KernelLog
+from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.ports import Reply
 
 
@@ -42,7 +42,7 @@ WARN = console(
     ],
 )
 def test_each_kind_of_report_is_raised_once_with_what_follows_it(headline):
-    log = KernelLog()
+    log = KernelConsole()
     log.feed(console("before") + console(headline, "Call Trace:") + console("later", at=9))
     with pytest.raises(KernelError) as caught:
         log.check()
@@ -52,7 +52,7 @@ def test_each_kind_of_report_is_raised_once_with_what_follows_it(headline):
 
 
 def test_other_lines_are_no_reports():
-    log = KernelLog()
+    log = KernelConsole()
     log.feed(console("RETBleed: WARNING: Spectre v2 mitigation leaves CPU vulnerable"))
     log.feed(console("firewire_sbp2 fw1.0: failed to reconnect", priority=3))
     log.feed(console("BUG: written by a program", priority=12) + b"WARNING: from QEMU\n")
@@ -61,7 +61,7 @@ def test_other_lines_are_no_reports():
 
 @given(st.integers(0, len(WARN)))
 def test_a_report_may_arrive_in_pieces(cut):
-    log, messages = KernelLog(echo := io.BytesIO()), []
+    log, messages = KernelConsole(echo := io.BytesIO()), []
     log.on_message = lambda *message: messages.append(message)
     for piece in WARN[:cut], WARN[cut:], console("not part of it"):
         log.feed(piece)
@@ -73,14 +73,14 @@ def test_a_report_may_arrive_in_pieces(cut):
 
 
 def test_ignored_reports_do_not_hide_a_later_one():
-    log = KernelLog(ignore=[r"list is not \w+", "circular"])
+    log = KernelConsole(ignore=[r"list is not \w+", "circular"])
     log.feed(WARN * 100 + console("WARNING: possible circular locking dependency detected"))
     assert not log.has_report
     log.feed(console("BUG: spinlock bad magic"))
     with pytest.raises(KernelError, match="reported BUG: spinlock"):
         log.check()
     with pytest.raises(InputError, match="not a regular expression"):
-        KernelLog(ignore=["("])
+        KernelConsole(ignore=["("])
 
 
 @given(st.binary(max_size=20), st.integers(0, 30))

@@ -2,30 +2,20 @@
 
 import re
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
 from typing import BinaryIO
 
 from sbp2sim.errors import InputError, Sbp2SimError
+from sbp2sim.trace.kernel_reports import KernelReport, report_of
 
 CONSOLE_KEPT = 1 << 20
 CONSOLE_SHOWN = 40
 MAX_LINE = 4096
-MAX_REPORTS, MAX_REPORT_LINES = 20, 200
-#: A report that has no closing line ends with a silence of this many seconds.
-REPORT_GAP = 0.5
+MAX_REPORTS = 20
 
 # With console_msg_format=syslog, a line begins with its facility and level.
 _LINE = re.compile(r"<(\d+)>(\[ *(\d+\.\d+)\](?:\[ *[TC]\d+\])? ?(.*))")
-_HEADLINE = re.compile(
-    r"WARNING: "  # WARN and lockdep
-    r"|(watchdog: )?BUG[: ]|kernel BUG at "  # also KASAN, KFENCE, SLUB and soft lockups
-    r"|Oops: |general protection fault|invalid opcode: |divide error: |Kernel panic|UBSAN: "
-    r"|INFO: (task .* blocked |trying to register non-static key)|rcu: INFO: .* stall"
-    r"|[\w ]+: [0-9a-f]{4} \[#\d+\]"  # an oops under the name of any other trap
-)
-#: A headline that goes on from the one before it.
-_SEQUEL = re.compile(r"Oops: |invalid opcode: |Kernel panic")
-_OPENING, _CLOSING = "------------[ cut here ]", "---[ end trace"
+#: scripts/init prints this, after whatever the kernel had to say of the module.
+_NOT_LOADED = re.compile(r"^sbp2sim cannot load (\S+): ?(.*)", re.MULTILINE)
 
 
 class GuestError(Sbp2SimError):
@@ -46,21 +36,7 @@ class KernelError(GuestError):
         self.reports = list(reports)
 
 
-@dataclass
-class _Report:
-    """One report, which may still be growing."""
-
-    last_stamp: float
-    headline: str = ""
-    lines: list[str] = field(default_factory=list)
-    closed: bool = False
-
-    @property
-    def text(self) -> str:
-        return "".join(f"{line}\n" for line in self.lines)
-
-
-class KernelLog:
+class KernelConsole:
     """A reader of the console's bytes.
 
     `echo` gets a copy of each line. A report that matches one of `ignore` does not count.
@@ -76,7 +52,7 @@ class KernelLog:
         self._echo = echo
         self._text = bytearray()
         self._partial = b""
-        self._reports: list[_Report] = []
+        self._reports: list[KernelReport] = []
 
     @property
     def text(self) -> str:
@@ -99,23 +75,11 @@ class KernelLog:
         del self._text[:-CONSOLE_KEPT]
 
     def _look_for_report(self, stamp: float, text: str, line: str) -> None:
-        is_headline = _HEADLINE.match(text)
-        report = self._reports[-1] if self._reports else None
-        is_next = text.startswith(_OPENING) or (is_headline and not _SEQUEL.match(text))
-        if report is not None and report.headline and is_next:
-            report.closed = True  # or one that is ignored could hide the next
-        if report is None or report.closed or stamp > report.last_stamp + REPORT_GAP:
-            if not (is_headline or text.startswith(_OPENING)):
-                return
-            self._reports = self._counted()[: MAX_REPORTS - 1]
-            self._reports.append(report := _Report(stamp))
-        report.lines.append(line)
-        report.last_stamp = stamp
-        report.closed = text.startswith(_CLOSING) or len(report.lines) == MAX_REPORT_LINES
-        if is_headline and not report.headline:
-            report.headline = text
+        last = self._reports[-1] if self._reports else None
+        if (report := report_of(last, stamp, text, line)) and report is not last:
+            self._reports = [*self._counted()[: MAX_REPORTS - 1], report]
 
-    def _counted(self) -> list[_Report]:
+    def _counted(self) -> list[KernelReport]:
         return [
             report
             for report in self._reports
@@ -131,6 +95,15 @@ class KernelLog:
         if reports := self._counted():
             self._reports = []
             raise KernelError(reports[0].headline, [report.text for report in reports])
+
+    def check_modules(self) -> None:
+        """Raise InputError if a module was not loaded at boot, unless it crashed the kernel."""
+        if not self.has_report and (found := _NOT_LOADED.search(self.text)):
+            name, lines = found[1], self.text[: found.start()].splitlines()
+            said = "\n".join([line for line in lines if f"] {name}: " in line][-CONSOLE_SHOWN:])
+            raise InputError(
+                f"the guest cannot load the module {name}: {found[2]}{_indented(said)}"
+            )
 
     def error(self, what: str) -> GuestError:
         tail = "\n".join(self.text.splitlines()[-CONSOLE_SHOWN:])
