@@ -21,7 +21,6 @@ from configrom.wire import WireError
 
 #: A transmit program that yields this many packets, without a wake from the driver, is endless.
 CHAIN_LIMIT = 4096
-_RUN, _ACTIVE, _DEAD = ContextControl.RUN, ContextControl.ACTIVE, ContextControl.DEAD
 
 
 class ContextError(Exception):
@@ -59,22 +58,22 @@ class DmaContext(ABC):
 
     @property
     def running(self) -> bool:
-        return self._state & (_RUN | _DEAD) == _RUN
+        return self._state & (ContextControl.RUN | ContextControl.DEAD) == ContextControl.RUN
 
     def set_control(self, value: int) -> None:
-        if value & _RUN and not self._state:
-            self._state, self._last = _RUN, None
+        if value & ContextControl.RUN and not self._state:
+            self._state, self._last = ContextControl.RUN, None
             self._wake()
         elif value & ContextControl.WAKE and self.running:
             self._wake()
 
     def clear_control(self, value: int) -> None:
-        if value & _RUN:
+        if value & ContextControl.RUN:
             self._state = 0
             self._stop()
 
     def set_command_ptr(self, value: int) -> None:
-        if not self._state & _ACTIVE:
+        if not self._state & ContextControl.ACTIVE:
             self.command_ptr = value
 
     @abstractmethod
@@ -84,7 +83,7 @@ class DmaContext(ABC):
     def _stop(self) -> None: ...
 
     def _die(self, event: Evt) -> None:
-        self._state, self._event = _RUN | _DEAD, event
+        self._state, self._event = ContextControl.RUN | ContextControl.DEAD, event
         self._chip.signal(Interrupt.UNRECOVERABLE_ERROR)
 
     def _branch(self, last: int | None) -> tuple[int, int]:
@@ -110,7 +109,7 @@ class DmaContext(ABC):
         return Descriptor.unpack(formats.swap(self._read(address, Descriptor.SIZE)))
 
     def _store_status(self, address: int, low: int) -> None:
-        status = (_RUN | _ACTIVE | self._event) << 16 | low
+        status = (ContextControl.RUN | ContextControl.ACTIVE | self._event) << 16 | low
         self._write(address + formats.STATUS_OFFSET, formats.little(status))
 
 
@@ -135,13 +134,16 @@ class TransmitContext(DmaContext):
         """Send the next packet, if there is one and the link may."""
         if self._in_flight or not self.running:
             return
-        self._state = _RUN
+        self._state = ContextControl.RUN
         if not self._chip.may_transmit():
             return
         try:
             address, z = self._branch(self._last)
             if z:
-                self.command_ptr, self._state = address | z, _RUN | _ACTIVE
+                self.command_ptr, self._state = (
+                    address | z,
+                    ContextControl.RUN | ContextControl.ACTIVE,
+                )
                 self._send_block(address, z)
         except ContextError as error:
             self._die(error.event)
@@ -246,11 +248,14 @@ class ReceiveContext(DmaContext):
         return address, buffer
 
     def _advance(self) -> None:
-        self._state = _RUN
+        self._state = ContextControl.RUN
         if following := self._next_buffer(self._last):
             self._last, self._buffer = following
             self._free = self._buffer.res_count
-            self.command_ptr, self._state = self._last | 1, _RUN | _ACTIVE
+            self.command_ptr, self._state = (
+                self._last | 1,
+                ContextControl.RUN | ContextControl.ACTIVE,
+            )
 
     def _store(self, data: bytes) -> bool:
         if not self.running:
@@ -293,7 +298,10 @@ class ReceiveContext(DmaContext):
         # The driver runs meanwhile, and must never see half a packet: last buffer first.
         for address, free in reversed(counts):
             self._store_status(address, free)
-        self.command_ptr, self._state = counts[-1][0] | 1, _RUN | _ACTIVE
+        self.command_ptr, self._state = (
+            counts[-1][0] | 1,
+            ContextControl.RUN | ContextControl.ACTIVE,
+        )
         self._chip.signal(events)
         if not self._free:
             try:

@@ -53,7 +53,6 @@ from busmodel.ohci.registers import (
 from busmodel.packet import Packet
 
 _ALL = 0xFFFF_FFFF
-_COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING  # an enum's members are slow to look up
 #: Writes below this address may be acknowledged as complete before the driver has seen them.
 _POSTED_LIMIT = 0xFFFF_0000_0000
 #: BUS_MANAGER_ID, BANDWIDTH_AVAILABLE and the two halves of CHANNELS_AVAILABLE.
@@ -62,6 +61,13 @@ _NO_MANAGER = 0x3F
 _BUS_INFO = (Reg.CONFIG_ROM_HDR, Reg.BUS_ID, Reg.BUS_OPTIONS, Reg.GUID_HI, Reg.GUID_LO)
 _FILTERS = range(Reg.REQUEST_FILTER_HI, Reg.PHYSICAL_UPPER_BOUND, 8)
 _LINK_ON = HcControl.LPS | HcControl.LINK_ENABLE
+#: The set/clear pairs, and which of their bits can be set. Drivers count isochronous contexts by
+#: the bits of their masks, and FreeBSD and Haiku refuse a controller with none. None ever runs.
+_PAIRS = {
+    **dict.fromkeys((Reg.HC_CONTROL, Reg.INT_MASK, Reg.LINK_CONTROL, *_FILTERS), _ALL),
+    Reg.ISO_XMIT_INT_MASK: 0xF,
+    Reg.ISO_RECV_INT_MASK: 0xF,
+}
 
 #: Registers that only hold what is written, and which of their bits do.
 _STORED = {
@@ -156,7 +162,7 @@ class Controller(Link):
         readers, writers, values = self._readers, self._writers, self._values
         for register, writable in _STORED.items():
             writers[register] = partial(self._store, register, writable)
-        for pair in (Reg.HC_CONTROL, Reg.INT_MASK, Reg.LINK_CONTROL, *_FILTERS):
+        for pair in _PAIRS:
             writers[pair] = partial(self._set, pair)
             writers[pair + CLEAR] = partial(self._clear, pair)
             readers[pair + CLEAR] = partial(values.__getitem__, pair)
@@ -183,6 +189,8 @@ class Controller(Link):
                 Reg.BUS_OPTIONS: MAX_PAYLOAD[self.speed].bit_length() - 2 << 12 | self.speed,
                 Reg.GUID_HI: self.eui64 >> 32,
                 Reg.GUID_LO: self.eui64 & _ALL,
+                # Without this bit, ASFireWire leaves the first bus reset to the controller.
+                Reg.HC_CONTROL: HcControl.PROGRAM_PHY_ENABLE,
                 Reg.INITIAL_BANDWIDTH: 4915,
                 Reg.INITIAL_CHANNELS_HI: _ALL,
                 Reg.INITIAL_CHANNELS_LO: _ALL,
@@ -201,7 +209,7 @@ class Controller(Link):
         self._values[register] = self._values[register] & ~writable | value & writable
 
     def _set(self, register: int, value: int) -> None:
-        self._values[register] |= value
+        self._values[register] |= value & _PAIRS[register]
         self._apply_control()
 
     def _clear(self, register: int, value: int) -> None:
@@ -347,7 +355,7 @@ class Controller(Link):
         if self._posted_route and packet.tcode in WRITES:
             source, length, bound = self._posted_route
             if packet.source == source and packet.length <= length and packet.offset < bound:
-                return self._serve_physical(packet, _COMPLETE)
+                return self._serve_physical(packet, Ack.COMPLETE)
         return self._route(packet)
 
     def plain_memory(
@@ -426,21 +434,23 @@ class Controller(Link):
             self._values[Reg.POSTED_WRITE_ADDRESS_HI] = request.source << 16 | request.offset >> 32
             self._values[Reg.POSTED_WRITE_ADDRESS_LO] = request.offset & _ALL
             self._signal(Interrupt.POSTED_WRITE_ERR)
-        return self._respond(request) if ack is _PENDING else ack
+        return self._respond(request) if ack is Ack.PENDING else ack
 
     def _serve_rom(self, request: Packet) -> Ack:
         start = request.offset - CONFIG_ROM
+        # BIBimageValid admits block reads. Many drivers never set it, and targets log them in.
         valid = self._values[Reg.HC_CONTROL] & HcControl.BIB_IMAGE_VALID
-        if request.tcode not in READS or not valid:
+        if request.tcode not in (READS if valid else [TCode.READ_QUADLET_REQUEST]):
             return Ack.TYPE_ERROR
-        if start % 4 or start + request.length > CONFIG_ROM_SIZE:
+        if start % 4 or (end := start + request.length) > CONFIG_ROM_SIZE:
             return self._respond(request, rcode=RCode.ADDRESS_ERROR)
         rom = b"".join(self._values[register].to_bytes(4) for register in _BUS_INFO)
         try:
-            rom += self.memory.read(self._values[Reg.CONFIG_ROM_MAP], CONFIG_ROM_SIZE)[len(rom) :]
+            if end > len(rom):
+                rom += self.memory.read(self._values[Reg.CONFIG_ROM_MAP], end)[len(rom) :]
         except DmaError:
             return self._respond(request, rcode=RCode.DATA_ERROR)
-        return self._respond(request, rom[start : start + request.length])
+        return self._respond(request, rom[start:end])
 
     def _serve_resource(self, request: Packet) -> Ack:
         resource = _RESOURCES.index(request.offset)

@@ -59,7 +59,7 @@ def test_config_space_shows_an_ohci_function_with_one_bar(host):
 def test_a_soft_reset_ends_by_itself_and_takes_the_link_off_the_bus(host):
     host.write(0x050, 1 << 16)
     values = [host.read(offset) for offset in (0x000, 0x020, 0x024, 0x028, 0x050, AR_REQUEST)]
-    assert values[:5] == [0x00010010, 0xA002, 0x00112233, 0x44556677, 0]
+    assert values[:5] == [0x00010010, 0xA002, 0x00112233, 0x44556677, 1 << 23]
     assert not values[5] & (RUN | ACTIVE)
     assert host.ask(host.peer.read_quadlet(HOST, CONFIG_ROM)) is Failure.MISSING_ACK
     host.bus.reset()
@@ -204,6 +204,22 @@ def test_the_request_filter_hides_all_but_the_rom(host):
     host.write(0x104, 1 << 31)
     assert host.ask(host.peer.read_quadlet(HOST, CSR_BASE)) is Failure.MISSING_ACK
     assert host.ask(host.peer.read_quadlet(HOST, CONFIG_ROM + 4)) == b"1394"
+
+
+def test_there_are_four_isochronous_contexts_of_each_kind_to_count(host):
+    for mask in 0x098, 0x0A8:
+        host.write(mask, 0xFFFFFFFF)
+        assert host.read(mask) == host.read(mask + 4) == 0xF
+        host.write(mask + 4, 0xFFFFFFFE)
+        assert host.read(mask) == 1
+
+
+def test_without_bib_image_valid_the_rom_takes_quadlet_reads_only(host):
+    host.put(ROM + 20, b"root")
+    host.write(0x054, 1 << 31)
+    quadlets = [host.ask(host.peer.read_quadlet(HOST, CONFIG_ROM + at)) for at in (12, 16, 20)]
+    assert quadlets == [bytes.fromhex("00112233"), bytes.fromhex("44556677"), b"root"]
+    assert host.ask(host.peer.read(HOST, CONFIG_ROM + 12, 8)) is Failure.TYPE_ERROR
 
 
 def test_a_block_over_max_rec_is_refused(host):
