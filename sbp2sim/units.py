@@ -9,8 +9,10 @@ from sbp2sim.errors import InputError
 from sbp2sim.mmc import CdromUnit
 from sbp2sim.rbc import RbcUnit
 from sbp2sim.sbc import SbcUnit
-from sbp2sim.scsi import LogicalUnit
+from sbp2sim.scanner import ScannerUnit
+from sbp2sim.scsi import CommandDefinition, DeviceType, LogicalUnit
 from sbp2sim.scsi.describe import CdbInfo, describe_command
+from sbp2sim.scsi.device_types import BLOCK_DEVICES, PRIMARY_OPCODES
 from sbp2sim.scsi.settings import UnitSettings
 from sbp2sim.storage import Medium, SavedState, StorageUnit, open_medium
 from sbp2sim.storage.image import PathLike
@@ -22,6 +24,7 @@ __all__ = [
     "CdromUnit",
     "RbcUnit",
     "SbcUnit",
+    "ScannerUnit",
     "StorageUnit",
     "UnitSettings",
     "describe_cdb",
@@ -30,11 +33,16 @@ __all__ = [
 
 #: The class for each value of the setting `profile`.
 UNITS: dict[str, type[StorageUnit]] = {
-    name: kind for kind in (RbcUnit, SbcUnit, CdromUnit) for name in kind.PROFILES
+    name: kind for kind in (RbcUnit, SbcUnit, CdromUnit, ScannerUnit) for name in kind.PROFILES
 }
 
-_DEFAULTS = UnitSettings()
-_BY_DEVICE_TYPE = {0x00: UnitSettings(profile="sbc"), 0x05: UnitSettings(profile="cdrom")}
+#: The profile that speaks the commands of each device type.
+PROFILE_OF_TYPE: dict[int, str] = {
+    DeviceType.DISK: "sbc",
+    DeviceType.CDROM: "cdrom",
+    DeviceType.SCANNER: "scanner",
+    DeviceType.RBC: "rbc",
+}
 
 
 def profile_for(settings: UnitSettings) -> Profile:
@@ -42,23 +50,46 @@ def profile_for(settings: UnitSettings) -> Profile:
     return UNITS[settings.profile].profile_for(settings)
 
 
-# A command that a unit lacks is described as the first of the other profiles has it.
-_KNOWN = {
-    opcode: command
-    for name in reversed(UNITS)
-    for opcode, command in profile_for(UnitSettings(profile=name, removable=True)).by_opcode.items()
+def device_type_of(settings: UnitSettings) -> int:
+    """The device type that a unit with these settings reports."""
+    chosen = settings.device_type
+    return profile_for(settings).device_type if chosen is None else chosen
+
+
+def _commands(*names: str) -> dict[int, CommandDefinition]:
+    """The commands of these profiles. Where several have an opcode, the first one counts."""
+    profiles = [profile_for(UnitSettings(profile=name, removable=True)) for name in names]
+    return {opcode: it for each in reversed(profiles) for opcode, it in each.by_opcode.items()}
+
+
+# Drivers try one block device's commands on another, so all of them are named on each.
+_BLOCK_COMMANDS = _commands("rbc", "rbc-1997", "sbc", "cdrom")
+_PRIMARY_COMMANDS = {opcode: _BLOCK_COMMANDS[opcode] for opcode in PRIMARY_OPCODES}
+_COMMANDS_OF_TYPE: dict[int | None, dict[int, CommandDefinition]] = {
+    None: _BLOCK_COMMANDS,
+    **dict.fromkeys(BLOCK_DEVICES, _BLOCK_COMMANDS | _commands("sbc")),
+    DeviceType.RBC: _BLOCK_COMMANDS,
+    DeviceType.CDROM: _BLOCK_COMMANDS | _commands("cdrom", "sbc"),
+    DeviceType.SCANNER: _PRIMARY_COMMANDS | _commands("scanner"),
 }
 
 
 def describe_cdb(
     cdb: bytes, settings: UnitSettings | None = None, device_type: int | None = None
 ) -> CdbInfo:
-    """Decode any bytes as a CDB, for a unit with these `settings`, or else of this device type."""
-    if settings is None:
-        settings = _DEFAULTS if device_type is None else _BY_DEVICE_TYPE.get(device_type, _DEFAULTS)
+    """Decode any bytes as a CDB for a unit of this device type, or with these `settings`.
+
+    With neither, the unit is taken for a disk or a CD drive.
+    """
     opcode = cdb[0] if cdb else -1
-    command = profile_for(settings).by_opcode.get(opcode)
-    return describe_command(cdb, command or _KNOWN.get(opcode), settings.block_size)
+    if settings and device_type is None:
+        device_type = device_type_of(settings)
+    command = _COMMANDS_OF_TYPE.get(device_type, _PRIMARY_COMMANDS).get(opcode)
+    if settings and {device_type, (profile := profile_for(settings)).device_type} <= BLOCK_DEVICES:
+        command, block_size = profile.by_opcode.get(opcode, command), settings.block_size
+    else:
+        block_size = 2048 if device_type == DeviceType.CDROM else UnitSettings.block_size
+    return describe_command(cdb, command, block_size, device_type)
 
 
 def open_unit(settings: UnitSettings, image: PathLike | None = None) -> StorageUnit:
@@ -84,6 +115,11 @@ def describe_unit(unit: LogicalUnit, shared: UnitSettings) -> dict[str, Any]:
     return description
 
 
+def has_profile(description: dict[str, Any]) -> bool:
+    """Whether a unit's entry in a trace is that of a `StorageUnit`, to which settings apply."""
+    return "read_only" in description
+
+
 def rebuild_unit(
     description: dict[str, Any], settings: UnitSettings, medium: Medium, saved: SavedState
 ) -> LogicalUnit:
@@ -99,7 +135,7 @@ def rebuild_unit(
     if loaded and loaded[-1] not in UNITS.values():
         parts = {"settings": settings, "medium": medium, "saved": saved}
         unit = loaded[-1].from_trace_description(description, **parts)
-    elif loaded or name is None or "read_only" in description:
+    elif loaded or name is None or has_profile(description):
         unit = kind(settings, medium, saved)
     if unit is None:
         raise InputError(

@@ -6,6 +6,7 @@ from configrom.wire import code_name
 from sbp2sim.check.context import CheckContext
 from sbp2sim.protocol import CommandOrb, Function, ManagementOrb, RequestFormat
 from sbp2sim.protocol.pagetable import page_table_fault
+from sbp2sim.scsi.device_types import has_known_commands
 from sbp2sim.text import count
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding.decoded import (
@@ -21,7 +22,7 @@ OPTIONS = 16  # where notify, rq_fmt and the rest of the fifth quadlet start
 RESERVED_FORMAT = 1
 RESERVED_OPTION = 0x10
 SHORTEST_LOGIN_RESPONSE = 12
-#: READ and WRITE in the sizes that RBC lacks. They go the same way on every kind of device.
+#: These read or write on every device type that has them, even where we cannot tell how much.
 _OTHER_TRANSFERS = frozenset({0x08, 0x0A, 0x88, 0x8A, 0xA8, 0xAA})
 
 
@@ -111,6 +112,10 @@ def _report(context: CheckContext, rule: str, event: CommandFetched, what: str) 
     context.report(rule, event.peer, event, f"{_name(event.address)} {what}")
 
 
+def _device_type(event: CommandFetched) -> int | None:
+    return event.login.device_type if event.login else None
+
+
 def _swap(raw: bytes) -> bytes:
     return b"".join([raw[start : start + 4][::-1] for start in range(0, len(raw), 4)])
 
@@ -127,7 +132,7 @@ def _garbled(context: CheckContext, event: CommandFetched, raw: bytes) -> bool:
     orb, block = event.orb, raw[CommandOrb.SIZE :]
     if raw[OPTIONS + 3] & 0xF0 == 0x80 and _is_swapped(orb, raw):
         _report(context, "byte-swapped-orb", event, _swapped_options(raw))
-    elif not (orb.notify or orb.max_payload) and (name := _cdb_in_options(orb, raw)):
+    elif not (orb.notify or orb.max_payload) and (name := _cdb_in_options(event)):
         options = raw[OPTIONS : OPTIONS + 4].hex()
         what = f"has the start of a CDB ({name}) at byte 16, so its options read {options}"
         _report(context, "short-orb-header", event, what)
@@ -146,19 +151,21 @@ def _is_swapped(orb: CommandOrb, raw: bytes) -> bool:
     return swapped.data_node_id >= LOCAL_BUS or (swapped.null and not (orb.null or orb.notify))
 
 
-def _cdb_in_options(orb: CommandOrb, raw: bytes) -> str | None:
+def _cdb_in_options(event: CommandFetched) -> str | None:
     """The command that starts at byte 16, if the options make no sense as options."""
+    orb, raw = event.orb, event.raw
     odd = orb.rq_fmt or raw[OPTIONS] & RESERVED_OPTION or (orb.data_offset and not orb.data_size)
     if not (odd and raw[OPTIONS]) or orb.rq_fmt == RequestFormat.DUMMY:
         return None
-    info = describe_cdb(raw[OPTIONS:])
+    info = describe_cdb(raw[OPTIONS:], device_type=_device_type(event))
     return None if info.fields is None else info.name
 
 
 def _only_a_length(event: CommandFetched) -> bool:
     """All that is left of a six-byte CDB whose first four bytes were overwritten."""
     info, block = event.info, event.command_block
-    meaningless = info.direction is None or info.transfer == 0
+    undefined = info.direction is None and has_known_commands(_device_type(event))
+    meaningless = undefined or info.transfer == 0
     plain = not (event.orb.rq_fmt or event.orb.page_table_present or block[0] >= 0xC0)
     return meaningless and plain and not any(block[1:])
 
@@ -203,10 +210,15 @@ def _check_size(
     size: int,
 ) -> None:
     info, wanted = command.info, command.info.transfer
-    block_size = login.block_size if (login := event.transaction.login) else None
-    if wanted is None or info.direction == "none" or (info.exact and block_size is None):
-        return  # other kinds of device give the same opcodes other lengths
+    if (login := event.transaction.login) is None or wanted is None or info.direction == "none":
+        return
+    block_size = login.block_size
     blocks: int | None = getattr(info.fields, "blocks", None)
+    # A real device of an unknown type may give the opcode another length. And some scanners take
+    # a SCAN that states a length and brings no data.
+    certain = login.settings or block_size or (size and login.device_type is not None)
+    if (info.exact and not certain) or (blocks is not None and block_size is None):
+        return
     if blocks is not None and block_size is not None:
         wanted = blocks * block_size
     if size < wanted:

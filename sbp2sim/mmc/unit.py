@@ -12,13 +12,14 @@ from sbp2sim.sbc import read_write, start_stop, transfers
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.commands import command, control_field, opcode_field
 from sbp2sim.scsi.describe import flags
+from sbp2sim.scsi.device_types import DeviceType
 from sbp2sim.scsi.parameters import reply
 from sbp2sim.scsi.unit import Task
 from sbp2sim.spc import inquiry, mode, unit_status
 from sbp2sim.storage.profile import ModePage, Profile
 from sbp2sim.storage.unit import StorageUnit
 
-_TRACKS, _SESSIONS = 0, 1  # the formats of READ TOC
+_TRACKS, _SESSIONS, _FULL = 0, 1, 2  # the formats of READ TOC
 _LEAD_OUT = 0xAA
 _FRAMES = 75  # blocks in a second
 _PREGAP = 2 * _FRAMES  # block 0 is at 00:02:00
@@ -31,8 +32,8 @@ class ReadToc(Wire):
 
     opcode: int = opcode_field(0x43)
     msf: bool = bits(1, "Give addresses as minute, second and frame", at=byte(1, 1))
-    format: int = bits(4, "0 the tracks, 1 the last session", at=byte(2, 3))
-    track: int = bits(8, "First track to list; AAh is the lead-out", at=byte(6), hex=True)
+    format: int = bits(4, "0 the tracks, 1 the last session, 2 the full TOC", at=byte(2, 3))
+    track: int = bits(8, "First track or session; AAh is the lead-out", at=byte(6), hex=True)
     allocation: int = bits(16, "Most bytes to return")
     atapi_format: int = bits(2, "The format, where early drives had it and Linux puts it")
     control: int = bits(6, "Shall be zero", hex=True)
@@ -47,6 +48,16 @@ class TrackDescriptor(Wire):
     address: int = bits(32, "Where it starts", at=byte(4))
 
 
+@wire(size=11)
+class FullTocEntry(Wire):
+    """One entry of the full table of contents, as the disc's lead-in holds it."""
+
+    session: int = bits(8, "Session number", default=1)
+    kind: int = bits(8, "ADR and CONTROL; 14h is a data track", default=0x14, hex=True)
+    point: int = bits(8, "A track, or A0h first track, A1h last track, A2h lead-out", at=byte(3))
+    value: int = bits(24, "Minute, second and frame, or a track number and zeros", at=byte(8))
+
+
 def _describe_toc(cdb: ReadToc) -> list[str]:
     return [f"format {cdb.format or cdb.atapi_format}", *flags(cdb, "msf")]
 
@@ -54,20 +65,26 @@ def _describe_toc(cdb: ReadToc) -> list[str]:
 @command("READ TOC/PMA/ATIP", 0x43, ReadToc, "in", "allocation", describe=_describe_toc)
 async def read_toc(unit: StorageUnit, task: Task, cdb: ReadToc) -> None:
     end = unit.loader.require_present().blocks
-    if (wanted := cdb.format or cdb.atapi_format) == _SESSIONS:
-        starts = {1: 0}
-    elif wanted != _TRACKS:
+    if (wanted := cdb.format or cdb.atapi_format) > _FULL:
         raise codes.invalid(cdb, "format")
-    elif cdb.track <= 1:
-        starts = {1: 0, _LEAD_OUT: end}
-    elif cdb.track == _LEAD_OUT:
-        starts = {_LEAD_OUT: end}
-    else:
+    entries: list[Wire]
+    if wanted == _SESSIONS:
+        entries = [_track(cdb, 1, 0)]
+    elif cdb.track > 1 and (wanted, cdb.track) != (_TRACKS, _LEAD_OUT):
         raise codes.invalid(cdb, "track")
-    body = bytes([1, 1])  # the first and the last track, or session
-    for track, lba in starts.items():
-        body += TrackDescriptor(track=track, address=_msf(lba) if cdb.msf else lba).pack()
+    elif wanted == _TRACKS:
+        starts = {1: 0, _LEAD_OUT: end}
+        entries = [_track(cdb, track, lba) for track, lba in starts.items() if track >= cdb.track]
+    else:
+        points = {0xA0: 1 << 16, 0xA1: 1 << 16, 0xA2: _msf(end), 1: _msf(0)}
+        entries = [FullTocEntry(point=point, value=value) for point, value in points.items()]
+    # The first and the last track, or session, come before the entries.
+    body = bytes([1, 1]) + b"".join(entry.pack() for entry in entries)
     await reply(task, len(body).to_bytes(2) + body, cdb.allocation)
+
+
+def _track(cdb: ReadToc, track: int, lba: int) -> TrackDescriptor:
+    return TrackDescriptor(track=track, address=_msf(lba) if cdb.msf else lba)
 
 
 def _msf(lba: int) -> int:
@@ -106,6 +123,27 @@ async def get_configuration(unit: StorageUnit, task: Task, cdb: GetConfiguration
     await reply(task, len(body).to_bytes(4) + body, cdb.allocation)
 
 
+@wire(size=12)
+class MechanismStatus(Wire):
+    """The CDB of MECHANISM STATUS."""
+
+    opcode: int = opcode_field(0xBD)
+    allocation: int = bits(16, "Most bytes to return", at=byte(8))
+    control: int = control_field(11)
+
+
+@wire(size=8)
+class MechanismHeader(Wire):
+    """Its data. The zeros say that the drive is idle and has no changer."""
+
+    door_open: bool = bits(1, "The tray is open", at=byte(1, 4))
+
+
+@command("MECHANISM STATUS", 0xBD, MechanismStatus, "in", "allocation")
+async def mechanism_status(unit: StorageUnit, task: Task, cdb: MechanismStatus) -> None:
+    await reply(task, MechanismHeader(unit.loader.door_open).pack(), cdb.allocation)
+
+
 @wire(size=20)
 class CapabilitiesPage(Wire):
     """The mode page of capabilities and mechanical status."""
@@ -126,11 +164,12 @@ def _capabilities(unit: StorageUnit, values: object) -> dict[str, int]:
 
 
 CDROM = Profile(
-    device_type=0x05,
+    device_type=DeviceType.CDROM,
     commands=(
         get_configuration,
         unit_status.get_event_status,
         inquiry.inquiry,
+        mechanism_status,
         mode.mode_sense_6,
         mode.mode_sense_10,
         start_stop.plain_prevent_allow,
@@ -148,6 +187,7 @@ CDROM = Profile(
     wake_on_access=True,
     start_on_access=True,
     polled_events=True,
+    tray=True,
 )
 
 

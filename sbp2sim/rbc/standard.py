@@ -4,6 +4,7 @@ from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.sbc import read_write, start_stop
 from sbp2sim.scsi.commands import Access, command, control_field, opcode_field
 from sbp2sim.scsi.describe import flags
+from sbp2sim.scsi.device_types import DeviceType
 from sbp2sim.scsi.unit import Task
 from sbp2sim.spc import inquiry, mode, reservations, unit_status, write_buffer
 from sbp2sim.storage.context import ModeValues
@@ -70,7 +71,7 @@ def device_parameters(unit: StorageUnit, values: ModeValues) -> dict[str, int]:
 
 #: Table 2, without the command that only a removable unit has.
 RBC = Profile(
-    device_type=0x0E,
+    device_type=DeviceType.RBC,
     commands=(
         format_unit,
         inquiry.inquiry,
@@ -93,4 +94,5 @@ RBC = Profile(
     saved_reservations=True,
     new_medium="event",
     initial_events=True,
+    announces_start=True,
 )

@@ -1,7 +1,6 @@
 """The RBC logical unit, and how its settings choose its profile."""
 
 from dataclasses import replace
-from functools import lru_cache
 from typing import ClassVar
 
 from sbp2sim.errors import InputError
@@ -17,6 +16,15 @@ from sbp2sim.storage.profile import Profile
 from sbp2sim.storage.unit import StorageUnit, argument, operator_action
 from sbp2sim.values import HEX_BYTES, integer
 
+#: By the settings `removable` and `event-polling`, each of which adds a command.
+_RBC = {
+    (removable, polling): replace(
+        RBC, commands=RBC.commands + (prevent_allow,) * removable + (get_event_status,) * polling
+    )
+    for removable in (False, True)
+    for polling in (False, True)
+}
+
 
 class RbcUnit(StorageUnit):
     """A disk that speaks RBC or its 1997 draft. It owns `medium` and `saved`, and closes them."""
@@ -25,9 +33,14 @@ class RbcUnit(StorageUnit):
 
     @classmethod
     def profile_for(cls, settings: UnitSettings) -> Profile:
-        opcodes = settings.object_opcodes if "objects" in settings.enable else ()
-        sbc3 = "sbc3-power" in settings.enable
-        return _profile(settings.profile, settings.removable, settings.event_polling, sbc3, opcodes)
+        profile = RBC_1997
+        if settings.profile == "rbc":
+            profile = _RBC[settings.removable, settings.event_polling]
+        if "sbc3-power" in settings.enable:
+            profile = _with_sbc3_power(profile)
+        if "objects" in settings.enable:
+            profile = _with_objects(profile, settings.object_opcodes)
+        return profile
 
     @operator_action
     def register_foreign_object(self, object_id: int, blocks: int, data: bytes | str = b"") -> None:
@@ -39,28 +52,24 @@ class RbcUnit(StorageUnit):
         objects.register_foreign(self, object_id, blocks, data)
 
 
-@lru_cache(maxsize=32)
-def _profile(
-    name: str, removable: bool, polling: bool, sbc3_power: bool, object_opcodes: tuple[int, ...]
-) -> Profile:
-    profile = RBC_1997
-    if name == "rbc":
-        optional = (prevent_allow,) * removable + (get_event_status,) * polling
-        profile = replace(RBC, commands=RBC.commands + optional)
-    if sbc3_power:
-        profile = replace(
-            profile,
-            mode_pages=(*profile.mode_pages, POWER_PAGE),
-            power_conditions=(*RBC.power_conditions, 0xA, 0xB),
-            power_modifiers=True,
-            wake_on_access=True,
-            buffer_modes=(*profile.buffer_modes, 0x0E, 0x0F),
-        )
-    for opcode, command in zip(object_opcodes, objects.COMMANDS, strict=False):
+def _with_sbc3_power(profile: Profile) -> Profile:
+    return replace(
+        profile,
+        mode_pages=(*profile.mode_pages, POWER_PAGE),
+        power_conditions=(*RBC.power_conditions, 0xA, 0xB),
+        power_modifiers=True,
+        wake_on_access=True,
+        buffer_modes=(*profile.buffer_modes, 0x0E, 0x0F),
+    )
+
+
+def _with_objects(profile: Profile, opcodes: tuple[int, ...]) -> Profile:
+    for opcode in opcodes:
         if taken := profile.by_opcode.get(opcode):
             raise InputError(f"object-opcodes: {opcode:02X}h is {taken.name}")
-        profile = replace(profile, commands=(*profile.commands, replace(command, opcode=opcode)))
-    return profile
+    pairs = zip(opcodes, objects.COMMANDS, strict=True)
+    added = tuple(replace(command, opcode=opcode) for opcode, command in pairs)
+    return replace(profile, commands=profile.commands + added)
 
 
 def _check_objects(settings: UnitSettings) -> None:

@@ -118,6 +118,8 @@ def _change_power(unit: StorageUnit, trigger: Trigger, modifier: int, nexus: Nex
             attentions.advise_all(codes.MEDIUM_MAY_HAVE_CHANGED)
         else:
             attentions.advise_all(power.event(PowerEvent.CHANGED))
+            if unit.profile.announces_start and unit.settings.removable:
+                attentions.post_to_others(unit.loader.new_medium(), nexus)
 
     power.apply(trigger, modifier)
     if trigger is Trigger.DEVICE_CONTROL:

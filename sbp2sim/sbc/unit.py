@@ -7,9 +7,10 @@ from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.sbc import read_write, start_stop, transfers
 from sbp2sim.scsi import sense_codes as codes
 from sbp2sim.scsi.commands import Access, command, control_field, opcode_field
+from sbp2sim.scsi.device_types import DeviceType
 from sbp2sim.scsi.sense import CheckCondition
 from sbp2sim.scsi.unit import Task
-from sbp2sim.spc import inquiry, mode, report_luns, unit_status
+from sbp2sim.spc import diagnostic, inquiry, mode, report_luns, unit_status
 from sbp2sim.storage.profile import ModePage, Profile
 from sbp2sim.storage.unit import StorageUnit
 
@@ -83,7 +84,7 @@ class BlockLimits(Wire):
 
 
 SBC = Profile(
-    device_type=0x00,
+    device_type=DeviceType.DISK,
     commands=(
         format_unit,
         inquiry.inquiry,
@@ -96,6 +97,7 @@ SBC = Profile(
         read_write.read_capacity_16,
         report_luns.report_luns,
         replace(unit_status.request_sense, unsupported=b"\x01"),  # DESC: descriptor format
+        diagnostic.send_diagnostic,
         start_stop.start_stop_unit,
         unit_status.test_unit_ready,
         *transfers.COMMANDS,

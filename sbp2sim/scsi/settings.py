@@ -24,6 +24,8 @@ class ProfileSettings(NamedTuple):
     max_blocks: int = 1 << 32
     #: Its image is never written, locked or created.
     read_only: bool = False
+    #: It keeps its medium in an image, if it is given one.
+    takes_image: bool = True
 
 
 #: The values of the setting `profile`. `sbp2sim.units` has the class for each.
@@ -37,6 +39,9 @@ PROFILES = {
         (1 << 31) - 1,
         read_only=True,
     ),
+    "scanner": ProfileSettings(
+        {"product": "SCANNER"}, {"block_size": 1, "blocks": None}, read_only=True, takes_image=False
+    ),
 }
 #: A command set adds a function here that raises InputError for settings that it cannot take.
 CHECKS: list[Callable[["UnitSettings"], object]] = []
@@ -47,7 +52,9 @@ class UnitSettings(Settings):
     """The settings of one logical unit. Times are in seconds."""
 
     profile: str = setting(
-        "rbc", choice(*PROFILES), "The command set: RBC, its 1997 draft, an SBC disk or a CD drive"
+        "rbc",
+        choice(*PROFILES),
+        "An RBC disk, its 1997 draft, an SBC disk, a CD drive or a scanner",
     )
     enable: tuple[str, ...] = setting(
         (), several(choice("objects", "sbc3-power")), "Proposed extensions to add to an RBC profile"
@@ -90,7 +97,7 @@ class UnitSettings(Settings):
     device_type: int | None = setting(
         None,
         integer(0, 0x1F),
-        "The SCSI device type that the unit reports. By default the profile's",
+        "The SCSI device type to report, if not the profile's. The unit's commands stay the same",
     )
     object_opcodes: tuple[int, ...] = setting(
         (0xC0, 0xC1, 0xC2, 0xC3, 0xC4),

@@ -79,11 +79,15 @@ class UnitAttentions:
         if self._polled and (is_event(sense) or sense.asc == LOW_POWER.asc):
             self._polled.post(sense)
             return
+        self.post_to_others(sense, but)
+        if _is_new_medium(sense):
+            self._saw_reset = {who: None if self.of(who) else sense for who in self._saw_reset}
+
+    def post_to_others(self, sense: Sense, but: Nexus | None) -> None:
+        """Post to the present logins, and keep nothing for initiators that are logged out."""
         for nexus in list(self._advisories):
             if nexus is not but:
                 self.post(nexus, sense)
-        if _is_new_medium(sense):
-            self._saw_reset = {who: None if self.of(who) else sense for who in self._saw_reset}
 
     def post_change(self, sense: Sense, cause: Nexus | None) -> None:
         """Report a change to every login, but only as an advisory to the one that caused it."""

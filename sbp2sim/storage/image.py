@@ -47,6 +47,10 @@ def open_sized(image: PathLike | None, blocks: int | None, settings: UnitSetting
         medium: Medium = MemoryMedium((blocks or DEFAULT_BLOCKS) * block_size)
         medium.read_only = profile.read_only
         return medium
+    if not profile.takes_image:
+        raise InputError(
+            f"{image}: a {settings.profile} takes no image; leave it out, or set a disk's profile"
+        )
     if "\0" in os.fspath(image):
         raise InputError("an image's name cannot hold a NUL character")
     if not file_exists(path := Path(image)):

@@ -27,6 +27,7 @@ class MediumState(Enum):
     LOCKED = auto()  # loaded, and removal is prevented
     EJECTED = auto()  # in the open tray
     EMPTY = auto()  # the user has taken it
+    CLOSED = auto()  # the tray is closed and empty
 
 
 class LoaderEvent(Enum):
@@ -40,7 +41,7 @@ class LoaderEvent(Enum):
     ALLOW = auto()
 
 
-LOADED, LOCKED, EJECTED, EMPTY = MediumState
+LOADED, LOCKED, EJECTED, EMPTY, CLOSED = MediumState
 
 #: For each move, what follows each state: a state, or a refusal. One that is not listed stays.
 TRANSITIONS: dict[LoaderEvent, dict[MediumState, MediumState | Sense]] = {
@@ -50,6 +51,13 @@ TRANSITIONS: dict[LoaderEvent, dict[MediumState, MediumState | Sense]] = {
     LoaderEvent.INSERT: {EJECTED: LOADED, EMPTY: LOADED},
     LoaderEvent.PREVENT: {LOADED: LOCKED},
     LoaderEvent.ALLOW: {LOCKED: LOADED},
+}
+#: What a drive with a tray does otherwise. Preventing removal keeps its empty tray closed too.
+TRAY_TRANSITIONS = {
+    (LoaderEvent.LOAD, EMPTY): CLOSED,
+    (LoaderEvent.EJECT, CLOSED): EMPTY,
+    (LoaderEvent.BUTTON, CLOSED): EMPTY,
+    (LoaderEvent.INSERT, CLOSED): LOADED,
 }
 
 
@@ -153,8 +161,12 @@ class MediumLoader:
                 return self.volume
             await self.power.spin_up.wait()
 
+    @property
+    def door_open(self) -> bool:
+        return self.state in (EJECTED, EMPTY)
+
     def event(self, what: MediaEvent) -> Sense:
-        status = MediaStatus.MEDIUM_PRESENT if self.present else MediaStatus.DOOR_OPEN
+        status = MediaStatus.MEDIUM_PRESENT * self.present | MediaStatus.DOOR_OPEN * self.door_open
         return self.context.event(EventClass.MEDIA, what, status)
 
     def new_medium(self) -> Sense:
@@ -175,23 +187,27 @@ class MediumLoader:
 
     def eject(self, nexus: Nexus) -> None:
         """Eject by command. What is still in the cache is lost, since the medium may not return."""
-        if self.ejectable():
+        if not self.present:
+            self._move(LoaderEvent.EJECT)
+        elif self.ejectable():
             self.volume.lose_cache()
             self._take_out(LoaderEvent.EJECT, nexus)
 
     def load(self, nexus: Nexus) -> None:
         arrives = self._after(LoaderEvent.LOAD) is not self.state
         self._move(LoaderEvent.LOAD)
+        if not self.present:
+            return
         self.power.apply(Trigger.START)
         if arrives:
             known = self._announced and self.context.profile.quiet_load
             self.announce_when_ready(but=nexus if known else None)
 
     def press_eject(self) -> None:
-        if not self.present:
+        locked = self.format_sense or isinstance(self._outcome(LoaderEvent.BUTTON), Sense)
+        if not (self.present or locked):
             self._move(LoaderEvent.BUTTON)
             return
-        locked = self.format_sense or isinstance(TRANSITIONS[LoaderEvent.BUTTON][self.state], Sense)
         if not locked:
             self.volume.write_back()
         if locked or self.volume.dirty:
@@ -281,9 +297,13 @@ class MediumLoader:
             return self.context.saved
         return SavedState.beside(image)
 
+    def _outcome(self, move: LoaderEvent) -> MediumState | Sense:
+        if self.context.profile.tray and (state := TRAY_TRANSITIONS.get((move, self.state))):
+            return codes.REMOVAL_PREVENTED if state is EMPTY and self.preventers else state
+        return TRANSITIONS[move].get(self.state, self.state)
+
     def _after(self, move: LoaderEvent) -> MediumState:
-        outcome = TRANSITIONS[move].get(self.state, self.state)
-        if isinstance(outcome, Sense):
+        if isinstance(outcome := self._outcome(move), Sense):
             raise CheckCondition(outcome)
         return outcome
 

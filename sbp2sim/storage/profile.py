@@ -65,6 +65,10 @@ class Profile:
     quiet_load: bool = False
     #: A removable unit gives a first login a media and a power event (RBC 7.4.6).
     initial_events: bool = False
+    #: When a stopped removable unit is started, the other logins hear of a new medium (RBC 4.1).
+    announces_start: bool = False
+    #: The medium lies in a tray, which can also be closed while it is empty.
+    tray: bool = False
     #: The unit offers 02/04/01 while it starts and 06/28/00 once it is ready (draft Table 18).
     readiness_advisories: bool = False
     #: The target has the power directories and registers of the draft's Annexes B and C.

@@ -40,7 +40,7 @@ def operator_action(method: Method) -> Method:
 
 
 class StorageUnit(LogicalUnit):
-    """A logical unit with a medium: the base of the disks and the CD drive.
+    """A logical unit with a medium: the base of the disks, the CD drive and the scanner.
 
     It owns `medium` and `saved`, and closes them. A subclass can add or replace a command by
     declaring a method with `sbp2sim.scsi.command`.

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from enum import StrEnum
-from functools import lru_cache, singledispatch
+from functools import singledispatch
 
 from busmodel import Ack, BusReset, Event, Lock, Plug, RCode, Speed, TCode, Unplug
 from busmodel.codes import LOCAL_BUS
@@ -15,11 +15,14 @@ from sbp2sim.protocol import AgentState, Function, RequestFormat, Src
 from sbp2sim.protocol.fast_start import FastStartHeader
 from sbp2sim.protocol.registers import OFFSET_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
-from sbp2sim.text import count
+from sbp2sim.scsi import ScsiStatus, Sense
+from sbp2sim.scsi.describe import flags
+from sbp2sim.text import count, display_name
 from sbp2sim.trace.captures.events import HIDDEN, Alias, Capture, Gap, unknown
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.tracked import UNKNOWN_ADDRESS
 from sbp2sim.trace.decoding.wording import duration
+from sbp2sim.units import describe_cdb, has_profile
 
 SHOWN_BYTES = 16
 SHOWN_SEGMENTS = 3
@@ -30,13 +33,17 @@ _TRIGGERS = (
     RegisterName.UNSOLICITED_STATUS_ENABLE,
 )
 _WARNING = 4  # the syslog level
+_JOB_WORDS = {
+    "answer": "the transport fails",
+    "again": "writes the copy again",
+    "gave-up": "gives up",
+}
 _WAIT_ENDS = {
     "timeout": "after",
     "bus reset": "at the bus reset, after",
     "label reuse": "when its label is used again, after",
     "end": "at the end, after",
 }
-_name = lru_cache(maxsize=256)(code_name)
 
 
 class LineStyle(StrEnum):
@@ -49,11 +56,6 @@ class LineStyle(StrEnum):
     BAD = "bad"
     STATE = "state"
     BUS = "bus"
-
-
-# Looking up an enum's member is slow, and these are needed for every command.
-_REQUEST, _GOOD, _STATE = LineStyle.REQUEST, LineStyle.GOOD, LineStyle.STATE
-_UNSOLICITED = Src.UNSOLICITED
 
 
 @dataclass(slots=True, unsafe_hash=True)  # not frozen, which would make each line slow to build
@@ -140,23 +142,22 @@ def _(event: events.TargetAdded) -> Line:
         own = unit.get("settings")
         settings = event.settings | own if isinstance(own, dict) else event.settings
         other = settings.get("profile") != event.settings.get("profile")
-        text += f"; LUN {lun}: " + (f"{settings['profile']}, " if other else "")
-        size = f"{unit.get('blocks')} blocks of {settings.get('block_size')} bytes"
-        text += size if "blocks" in unit else f"{unit.get('class')}"
+        parts = [f"{settings.get('profile')}"] if other else []
+        if "blocks" in unit:
+            parts.append(f"{unit['blocks']} blocks of {settings.get('block_size')} bytes")
+        else:
+            parts.append("a test picture" if has_profile(unit) else f"{unit.get('class')}")
+        text += f"; LUN {lun}: {', '.join(parts)}"
     return Line(event.node, None, text)
 
 
 @describe.register
 def _(event: events.AgentChange) -> Line:
-    return _agent_step(event.node, event.login_id, event.old, event.new, event.cause)
-
-
-@lru_cache(maxsize=256)
-def _agent_step(node: str, login_id: int, old: str, new: str, cause: str) -> Line:
-    text = (
-        f"fetch agent {login_id}: {f'stays {new}' if old == new else f'{old} -> {new}'} ({cause})"
-    )
-    return Line(node, None, text, LineStyle.BAD if new == "DEAD" else LineStyle.STATE, old == new)
+    old, new = event.old, event.new
+    step = f"stays {new}" if old == new else f"{old} -> {new}"
+    style = LineStyle.BAD if new == "DEAD" else LineStyle.STATE
+    text = f"fetch agent {event.login_id}: {step} ({event.cause})"
+    return Line(event.node, None, text, style, minor=old == new)
 
 
 @describe.register
@@ -178,7 +179,7 @@ def _(event: events.UnitChange) -> Line:
     if event.topic == "cache" and isinstance(value, int):
         value = f"{count(value, 'block')} not yet on the medium" if value else "clean"
     text = f"LUN {event.lun} {event.topic.replace('_', ' ')}: {value}"
-    style = LineStyle.BAD if event.topic == "host_error" else _STATE
+    style = LineStyle.BAD if event.topic == "host_error" else LineStyle.STATE
     return Line(event.node, None, text, style, minor=not event.time)
 
 
@@ -250,6 +251,21 @@ def _(event: events.KernelMessage) -> Line:
 
 
 @describe.register
+def _(event: events.JobReport) -> Line:
+    failed = event.what == "gave-up" or (event.what == "answer" and event.status != ScsiStatus.GOOD)
+    if event.what == "command":
+        info = describe_cdb(event.cdb)
+        text = f"asks for {info.name} {info.summary}".strip()
+    elif event.what == "answer" and event.status is not None:
+        key, asc, ascq = event.sense[:3].ljust(3, b"\0")
+        text = f"the transport answers {display_name(ScsiStatus, event.status)}"
+        text += f" {Sense(key, asc, ascq)}" if key or asc else ""
+    else:
+        text = ": ".join(filter(None, (_JOB_WORDS.get(event.what, event.what), event.text)))
+    return Line(event.node, None, f"job: {text}", LineStyle.BAD if failed else LineStyle.PLAIN)
+
+
+@describe.register
 def _(event: Capture) -> Line:
     hidden = "; ".join(HIDDEN.get(name, name) for name in event.hidden)
     text = f"is captured as {event.format}" + (f", which does not show: {hidden}" if hidden else "")
@@ -272,19 +288,19 @@ def _(event: decoded.PacketSeen) -> Line:
     p, hidden = event.packet, unknown(event.packet)
     parts = [f"#{event.number} {_TCODES[p.tcode]}", f"tl {p.tlabel}"]
     if "speed" not in hidden:
-        parts.append(_name(Speed, p.speed))
+        parts.append(code_name(Speed, p.speed))
     if p.is_request:
         parts.append(f"at {p.offset:012x}")
     else:
-        parts.append("rcode unknown" if "rcode" in hidden else _name(RCode, p.rcode).lower())
+        parts.append("rcode unknown" if "rcode" in hidden else code_name(RCode, p.rcode).lower())
     if p.tcode is TCode.LOCK_REQUEST and "extended_tcode" not in hidden:
-        parts.append(_name(Lock, p.extended_tcode).lower())
+        parts.append(code_name(Lock, p.extended_tcode).lower())
     if p.length > 4 or p.tcode is TCode.READ_BLOCK_REQUEST:
         parts.append(count(p.length, "byte"))
     if "ack" in hidden:
         parts.append("ack unknown")
     else:
-        parts.append(f"ack_{_name(Ack, p.ack).lower()}" if p.ack else "no ack")
+        parts.append(f"ack_{code_name(Ack, p.ack).lower()}" if p.ack else "no ack")
     text = ", ".join(parts) + (f": {some_bytes(p.data, p.length)}" if p.data else "")
     return Line(event.actor, event.peer, text, LineStyle.QUIET)
 
@@ -309,7 +325,7 @@ def _(event: decoded.RomRead) -> Line:
 def _(event: decoded.Access) -> Line:
     text = f"{event.operation}s " + (event.register or f"{event.address:012x}")
     if event.register in _TRIGGERS:
-        return _line(event, text, _REQUEST)
+        return _line(event, text, LineStyle.REQUEST)
     value = int.from_bytes(event.data[:8])
     if event.length and not event.data:
         text += f" ({count(event.length, 'byte')}, not captured)"
@@ -333,7 +349,7 @@ def _(event: decoded.Access) -> Line:
         text += f" = {some_bytes(event.data, event.length) or 'nothing'}"
         if event.length > SHOWN_BYTES:
             text += f" ({event.length} bytes)"
-    return _line(event, text, _REQUEST)
+    return _line(event, text, LineStyle.REQUEST)
 
 
 @describe.register
@@ -433,11 +449,14 @@ def _(event: decoded.DataMoved) -> Line:
 @describe.register
 def _(event: decoded.StatusStored) -> Line:
     status = event.status
-    if status.src == _UNSOLICITED:
+    if status.src == Src.UNSOLICITED:
         return _line(event, f"unsolicited status: {status.sense or status}", LineStyle.BUS)
     good = status.good
     plain = good and not (status.sbp_status or status.sense)
     outcome = "done" if event.management and good else "GOOD" if plain else str(status)
+    if (sense := status.sense) and (bits := flags(sense, "filemark", "eom", "ili")):
+        residue = [f"information {sense.information}"] * (sense.information is not None)
+        outcome += f" ({', '.join(bits + residue)})"
     subject = f"{status.orb:08x} {event.request}" if event.request else f"{status.orb:08x}"
     text = f"status for {subject}: {outcome}{'; agent dead' if status.dead else ''}"
-    return _line(event, text, _GOOD if good else LineStyle.BAD)
+    return _line(event, text, LineStyle.GOOD if good else LineStyle.BAD)

@@ -5,6 +5,7 @@ import pytest
 from sbp2sim.errors import InputError
 from sbp2sim.units import UnitSettings, open_unit
 from tests.rbc.rig import (
+    ALLOW,
     EJECT,
     GOOD,
     LOAD,
@@ -51,6 +52,12 @@ def test_an_iso_is_read_and_never_written_locked_or_created(tmp_path):
         ("43 00 01 000000 00 000c 00", "000a 0101 0014010000000000"),
         ("43 00 00 000000 00 000c 40", "000a 0101 0014010000000000"),
         ("43 00 00 000000 00 0002 00", "0012"),
+        (
+            "43 02 02 000000 01 0100 00",
+            "002e 0101 011400a0 00000000 010000 011400a1 00000000 010000"
+            " 011400a2 00000000 020f19 01140001 00000000 000200",
+        ),
+        ("bd 00 000000000000 0008 00 00", "0000000000000000"),
         ("46 02 0010 000000 0100 00", "00000010 00000008 00100108 00000800 00010000"),
         ("46 00 0000 000000 0010 00", "00000030 00000008 00000304 00080100"),
         (
@@ -63,7 +70,10 @@ def test_the_table_of_contents_features_and_capabilities(cdb, data):
     assert drive().ok(cdb).hex() == data.replace(" ", "")
 
 
-@pytest.mark.parametrize("cdb", ["43 00 00 000000 02 0100 00", "43 00 02 000000 00 0100 00"])
+@pytest.mark.parametrize(
+    "cdb",
+    ["43 00 00 000000 02 0100 00", "43 00 02 000000 02 0100 00", "43 00 03 000000 00 0100 00"],
+)
 def test_another_track_or_format_is_refused(cdb):
     assert drive().code(cdb) == "05/24/00"
 
@@ -129,3 +139,26 @@ def test_an_image_of_whole_sectors_is_no_iso(tmp_path):
     with pytest.raises(InputError, match="2352 bytes, not an ISO image"):
         open_unit(UnitSettings(profile="cdrom"), image)
     open_unit(UnitSettings(), image).close()  # a disk may hold anything
+
+
+def test_an_empty_tray_closes_locks_and_opens():
+    rig = drive()
+
+    def door():
+        """The media status, and MECHANISM STATUS's byte with the door's bit."""
+        return rig.ok(MEDIA_EVENT)[5], rig.ok("bd 00 000000000000 0008 00 00")[1]
+
+    rig.unit.press_eject()
+    assert door() == (0x01, 0x10)
+    rig.ok(LOAD)
+    assert (door(), rig.code(TEST_UNIT_READY)) == ((0x00, 0x00), "02/3a/00")
+    rig.ok(PREVENT)
+    rig.unit.press_eject()
+    assert (rig.code(EJECT), door()) == ("05/53/02", (0x00, 0x00))
+    rig.ok(ALLOW)
+    for open_it in lambda: rig.ok(EJECT), rig.unit.press_eject:
+        open_it()
+        assert door() == (0x01, 0x10)
+        rig.ok(LOAD)
+    rig.unit.insert()
+    assert (rig.code(TEST_UNIT_READY), door()) == ("06/28/00", (0x02, 0x00))

@@ -202,3 +202,14 @@ def test_media_can_be_swapped(tmp_path):
     assert swap() == ("0000000f", 1)
     rig.unit.close()
     assert sorted(tmp_path.iterdir()) == [first, second]
+
+
+@pytest.mark.parametrize("removable", [True, False])
+def test_a_start_tells_the_other_logins_that_a_removable_medium_is_ready(removable):
+    rig = Rig(removable=removable)
+    rig.ok("1b 00 00 00 00 00")
+    rig.ok("1b 00 00 00 01 00")
+    assert rig.code(TEST_UNIT_READY) == GOOD
+    told = rig.run(TEST_UNIT_READY, who=B)
+    assert told.code == ("06/38/04" if removable else GOOD)
+    assert not removable or told.sense.information == 0x02020000

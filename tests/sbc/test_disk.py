@@ -48,7 +48,7 @@ def test_it_has_exactly_its_commands():
         if rig.code(bytes([op]) + bytes(15)) != "05/20/00" or rig.clear_conditions()
     )
     assert taken.hex(" ") == (
-        "00 03 04 08 0a 12 15 1a 1b 1e 25 28 2a 2e 2f 35 55 5a 88 8a 8e 8f 91 9e a0 a8 aa ae af"
+        "00 03 04 08 0a 12 15 1a 1b 1d 1e 25 28 2a 2e 2f 35 55 5a 88 8a 8e 8f 91 9e a0 a8 aa ae af"
     )
     assert (rig.unit.device_type, rig.unit.cdb_length) == (0, 16)
 
@@ -246,3 +246,16 @@ def test_a_setting_that_is_meant_for_rbc_does_not_hide_a_new_medium():
     rig.unit.press_eject()
     rig.unit.insert(blocks=8)
     assert rig.code(cdb(10, 0, 0, 1)) == "06/28/00"
+
+
+@pytest.mark.parametrize(
+    ("cdb", "code"),
+    [
+        ("1d 04 00 0000 00", "good"),  # as sg_senddiag -t sends it
+        ("1d 10 00 0000 00", "good"),
+        ("1d 20 00 0000 00", "05/24/00"),
+        ("1d 10 00 0004 00", "05/24/00"),
+    ],
+)
+def test_only_the_default_self_test_is_there(cdb, code):
+    assert Rig(profile="sbc").code(cdb) == code

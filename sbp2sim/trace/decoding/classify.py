@@ -23,9 +23,6 @@ from sbp2sim.trace.decoding.tracked import (
 #: Where SBP-2 registers are looked for. Above lie those of IIDC cameras, with the same shapes.
 UNIT_REGISTERS = range(0xFFFF_F001_0000, 0xFFFF_F0F0_0000)
 LONGEST_ORB = 64
-# Looking up an enum's member is slow, and these are needed for every command.
-_ORB, _NEXT_ORB, _DATA, _STATUS = Role.ORB, Role.NEXT_ORB, Role.DATA, Role.STATUS
-_UNSOLICITED = Src.UNSOLICITED
 
 
 def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> bool:
@@ -45,11 +42,11 @@ def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> 
         and last.holder == peer
         and last.wants_data(offset)
     ):
-        return t.for_command(_DATA, last)
+        return t.for_command(Role.DATA, last)
     answered = answered_orb(request) if writes else None
     refused = target.refused
     if refused and (sent := refused.request) and (sent.offset, sent.data) == (offset, request.data):
-        t.role, t.orb, t.inferred, t.retry = _STATUS, refused.orb, refused.inferred, True
+        t.role, t.orb, t.inferred, t.retry = Role.STATUS, refused.orb, refused.inferred, True
         t.login, t.command, t.management = refused.login, refused.command, refused.management
         return True
     logins = target.logins.values()
@@ -60,7 +57,7 @@ def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> 
             if given and login.initiator == peer and (fetcher is None or fetcher.dead):
                 fetcher = login
         if fetcher:
-            return t.for_login(_ORB, fetcher, offset)
+            return t.for_login(Role.ORB, fetcher, offset)
     for management in target.management:
         role = management.initiator == peer and _management_role(management, request, answered)
         if role:
@@ -71,7 +68,7 @@ def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> 
     elif not writes and length >= NextOrb.SIZE:
         for login in logins:
             if login.doorbell and offset == login.tail and login.initiator == peer:
-                return t.for_login(_NEXT_ORB, login, offset)
+                return t.for_login(Role.NEXT_ORB, login, offset)
     # A third node's memory may hold the buffer of any login's command, but its own come first.
     for own in True, False:
         for login in logins:
@@ -80,13 +77,13 @@ def by_pointers(target: TargetState, t: TrackedTransaction, request: Packet) -> 
                     if not writes and command.table_size and command.wants_table(offset):
                         return t.for_command(Role.PAGE_TABLE, command)
                     if writes == command.orb.direction and command.wants_data(offset):
-                        return t.for_command(_DATA, command)
+                        return t.for_command(Role.DATA, command)
     for login in target.logins_of(peer):
         if not writes and offset == login.tail and length >= NextOrb.SIZE:
-            return t.for_login(_NEXT_ORB, login, offset)
+            return t.for_login(Role.NEXT_ORB, login, offset)
         if writes and offset == login.fifo:  # but it has not the size of a status block
             t.register = RegisterName.STATUS_FIFO
-            return t.for_login(_STATUS, login, None)
+            return t.for_login(Role.STATUS, login, None)
     return False
 
 
@@ -106,7 +103,7 @@ def _status(t: TrackedTransaction, logins: Iterable[TrackedLogin], write: Packet
 
     If several have used its address, the earlier uses have most likely ended without a status.
     """
-    unsolicited = write.data[0] >> 6 == _UNSOLICITED
+    unsolicited = write.data[0] >> 6 == Src.UNSOLICITED
     owner = unfetched = None
     newest: TrackedCommand | None = None
     for login in logins:
@@ -126,12 +123,12 @@ def _status(t: TrackedTransaction, logins: Iterable[TrackedLogin], write: Packet
             if orb == login.next or orb in login.written:  # its fetch failed, or is not shown
                 owner = unfetched = login
     if newest and not (unfetched and (newest.status_failed or not newest.orb.notify)):
-        return t.for_command(_STATUS, newest)
+        return t.for_command(Role.STATUS, newest)
     if owner is None:
         return False
     t.command = None if unsolicited else unplaced(owner)
     t.inferred = t.command is not None
-    return t.for_login(_STATUS, owner, None if unsolicited else orb)
+    return t.for_login(Role.STATUS, owner, None if unsolicited else orb)
 
 
 def unplaced(login: TrackedLogin) -> TrackedCommand | None:
@@ -149,11 +146,11 @@ def _management_role(
         return Role.PASSWORD if at_password else None
     answers = answered == management.address
     if orb is None:  # the fetch is not shown
-        return _STATUS if answers and well_formed(request.data) else None
+        return Role.STATUS if answers and well_formed(request.data) else None
     at_fifo = offset == orb.status_fifo & POINTER_MASK
     if at_fifo and answers:
-        return _STATUS
+        return Role.STATUS
     responds = orb.function in (Function.LOGIN, Function.QUERY_LOGINS)
     if responds and 0 <= offset - (orb.response & POINTER_MASK) < orb.response_length:
         return Role.RESPONSE
-    return _STATUS if at_fifo and request.length < MIN_STATUS_SIZE else None
+    return Role.STATUS if at_fifo and request.length < MIN_STATUS_SIZE else None

@@ -32,9 +32,6 @@ from sbp2sim.trace.decoding.rom_reads import RomReads
 from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
 from sbp2sim.trace.decoding.tracked import TrackedLogin, TrackedManagement, TrackedTransaction
 
-# Looking up an enum's member is slow, and these are needed for every packet.
-_COMPLETE, _PENDING = Ack.COMPLETE, Ack.PENDING
-_REGISTER, _OTHER, _ROM, _DATA = Role.REGISTER, Role.OTHER, Role.ROM, Role.DATA
 _LONGEST = max(MAX_PAYLOAD)
 #: The events that end every run of ROM reads, and all that the decoder acts on.
 _BREAKS = (BusReset, Note, Step, Gap, Plug, Unplug, OperatorAction)
@@ -190,9 +187,9 @@ class Decoder:
         if packet is not t.request:
             if t.request:
                 self._answered(t, t.request, packet, self._pending.take(packet) is not None)
-        elif packet.tcode in WRITES and t.role is _REGISTER:
+        elif packet.tcode in WRITES and t.role is Role.REGISTER:
             self._registers.written(t, packet, done=True)
-        elif packet.tcode in WRITES and t.role is not _OTHER:
+        elif packet.tcode in WRITES and t.role is not Role.OTHER:
             self._orbs.written(self._nodes[t.requester], t, packet)
 
     def _rom_read(self, run: decoded.RomRead) -> None:
@@ -263,7 +260,7 @@ class Decoder:
         target = nodes.get(source)
         if 0 <= request.offset - CONFIG_ROM < CONFIG_ROM_SIZE and request.tcode in READS:
             asking = (m for m in target.management if m.initiator == destination) if target else ()
-            t.role, t.management = _ROM, next((m for m in asking if m.orb), None)
+            t.role, t.management = Role.ROM, next((m for m in asking if m.orb), None)
         else:
             if source in self._rom_reads.runs:
                 self._rom_reads.end(source)
@@ -278,22 +275,22 @@ class Decoder:
             self._overdue.remove(request)
         if self._busy.requests and self._busy.remove(request):
             t.retry = True
-        if ack == _PENDING and request.length <= _LONGEST:
+        if ack == Ack.PENDING and request.length <= _LONGEST:
             self._pending.add(request, t)
-        elif ack == _PENDING:
+        elif ack == Ack.PENDING:
             self._await(self._pending, t, request)
-        elif ack != _COMPLETE and not (writes and request.destination == BROADCAST):
+        elif ack != Ack.COMPLETE and not (writes and request.destination == BROADCAST):
             self._not_accepted(t, request)
             return
         role = t.role
-        if role is _DATA:
+        if role is Role.DATA:
             _place_data(t, request.length)
         if not writes:
             return
-        if role is _REGISTER or role is _OTHER:
+        if role is Role.REGISTER or role is Role.OTHER:
             self._access(t, request, request)
             if t.register:
-                self._registers.written(t, request, done=ack == _COMPLETE)
+                self._registers.written(t, request, done=ack == Ack.COMPLETE)
         elif target:
             self._orbs.written(target, t, request)
 
@@ -336,7 +333,7 @@ class Decoder:
             self._lone_response(response)
             return
         self.transaction = t
-        if (t.role is _OTHER or t.inferred) and accepted and request.tcode in READS:
+        if (t.role is Role.OTHER or t.inferred) and accepted and request.tcode in READS:
             inference.by_content(self._nodes[t.requester], t, response, request.offset)
         if self.packets:
             self._seen(t, response)
@@ -361,19 +358,19 @@ class Decoder:
         if response.rcode:
             name = code_name(RCode, response.rcode)
             t.failure = Failure.__members__.get(name, Failure.DATA_ERROR)
-            if t.command and role is _DATA:
+            if t.command and role is Role.DATA:
                 t.command.requested -= request.length
             self._fail(t, request, name)
         if request.tcode in WRITES:
-            if role is _REGISTER:
+            if role is Role.REGISTER:
                 self._registers.answered(t, request)
-            elif role is not _OTHER:
+            elif role is not Role.OTHER:
                 self._orbs.answered(self._nodes[t.requester], t, request)
         elif response.rcode:
             return
-        elif role is _ROM and len(response.data) >= 4 and request.offset % 4 == 0:
+        elif role is Role.ROM and len(response.data) >= 4 and request.offset % 4 == 0:
             self._rom_reads.add(t, request.offset, response.data, self._time)
-        elif role is _ROM or role is _REGISTER or role is _OTHER:
+        elif role is Role.ROM or role is Role.REGISTER or role is Role.OTHER:
             self._access(t, request, response)
         else:
             self._orbs.read(self._nodes[t.requester], t, response, self.packet_count)
@@ -388,7 +385,7 @@ class Decoder:
         if self.packets:
             self._seen(t, response)
         if t.inferred:
-            if t.role is _DATA:
+            if t.role is Role.DATA:
                 _place_data(t, response.length)
             self._orbs.read(target, t, response, self.packet_count)
 

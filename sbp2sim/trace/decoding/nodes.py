@@ -9,7 +9,7 @@ from sbp2sim.target.settings import MAX_LUNS
 from sbp2sim.trace.captures.events import Alias
 from sbp2sim.trace.decoding.decoded import RomRead, rom_image
 from sbp2sim.trace.decoding.state import TargetState
-from sbp2sim.units import UnitSettings
+from sbp2sim.units import UnitSettings, has_profile
 
 #: The oldest is forgotten beyond this. A real bus has 63 nodes.
 MAX_NODES = 256
@@ -51,12 +51,12 @@ class Nodes(dict[str, TargetState]):
         target.known = True
         try:
             target.settings = settings = TargetSettings.from_mapping(event.settings)
-            target.disks = {
+            target.units = {
                 index: UnitSettings.from_mapping(own)
                 if isinstance(own := unit.get("settings"), dict)
                 else settings.for_lun(index)
                 for index, unit in enumerate(event.units[:MAX_LUNS])
-                if "blocks" in unit
+                if has_profile(unit)
             }
         except InputError:
             return  # they are from a later release, so CDBs are read with the defaults

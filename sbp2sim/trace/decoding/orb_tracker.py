@@ -1,7 +1,6 @@
 """The half of the decoder that follows a target's own requests: ORBs, tables, data and status."""
 
 import zlib
-from functools import lru_cache
 
 from busmodel import Ack, Burst, Event, Packet
 from sbp2sim.protocol import (
@@ -20,7 +19,7 @@ from sbp2sim.protocol.fast_start import FastStart
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE
-from sbp2sim.scsi import SenseKey
+from sbp2sim.scsi import DeviceType, SenseKey
 from sbp2sim.text import display_name
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.nodes import Nodes
@@ -43,15 +42,7 @@ MAX_TABLE_BYTES = 4 << 20
 MAX_UNCONFIRMED = 256
 #: How many of a command's first data bytes are kept.
 HEAD = 64
-_BLOCK_SIZE_AT = {"READ CAPACITY": 4, "READ CAPACITY(10)": 4, "READ CAPACITY(16)": 8}
 _NO_CDB = CdbInfo("dummy ORB", 0)
-# Drivers use the same few addresses over and over, and so the same bytes come again.
-_command_orb = lru_cache(maxsize=256)(CommandOrb.unpack)
-_next_orb = lru_cache(maxsize=256)(NextOrb.unpack)
-_status_block = lru_cache(maxsize=256)(Status.unpack)
-# Looking up an enum's member is slow, and these are needed for every command.
-_ORB, _NEXT_ORB, _DATA, _STATUS = Role.ORB, Role.NEXT_ORB, Role.DATA, Role.STATUS
-_DUMMY, _PENDING = RequestFormat.DUMMY, Ack.PENDING
 
 
 class OrbTracker:
@@ -64,10 +55,10 @@ class OrbTracker:
 
     def written(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
         """Take a write that was acked, though its response may yet refuse it."""
-        if t.role is _STATUS:
+        if t.role is Role.STATUS:
             self._status(target, t, write)
         elif command := t.command:
-            if write.ack == _PENDING and self._unconfirmed < MAX_UNCONFIRMED:
+            if write.ack == Ack.PENDING and self._unconfirmed < MAX_UNCONFIRMED:
                 self._unconfirmed += 1
                 command.unconfirmed.append(t)
             else:
@@ -77,7 +68,7 @@ class OrbTracker:
 
     def answered(self, target: TargetState, t: TrackedTransaction, write: Packet) -> None:
         """Take the outcome of such a write, now that its response has come."""
-        if t.role is _STATUS:
+        if t.role is Role.STATUS:
             if t.failure:
                 target.refused = t
         elif (command := t.command) and t in command.unconfirmed:
@@ -91,16 +82,16 @@ class OrbTracker:
         role, login, data = t.role, t.login, response.data
         address = t.request.offset if t.request else UNKNOWN_ADDRESS if t.orb is None else t.orb
         if command := t.command:
-            if role is _DATA:
+            if role is Role.DATA:
                 self._data(target, command, t, data, response.length)
             elif not command.ended_by:
                 at = address if t.request else command.base + command.table_seen
                 if command.wants_table(at) and command.add_to_table(at, data, response.length):
                     self._table(target, command, t)
-        elif login and role is _ORB and len(data) >= CommandOrb.SIZE:
+        elif login and role is Role.ORB and len(data) >= CommandOrb.SIZE:
             self._command(target, login, t, address, data, n)
-        elif login and role is _NEXT_ORB and len(data) >= NextOrb.SIZE:
-            link = _next_orb(data[: NextOrb.SIZE])
+        elif login and role is Role.NEXT_ORB and len(data) >= NextOrb.SIZE:
+            link = NextOrb.unpack(data)
             if t.epoch == login.epoch:
                 _follow(login, address, link)
             self._out.append(decoded.LinkRead(t.requester, t.responder, t, address, link))
@@ -125,7 +116,7 @@ class OrbTracker:
     def burst(self, target: TargetState, t: TrackedTransaction, burst: Burst) -> bool:
         """Take a burst whose first transaction is `t`, if it is all one command's data."""
         command, size = t.command, len(burst.data)
-        if t.role is not _DATA or command is None or command.moved + size > command.size:
+        if t.role is not Role.DATA or command is None or command.moved + size > command.size:
             return False
         if command.data is None:
             head = burst.data[: min(HEAD, t.request.length if t.request else 0)]
@@ -176,10 +167,8 @@ class OrbTracker:
             if write := (t := command.unconfirmed.pop(0)).request:
                 _count(command, t, write.data, write.length)
         if command.data is not None:
-            if (at := _BLOCK_SIZE_AT.get(command.name)) and not command.login.settings:
-                size = int.from_bytes(command.data.head[at : at + 4].ljust(4, b"\xff"))
-                # Some CD drives report the raw size of a sector, yet READ gives 2048 bytes.
-                command.login.block_size = size if size.bit_count() == 1 else None
+            if target := self._nodes.get(command.data.actor):
+                target.learn_reply(command, command.data.head)
             self._out.append(command.data)
             command.data = None
         if command in command.login.awaiting_data:
@@ -207,8 +196,12 @@ class OrbTracker:
         raw: bytes,
         number: int,
     ) -> None:
-        orb = _command_orb(raw[: CommandOrb.SIZE])
-        dummy, cdb = orb.rq_fmt == _DUMMY, raw[CommandOrb.SIZE :]
+        orb = CommandOrb.unpack(raw)
+        dummy, cdb = orb.rq_fmt == RequestFormat.DUMMY, raw[CommandOrb.SIZE :]
+        if login.device_type is None:
+            login.device_type = target.device_type(login)
+        if login.device_type is None and _only_for_a_scanner(orb, cdb):
+            login.device_type = DeviceType.SCANNER
         info = _NO_CDB if dummy else describe_cdb(cdb, login.settings, login.device_type)
         if not (late := t.epoch != login.epoch):
             if address in login.written:
@@ -261,7 +254,7 @@ class OrbTracker:
             place = write.offset, RegisterName.STATUS_FIFO
             self._out.append(decoded.Access(actor, peer, t, "write", *place, block, write.length))
             return
-        status, answered = _status_block(block), management or t.command
+        status, answered = Status.unpack(block), management or t.command
         if answered:
             answered.status = status
         if management:
@@ -337,6 +330,13 @@ class OrbTracker:
             logins = [LoginEntry.unpack(data[at : at + LoginEntry.SIZE]) for at in starts]
             max_logins = QueryLoginsHeader.unpack(data).max_logins
             self._out.append(decoded.LoginsListed(*ends, max_logins, logins))
+
+
+def _only_for_a_scanner(orb: CommandOrb, cdb: bytes) -> bool:
+    """Whether this is SET WINDOW or SCAN with its list. On a disk, neither opcode takes data."""
+    info = describe_cdb(cdb, device_type=DeviceType.SCANNER)
+    has_list = not (orb.direction or orb.page_table_present) and 0 < orb.data_size == info.transfer
+    return has_list and info.name in ("SET WINDOW", "SCAN")
 
 
 def _follow(login: TrackedLogin, address: int, link: NextOrb) -> None:

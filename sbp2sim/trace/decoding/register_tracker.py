@@ -23,9 +23,6 @@ _CORE_REGISTERS = {int(register): register.name for register in Csr} | {
     power.NODE_POWER_STATE: "NODE_POWER_STATE",
     power.UNIT_POWER_STATE: "UNIT_POWER_STATE",
 }
-# Looking up an enum's member is slow, and these are needed for every command.
-_REGISTER, _ORB_POINTER, _DOORBELL = Role.REGISTER, RegisterName.ORB_POINTER, RegisterName.DOORBELL
-_FAST_START, _AGENT_RESET = RegisterName.FAST_START, RegisterName.AGENT_RESET
 
 
 class RegisterTracker:
@@ -37,7 +34,7 @@ class RegisterTracker:
     def classify(self, t: TrackedTransaction, request: Packet) -> None:
         offset = request.offset
         if offset in _CORE_REGISTERS:
-            t.role, t.register = _REGISTER, _CORE_REGISTERS[offset]
+            t.role, t.register = Role.REGISTER, _CORE_REGISTERS[offset]
             return
         target = self._nodes[t.responder]
         orb = int.from_bytes(request.data) & POINTER_MASK if len(request.data) == 8 else None
@@ -49,15 +46,15 @@ class RegisterTracker:
                 login = inference.guess_login(target, t.requester, request)
                 t.inferred = management = offset == target.guessed
         if management:
-            t.role, t.orb, t.register = _REGISTER, orb, RegisterName.MANAGEMENT_AGENT
+            t.role, t.orb, t.register = Role.REGISTER, orb, RegisterName.MANAGEMENT_AGENT
         elif login and offset == login.fast_start:
-            t.register = _FAST_START
+            t.register = RegisterName.FAST_START
             given = _given(login, request)
             starts = given and given.previous_orb in (None, login.tail)
-            t.for_login(_REGISTER, login, given.this_orb if given and starts else None)
+            t.for_login(Role.REGISTER, login, given.this_orb if given and starts else None)
         elif login and (name := AGENT_REGISTERS.get(offset - login.address)):
             t.register = name
-            t.for_login(_REGISTER, login, orb)
+            t.for_login(Role.REGISTER, login, orb)
 
     def written(self, t: TrackedTransaction, request: Packet, *, done: bool) -> None:
         """Take a write that may have arrived. Unless it is `done`, it may yet be refused."""
@@ -76,25 +73,25 @@ class RegisterTracker:
             return
         if login.node_id_stale or login.login_id is None:
             login.initiator, login.node_id_stale = t.requester, False
-        if register is _FAST_START:
+        if register is RegisterName.FAST_START:
             if t.orb is None:  # it names another ORB than the last, and so acts as DOORBELL
                 login.doorbell = True
                 return
             login.starts += 1
             # An agent that takes the ORB may start work before it responds.
-            ready = login.awaited is None and login.dropped_by in (None, _AGENT_RESET)
+            ready = login.awaited is None and login.dropped_by in (None, RegisterName.AGENT_RESET)
             if done or (ready and t.requester == login.initiator):
                 self._fast_start(t, login, request)
-        elif register is _ORB_POINTER:
+        elif register is RegisterName.ORB_POINTER:
             login.starts += 1
             if t.orb is not None:
                 if t.orb not in login.written:
                     login.last_start = t
                 login.written.append(t.orb)
                 del login.written[:-MAX_WAITING]
-        elif register is _DOORBELL:
+        elif register is RegisterName.DOORBELL:
             login.doorbell = True
-        elif register is _AGENT_RESET:
+        elif register is RegisterName.AGENT_RESET:
             t.epoch, login.dropped_by = login.starts, register
             if done:
                 self._orbs.drop(login, register)
@@ -114,14 +111,14 @@ class RegisterTracker:
                 t.management.ended_by = "refusal of its address"
                 waiting.remove(t.management)
         elif t.failure:
-            if t.register is _ORB_POINTER and t.orb in login.written:
+            if t.register is RegisterName.ORB_POINTER and t.orb in login.written:
                 login.written.remove(t.orb)
-            elif t.register is _FAST_START and t.command:
+            elif t.register is RegisterName.FAST_START and t.command:
                 self._orbs.close(t.command, "refusal of FAST_START")
-        elif t.register is _FAST_START:
+        elif t.register is RegisterName.FAST_START:
             if t.orb is not None and not t.command and t.epoch == login.epoch:
                 self._fast_start(t, login, request)
-        elif t.register is _AGENT_RESET:
+        elif t.register is RegisterName.AGENT_RESET:
             if t.epoch == login.starts:
                 self._orbs.drop(login, t.register)
             # A driver need not wait for the response before it starts the agent again.

@@ -8,6 +8,8 @@ from busmodel.timeline import SECOND, nanoseconds
 from configrom import RomError, parse_rom
 from sbp2sim.protocol.registers import AGENT_SIZE, UNIT_SPEC_ID, UNIT_SW_VERSION
 from sbp2sim.protocol.unit_directory import UnitInfo, units_in
+from sbp2sim.scsi.device_types import BLOCK_DEVICES, DeviceType
+from sbp2sim.spc.inquiry import Inquiry
 from sbp2sim.target import TargetSettings
 from sbp2sim.target.layout import directories_for
 from sbp2sim.trace.decoding.tracked import (
@@ -16,11 +18,12 @@ from sbp2sim.trace.decoding.tracked import (
     TrackedManagement,
     TrackedTransaction,
 )
-from sbp2sim.units import UnitSettings
+from sbp2sim.units import UnitSettings, device_type_of, profile_for
 
 MAX_LOGINS = 1024
 #: The shortest that IEEE 1394 allows, which every node has after a reset.
 MIN_SPLIT_TIMEOUT = MIN_SPLIT_CYCLES * CYCLE
+_BLOCK_SIZE_AT = {"READ CAPACITY": 4, "READ CAPACITY(10)": 4, "READ CAPACITY(16)": 8}
 
 
 @dataclass(eq=False)
@@ -29,11 +32,13 @@ class TargetState:
 
     name: str
     settings: TargetSettings | None = None
-    #: For a simulated target: the settings of each unit that has blocks, by its index.
-    disks: dict[int, UnitSettings] = field(default_factory=dict)
+    #: For a simulated target: the settings of each unit that has a profile, by its index.
+    units: dict[int, UnitSettings] = field(default_factory=dict)
     #: The index of each unit, by its management agent and its LUN.
     unit_index: dict[int, dict[int, int]] = field(default_factory=dict)
-    #: Their addresses, each with the unit directory that names it, if that has been read.
+    #: The device type that INQUIRY has given, by the unit's management agent and its LUN.
+    inquired: dict[tuple[int, int], int] = field(default_factory=dict)
+    #: By each one's address, the unit directory that names it, if that has been read.
     management_agents: dict[int, UnitInfo | None] = field(default_factory=dict)
     #: The value of SPLIT_TIMEOUT, in nanoseconds.
     timeout_register: int = MIN_SPLIT_TIMEOUT
@@ -85,12 +90,46 @@ class TargetState:
         """Add a login that was granted, with what is known of its logical unit."""
         self.logins[login.address], login.unit = login, (management_agent, lun)
         if unit := self.management_agents.get(management_agent):
-            login.device_type, login.orb_size = unit.luns.get(lun), unit.orb_size
+            login.orb_size = unit.orb_size
             if unit.fast_start and unit.fast_start.usable:
                 login.fast_start = login.address + unit.fast_start.register_offset
         login.index = index = self.unit_index.get(management_agent, {}).get(lun)
-        if index is not None and (settings := self.disks.get(index)):
-            login.settings, login.block_size = settings, settings.block_size
+        if index is not None and (settings := self.units.get(index)):
+            login.settings, login.device_type = settings, device_type_of(settings)
+            if {login.device_type, profile_for(settings).device_type} <= BLOCK_DEVICES:
+                login.block_size = settings.block_size
+        else:
+            login.device_type = self.device_type(login)
+
+    def device_type(self, login: TrackedLogin) -> int | None:
+        """The type of a login's unit, as an earlier INQUIRY or else the ROM has given it.
+
+        If the stream lacks the LOGIN, the ROM tells only where all its units have one type.
+        """
+        if login.unit:
+            unit = self.management_agents.get(login.unit[0])
+            return self.inquired.get(login.unit, unit.luns.get(login.unit[1]) if unit else None)
+        units = filter(None, self.management_agents.values())
+        types = {device_type for unit in units for device_type in unit.luns.values()}
+        return types.pop() if len(types) == 1 else None
+
+    def learn_reply(self, command: TrackedCommand, head: bytes) -> None:
+        """Note the device type or block size that a command's data gives of a real unit."""
+        login, fields = command.login, command.info.fields
+        if login.settings or not command.orb.direction:
+            return
+        if isinstance(fields, Inquiry) and not (fields.evpd or fields.cmddt):
+            # A qualifier says that the unit is absent, and a length of 0 that the data is garbled.
+            if head and head[0] <= DeviceType.UNKNOWN and head[4:5] != b"\0":
+                login.device_type = head[0]
+                if login.unit and len(self.inquired) < MAX_LOGINS:
+                    self.inquired[login.unit] = head[0]
+        elif at := _BLOCK_SIZE_AT.get(command.name):
+            size = int.from_bytes(head[at : at + 4].ljust(4, b"\xff"))
+            # Some CD drives report the raw size of a sector, yet READ gives 2048 bytes. And while
+            # the type is unknown, this may be GET WINDOW, with the size of a descriptor there.
+            plausible = size.bit_count() == 1 and (login.device_type is not None or size >= 256)
+            login.block_size = size if plausible else None
 
     def forget_refusal(self, orb: int) -> None:
         """This address holds a new ORB, so the same status block again would be no repeat."""

@@ -45,11 +45,12 @@ class TrackedLogin:
     lun: int | None = None
     #: Its management agent and LUN, since each unit directory numbers its own logical units.
     unit: tuple[int, int] | None = None
-    #: What the ROM says: the address of FAST_START, ORB_size in bytes, and the device type.
+    #: What the ROM says: the address of FAST_START, and ORB_size in bytes.
     fast_start: int | None = None
     orb_size: int = MIN_ORB_SIZE
+    #: A simulated unit's own, or else what INQUIRY or the ROM says. None if neither was seen.
     device_type: int | None = None
-    #: For a simulated unit: its number in the target's own events, and a disk's settings.
+    #: For a simulated unit: its number in the target's own events, and its settings if it has any.
     index: int | None = None
     settings: UnitSettings | None = None
     #: That of a simulated disk, or else the answer to READ CAPACITY while that must still hold.
