@@ -14,7 +14,13 @@ from busmodel import Link, Packet
 from sbp2sim.errors import InputError
 from sbp2sim.faults import linux_target
 from sbp2sim.faults.injector import Injector
-from sbp2sim.faults.quirk_context import Installer, InterceptedCommand, QuirkContext, on_commands
+from sbp2sim.faults.quirk_context import (
+    Installer,
+    InterceptedCommand,
+    QuirkContext,
+    TaskProxy,
+    on_commands,
+)
 from sbp2sim.faults.selection import RequestInfo, blocks_of, describe
 from sbp2sim.protocol import SbpStatus, Status
 from sbp2sim.protocol.roles import Role
@@ -23,8 +29,16 @@ from sbp2sim.protocol.status import MIN_STATUS_SIZE
 from sbp2sim.sbc.read_write import read_capacity
 from sbp2sim.sbc.start_stop import start_stop_unit
 from sbp2sim.scsi import CheckCondition, ScsiStatus, Sense, SenseKey
+from sbp2sim.scsi.parameters import reply
 from sbp2sim.spc.inquiry import inquiry
-from sbp2sim.spc.mode import mode_sense_6
+from sbp2sim.spc.mode import (
+    ALL_PAGES,
+    ModeHeader6,
+    ModeHeader10,
+    ModeSense6,
+    ModeSense10,
+    mode_sense_6,
+)
 from sbp2sim.target import Target
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.login import LoginDescriptor
@@ -84,13 +98,64 @@ async def _inquiry_36(device: QuirkContext, command: InterceptedCommand) -> None
     await command.run()
 
 
+def _sense_page_6(cdb: bytes) -> bytes:
+    """MODE SENSE(6) of all of page 06h, with the page control of the MODE SENSE in `cdb`."""
+    return ModeSense6(dbd=True, pc=cdb[2] >> 6, page=0x06, allocation=0xFF).pack()
+
+
+@on_commands
+async def _always_page_6(device: QuirkContext, command: InterceptedCommand) -> None:
+    if not isinstance(cdb := describe(command.unit, command.cdb).fields, ModeSense6):
+        return await command.run()
+    data = await command.capture(_sense_page_6(command.cdb))
+    if isinstance(cdb, ModeSense10):
+        short, page = ModeHeader6.unpack(data), data[ModeHeader6.SIZE :]
+        length = ModeHeader10.SIZE - 2 + len(page)
+        data = ModeHeader10(length, 0, short.device_specific).pack() + page
+    if cdb.page not in (0x06, ALL_PAGES):
+        device.report(f"page 06h is sent in place of page {cdb.page:02X}h")
+    return await reply(command.task, data, cdb.allocation)
+
+
+class _ShiftedTask(TaskProxy):
+    """A task whose data arrives 36 bytes late: zeros come first, and the end is lost."""
+
+    _held = bytes(36)
+
+    async def send(self, data: bytes) -> None:
+        joined = self._held + data
+        self._held = joined[len(data) :]
+        await super().send(joined[: len(data)])
+
+
+def _shifted_after_inquiry(device: QuirkContext) -> None:
+    shifted: set[int] = set()  # the LUNs
+
+    async def intercept(device: QuirkContext, command: InterceptedCommand) -> None:
+        info, lun = describe(command.unit, command.cdb), command.task.lun
+        if lun in shifted and info.direction == "in" and blocks_of(command.unit, command.cdb)[1]:
+            device.report(f"the data of {info.name} is shifted by 36 bytes, since INQUIRY")
+            return await command.run(_ShiftedTask(command.task))
+        await command.run()
+        if info.name == inquiry.name:
+            shifted.add(lun)
+        elif info.name.startswith((read_capacity.name, "MODE SENSE")):
+            shifted.discard(lun)
+        return None
+
+    def after_reset(how: str, lun: int | None) -> None:
+        if how == "power-cycle":
+            shifted.clear()
+
+    on_commands(intercept)(device)
+    device.target.hooks.after_reset.append(after_reset)
+
+
 @on_commands
 async def _headerless_mode_page(device: QuirkContext, command: InterceptedCommand) -> None:
     if (cdb := command.cdb)[0] != mode_sense_6.opcode:
         return await command.run()
-    data = await command.capture(
-        bytes([mode_sense_6.opcode, 0x08, cdb[2] & 0xC0 | 0x06, 0, 0xFF, 0])
-    )
+    data = await command.capture(_sense_page_6(cdb))
     device.report("page 06h is sent, and without its header")
     return await command.task.send(data[4:][: cdb[4]])
 
@@ -102,13 +167,14 @@ async def _page_8_hangs(device: QuirkContext, command: InterceptedCommand) -> No
     await command.run()
 
 
-def _is_plain_stop(cdb: bytes) -> bool:
-    return cdb[0] == start_stop_unit.opcode and not cdb[4] & 0xF3
+def _is_plain_stop(command: InterceptedCommand) -> bool:
+    name = describe(command.unit, command.cdb).name
+    return name == start_stop_unit.name and not command.cdb[4] & 0xF3
 
 
 @on_commands
 async def _ignore_stop(device: QuirkContext, command: InterceptedCommand) -> None:
-    if _is_plain_stop(command.cdb):
+    if _is_plain_stop(command):
         return device.report("a stop without a power condition is ignored")
     return await command.run()
 
@@ -116,7 +182,7 @@ async def _ignore_stop(device: QuirkContext, command: InterceptedCommand) -> Non
 @on_commands
 async def _stop_hangs(device: QuirkContext, command: InterceptedCommand) -> None:
     await command.run()
-    if _is_plain_stop(command.cdb):
+    if _is_plain_stop(command):
         device.report_hang("stopped with no power condition", "power-cycle")
         # Later, so that this command still gets its status.
         hang = device.injector.hang(device.target)
@@ -180,6 +246,15 @@ QUIRKS = {
         retry_limit=0,
         wake_on_access=True,
     ),
+    "prolific-2004": _device(
+        "Prolific PL-3507 bridge with firmware of 2004",
+        0x012804,
+        "ignores-stop",
+        "always-page-6",
+        "shifted-after-inquiry",
+        max_reconnect=1,
+        wake_on_access=True,
+    ),
     "ti": _device(
         "TI TSB42AA9 bridge in the DViCO Momobay CX-1",
         0x002800,
@@ -225,6 +300,13 @@ QUIRKS = {
     "inquiry-36": Quirk("INQUIRY for any length but 36 bytes fails with 04/44/00", _inquiry_36),
     "headerless-mode-page": Quirk(
         "MODE SENSE(6) of any page returns page 06h, with no header", _headerless_mode_page
+    ),
+    "always-page-6": Quirk(
+        "MODE SENSE of any page returns page 06h, with a header", _always_page_6
+    ),
+    "shifted-after-inquiry": Quirk(
+        "After INQUIRY, each READ brings 36 zero bytes first, until READ CAPACITY or MODE SENSE",
+        _shifted_after_inquiry,
     ),
     "page-8-hangs": Quirk(
         "Claims device type 00h, but MODE SENSE(6) of page 08h hangs until AGENT_RESET",

@@ -98,3 +98,26 @@ async def test_ti_takes_only_36_bytes_of_inquiry_and_hangs_on_page_8(sbp2_bus):
 def test_they_can_be_listed():
     listed = [line.split()[0] for line in cli("quirks").out.splitlines() if line[:3].strip()[:1]]
     assert set(QUIRKS) < set(listed)
+
+
+async def test_the_prolific_of_2004_shifts_its_data_after_inquiry(sbp2_bus):
+    disk, data = await login(sbp2_bus, "prolific-2004"), bytes(range(1, 129)) * 8
+    await disk.write(0, data)
+    for cure in "25 00 00000000 00 0000 00", "1a 08 06 00 08 00":
+        assert (await disk.command(H("12 00 00 00 24 00"), 36)).data[0] == 0x0E
+        assert await disk.read(0, 2) == await disk.read(0, 2) == bytes(36) + data[:-36]
+        await disk.command(H(cure), 8)
+        assert await disk.read(0, 2) == data
+
+
+async def test_it_gives_page_6_with_a_header_for_any_page(sbp2_bus):
+    disk, page = await login(sbp2_bus, "prolific-2004", blocks=0x800), "860b 00 0200 0000000800"
+    assert (await disk.command(H("1a 00 08 00 0e 00"), 14)).data == H(f"10000000 {page}")
+    long = await disk.command(H("5a 00 1c 00 000000 0012 00"), 18)
+    assert long.data == H(f"0013000000000000 {page}")
+
+
+async def test_a_scan_is_no_stop(sbp2_bus):
+    scanner = await login(sbp2_bus, "ignores-stop,stop-hangs", profile="scanner")
+    await scanner.command(H("1b 00 00 00 00 00"))
+    assert (await scanner.command(H("28 00 00 00 0000 000004 00"), 4)).data == H("00010203")
