@@ -7,15 +7,26 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from busmodel import RCode, TCode
-from busmodel.timeline import FOREVER
+from busmodel.timeline import FOREVER, nanoseconds
 from sbp2sim.errors import InputError
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import Role
+from sbp2sim.scsi import ScsiStatus
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
-from sbp2sim.target.settings import SBP_STATUS, SPEED
+from sbp2sim.target.settings import SBP_STATUS, SPEED, named_code
 from sbp2sim.text import kebab_name
-from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, hex_number, integer, quoted
+from sbp2sim.values import (
+    DURATION,
+    FLAG,
+    HEX_BYTES,
+    ValueType,
+    choice,
+    hex_number,
+    integer,
+    quoted,
+    several,
+)
 
 #: The roles by which a fault can select a request. A kind may also be a tcode's name.
 KINDS = {
@@ -38,6 +49,14 @@ KINDS = {
     Role.STATUS: "a command's status block",
     Role.UNSOLICITED: "an unsolicited status block",
 }
+#: The opcodes of each kind of command, so that a fault need not know which form a driver uses.
+COMMANDS = {
+    "read": (0x08, 0x28, 0xA8, 0x88),
+    "write": (0x0A, 0x2A, 0xAA, 0x8A, 0x2E, 0xAE, 0x8E),
+    "flush": (0x35, 0x91),
+    "read-capacity": (0x25, 0x9E),
+    "mode-sense": (0x1A, 0x5A),
+}
 
 
 class Action(NamedTuple):
@@ -48,10 +67,12 @@ class Action(NamedTuple):
     needs: tuple[str, ...] = ()
     kinds: tuple[str, ...] = ()  # the packets that it acts on; any, if empty
     named_kinds: tuple[str, ...] = ()  # further ones, if `kind` names them
+    defaults: Mapping[str, object] = {}  # where they differ from those of FaultOptions
 
 
 _STATUSES = (Role.STATUS, Role.UNSOLICITED)
 MANAGEMENT_STATUSES = (Role.LOGIN_STATUS, Role.MANAGEMENT_STATUS)
+_STATUS_FIELDS = ("resp", "sbp_status", "status", "sense", "sfmt", "information", "sense_bits")
 ACTIONS = {
     "drop": Action("The packet is lost, so it has no effect and gets no ack"),
     "lose-ack": Action("The packet has its effect, but its sender gets no ack"),
@@ -99,9 +120,27 @@ ACTIONS = {
         MANAGEMENT_STATUSES,
     ),
     "check": Action("A command is not run, and fails with `sense`", ("sense",), ("sense",)),
+    "answer": Action(
+        "A command is not run, and gets the status that the options describe",
+        (*_STATUS_FIELDS, "dead", "run", "lose_cache"),
+        defaults={"sbp_status": 0},
+    ),
+    "stray-status": Action(
+        "A status block that is not for it comes `time` before a command is run",
+        (*_STATUS_FIELDS, "shift", "unsolicited", "time"),
+        defaults={"sbp_status": 0},
+    ),
+    "slow": Action(
+        "A command takes `time` longer. With IMMED set, its status comes before its work",
+        ("time",),
+        ("time",),
+    ),
+    "spin-up": Action(
+        "At a command, the medium begins to spin up for `time`", ("time",), ("time",)
+    ),
     "reject": Action(
         "A management ORB is not carried out, and gets `sbp-status` and `resp`",
-        ("sbp_status", "resp"),
+        ("sbp_status", "resp", "dead"),
     ),
     "hang": Action(
         "The target is stuck until the reset `cure`, a more thorough one, or the end of `time`",
@@ -114,9 +153,14 @@ STATUS_FAULTS = ("short-status", "set-status")
 #: These act before a packet is sent, and the other faults on packets when it is delivered.
 EARLY_FAULTS = DELAY_FAULTS + STATUS_FAULTS
 BY_PACKET = ("packet", "kind", "address", "length", "sender", "response", "faster_than")
-BY_COMMAND = ("opcode", "lba")
+BY_COMMAND = ("opcode", "command", "lba")
+#: These act on a command, and so does a hang that selects no packet.
+COMMAND_FAULTS = ("check", "answer", "stray-status", "slow", "spin-up")
 _SELECTING = ("target", "lun", "function", "at", *BY_PACKET, *BY_COMMAND)
-_ALWAYS = ("target", "lun", "chance", "seed", "skip", "times", "time", "duration")
+_ALWAYS = ("target", "lun", "after", "chance", "seed", "skip", "times", "time", "duration", "start")
+#: The packets that show which command, or which management function, they serve.
+_OF_COMMANDS = (Role.PAGE_TABLE, Role.DATA, Role.STATUS)
+_OF_FUNCTIONS = (Role.MANAGEMENT_ORB, Role.ROM, Role.RESPONSE, *MANAGEMENT_STATUSES)
 
 
 def _chance(value: object) -> float:
@@ -166,21 +210,27 @@ class FaultOptions(Settings):
     response: bool = setting(False, FLAG, "Select the response to the request instead")
     sender: str | None = setting(None, _NAME, "The node that sends the packet")
     faster_than: str | None = setting(None, SPEED, "Only packets that are sent above this speed")
-    opcode: int | None = setting(None, hex_number(8), "For `check` and `hang`: the command")
-    lba: int | None = setting(
-        None, integer(0, 2**64 - 1), "For `check` and `hang`: a block that the command touches"
+    opcode: int | None = setting(None, hex_number(8), "The command's opcode")
+    command: str | None = setting(
+        None, ValueType("COMMAND", choice(*COMMANDS).convert), f"Any {', '.join(COMMANDS)} command"
     )
+    lba: int | None = setting(None, integer(0, 2**64 - 1), "A block that the command touches")
     function: str | None = setting(
         None,
         ValueType("FUNCTION", choice(*map(kebab_name, Function)).convert),
-        "For `reject`: the management function, such as login or logical-unit-reset",
+        "The management function, such as login or logical-unit-reset",
     )
     target: str | None = setting(
         None,
         _NAME,
-        "Only this target. Without it, `check`, `reject`, `hang` and `power-cut` act on the first",
+        "Only this target. Without it, a fault that acts on a target takes the first",
     )
     lun: int | None = setting(None, integer(0, 0xFFFF), "Only this logical unit")
+    after: str | None = setting(
+        None,
+        ValueType("ACTION", choice(*ACTIONS).convert),
+        "Only once another fault with this action has triggered",
+    )
     skip: int = setting(0, _COUNT, "How many matches pass unharmed first")
     chance: float | None = setting(
         None, ValueType("P", _chance), "How likely a match is to trigger the fault, such as 5%"
@@ -188,6 +238,7 @@ class FaultOptions(Settings):
     seed: int = setting(0, integer(0, 2**32 - 1), "The seed of the random numbers for `chance`")
     times: int | None = setting(None, _COUNT, "How often the fault triggers; 0 is without limit")
     duration: float | None = setting(None, DURATION, "How long the fault stays set")
+    start: str = setting("now", choice("now", "first-match"), "When `duration` begins")
     time: float | None = setting(
         None,
         DURATION,
@@ -201,11 +252,32 @@ class FaultOptions(Settings):
         ValueType("HEX", lambda value: HEX_BYTES.convert(value).hex()),
         "For `corrupt`: any bytes. For `set-status`: up to six quadlets",
     )
-    sense: str | None = setting(
-        None, ValueType("KEY/ASC/ASCQ", _sense), "For `check`: the sense code"
+    sense: str | None = setting(None, ValueType("KEY/ASC/ASCQ", _sense), "The sense code")
+    sbp_status: int = setting(
+        0x09,
+        SBP_STATUS,
+        "The sbp_status, in hex or by name. Only `reject` has this default, and not 0",
     )
-    sbp_status: int = setting(0x09, SBP_STATUS, "For `reject`: the sbp_status, in hex or by name")
-    resp: int = setting(0, integer(0, 3), "For `reject`: the status block's resp")
+    resp: int = setting(0, integer(0, 3), "The status block's resp")
+    status: int | None = setting(
+        None, named_code(ScsiStatus, 6), "The SCSI status, in hex or by name"
+    )
+    sfmt: int = setting(0, integer(0, 3), "The format of the sense: 1 is deferred, 3 a vendor's")
+    information: int | None = setting(None, hex_number(32), "The sense's information field")
+    sense_bits: tuple[str, ...] = setting(
+        (), several(choice("filemark", "eom", "ili")), "The bits to set beside the sense key"
+    )
+    dead: bool | None = setting(None, FLAG, "The dead bit, if it is not to follow from the status")
+    run: str = setting(
+        "no", choice("no", "half", "yes"), "For `answer`: how much of the command is run first"
+    )
+    lose_cache: bool = setting(False, FLAG, "For `answer`: the data in the write cache is lost")
+    shift: int | None = setting(
+        None,
+        hex_number(48),
+        "For `stray-status`: it names the ORB's address plus this, and otherwise the address 0",
+    )
+    unsolicited: bool = setting(False, FLAG, "For `stray-status`: its src is 2")
     cure: str = setting("bus-reset", choice(*RESETS), "For `hang`: the mildest reset that ends it")
     scope: str = setting(
         "commands",
@@ -220,7 +292,11 @@ class Fault:
 
     def __init__(self, action: str, options: Mapping[str, object]) -> None:
         self.action = action = choice(*ACTIONS).convert(action)
-        self.options = chosen = FaultOptions.from_mapping(options)
+        defaults = ACTIONS[action].defaults
+        named = {name.replace("-", "_"): value for name, value in options.items()}
+        self.options = chosen = FaultOptions.from_mapping({**defaults, **named})
+        #: False while it waits for the fault that its option `after` names.
+        self.armed = chosen.after is None
         self.hits = 0
         #: `clear_faults` leaves it in place. A sweep sets this on its own fault.
         self.pinned = False
@@ -230,11 +306,11 @@ class Fault:
         self.given: dict[str, Any] = {
             field.name: getattr(chosen, field.name)
             for field in dataclasses.fields(chosen)
-            if getattr(chosen, field.name) != field.default
+            if getattr(chosen, field.name) != defaults.get(field.name, field.default)
         }
-        by_packet = any(name in self.given for name in BY_PACKET)
+        by_packet = any(name in self.given for name in (*BY_PACKET, "function"))
         #: It selects commands, and not packets.
-        self.on_commands = action == "check" or (action == "hang" and not by_packet)
+        self.on_commands = action in COMMAND_FAULTS or (action == "hang" and not by_packet)
         self._check(ACTIONS[action])
         #: Seconds after which it ends, or None.
         self.duration = chosen.duration
@@ -242,6 +318,8 @@ class Fault:
             if chosen.duration is not None:
                 raise InputError(f"for a '{action}' fault, time= and duration= mean the same")
             self.duration = chosen.time
+        if self.duration is None and "start" in self.given:
+            raise InputError("start= needs duration=")
         timed = self.duration is not None and action != "hang"
         endless = timed or "chance" in self.given or "faster_than" in self.given
         self._limit = chosen.times if chosen.times is not None else 0 if endless else 1
@@ -250,7 +328,7 @@ class Fault:
         self._random = random.Random(chosen.seed)
 
     def _check(self, action: Action) -> None:
-        selecting = BY_COMMAND if self.on_commands else BY_PACKET
+        selecting = BY_COMMAND if self.on_commands else (*BY_PACKET, *BY_COMMAND[:2], "function")
         allowed = (*_ALWAYS, *action.own, *(["function"] if self.action == "reject" else selecting))
         for name in self.given:
             if name not in allowed:
@@ -262,14 +340,43 @@ class Fault:
         kind, kinds = self.options.kind, dict.fromkeys(action.kinds + action.named_kinds)
         if kinds and kind not in (None, *kinds):
             raise InputError(f"'{self.action}' acts only on kind={' or '.join(kinds)}")
+        if not self.on_commands:
+            self._check_request_is_known()
+        details = self.given.keys() & {"information", "sense_bits"} or self.options.sfmt == 1
+        if details and not self.options.sense:
+            raise InputError("information=, sense-bits= and sfmt=1 need sense=")
+        if self.options.shift == 0 and not self.options.unsolicited:
+            raise InputError("with shift=0 the status block would be the command's own")
         size = len(self.options.data or "") // 2
         if self.action == "set-status" and (size % 4 or size > 24):
             raise InputError("data: give up to 24 bytes, in whole quadlets")
         if self.action == "set-status" and kind in MANAGEMENT_STATUSES and not size:
             raise InputError("for a management status, data= begins with the first quadlet")
 
+    def _check_request_is_known(self) -> None:
+        """Refuse to select a packet by its command or function before the target knows that."""
+        options = self.options
+        for name, kinds in (
+            ("opcode", _OF_COMMANDS),
+            ("command", _OF_COMMANDS),
+            ("function", _OF_FUNCTIONS),
+        ):
+            if name in self.given and options.kind in KINDS and options.kind not in kinds:
+                raise InputError(f"{name}= selects only kind={' or '.join(kinds)}")
+        in_response = options.response or self.action == "corrupt"
+        if options.function and options.kind == Role.MANAGEMENT_ORB and not in_response:
+            raise InputError("the function shows only in the fetched ORB, so add response=yes")
+
+    def open_window(self, now: int) -> None:
+        """Let `duration` begin, unless it has begun."""
+        if self.duration is not None and self.expires == FOREVER:
+            self.expires = now + nanoseconds(self.duration)
+
     def __repr__(self) -> str:
-        options = (f"{name.replace('_', '-')}={value}" for name, value in self.given.items())
+        options = (
+            f"{name.replace('_', '-')}={','.join(value) if isinstance(value, tuple) else value}"
+            for name, value in self.given.items()
+        )
         return " ".join([self.action, *options])
 
     @property
@@ -285,7 +392,7 @@ class Fault:
     @property
     def fails_request(self) -> bool:
         """It keeps an ORB from running, so faults that were set later do not see that ORB."""
-        return self.action in ("check", "reject")
+        return self.action in ("check", "answer", "reject")
 
     def triggers(self) -> bool:
         """Count a match, and say whether it triggers the fault."""

@@ -4,24 +4,25 @@ import re
 from collections.abc import Mapping
 from functools import partial
 
-from busmodel import Bus
+from busmodel import Bus, Event
 from busmodel.timeline import FOREVER, SECOND, nanoseconds
 from sbp2sim.errors import InputError
 from sbp2sim.events import FaultAdded, FaultHit, FaultsCleared
-from sbp2sim.faults.fault import BY_COMMAND, Fault
+from sbp2sim.faults.commands import FaultedCommand
+from sbp2sim.faults.fault import BY_COMMAND, COMMAND_FAULTS, Fault
 from sbp2sim.faults.hang import Hang
 from sbp2sim.faults.packets import PacketFaults
 from sbp2sim.faults.pending import PendingFaults
-from sbp2sim.faults.selection import blocks_of
+from sbp2sim.faults.selection import blocks_of, matches_function, matches_opcode
 from sbp2sim.protocol import Function, ManagementOrb, Resp
-from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense
+from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
 from sbp2sim.target.failure import RequestFailed
 from sbp2sim.target.hooks import Execute, OrbTask
 from sbp2sim.text import display_name
 from sbp2sim.values import quoted, suggestion
 
-_ON_ONE_TARGET = ("power-cut", "check", "reject", "hang")
+_ON_ONE_TARGET = ("power-cut", "reject", "hang", *COMMAND_FAULTS)
 #: A hang with no other options than these begins as soon as it is set.
 _IMMEDIATE = {"target", "lun", "cure", "scope", "time", "duration"}
 
@@ -32,7 +33,7 @@ class Injector:
     def __init__(self, bus: Bus, targets: Mapping[str, Target]) -> None:
         self._bus, self._targets, self._timeline = bus, targets, bus.timeline
         self.packets = PacketFaults(bus, targets, self._after_packet)
-        self._on_commands = PendingFaults()
+        self._on_commands = PendingFaults("lba")
         self._on_management = PendingFaults()
         self._hangs: dict[Target, Hang] = {}
         self._wrapped: set[Target] = set()
@@ -45,8 +46,10 @@ class Injector:
         at_command = fault.action == "hang" and fault.given.keys() & set(BY_COMMAND)
         if at_command and target and len(target.units) > 1 and "scope" not in options:
             fault = Fault(action, {**options, "scope": "lun"})
-        if fault.duration is not None:
-            fault.expires = self._timeline.now + nanoseconds(fault.duration)
+        if fault.options.start == "now":
+            fault.open_window(self._timeline.now)
+        if not fault.armed:
+            self._arm_later(fault)
         self._bus.emit(FaultAdded(fault.action, fault.given))
         if target and fault.action == "hang":
             self.hang(target)
@@ -100,6 +103,15 @@ class Injector:
             return self._on_management
         return self._on_commands if fault.on_commands else self.packets.pending(fault)
 
+    def _arm_later(self, fault: Fault) -> None:
+        def listen(event: Event) -> None:
+            if isinstance(event, FaultHit) and event.action == fault.options.after:
+                fault.armed = True
+                unsubscribe()
+
+        # The events are watched, and not the faults, since a replay repeats only those of a reset.
+        unsubscribe = self._bus.subscribe(listen, bursts=True)
+
     def _check_names(self, fault: Fault, targets: list[Target]) -> None:
         name, names, lun = fault.options.sender, self._bus.names, fault.options.lun
         # A socket's clients and the virtual machine join later.
@@ -147,27 +159,23 @@ class Injector:
         self, target: Target, proceed: Execute, unit: LogicalUnit, task: OrbTask
     ) -> None:
         def matches(fault: Fault) -> bool:
-            wanted = fault.options.opcode in (None, task.cdb[0])
-            return wanted and self._concerns(fault, target, task.lun)
+            return matches_opcode(fault, task.cdb[0]) and self._concerns(fault, target, task.lun)
 
         blocks = blocks_of(unit, task.cdb) if self._on_commands else (0, 0)
-        for fault in self._on_commands.triggered(matches, self._timeline.now, lba=blocks):
-            if fault.options.sense is not None:
-                self._bus.emit(FaultHit("check", None, f"command {task.cdb[0]:02X}h is not run"))
-                raise CheckCondition(Sense(*bytes.fromhex(fault.options.sense.replace("/", ""))))
-            self._begin_hang(fault, None, task.lun)
-        await proceed(unit, task)
+        if faults := self._on_commands.triggered(matches, self._timeline.now, *blocks):
+            hang = partial(self._begin_hang, number=None, lun=task.lun)
+            await FaultedCommand(target, proceed, unit, task, hang).run(faults)
+        else:
+            await proceed(unit, task)
 
     def _before_management(self, target: Target, orb: ManagementOrb, lun: int | None) -> None:
-        function = display_name(Function, orb.function)
-
         def matches(fault: Fault) -> bool:
-            wanted = fault.options.function in (None, function.lower().replace(" ", "-"))
-            return wanted and self._concerns(fault, target, lun)
+            return matches_function(fault, orb.function) and self._concerns(fault, target, lun)
 
         for fault in self._on_management.triggered(matches, self._timeline.now):
+            function, options = display_name(Function, orb.function), fault.options
             self._bus.emit(FaultHit("reject", None, f"{function} is not carried out"))
-            raise RequestFailed(fault.options.sbp_status, Resp(fault.options.resp))
+            raise RequestFailed(options.sbp_status, Resp(options.resp), dead=bool(options.dead))
 
     def _concerns(self, fault: Fault, target: Target, lun: int | None) -> bool:
         return self._target(fault) is target and fault.options.lun in (None, lun)

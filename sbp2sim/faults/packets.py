@@ -153,9 +153,10 @@ class PacketFaults:
     def _triggered(
         self, pending: PendingFaults, sender: Link, packet: Packet, number: int, info: RequestInfo
     ) -> list[Fault]:
+        if not pending:
+            return []
         matches = partial(matches_packet, self._targets, sender, packet, info)
-        now, address = self._bus.timeline.now, (info.offset, info.length)
-        faults = pending.triggered(matches, now, packet=(number, 1), address=address)
+        faults = pending.triggered(matches, self._bus.timeline.now, number, 1)
         for fault in faults:
             if fault.action != "hang":
                 self._report(fault.action, sender, packet, number, info)

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 from busmodel import Link, Node, Packet, Speed
 from busmodel.codes import in_config_rom
-from sbp2sim.faults.fault import ACTIONS, Fault
+from sbp2sim.faults.fault import ACTIONS, COMMANDS, Fault
+from sbp2sim.protocol import Function, ManagementOrb
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
@@ -21,6 +22,8 @@ class RequestInfo(NamedTuple):
     length: int
     role: Role | None = None
     lun: int | None = None
+    function: int | None = None
+    opcode: int | None = None
 
 
 UNKNOWN = RequestInfo(-1, 0)
@@ -44,6 +47,23 @@ def describe_request(sender: Link, request: Packet, targets: Iterable[Target]) -
     return RequestInfo(request.offset, request.length, *tag or ())
 
 
+def matches_opcode(fault: Fault, opcode: int | None) -> bool:
+    options = fault.options
+    by_name = options.command is None or opcode in COMMANDS[options.command]
+    return by_name and options.opcode in (None, opcode)
+
+
+def matches_function(fault: Fault, function: int | None) -> bool:
+    wanted = fault.options.function
+    return wanted is None or Function[wanted.upper().replace("-", "_")] == function
+
+
+def _function_of(packet: Packet, request: RequestInfo) -> int | None:
+    if request.role is Role.MANAGEMENT_ORB and len(packet.data) == ManagementOrb.SIZE:
+        return ManagementOrb.unpack(packet.data).function
+    return request.function
+
+
 def matches_packet(
     targets: Mapping[str, Target], sender: Link, packet: Packet, request: RequestInfo, fault: Fault
 ) -> bool:
@@ -58,6 +78,8 @@ def matches_packet(
         or not (by_tcode or options.kind in (None, request.role))
         or (kinds and options.kind is None and request.role not in kinds)
         or options.lun not in (None, request.lun)
+        or not matches_opcode(fault, request.opcode)
+        or (options.function and not matches_function(fault, _function_of(packet, request)))
         or (options.faster_than and packet.speed <= Speed[options.faster_than.upper()])
         or (start is not None and not -request.length < request.offset - start < options.length)
     ):
@@ -66,7 +88,8 @@ def matches_packet(
         return False
     if fault.action == "corrupt":  # the data of a read is in its response
         return options.at < len(packet.data) and not packet.rcode
-    names_a_request = kinds or options.kind or start is not None
+    by_purpose = options.function or options.command or options.opcode is not None
+    names_a_request = kinds or options.kind or start is not None or by_purpose
     wants_response = by_tcode or options.response or fault.action == "status-first"
     return packet.is_request or wants_response or not names_a_request
 

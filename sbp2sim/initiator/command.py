@@ -1,7 +1,6 @@
 """A command as the user states it, its place in memory, and its result."""
 
 from dataclasses import dataclass, field
-from functools import lru_cache
 from itertools import starmap
 from typing import Any
 
@@ -122,35 +121,6 @@ class Result:
         return self.data
 
 
-@lru_cache(maxsize=256)
-def _orb_header(
-    node_id: int,
-    offset: int,
-    data_size: int,
-    incoming: bool,
-    table: bool,
-    page: int,
-    notify: bool,
-    dummy: bool,
-    spd: int,
-    payload: int,
-) -> bytes:
-    """An ORB up to its CDB. Buffers are reused, so most are the same as an earlier one."""
-    return CommandOrb(
-        null=True,
-        data_node_id=node_id if data_size else 0,
-        data_offset=offset & OFFSET_MASK,
-        notify=notify,
-        rq_fmt=RequestFormat.DUMMY if dummy else RequestFormat.NORMAL,
-        direction=Direction.IN if incoming else Direction.OUT,
-        spd=spd,
-        max_payload=payload.bit_length() - 3,
-        page_table_present=table,
-        page_size=page and page.bit_length() - 9,
-        data_size=data_size,
-    ).pack()
-
-
 class MappedOrb:
     """A command in the initiator's memory: its ORB, and its buffer and page table if any.
 
@@ -178,8 +148,19 @@ class MappedOrb:
         spd = speed if command.speed is None else command.speed
         payload = command.max_payload or min(MAX_PAYLOAD[min(spd, speed)], node.max_rec)
         page = command.page_size if command.page_table == "normalized" else 0
-        buffer = node_id, offset, data_size, bool(command.data_in), table, page
-        header = _orb_header(*buffer, command.notify, command.dummy, spd, payload)
+        header = CommandOrb(
+            null=True,
+            data_node_id=node_id if data_size else 0,
+            data_offset=offset & OFFSET_MASK,
+            notify=command.notify,
+            rq_fmt=RequestFormat.DUMMY if command.dummy else RequestFormat.NORMAL,
+            direction=Direction.IN if command.data_in else Direction.OUT,
+            spd=spd,
+            max_payload=payload.bit_length() - 3,
+            page_table_present=table,
+            page_size=page and page.bit_length() - 9,
+            data_size=data_size,
+        ).pack()
         self.address = heap.store((header + command.cdb).ljust(size, b"\0"))
 
     def _scatter(self, size: int) -> int:

@@ -6,7 +6,7 @@ Memory is reused only once a status, an agent reset or a bus reset shows that th
 
 from collections import OrderedDict
 from collections.abc import Callable, Sequence
-from functools import lru_cache, partial
+from functools import partial
 from itertools import takewhile
 from typing import NamedTuple
 
@@ -29,13 +29,6 @@ from sbp2sim.protocol.status import Src, Status
 from sbp2sim.protocol.unit_directory import UnitInfo, max_rec_bytes
 
 COMMAND_TIMEOUT = 30.0
-# Looking up an enum's member is slow, and these are needed for every command.
-_ORB_POINTER, _DOORBELL = AgentRegister.ORB_POINTER, AgentRegister.DOORBELL
-
-
-@lru_cache(maxsize=256)  # ORB addresses are reused
-def _link_to(orb: int) -> bytes:
-    return NextOrb(False, orb).pack()
 
 
 class LoginOptions(NamedTuple):
@@ -113,7 +106,7 @@ class OrbList:
             orb = MappedOrb(host.heap, command, host.node, route.speed, size, self._count)
             self._tail = self._outstanding[orb.address] = orb
             if previous is not None:
-                host.memory.write(previous.address, _link_to(orb.address))
+                host.memory.write(previous.address, NextOrb(False, orb.address).pack())
             orbs.append(previous := orb)
         if not orbs:
             return orbs
@@ -121,12 +114,12 @@ class OrbList:
             send = partial(self._write_fast_start, route, orbs[0], fast_start)
             self._signal(send, RegisterName.FAST_START, orbs, TARDY_TRIES)
             return orbs
-        register, name = (_ORB_POINTER, "ORB_POINTER") if restart else (_DOORBELL, "DOORBELL")
+        register = AgentRegister.ORB_POINTER if restart else AgentRegister.DOORBELL
         send = partial(self._write, route, register, orbs[0].address if restart else 0)
         if self._fast_start is None or self._fast_start.done:
-            self._signal(send, name, orbs, TARDY_TRIES)
+            self._signal(send, register.name, orbs, TARDY_TRIES)
         else:  # its copy of the ORB lacks the new link, so the doorbell must not pass it
-            later = partial(self._signal_later, send, name, orbs, TARDY_TRIES)
+            later = partial(self._signal_later, send, register.name, orbs, TARDY_TRIES)
             self._fast_start.then(later)
         return orbs
 
@@ -297,7 +290,7 @@ class OrbList:
 
     def _write(self, route: Route, register: AgentRegister, value: int) -> Transaction:
         node, address = self._host.node, self.agent + register
-        if register is _ORB_POINTER:
+        if register is AgentRegister.ORB_POINTER:
             return node.write(route.node_id, address, value.to_bytes(8), route.speed)
         return node.write_quadlet(route.node_id, address, value, route.speed)
 

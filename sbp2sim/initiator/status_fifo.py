@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from functools import lru_cache
 
 from busmodel import Node, Packet, RCode, RCodeError, Region, TCode
 from busmodel.timeline import Signal, Timeline, nanoseconds
@@ -14,8 +13,6 @@ MAX_QUEUED = 1024
 
 #: Takes a status block and says whether it was expected.
 Sink = Callable[[Status], bool]
-# ORB addresses are reused, so most status blocks have come before.
-_unpack_status = lru_cache(maxsize=256)(Status.unpack)
 
 
 class StatusQueue:
@@ -66,7 +63,7 @@ class StatusFifos(Region):
         whole = MIN_STATUS_SIZE <= request.length <= MAX_STATUS_SIZE
         if request.tcode != TCode.WRITE_BLOCK_REQUEST or not whole:
             raise RCodeError(RCode.TYPE_ERROR)
-        status = _unpack_status(bytes(request.data))
+        status = Status.unpack(request.data)
         sink = self._sinks.get(request.offset)
         if sink is None or not sink(status):
             self.unclaimed.put(status)

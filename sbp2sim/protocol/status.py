@@ -2,7 +2,6 @@
 
 from dataclasses import dataclass
 from enum import IntEnum
-from functools import lru_cache
 from typing import Self
 
 from configrom.wire import Wire, bits, code_name, wire
@@ -103,11 +102,6 @@ class CommandStatus(Wire):
     key_specific: int = bits(24, "Progress, or the field at fault", hex=True)
 
 
-@lru_cache(maxsize=256)  # ORB addresses are reused, so most headers have come before
-def _header(src: int, resp: int, dead: bool, length: int, sbp_status: int, orb: int) -> bytes:
-    return StatusHeader(src, resp, dead, length, sbp_status, orb).pack()
-
-
 #: These fields are named as in fixed-format sense data.
 _SENSE_FIELDS = [field.name for field in CommandStatus.FIELDS[2:]]
 
@@ -117,7 +111,8 @@ class Status:
     """A status block, with its fields named as in SBP-2.
 
     `orb` is the address of the ORB that it answers. `status` is the SCSI status, which is None if
-    the block has only 8 bytes.
+    the block has only 8 bytes. `unknown_format` is sfmt if that is 2 or 3, with which nothing that
+    follows has a known meaning.
     """
 
     orb: int = 0
@@ -127,12 +122,13 @@ class Status:
     dead: bool = False
     status: int | None = None
     sense: Sense | None = None
+    unknown_format: int = 0
 
     @property
     def good(self) -> bool:
         """Whether nothing went wrong, either in SBP-2 or in the command."""
         fine = not self.sbp_status or self.sbp_status == SbpStatus.DUMMY_ORB_COMPLETED
-        return fine and not self.resp and not self.status
+        return fine and not (self.resp or self.status or self.unknown_format)
 
     @property
     def scsi_status(self) -> int | None:
@@ -149,6 +145,8 @@ class Status:
         if self.resp:
             return display_name(Resp, self.resp)
         parts = [display_name(SbpStatus, self.sbp_status)] if self.sbp_status else []
+        if self.unknown_format:
+            return ", ".join([*parts, f"a status of unknown format (sfmt {self.unknown_format})"])
         if self.status or not parts:
             parts.append(display_name(ScsiStatus, self.status or 0))
         return ", ".join(parts) + (f" {self.sense}" if self.sense else "")
@@ -159,21 +157,25 @@ class Status:
         if sense := self.sense:
             fixed = FixedSense.unpack(sense.pack())
             shared = {name: getattr(fixed, name) for name in _SENSE_FIELDS}
-            rest = CommandStatus(sense.deferred, self.status or 0, **shared).pack()
-        elif self.status is not None:
-            rest = CommandStatus(status=self.status).pack()[:4]
+            rest = CommandStatus(
+                self.unknown_format or sense.deferred, self.status or 0, **shared
+            ).pack()
+        elif self.status is not None or self.unknown_format:
+            rest = CommandStatus(self.unknown_format, self.status or 0).pack()[:4]
         length = 1 + len(rest) // 4
-        return _header(self.src, self.resp, self.dead, length, self.sbp_status, self.orb) + rest
+        head = StatusHeader(self.src, self.resp, self.dead, length, self.sbp_status, self.orb)
+        return head.pack() + rest
 
     @classmethod
     def unpack(cls, block: bytes) -> Self:
         """Parse a block of 8 bytes or more. Raises WireError for a shorter one."""
         block = bytes(block)
         head = StatusHeader.unpack(block)
-        status = sense = None
+        status, sense, unknown = None, None, 0
         if rest := block[StatusHeader.SIZE : 4 * head.len + 4]:
             fields = CommandStatus.unpack(rest.ljust(CommandStatus.SIZE, b"\0"))
-            status = fields.status
+            status, unknown = fields.status, fields.sfmt if fields.sfmt > 1 else 0
             if status == ScsiStatus.CHECK_CONDITION or any(rest[1:]):
                 sense = Sense.from_fields(fields, deferred=fields.sfmt == 1)
-        return cls(head.orb_offset, head.src, head.resp, head.sbp_status, head.dead, status, sense)
+        outcome = head.resp, head.sbp_status, head.dead, status, sense, unknown
+        return cls(head.orb_offset, head.src, *outcome)

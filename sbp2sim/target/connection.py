@@ -2,7 +2,6 @@
 
 from collections.abc import Awaitable
 from dataclasses import dataclass
-from functools import cache
 
 from busmodel.codes import BROADCAST, RCode
 from busmodel.node import Node
@@ -13,7 +12,7 @@ from busmodel.transfer import Transfer
 from sbp2sim.protocol.roles import Role
 from sbp2sim.target.hooks import RequestTag
 
-_tag = cache(RequestTag)  # a named tuple is slow to make
+_OF_A_COMMAND = (Role.PAGE_TABLE, Role.DATA, Role.STATUS)
 
 
 @dataclass(slots=True)
@@ -30,20 +29,22 @@ class Connection:
     speed: int = 0
     #: The login's status got no ack, and nothing has shown since that the initiator has it.
     in_doubt: bool = False
+    #: The opcode of the command that is running, or that gets its status.
+    opcode: int | None = None
 
     def tag(self, role: Role) -> RequestTag:
         """The tag of this login's requests that have this role."""
-        return _tag(role, self.lun)
+        return RequestTag(role, self.lun, None, self.opcode if role in _OF_A_COMMAND else None)
 
     def read(self, offset: int, length: int, role: Role) -> Awaitable[bytes]:
-        node, tag = self.node, _tag(role, self.lun)
+        node, tag = self.node, self.tag(role)
         if node.bus.unobserved:  # so a transfer can skip the packets
             return Transfer(node, self.node_id, self.speed, length, 0, tag).read([(offset, length)])
         return node.read(self.node_id, offset, length, self.speed).tagged(tag)
 
     def write(self, offset: int, data: bytes, role: Role) -> Transaction:
         request = self.node.write(self.node_id, offset, data, self.speed)
-        return request.tagged(_tag(role, self.lun))
+        return request.tagged(self.tag(role))
 
     def check_source(self, request: Packet) -> None:
         """Refuse a request from any node but the initiator."""

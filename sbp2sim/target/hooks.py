@@ -8,7 +8,7 @@ from busmodel.packet import Packet
 from sbp2sim.protocol.orb import CommandOrb, ManagementOrb
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import AgentState, LoginEvent
-from sbp2sim.scsi import LogicalUnit, Task
+from sbp2sim.scsi import LogicalUnit, Nexus, Task
 
 if TYPE_CHECKING:
     from sbp2sim.target.login import LoginDescriptor
@@ -18,10 +18,12 @@ RESETS = ("agent-reset", "logical-unit-reset", "target-reset", "bus-reset", "pow
 
 
 class RequestTag(NamedTuple):
-    """What a request is for, and the logical unit that it concerns if that is known."""
+    """What a request is for and, if known, its logical unit, management function or command."""
 
     role: Role
     lun: int | None = None
+    function: int | None = None
+    opcode: int | None = None
 
     def __str__(self) -> str:
         return self.role
@@ -37,6 +39,26 @@ class OrbTask(Task, Protocol):
     def lun(self) -> int: ...
 
 
+class TaskProxy:
+    """An `OrbTask` that passes everything on to another. A subclass changes a part of it."""
+
+    def __init__(self, task: OrbTask, cdb: bytes | None = None) -> None:
+        self.nexus, self.orb, self.lun = task.nexus, task.orb, task.lun
+        self.cdb, self._task = cdb or task.cdb, task
+
+    async def data_in_size(self) -> int:
+        return await self._task.data_in_size()
+
+    async def data_out_size(self) -> int:
+        return await self._task.data_out_size()
+
+    async def send(self, data: bytes) -> None:
+        await self._task.send(data)
+
+    async def receive(self, length: int) -> bytes:
+        return await self._task.receive(length)
+
+
 Execute = Callable[[LogicalUnit, OrbTask], Awaitable[None]]
 #: Runs in place of a command. Its first argument runs the command in the ordinary way.
 Wrapper = Callable[[Execute, LogicalUnit, OrbTask], Awaitable[None]]
@@ -49,7 +71,9 @@ ManagementHook = Callable[[ManagementOrb, int | None], ManagementOrb | None]
 class Hooks:
     """The hooks of one target. A `lun` in them is an index into `Target.units`."""
 
-    def __init__(self) -> None:
+    def __init__(self, login_of: Callable[[Nexus], "LoginDescriptor"]) -> None:
+        #: Gives the login through which a command has come.
+        self.login_of = login_of
         #: Runs a command. Use `wrap` to change it.
         self.execute: Execute = lambda unit, task: unit.execute(task)
         #: Called before an access to an SBP-2 register. A hook returns None to let the access

@@ -8,13 +8,11 @@ import itertools
 from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 
-from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, MAX_PAYLOAD
+from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE
 from sbp2sim.protocol.fast_start import FastStartEntry
 from sbp2sim.protocol.registers import AGENT_SIZE
 from sbp2sim.protocol.unit_directory import UnitInfo
-from sbp2sim.target.settings import MAX_LUNS
-
-MAX_ORB_SIZE = MAX_PAYLOAD[0]
+from sbp2sim.target.settings import MAX_LUNS, MAX_ORB_SIZE
 
 
 @dataclass(eq=False)

@@ -6,7 +6,7 @@ from busmodel.codes import BROADCAST
 from busmodel.node import Node
 from busmodel.packet import Packet
 from busmodel.space import ReadOnly
-from busmodel.timeline import SECOND, Timer
+from busmodel.timeline import SECOND, Timer, nanoseconds
 from sbp2sim.events import LoginChange, PendingSenseChanged
 from sbp2sim.protocol.orb import ManagementOrb
 from sbp2sim.protocol.registers import POINTER_MASK
@@ -34,7 +34,7 @@ class LoginTable:
         directories: Sequence[UnitDirectory],
     ) -> None:
         self.node, self.settings, self.units = node, settings, units
-        self.directories, self.hooks = directories, Hooks()
+        self.directories, self.hooks = directories, Hooks(self.of)
         self.by_id: dict[int, LoginDescriptor] = {}
         self.next_id = 0
         # The slot that each management agent last gave out. Its login may not be listed yet.
@@ -86,7 +86,7 @@ class LoginDescriptor:
         self.nexus = Nexus(eui64, self._conditions_changed)
         self.connection = connection = Connection(self.node, self.id, self.lun)
         address = orb.status_fifo & POINTER_MASK
-        self._fifo = fifo = StatusWriter(connection, address, self.nexus, lambda: self.agent.state)
+        self.fifo = fifo = StatusWriter(connection, address, self.nexus, lambda: self.agent.state)
         hooks, die = logins.hooks, lambda: self.agent.fire(AgentEvent.ERROR)
         self.tasks = TaskSet(connection, settings, hooks, self._run, fifo.write, die)
         self.agent: FetchAgent = FetchAgent(connection, directory, self.tasks, fifo, hooks)
@@ -112,6 +112,7 @@ class LoginDescriptor:
             self.agent.fire(AgentEvent.BUS_RESET)
             hold = self.hold_seconds * SECOND
             self.expires = node.timeline.now + hold
+            hold += nanoseconds(self._logins.settings.reconnect_grace)
             self._expiry = node.timeline.call_after(hold, lambda: self.fire(LoginEvent.EXPIRY))
         elif self.state is LoginState.NONE:
             self._end()
@@ -129,7 +130,7 @@ class LoginDescriptor:
 
     def _end(self) -> None:
         self.agent.stop()
-        self._fifo.unsolicited_enabled = False
+        self.fifo.unsolicited_enabled = False
         self.node.space.unmap(self.agent_address, self.directory.agent_size)
         self.node.space.unmap(self._buffer, rom.TARGET_BUFFER_SIZE)
         if self.node.link_active:  # a unit without power gets no call
@@ -150,7 +151,7 @@ class LoginDescriptor:
         if self.node.bus.listeners:
             pending = [str(sense) for sense in self.nexus.pending]
             self.node.bus.emit(PendingSenseChanged(self.node.name, self.id, pending))
-        self._fifo.offer_unsolicited()
+        self.fifo.offer_unsolicited()
 
 
 class TargetBuffer(ReadOnly):

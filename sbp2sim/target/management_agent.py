@@ -102,12 +102,12 @@ class ManagementAgent:
         except (RequestFailed, TransactionError) as error:
             if isinstance(error, TransactionError):
                 error = RequestFailed.transport(FailedObject.UNSPECIFIED, error.failure)
-            status = Status(address, resp=error.resp, sbp_status=error.sbp_status)
+            status = Status(address, resp=error.resp, sbp_status=error.sbp_status, dead=error.dead)
         self._serving = None
         fifo = orb.status_fifo & POINTER_MASK
         written = node.write(request.source, fifo, status.pack(), request.speed)
         role = Role.LOGIN_STATUS if orb.function == Function.LOGIN else Role.MANAGEMENT_STATUS
-        written.tagged(RequestTag(role, lun))
+        written.tagged(RequestTag(role, lun, orb.function))
         if login is not None:
             self._unconfirmed[login] = written
             written.then(lambda: self._confirm(login))
@@ -132,7 +132,7 @@ class ManagementAgent:
         lun = self._named_lun(orb)
         if orb.response_length < SHORTEST_LOGIN_RESPONSE:
             raise RequestFailed.illegal()
-        eui64 = await self._read_eui64(request)
+        eui64 = await self._read_eui64(orb, request)
         password = await self._read_password(orb, request)
         others = self._logins.to(lun)
         old = next((other for other in others if other.eui64 == eui64), None)
@@ -227,7 +227,7 @@ class ManagementAgent:
         return login
 
     async def _by_eui64(self, orb: ManagementOrb, request: Packet) -> LoginDescriptor:
-        eui64 = await self._read_eui64(request)
+        eui64 = await self._read_eui64(orb, request)
         login = self._find(orb)  # only now: it may have expired during the reads
         taken = login.state is LoginState.CONNECTED and login.connection.node_id != request.source
         if login.eui64 != eui64 or taken:
@@ -235,9 +235,10 @@ class ManagementAgent:
         login.connection.in_doubt = False
         return login
 
-    async def _read_eui64(self, request: Packet) -> int:
-        high = await self._node.read_quadlet(request.source, EUI64_HI, request.speed)
-        low = await self._node.read_quadlet(request.source, EUI64_LO, request.speed)
+    async def _read_eui64(self, orb: ManagementOrb, request: Packet) -> int:
+        read, tag = self._node.read_quadlet, RequestTag(Role.ROM, None, orb.function)
+        high = await read(request.source, EUI64_HI, request.speed).tagged(tag)
+        low = await read(request.source, EUI64_LO, request.speed).tagged(tag)
         return int.from_bytes(high + low)
 
     async def _read_password(self, orb: ManagementOrb, request: Packet) -> bytes:
@@ -252,6 +253,6 @@ class ManagementAgent:
         address = orb.response & POINTER_MASK
         if address + len(response) > ADDRESS_LIMIT:
             raise RequestFailed.illegal()
-        tag = RequestTag(Role.RESPONSE, self._lun_of(orb))
+        tag = RequestTag(Role.RESPONSE, self._lun_of(orb), orb.function)
         transfer = Transfer(self._node, request.source, request.speed, MAX_PAYLOAD[0], tag=tag)
         await transfer.write([(address, len(response))], response)

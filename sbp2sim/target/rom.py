@@ -26,9 +26,10 @@ VENDOR_ID = 0x025B20
 FAST_START = FastStartEntry(max_payload=0x4C, offset=0x10)
 
 
-def orb_size(units: Sequence[LogicalUnit]) -> int:
+def orb_size(settings: TargetSettings, units: Sequence[LogicalUnit]) -> int:
     """Bytes that the target fetches of each command ORB."""
-    return max(MIN_ORB_SIZE, CommandOrb.SIZE + max(unit.cdb_length for unit in units) + 3 & ~3)
+    needed = CommandOrb.SIZE + max(unit.cdb_length for unit in units) + 3 & ~3
+    return settings.orb_size or max(MIN_ORB_SIZE, needed)
 
 
 def top_link_speed(settings: TargetSettings) -> Speed:
@@ -47,7 +48,9 @@ def _entry(key: Key, value: Wire) -> Immediate:
 def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit]) -> bytes:
     if settings.rom is not None:
         return bytes.fromhex(settings.rom)
-    return _built_rom(settings, eui64, orb_size(units), tuple(unit.device_type for unit in units))
+    return _built_rom(
+        settings, eui64, orb_size(settings, units), tuple(unit.device_type for unit in units)
+    )
 
 
 @lru_cache(maxsize=16)  # a sweep makes the same target for each run
@@ -57,7 +60,7 @@ def _built_rom(
     characteristics = registers.UnitCharacteristics(
         math.ceil(2 * settings.management_timeout), orb_bytes // 4
     )
-    stated = characteristics.mgt_orb_timeout or orb_bytes > MIN_ORB_SIZE
+    stated = characteristics.mgt_orb_timeout or settings.orb_size or orb_bytes > MIN_ORB_SIZE
     luns: list[Item] = []
     for lun, device_type in enumerate(device_types):
         number = registers.LogicalUnitNumber(settings.ordered, device_type, lun)

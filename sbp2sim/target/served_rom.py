@@ -12,7 +12,7 @@ from sbp2sim.protocol import registers
 from sbp2sim.protocol.unit_directory import UnitInfo, link_speed, max_rec_bytes, units_in
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import layout
-from sbp2sim.target.settings import MAX_LUNS, MAX_RECONNECT, TargetSettings
+from sbp2sim.target.settings import MAX_LUNS, MAX_ORB_SIZE, MAX_RECONNECT, TargetSettings
 from sbp2sim.units import StorageUnit
 
 ROM_BLOCK = 64
@@ -118,8 +118,8 @@ def _unit_contradictions(unit: UnitInfo, settings: TargetSettings) -> Iterator[s
     if not layout.can_serve(unit):
         yield f"its management agent at {unit.management_agent:012x} would cover core registers"
         return
-    if unit.orb_size > layout.MAX_ORB_SIZE:
-        yield f"only {layout.MAX_ORB_SIZE} of the {unit.orb_size} bytes of an ORB are fetched"
+    if unit.orb_size > MAX_ORB_SIZE:
+        yield f"only {MAX_ORB_SIZE} of the {unit.orb_size} bytes of an ORB are fetched"
     if unit.fast_start and not unit.fast_start.usable:
         yield "its FAST_START register would cover other registers of the fetch agent"
     if unit.ordered_luns and not settings.ordered:

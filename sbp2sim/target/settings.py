@@ -5,14 +5,15 @@ import re
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import Field, dataclass
+from enum import IntEnum
 from functools import cache
 from operator import attrgetter
 from typing import Any, Self
 
-from busmodel.codes import CONFIG_ROM_SIZE, Speed
+from busmodel.codes import CONFIG_ROM_SIZE, MAX_PAYLOAD, Speed
 from configrom import parse_rom, read_rom
 from sbp2sim.errors import InputError
-from sbp2sim.protocol.orb import PASSWORD_SIZE, Function
+from sbp2sim.protocol.orb import MIN_ORB_SIZE, PASSWORD_SIZE, Function
 from sbp2sim.protocol.status import SbpStatus
 from sbp2sim.settings import Settings, setting
 from sbp2sim.text import kebab_name
@@ -36,6 +37,7 @@ SPEED = ValueType(
 EUI64 = ValueType("HEX", lambda value: f"{hex_number(64).convert(value):016x}")
 
 MAX_LUNS = 32
+MAX_ORB_SIZE = MAX_PAYLOAD[0]
 MAX_RECONNECT = 32768
 MAX_ROM_FILE = 1 << 20
 LATE_RECONNECT = {
@@ -73,23 +75,29 @@ def _rom(value: object) -> str:
     return (image + bytes(-len(image) % 4)).hex()
 
 
-def _sbp_status(value: object) -> int:
-    """An sbp_status, given by its name or in hex."""
-    if isinstance(value, str) and len(value) > len("0xff"):
-        name = choice(*map(kebab_name, SbpStatus)).convert(value)
-        return SbpStatus[name.upper().replace("-", "_")].value
-    return int(hex_number(8).convert(value))
+def named_code(codes: type[IntEnum], width: int) -> ValueType[int]:
+    """A code of so many bits, given by its name or in hex."""
+
+    def convert(value: object) -> int:
+        if isinstance(value, str) and not re.fullmatch(r"(0x)?[0-9a-f]+h?", value.lower()):
+            name = choice(*map(kebab_name, codes)).convert(value)
+            return codes[name.upper().replace("-", "_")].value
+        return int(hex_number(width).convert(value))
+
+    return ValueType("CODE", convert)
+
+
+SBP_STATUS = named_code(SbpStatus, 8)
 
 
 def _late_reconnect(value: object) -> str:
     names = {int(status): name for name, status in LATE_RECONNECT.items()}
     with suppress(InputError, KeyError):
-        value = names[_sbp_status(value)]
+        value = names[SBP_STATUS.convert(value)]
     return choice(*LATE_RECONNECT).convert(value)
 
 
 ROM = ValueType("FILE", _rom)
-SBP_STATUS = ValueType("CODE", _sbp_status)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -177,11 +185,23 @@ class TransportSettings(Settings):
         " starts at the next multiple of 20h",
         omit_default=True,
     )
+    orb_size: int | None = setting(
+        None,
+        integer(MIN_ORB_SIZE, MAX_ORB_SIZE, "BYTES"),
+        "How much the target fetches of each command ORB. By default, enough for its longest CDB",
+        omit_default=True,
+    )
     late_reconnect: str = setting(
         "login-id-not-recognized",
         ValueType("|".join(LATE_RECONNECT), _late_reconnect),
         "The answer to a RECONNECT for a login that has ended. You can also give its sbp_status:"
         " 0Ah, 09h or 04h",
+        omit_default=True,
+    )
+    reconnect_grace: float = setting(
+        0.0,
+        DURATION,
+        "How much longer than it has said the target keeps a login after a bus reset",
         omit_default=True,
     )
     second_login: str = setting(
@@ -203,6 +223,8 @@ class TransportSettings(Settings):
             raise InputError("split-timeout: the register holds from 100ms to under 8s")
         if (self.agent_offset or 0) % 4:
             raise InputError("agent-offset: registers start at a multiple of 4")
+        if (self.orb_size or 0) % 4:
+            raise InputError("orb-size: an ORB has whole quadlets")
         if self.management_timeout > 127.5:
             raise InputError("management-timeout: the ROM entry holds at most 127.5s")
 

@@ -150,7 +150,7 @@ class Target:
         """The unit directories to serve. A ROM of the user's own also sets the node's limits."""
         settings, count = self.settings, len(self.units)
         luns = {lun: lun for lun in range(count)}
-        own = UnitDirectory(rom.MANAGEMENT_AGENT, rom.orb_size(self.units), luns)
+        own = UnitDirectory(rom.MANAGEMENT_AGENT, rom.orb_size(settings, self.units), luns)
         if settings.rom is None:
             own.fast_start = rom.FAST_START if settings.fast_start else None
             return [own]

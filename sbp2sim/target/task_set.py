@@ -2,8 +2,7 @@
 
 import random
 from collections.abc import Awaitable, Callable
-from dataclasses import dataclass
-from functools import lru_cache
+from dataclasses import dataclass, replace
 from typing import Any
 
 from busmodel.timeline import Process, Signal, nanoseconds
@@ -12,7 +11,7 @@ from sbp2sim.protocol.orb import CommandOrb, RequestFormat
 from sbp2sim.protocol.status import SbpStatus, Src, Status
 from sbp2sim.scsi import BadStatus
 from sbp2sim.target.connection import Connection
-from sbp2sim.target.failure import RequestFailed
+from sbp2sim.target.failure import CommandEnded, RequestFailed
 from sbp2sim.target.hooks import Hooks
 from sbp2sim.target.settings import TargetSettings
 
@@ -30,15 +29,7 @@ class FetchedOrb:
     page_table: bytes = b""  # the start of it, if that came with a FAST_START write
 
     def status(self, **fields: Any) -> Status:
-        return _status(self.address, self.last, **fields)
-
-
-def _status(orb: int, last: bool, **fields: Any) -> Status:
-    return Status(orb, Src.NEXT_ORB_NULL if last else Src.NEXT_ORB_SET, **fields)
-
-
-# A driver uses the same few addresses again and again.
-_good_status = lru_cache(maxsize=256)(_status)
+        return Status(self.address, Src.NEXT_ORB_NULL if self.last else Src.NEXT_ORB_SET, **fields)
 
 
 class TaskSet:
@@ -58,12 +49,12 @@ class TaskSet:
     ) -> None:
         self._settings, self._timeline = settings, connection.node.timeline
         self._run, self._write_status, self._on_error = run, write_status, on_error
-        self._hooks, self._login_id = hooks, connection.login_id
+        self._hooks, self._connection = hooks, connection
         self._command_time = nanoseconds(settings.command_time)
         seed = settings.seed << 16 | connection.login_id
         self._random = None if settings.ordered else random.Random(seed)
         self._queue: list[FetchedOrb] = []
-        self._current: FetchedOrb | None = None
+        self.current: FetchedOrb | None = None
         self.slot_freed = Signal(self._timeline)
         self._engine: Process[None] | None = None
 
@@ -85,24 +76,26 @@ class TaskSet:
         for task in self._queue:
             if task.address == address and not task.aborted:
                 task.aborted = True
-                if task is self._current:
+                if task is self.current:
                     self._stop()
                     self._engine = self._timeline.spawn(self._work())
                 return
 
     def _stop(self) -> None:
-        engine, self._engine, self._current = self._engine, None, None
+        engine, self._engine, self.current = self._engine, None, None
         if engine is not None:
             engine.cancel()
 
     async def _work(self) -> None:
         while self._queue:
             await self._timeline.sleep(self._command_time)
-            self._current = task = self._choose()
+            self.current = task = self._choose()
+            is_command = task.cdb and task.orb.rq_fmt == RequestFormat.NORMAL
+            self._connection.opcode = task.cdb[0] if is_command else None
             status = await self._execute(task)
-            if self._current is not task:
+            if self.current is not task:
                 return  # the command itself had its task set aborted
-            self._current = None
+            self.current = None
             if status.dead:
                 # Dead first: the initiator may answer the status with AGENT_RESET at once.
                 self._on_error()
@@ -115,7 +108,8 @@ class TaskSet:
                 except TransactionError:
                     # The block may have arrived, so carry on, as Linux's and FreeBSD's targets do.
                     # But without notify, the next status would make a failure look like success.
-                    if not task.orb.notify or self._hooks.lost_status_is_fatal(self._login_id):
+                    login_id = self._connection.login_id
+                    if not task.orb.notify or self._hooks.lost_status_is_fatal(login_id):
                         self._on_error()
                         return
             self.slot_freed.notify()
@@ -145,4 +139,6 @@ class TaskSet:
         except BadStatus as bad:
             dead = self._settings.dead_on_check
             return task.status(dead=dead, status=bad.status, sense=bad.sense)
-        return _good_status(task.address, task.last)
+        except CommandEnded as ended:
+            return replace(ended.status, orb=task.address, src=task.status().src)
+        return task.status()

@@ -213,7 +213,7 @@ async def test_clearing_ends_a_hang_and_lets_the_command_finish(sbp2_bus, events
         ("dorp", {}, "did you mean 'drop'"),
         ("drop", {"knd": "data"}, "did you mean 'kind'"),
         ("drop", {"chance": 2}, "not a chance"),
-        ("drop", {"opcode": 0x28}, "opcode= has no meaning"),
+        ("drop", {"lba": 5}, "lba= has no meaning"),
         ("check", {"sense": "2/4/1", "kind": "data"}, "kind= has no meaning"),
         ("short-status", {"kind": "data"}, "acts only on"),
         ("drop", {"lun": 1}, "'disk' has no LUN 1"),

@@ -16,7 +16,7 @@ COMMANDS = st.tuples(st.integers(0, 3), st.integers(0, 3))
 
 @given(st.lists(FAULTS | COMMANDS, min_size=15, max_size=50))
 def test_it_agrees_with_a_list(steps):
-    pending, indexed, plain = PendingFaults(), [], []
+    pending, indexed, plain = PendingFaults("lba"), [], []
     for step in steps:
         if isinstance(step[0], str):
             action, options = step
@@ -36,18 +36,16 @@ def test_it_agrees_with_a_list(steps):
                 expected.append(indexed[number])
                 if fault.action == "check":
                     break
-        assert pending.triggered(matches, 0, lba=step) == expected
+        assert pending.triggered(matches, 0, *step) == expected
 
 
 def test_a_packet_is_tested_against_few_faults():
     pending, tested = PendingFaults(), []
     for number in range(1, 301):
-        for options in {"packet": number}, {"address": 8 * number}, {"skip": number - 1}:
-            pending.add(Fault("drop", options))
+        pending.add(Fault("drop", {"packet": number}))
     for number in range(1, 301):
-        spans = {"packet": (number, 1), "address": (8 * number, 4)}
-        assert len(pending.triggered(lambda fault: not tested.append(fault), 0, **spans)) == 3
-    assert len(tested) == 900
+        assert len(pending.triggered(lambda fault: not tested.append(fault), 0, number, 1)) == 1
+    assert len(tested) == 300
     assert not pending
 
 
@@ -56,4 +54,4 @@ def test_a_fault_that_is_moved_keeps_its_place():
     pending.add(first)
     pending.add(second)
     pending.move(first, 1)
-    assert pending.triggered(lambda fault: True, 0, packet=(1, 1)) == [first, second]
+    assert pending.triggered(lambda fault: True, 0, 1, 1) == [first, second]
