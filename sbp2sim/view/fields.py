@@ -106,9 +106,11 @@ def _require(data: bytes, size: int, what: str) -> None:
         raise InputError(f"{what} has at least {size} bytes, and this hex has {len(data)}")
 
 
-def _cdb(data: bytes, result: Dissection | None = None) -> Dissection:
+def _cdb(
+    data: bytes, device_type: int | None = None, result: Dissection | None = None
+) -> Dissection:
     _require(data, 1, "a CDB")
-    info, result = describe_cdb(data), result or Dissection()
+    info, result = describe_cdb(data, device_type=device_type), result or Dissection()
     result.summary = f"{info.name} {info.summary}".strip()
     if info.fields:
         result.add("CDB", type(info.fields), data)
@@ -121,7 +123,7 @@ def _cdb(data: bytes, result: Dissection | None = None) -> Dissection:
     return result
 
 
-def _orb(data: bytes) -> Dissection:
+def _orb(data: bytes, device_type: int | None = None) -> Dissection:
     _require(data, CommandOrb.SIZE, "a command ORB")
     orb, block, result = CommandOrb.unpack(data), data[CommandOrb.SIZE :], Dissection("no CDB")
     result.add("Command ORB", CommandOrb, data)
@@ -129,7 +131,7 @@ def _orb(data: bytes) -> Dissection:
         result.summary = f"{display_name(RequestFormat, orb.rq_fmt)} ORB"
         result.add_bytes("Command block", block)
     elif block:
-        _cdb(block, result)
+        _cdb(block, device_type, result)
     result.summary += "; end of list" if orb.null else f"; the next ORB is at {orb.next_orb:08x}"
     return result
 
@@ -221,3 +223,10 @@ DISSECTORS: dict[str, Callable[[bytes], Dissection]] = {
     "packet": _packet,
     "self-id": _self_ids,
 }
+
+
+def dissect(kind: str, data: bytes, device_type: int | None = None) -> Dissection:
+    """Decode one of the kinds in DISSECTORS. A CDB is read as `device_type` has it."""
+    if kind in ("cdb", "orb"):
+        return (_cdb if kind == "cdb" else _orb)(data, device_type)
+    return DISSECTORS[kind](data)
