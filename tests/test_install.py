@@ -20,7 +20,7 @@ def repository(tmp_path):
     """A git repository of the files as they are now, committed or not."""
     git, folder = need("git", "git"), tmp_path / "repository"
     ignore = shutil.ignore_patterns("__pycache__")
-    for package in "busmodel", "configrom", "sbp2sim":
+    for package in "busmodel", "configrom", "sbp2sim", "examples":
         shutil.copytree(ROOT / package, folder / package, ignore=ignore)
     for name in "pyproject.toml", "README.md", ".gitignore":
         shutil.copy(ROOT / name, folder)

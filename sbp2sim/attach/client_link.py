@@ -12,15 +12,19 @@ from busmodel.timeline import MILLISECOND, Timer
 from configrom.wire import WireError
 from sbp2sim.attach.client_steps import ClientSteps
 from sbp2sim.attach.frames import (
+    JOB_HEADER,
+    JOB_REPORTS,
     MAX_BODY,
     NO_DEADLINE,
+    NO_STATUS,
     BadFrame,
     Frame,
     FrameKind,
     ResetHeader,
     pack_frame,
 )
-from sbp2sim.events import Poke
+from sbp2sim.events import JobReport, Poke
+from sbp2sim.scsi import ScsiStatus
 from sbp2sim.simulation import Simulation
 
 MAX_POSTED_RANGES = 1024
@@ -39,7 +43,8 @@ class ClientLink(Link):
     """A client's link layer: it turns frames into bus traffic, and traffic into frames.
 
     `output` is given each frame for the client. `on_wake` is called when a wait has ended.
-    Without a `speed`, the node is as fast as the fastest target.
+    Without a `speed`, the node is as fast as the fastest target. `idle_until` gives the time before
+    which nothing can happen unless this client acts; 0 promises nothing.
     """
 
     def __init__(
@@ -51,11 +56,14 @@ class ClientLink(Link):
         speed: Speed | None = None,
         findings: Findings | None = None,
         on_wake: Callable[[], object] = lambda: None,
+        idle_until: Callable[[], int] = lambda: 0,
     ) -> None:
         if speed is None:
             speed = max((t.node.speed for t in simulation.targets.values()), default=Speed.S400)
         super().__init__(simulation.bus, name, speed)
         self._output, self._findings, self._on_wake = output, findings, on_wake
+        self._idle_until = idle_until
+        self._wants_idle_frames = False
         self._steps = ClientSteps(simulation, name, self._step_ended)
         # Acks go out in the order of the packets, even when a fault holds one of them back.
         self._unacked: deque[Packet] = deque()
@@ -83,6 +91,8 @@ class ClientLink(Link):
             FrameKind.STORE: self._take_store,
             FrameKind.FINDINGS: self._send_findings,
             FrameKind.QUIET_ACKS: self._take_quiet_acks,
+            FrameKind.IDLE: self._take_idle,
+            FrameKind.JOB: self._take_job_report,
         }
 
     @property
@@ -158,6 +168,26 @@ class ClientLink(Link):
 
     def _take_quiet_acks(self, _: bytes) -> None:
         self._quiet_acks = True
+
+    def _take_idle(self, body: bytes) -> None:
+        self._wants_idle_frames = True
+        time = int.from_bytes(body)
+        if self.timeline.now < time < self._idle_until():
+            self.timeline.run(time)
+
+    def _take_job_report(self, body: bytes) -> None:
+        what, status, sense, length, cdb = JOB_HEADER.unpack_from(body)
+        if what >= len(JOB_REPORTS):
+            raise BadFrame(f"a job frame cannot begin with {what}")
+        report = JobReport(
+            self.name,
+            JOB_REPORTS[what],
+            cdb[:length],
+            None if status == NO_STATUS else status,
+            sense if status == ScsiStatus.CHECK_CONDITION else b"",
+            body[JOB_HEADER.size :].decode(errors="replace"),
+        )
+        self.bus.emit(report)
 
     def _take_generation(self, body: bytes) -> None:
         self._generation = int.from_bytes(body)
@@ -243,6 +273,9 @@ class ClientLink(Link):
         self._has_news = False
         if self._waits.popleft() is not None:
             now = min(self.timeline.now, NO_DEADLINE - 1)
+            # Only the last wait, since the frames behind an earlier one have been taken already.
+            if self._wants_idle_frames and not self._waits and (until := self._idle_until()) > now:
+                self._write(pack_frame(FrameKind.IDLE, min(until, NO_DEADLINE).to_bytes(8)))
             self._write(pack_frame(FrameKind.TIME, now.to_bytes(8)))
         self._on_wake()
 

@@ -27,6 +27,8 @@ class FrameKind(IntEnum):
     STORE = 10
     FINDINGS = 11
     QUIET_ACKS = 12
+    IDLE = 13
+    JOB = 14
 
 
 class Frame(NamedTuple):
@@ -39,6 +41,12 @@ class Frame(NamedTuple):
 
 #: The start of every frame: its kind, its speed, and the length of its body.
 _HEADER = struct.Struct(">BBH")
+
+#: The start of a job frame: what it reports, the SCSI status, the sense, the CDB's length and the
+#: CDB. A text follows.
+JOB_HEADER = struct.Struct(">BB3sB16s")
+JOB_REPORTS = "command", "answer", "again", "done", "gave-up"
+NO_STATUS = 0xFF
 
 
 @wire(size=8)
@@ -65,6 +73,8 @@ _BODY_SIZES: dict[int, tuple[int, int]] = {
     FrameKind.STORE: (8, MAX_BODY),
     FrameKind.FINDINGS: (0, 0),
     FrameKind.QUIET_ACKS: (0, 0),
+    FrameKind.IDLE: (8, 8),
+    FrameKind.JOB: (JOB_HEADER.size, MAX_BODY),
 }
 
 

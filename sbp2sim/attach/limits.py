@@ -11,7 +11,7 @@ from sbp2sim.attach.processes import Activity
 SAMPLE_INTERVAL = 0.05
 
 
-class Ending(Enum):
+class ProgramEnding(Enum):
     """How a program's run ended."""
 
     EXITED = "exited"
@@ -44,7 +44,7 @@ class Limits:
 class Stall(Exception):
     """A client is stuck. The message is a predicate, as in "waits for ever"."""
 
-    def __init__(self, ending: Ending, message: str) -> None:
+    def __init__(self, ending: ProgramEnding, message: str) -> None:
         super().__init__(message)
         self.ending = ending
 

@@ -4,19 +4,23 @@ import signal
 import sys
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from busmodel import Speed
 from busmodel.timeline import Future
+from sbp2sim.attach.backtrace import BACKTRACE_VARIABLE, read_backtrace
 from sbp2sim.attach.client_link import Findings
-from sbp2sim.attach.limits import Ending, Limits, Stall
+from sbp2sim.attach.limits import Limits, ProgramEnding, Stall
 from sbp2sim.attach.listener import listen_at, temporary_socket_path
 from sbp2sim.attach.processes import SOCKET_VARIABLE, Program
 from sbp2sim.attach.virtual_time import VirtualTimeServer
 from sbp2sim.signals import handling_signals, signal_name, signals_deferred
 from sbp2sim.simulation import Simulation
 
-__all__ = ["Ending", "Limits", "ProgramResult", "run_program"]
+__all__ = ["Ending", "Limits", "ProgramEnding", "ProgramResult", "run_program"]
+
+#: The name of `ProgramEnding` in release 0.2.0.
+Ending = ProgramEnding
 
 DEFAULT_LIMITS = Limits()
 
@@ -27,14 +31,19 @@ class ProgramResult:
 
     `status` is its exit status and `signal` the signal that killed it. Both are None if it was
     ended for passing a limit. `output` is the last 16 KiB of its standard output and error.
+
+    If a program on the C library has crashed, `backtrace` has a line for each call, innermost
+    first. `place` is the first of them in the program's own code, such as "submit (driver.c:71)".
     """
 
-    ending: Ending
+    ending: ProgramEnding
     status: int | None
     signal: int | None
     output: str
     connected: bool
     message: str
+    place: str = ""
+    backtrace: str = ""
 
 
 def run_program(
@@ -60,6 +69,9 @@ def run_program(
     with ExitStack() as stack:
         path = stack.enter_context(temporary_socket_path())
         listener = stack.enter_context(listen_at(path))
+        crash_file = f"{path}.backtrace"
+        if not foreground:
+            environment = {BACKTRACE_VARIABLE: crash_file, **(environment or {})}
         with signals_deferred():  # one that raises in here would leave the program running
             program = stack.enter_context(
                 Program(
@@ -88,7 +100,11 @@ def run_program(
             log=log,
             time_up=stop,
         )
-        return serve_program(server, program)
+        result = serve_program(server, program)
+        if result.status or result.signal:  # a shell in between turns the signal into a status
+            place, backtrace = read_backtrace(crash_file)
+            result = replace(result, place=place, backtrace=backtrace)
+        return result
 
 
 def serve_program(server: VirtualTimeServer, program: Program) -> ProgramResult:
@@ -106,13 +122,13 @@ def serve_program(server: VirtualTimeServer, program: Program) -> ProgramResult:
     if stall:
         ending, what = stall.ending, str(stall)
     elif number:
-        ending, what = Ending.SIGNALLED, f"was killed by {signal_name(number)}"
+        ending, what = ProgramEnding.SIGNALLED, f"was killed by {signal_name(number)}"
     elif server.complaint:
-        ending, what = Ending.BAD_FRAME, f"was disconnected: {server.complaint}"
+        ending, what = ProgramEnding.BAD_FRAME, f"was disconnected: {server.complaint}"
     else:
-        ending, what = Ending.EXITED, f"exited with status {status}"
+        ending, what = ProgramEnding.EXITED, f"exited with status {status}"
     if not server.connections:
-        ending = Ending.NEVER_CONNECTED
+        ending = ProgramEnding.NEVER_CONNECTED
         what = f"never connected to the socket in {SOCKET_VARIABLE}, and {what}"
     connected = bool(server.connections)
     return ProgramResult(ending, status, number, program.output, connected, f"the program {what}")

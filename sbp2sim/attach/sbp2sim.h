@@ -1,6 +1,7 @@
 /* sbp2sim.h: a node on the simulated IEEE 1394 bus of `sbp2sim serve`, for C99 and C++.
  *
  * Include this file; there is nothing to link. The manual's page "The C library" has examples.
+ * Two more headers are optional: sbp2sim_tasks.h and sbp2sim_job.h.
  *
  * Times are nanoseconds of bus time. Node IDs are whole, such as 0xffc0. Data is in the order of
  * the wire. Use a bus from one thread. Callbacks run only inside the calls marked "Blocks", and
@@ -11,12 +12,17 @@
 
 #include <errno.h>
 #include <fcntl.h>
+#include <signal.h>
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 #include <sys/socket.h>
 #include <sys/un.h>
 #include <unistd.h>
+#if defined __GLIBC__ || defined __APPLE__
+#include <execinfo.h>
+#define S2S_HAS_BACKTRACE
+#endif
 
 #define SBP2SIM_API static inline
 
@@ -45,7 +51,8 @@ enum {
     SBP2SIM_TIMEOUT,    /* The response did not come in time, or the deadline has passed. */
     SBP2SIM_NOT_FOUND,  /* No node has such a unit. */
     SBP2SIM_INVALID,    /* An argument is out of range. */
-    SBP2SIM_CLOSED      /* The connection is lost, or there is no more memory. */
+    SBP2SIM_CLOSED,     /* The connection is lost, or there is no more memory. */
+    SBP2SIM_FAILED      /* For a driver's own use: a command failed without a SCSI status. */
 };
 
 /* Flags of sbp2sim_map. */
@@ -125,7 +132,8 @@ SBP2SIM_API int sbp2sim_reset(sbp2sim_bus *bus);
 
 /* Starts a request, and returns its ID for sbp2sim_cancel. The callback gets the result. Data to
  * write is copied at once. The buffer of a read or lock must stay until the callback. Returns 0,
- * and calls nothing, if an argument is out of range or the connection is lost. */
+ * and calls nothing, if the connection is lost or the request can never be sent. In the second
+ * case it prints the reason on standard error. */
 SBP2SIM_API uint64_t sbp2sim_request(sbp2sim_bus *bus, sbp2sim_route route, int tcode,
                                      uint64_t offset, void *buffer, size_t length,
                                      sbp2sim_callback *callback, void *context);
@@ -224,9 +232,13 @@ SBP2SIM_API void sbp2sim_put(void *to, int size, uint64_t value)
  */
 
 enum { S2S_PACKET = 1, S2S_ACK, S2S_RESET, S2S_WAIT, S2S_TIME, S2S_GENERATION, S2S_STEP,
-       S2S_POSTED_RANGE, S2S_POSTED_WRITE, S2S_STORE, S2S_FINDINGS, S2S_QUIET_ACKS };
+       S2S_POSTED_RANGE, S2S_POSTED_WRITE, S2S_STORE, S2S_FINDINGS, S2S_QUIET_ACKS, S2S_IDLE,
+       S2S_JOB };
 enum { S2S_MAX_BODY = 0xffff, S2S_MAX_DATA = S2S_MAX_BODY - 19, S2S_LABELS = 64, S2S_RETRIES = 15 };
 enum { S2S_LOCAL_BUS = 0xffc0, S2S_BROADCAST = 0xffff, S2S_LOCK = 9, S2S_ROM_QUADLETS = 256 };
+/* After so many waits in a row that bring nothing, the program is taken to poll. It then asks the
+ * server only once in S2S_MAX_SKIPS waits, which shows that it is not stuck. */
+enum { S2S_POLLS = 8, S2S_MAX_SKIPS = 8192, S2S_MAX_COMPLAINTS = 10 };
 #define S2S_RETRY_PAUSE UINT64_C(125000)
 
 typedef struct {
@@ -264,8 +276,24 @@ typedef struct s2s_question {
     char *answer;
 } s2s_question;
 
+/* What sbp2sim_tasks.h puts in place once a task has been started. */
+typedef struct {
+    /* Blocks the running task until *flag is set, or without a flag until something happens. */
+    int (*block)(sbp2sim_bus *bus, const int *flag, uint64_t deadline);
+    uint64_t (*next_due)(const sbp2sim_bus *bus);
+    void (*wake)(sbp2sim_bus *bus, const void *channel);
+    void (*close)(sbp2sim_bus *bus);
+} s2s_scheduler;
+
 struct sbp2sim_bus {
-    int fd, closed, waiting, node_count, next_label, unwanted_findings;
+    int fd, closed, waiting, node_count, next_label, unwanted_findings, complaints;
+    /* Nothing happens on the bus before `idle_until`. `skips` waits have ended without the server,
+     * whose clock is then behind ours. */
+    uint64_t idle_until;
+    int empty_waits, skips;
+    sbp2sim_bus *next_open, **link_to_this;
+    pid_t owner;
+    s2s_scheduler *scheduler;
     s2s_buffer in, out;
     size_t handled, complete; /* Bytes of `in` that are done with, and that precede a time frame. */
     uint64_t now, wait_deadline, split_timeout, last_id, packets_sent, acks_received;
@@ -293,6 +321,17 @@ SBP2SIM_API void *s2s_allocate(sbp2sim_bus *bus, size_t size)
     return memory;
 }
 
+SBP2SIM_API void s2s_complain(sbp2sim_bus *bus, const char *what, const char *why)
+{
+    const char *parts[] = {"sbp2sim: ", what, why, "\n"};
+    if (bus->complaints == S2S_MAX_COMPLAINTS)
+        return;
+    bus->complaints++;
+    for (int i = 0; i < 4; i++)
+        if (write(STDERR_FILENO, parts[i], strlen(parts[i])) < 0)
+            return;
+}
+
 /* ---- Frames ---- */
 
 SBP2SIM_API int s2s_reserve(sbp2sim_bus *bus, s2s_buffer *buffer, size_t more)
@@ -313,6 +352,11 @@ SBP2SIM_API void s2s_frame(sbp2sim_bus *bus, int kind, int speed, int width, uin
                            const void *data, size_t length)
 {
     size_t size = (size_t)width + length;
+    bus->idle_until = 0;
+    if (bus->skips) {
+        bus->skips = 0;
+        s2s_frame(bus, S2S_IDLE, 0, 8, bus->now, NULL, 0);
+    }
     if (bus->closed || !s2s_reserve(bus, &bus->out, 4 + size))
         return;
     uint8_t *frame = bus->out.bytes + bus->out.size;
@@ -340,6 +384,22 @@ SBP2SIM_API void s2s_flush(sbp2sim_bus *bus)
     bus->out.size = 0;
 }
 
+/* Brings the server's clock up to ours. A signal handler may call this. */
+SBP2SIM_API void s2s_send_time(sbp2sim_bus *bus)
+{
+    uint8_t frame[12] = {S2S_IDLE, 0, 0, 8};
+    if (!bus->skips || bus->owner != getpid())
+        return;
+    s2s_buffer out = bus->out; /* It is empty, or no wait would have been skipped. */
+    sbp2sim_put(frame + 4, 8, bus->now);
+    bus->out.bytes = frame;
+    bus->out.size = sizeof frame;
+    s2s_flush(bus);
+    bus->out = out;
+    bus->skips = 0;
+    bus->idle_until = 0;
+}
+
 /* Reads up to the time frame that answers our wait. */
 SBP2SIM_API void s2s_receive(sbp2sim_bus *bus)
 {
@@ -353,9 +413,17 @@ SBP2SIM_API void s2s_receive(sbp2sim_bus *bus)
         size_t end = at + 4 + (in->size >= at + 4 ? (size_t)sbp2sim_get(in->bytes + at + 2, 2) : 0);
         if (end <= in->size) {
             if (in->bytes[at] == S2S_TIME && end - at == 12) {
-                bus->now = sbp2sim_get(in->bytes + at + 4, 8);
+                uint64_t now = sbp2sim_get(in->bytes + at + 4, 8);
+                bus->now = now > bus->now ? now : bus->now;
+                if (bus->empty_waits < S2S_POLLS) {
+                    bus->empty_waits = at == bus->complete ? bus->empty_waits + 1 : 0;
+                    if (bus->empty_waits == S2S_POLLS)
+                        s2s_frame(bus, S2S_IDLE, 0, 8, 0, NULL, 0);
+                }
                 bus->complete = end;
                 bus->waiting = 0;
+            } else if (in->bytes[at] == S2S_IDLE && end - at == 12 && !bus->out.size) {
+                bus->idle_until = sbp2sim_get(in->bytes + at + 4, 8);
             }
             at = end;
         } else if (s2s_reserve(bus, in, 16384)) {
@@ -422,8 +490,11 @@ SBP2SIM_API void s2s_set_posted(sbp2sim_bus *bus, const s2s_range *range, int on
 SBP2SIM_API int sbp2sim_map_handler(sbp2sim_bus *bus, uint64_t offset, uint64_t length,
                                     sbp2sim_handler *handler, void *context, int flags)
 {
-    if (!length || offset >> 48 || length > (UINT64_C(1) << 48) - offset)
+    if (!length || offset >> 48 || length > (UINT64_C(1) << 48) - offset) {
+        if (length)
+            s2s_complain(bus, "a range is not mapped: ", "it lies beyond the 48 bits of an offset");
         return SBP2SIM_INVALID;
+    }
     s2s_range *range = (s2s_range *)s2s_allocate(bus, sizeof *range);
     if (!range)
         return SBP2SIM_CLOSED;
@@ -685,6 +756,8 @@ SBP2SIM_API void s2s_take_reset(sbp2sim_bus *bus, const uint8_t *body, size_t si
         if (job->state != S2S_ENDED || job->result == SBP2SIM_NO_ACK)
             s2s_end(bus, job, SBP2SIM_STALE);
     memset(bus->label_free_at, 0, sizeof bus->label_free_at);
+    if (bus->scheduler)
+        bus->scheduler->wake(bus, &bus->generation);
     if (bus->on_reset)
         bus->on_reset(bus->reset_context, SBP2SIM_OK);
 }
@@ -757,13 +830,30 @@ SBP2SIM_API int s2s_dispatch(sbp2sim_bus *bus)
     }
 }
 
-SBP2SIM_API int sbp2sim_prepare_wait(sbp2sim_bus *bus, uint64_t deadline)
+/* When the next wait must end at the latest. */
+SBP2SIM_API uint64_t s2s_end_of_wait(sbp2sim_bus *bus, uint64_t deadline)
 {
     s2s_job **first = s2s_first_due(bus);
-    if (first && (*first)->due < deadline)
-        deadline = (*first)->due;
     if (bus->handled < bus->complete)
-        deadline = 0;
+        return 0;
+    return first && (*first)->due < deadline ? (*first)->due : deadline;
+}
+
+/* Ends a wait without the server if it has said that nothing can happen, and says if it did. */
+SBP2SIM_API int s2s_skip_wait(sbp2sim_bus *bus, uint64_t end)
+{
+    if (end <= bus->now || end >= bus->idle_until || bus->skips == S2S_MAX_SKIPS)
+        return 0;
+    s2s_report_changes(bus);
+    if (!bus->idle_until)
+        return 0;
+    bus->now = end;
+    bus->skips++;
+    return 1;
+}
+
+SBP2SIM_API void s2s_send_wait(sbp2sim_bus *bus, uint64_t deadline)
+{
     s2s_report_changes(bus);
     if (!bus->waiting) {
         s2s_frame(bus, S2S_WAIT, 0, 8, bus->wait_deadline = deadline, NULL, 0);
@@ -774,24 +864,47 @@ SBP2SIM_API int sbp2sim_prepare_wait(sbp2sim_bus *bus, uint64_t deadline)
         bus->wait_deadline = 0;
     }
     s2s_flush(bus);
+}
+
+SBP2SIM_API int sbp2sim_prepare_wait(sbp2sim_bus *bus, uint64_t deadline)
+{
+    uint64_t due = bus->scheduler ? bus->scheduler->next_due(bus) : SBP2SIM_NEVER;
+    s2s_send_wait(bus, s2s_end_of_wait(bus, due < deadline ? due : deadline));
     return bus->closed ? SBP2SIM_CLOSED : SBP2SIM_OK;
+}
+
+/* Handles what is due, or else waits once and handles what that brings. */
+SBP2SIM_API void s2s_serve(sbp2sim_bus *bus, uint64_t deadline)
+{
+    if (!bus->waiting && s2s_dispatch(bus))
+        return;
+    uint64_t end = s2s_end_of_wait(bus, deadline);
+    if (!s2s_skip_wait(bus, end)) {
+        s2s_send_wait(bus, end);
+        s2s_receive(bus);
+    }
+    s2s_dispatch(bus);
+}
+
+SBP2SIM_API int s2s_result_of_wait(const sbp2sim_bus *bus, uint64_t deadline)
+{
+    return bus->closed ? SBP2SIM_CLOSED : bus->now >= deadline ? SBP2SIM_TIMEOUT : SBP2SIM_OK;
 }
 
 SBP2SIM_API int sbp2sim_run_once(sbp2sim_bus *bus, uint64_t deadline)
 {
-    if (bus->waiting || !s2s_dispatch(bus)) {
-        sbp2sim_prepare_wait(bus, deadline);
-        s2s_receive(bus);
-        s2s_dispatch(bus);
-    }
-    return bus->closed ? SBP2SIM_CLOSED : bus->now >= deadline ? SBP2SIM_TIMEOUT : SBP2SIM_OK;
+    if (bus->scheduler)
+        return bus->scheduler->block(bus, NULL, deadline);
+    s2s_serve(bus, deadline);
+    return s2s_result_of_wait(bus, deadline);
 }
 
 SBP2SIM_API int sbp2sim_run_until(sbp2sim_bus *bus, const int *flag, uint64_t deadline)
 {
     int result = SBP2SIM_OK;
     while (!*flag && !result)
-        result = sbp2sim_run_once(bus, deadline);
+        result = bus->scheduler ? bus->scheduler->block(bus, flag, deadline)
+                                : sbp2sim_run_once(bus, deadline);
     return *flag ? SBP2SIM_OK : result;
 }
 
@@ -835,14 +948,32 @@ SBP2SIM_API void sbp2sim_cancel_timer(sbp2sim_bus *bus, uint64_t id)
 
 /* ---- Requests ---- */
 
+/* Why a request can never be sent, or NULL. */
+SBP2SIM_API const char *s2s_flaw(int speed, int tcode, uint64_t offset, const void *buffer,
+                                 size_t length)
+{
+    if (tcode < 0 || tcode >> ((tcode & 15) == S2S_LOCK ? 20 : 4) || !s2s_is_request(tcode & 15))
+        return "its tcode is not that of a request";
+    if (offset >> 48)
+        return "its offset has more than 48 bits; the node ID belongs in the route";
+    if (speed < 0 || speed > SBP2SIM_S3200)
+        return "its route has no speed code from 0 to 5";
+    if (length && !buffer)
+        return "its buffer is NULL";
+    if (tcode & 1)
+        return length > S2S_MAX_DATA ? "it is longer than a packet can be" : NULL;
+    return length != 4 ? "it has the tcode of a quadlet, but not the length 4" : NULL;
+}
+
 SBP2SIM_API uint64_t sbp2sim_request(sbp2sim_bus *bus, sbp2sim_route route, int tcode,
                                      uint64_t offset, void *buffer, size_t length,
                                      sbp2sim_callback *callback, void *context)
 {
-    if (tcode < 0 || tcode >> ((tcode & 15) == S2S_LOCK ? 20 : 4) || !s2s_is_request(tcode & 15) ||
-        offset >> 48 || route.speed < 0 || route.speed > SBP2SIM_S3200 || (length && !buffer) ||
-        (tcode & 1 ? length > S2S_MAX_DATA : length != 4))
+    const char *flaw = s2s_flaw(route.speed, tcode, offset, buffer, length);
+    if (flaw) {
+        s2s_complain(bus, "a request can never be sent: ", flaw);
         return 0;
+    }
     s2s_job *job = s2s_add_packet(bus, route, tcode, offset, buffer, length);
     if (!job)
         return 0;
@@ -1056,7 +1187,7 @@ SBP2SIM_API int s2s_map_own_rom(sbp2sim_bus *bus, uint64_t eui64)
     return sbp2sim_map(bus, SBP2SIM_CONFIG_ROM, bus->rom, sizeof bus->rom, SBP2SIM_READABLE);
 }
 
-/* ---- The simulator and the connection ---- */
+/* ---- The simulator ---- */
 
 SBP2SIM_API const char *s2s_ask(sbp2sim_bus *bus, int kind, const char *text)
 {
@@ -1067,7 +1198,10 @@ SBP2SIM_API const char *s2s_ask(sbp2sim_bus *bus, int kind, const char *text)
     s2s_frame(bus, kind, 0, 0, 0, text, strlen(text));
     bus->questions = &question;
     sbp2sim_run_until(bus, &question.answered, SBP2SIM_NEVER);
-    bus->questions = question.next;
+    s2s_question **link = &bus->questions; /* Another task may have asked meanwhile. */
+    while (*link != &question)
+        link = &(*link)->next;
+    *link = question.next;
     free(bus->answer);
     return bus->answer = question.answer;
 }
@@ -1097,14 +1231,116 @@ SBP2SIM_API const char *sbp2sim_result_text(int result)
     case SBP2SIM_NOT_FOUND: return "no such unit is on the bus";
     case SBP2SIM_INVALID: return "an argument is out of range";
     case SBP2SIM_CLOSED: return "the connection to the bus is lost";
+    case SBP2SIM_FAILED: return "failed without a SCSI status";
     default: return "an unknown result";
     }
 }
+
+/* ---- The end of the program ---- */
+
+/* The buses that this source file has opened. */
+SBP2SIM_API sbp2sim_bus **s2s_open_buses(void)
+{
+    static sbp2sim_bus *first;
+    return &first;
+}
+
+/* Without this, a program that polls and then exits would leave the bus too early. */
+SBP2SIM_API void s2s_send_all_times(void)
+{
+    for (sbp2sim_bus *bus = *s2s_open_buses(); bus; bus = bus->next_open)
+        s2s_send_time(bus);
+}
+
+/* Writes the call stack and the memory map to the file that the server names, and then dies. */
+SBP2SIM_API void s2s_on_crash(int number)
+{
+    signal(number, SIG_DFL);
+    s2s_send_all_times();
+#ifdef S2S_HAS_BACKTRACE
+    const char *path = getenv("SBP2SIM_BACKTRACE");
+    int file = path ? open(path, O_WRONLY | O_CREAT | O_TRUNC, 0600) : -1;
+    void *frames[64];
+    int count = backtrace(frames, 64), own = 0;
+    while (own < count && frames[own++] != __builtin_return_address(0))
+        continue;
+    backtrace_symbols_fd(frames + own, count - own, file);
+    char text[1024];
+    int map = open("/proc/self/maps", O_RDONLY);
+    for (ssize_t size; (size = read(map, text, sizeof text)) > 0;)
+        if (write(file, text, (size_t)size) < 0)
+            break;
+#endif
+    raise(number);
+}
+
+/* Gives the handler a stack of its own in this thread, in case the usual one has overflowed. */
+enum { S2S_SIGNAL_STACK = 128 << 10 };
+SBP2SIM_API void s2s_set_signal_stack(char *memory)
+{
+#ifdef SA_ONSTACK
+    stack_t stack;
+    if (getenv("SBP2SIM_BACKTRACE") && !sigaltstack(NULL, &stack) && stack.ss_flags & SS_DISABLE) {
+        stack.ss_sp = memory;
+        stack.ss_size = S2S_SIGNAL_STACK;
+        stack.ss_flags = 0;
+        sigaltstack(&stack, NULL);
+    }
+#endif
+    (void)memory;
+}
+
+/* Catches a signal, unless the program or a sanitizer does. */
+SBP2SIM_API void s2s_catch(int number)
+{
+#ifdef SA_NOCLDSTOP
+    struct sigaction action;
+    if (sigaction(number, NULL, &action) || action.sa_handler != SIG_DFL)
+        return;
+    action.sa_handler = s2s_on_crash;
+#ifdef SA_ONSTACK
+    action.sa_flags = SA_ONSTACK;
+#endif
+    sigaction(number, &action, NULL);
+#elif !defined __SANITIZE_ADDRESS__ /* Strict C has only `signal`, which forgets a handler's flags. */
+    void (*before)(int) = signal(number, s2s_on_crash);
+    if (before != SIG_DFL)
+        signal(number, before);
+#endif
+    (void)number;
+}
+
+SBP2SIM_API void s2s_prepare_for_the_end(void)
+{
+    static char signal_stack[S2S_SIGNAL_STACK];
+    static int prepared;
+    const int crashes[] = {SIGSEGV, SIGBUS, SIGFPE, SIGILL, SIGABRT, SIGTRAP};
+    if (prepared)
+        return;
+    prepared = 1;
+    atexit(s2s_send_all_times);
+    if (!getenv("SBP2SIM_BACKTRACE"))
+        return;
+#ifdef S2S_HAS_BACKTRACE
+    void *frame;
+    backtrace(&frame, 1); /* The first call loads a library, which a handler must not do. */
+#endif
+    s2s_set_signal_stack(signal_stack);
+    for (size_t i = 0; i < sizeof crashes / sizeof *crashes; i++)
+        s2s_catch(crashes[i]);
+}
+
+/* ---- The connection ---- */
 
 SBP2SIM_API void sbp2sim_close(sbp2sim_bus *bus)
 {
     if (!bus)
         return;
+    if (bus->scheduler)
+        bus->scheduler->close(bus);
+    if (bus->link_to_this && (*bus->link_to_this = bus->next_open))
+        bus->next_open->link_to_this = bus->link_to_this;
+    s2s_send_time(bus);
     s2s_flush(bus);
     if (bus->fd >= 0)
         close(bus->fd);
@@ -1133,6 +1369,13 @@ SBP2SIM_API sbp2sim_bus *sbp2sim_open(const char *path, uint64_t eui64)
     sbp2sim_bus *bus = (sbp2sim_bus *)calloc(1, sizeof *bus);
     if (!bus)
         return NULL;
+    s2s_prepare_for_the_end();
+    s2s_send_all_times();
+    bus->link_to_this = s2s_open_buses();
+    if ((bus->next_open = *bus->link_to_this))
+        bus->next_open->link_to_this = &bus->next_open;
+    *bus->link_to_this = bus;
+    bus->owner = getpid();
     bus->split_timeout = 100 * SBP2SIM_MILLISECOND;
     bus->fd = socket(AF_UNIX, SOCK_STREAM, 0);
     int error = ECONNRESET;

@@ -17,7 +17,7 @@ from busmodel import Speed, TopologyError
 from busmodel.timeline import FOREVER, SECOND, Future, nanoseconds
 from sbp2sim.attach.client_link import ClientLink, Findings
 from sbp2sim.attach.frames import BadFrame, FrameKind, take_frame
-from sbp2sim.attach.limits import Ending, Limits, Stall, Standstill
+from sbp2sim.attach.limits import Limits, ProgramEnding, Stall, Standstill
 from sbp2sim.attach.processes import Activity, Program, activity_of, is_traced, peer_pid
 from sbp2sim.simulation import Simulation
 
@@ -167,12 +167,20 @@ class VirtualTimeServer:
         if timeline.now != before:
             self._standstill = Standstill()
 
+    def _idle_until(self) -> int:
+        if len(self._clients) > 1 or self._time_up.done:
+            return 0
+        due = self._timeline.next_time
+        return self._end_time if due is None else min(due, self._end_time)
+
     def _out_of_time(self, now: int) -> Stall:
         timers = any(client.link.has_deadline for client in self._clients)
         if now - self._last_wait >= ENDLESS_WAIT and not timers:
             why = "its wait has no deadline, and no frame comes for it"
-            return Stall(Ending.WAITS_FOR_EVER, f"waits for ever: {why}")
-        return Stall(Ending.TIME_LIMIT, f"had not finished after {now / SECOND:g} s of bus time")
+            return Stall(ProgramEnding.WAITS_FOR_EVER, f"waits for ever: {why}")
+        return Stall(
+            ProgramEnding.TIME_LIMIT, f"had not finished after {now / SECOND:g} s of bus time"
+        )
 
     def _accept(self) -> bool:
         if not self._arrivals.poll(0):
@@ -186,6 +194,7 @@ class VirtualTimeServer:
             speed=self._speed,
             findings=self._findings,
             on_wake=self._timeline.pause,
+            idle_until=self._idle_until,
         )
         try:
             link.bus.plug(link)
@@ -239,7 +248,7 @@ class VirtualTimeServer:
     def _end_flood(self) -> None:
         what = "keeps sending frames without waiting for a later bus time"
         if self._program is not None:
-            raise Stall(Ending.COMPUTES_FOR_EVER, f"computes for ever: it {what}")
+            raise Stall(ProgramEnding.COMPUTES_FOR_EVER, f"computes for ever: it {what}")
         self._standstill = Standstill()
         raise BadFrame(f"it {what}")
 
@@ -247,7 +256,9 @@ class VirtualTimeServer:
         self._waits += 1
         self._last_wait = self._timeline.now
         if self._limits.waits is not None and self._waits > self._limits.waits:
-            raise Stall(Ending.TIME_LIMIT, f"had not finished after {self._limits.waits} waits")
+            raise Stall(
+                ProgramEnding.TIME_LIMIT, f"had not finished after {self._limits.waits} waits"
+            )
         if self._program is not None and not self._waits % 1024:
             self._program.poll()  # once it has ended, this ends a child that keeps its socket
 
@@ -334,7 +345,7 @@ class VirtualTimeServer:
         standstill, limits = self._standstill, self._limits
         if limits.processor_time is not None and standstill.computed > limits.processor_time:
             used = f"it used {limits.processor_time:g} s of processor time without waiting"
-            return Stall(Ending.COMPUTES_FOR_EVER, f"computes for ever: {used}")
+            return Stall(ProgramEnding.COMPUTES_FOR_EVER, f"computes for ever: {used}")
         sent_waits = self._clients and all(client.link.waits for client in self._clients)
         delay = 0 if standstill.threads == 1 else OTHER_THREADS_DELAY
         if turn is None and sent_waits and standstill.slept > delay:
@@ -344,4 +355,4 @@ class VirtualTimeServer:
             why = f"it slept for {limits.idle_time:g} s without {without}"
         else:
             return None
-        return Stall(Ending.WAITS_FOR_EVER, f"waits for ever: {why}")
+        return Stall(ProgramEnding.WAITS_FOR_EVER, f"waits for ever: {why}")

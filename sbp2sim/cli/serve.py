@@ -15,7 +15,7 @@ import trio
 
 from busmodel import Plug
 from busmodel.timeline import Future, Process
-from sbp2sim.attach.limits import Ending, Limits, Stall
+from sbp2sim.attach.limits import Limits, ProgramEnding, Stall
 from sbp2sim.attach.listener import listen_at, temporary_socket_path
 from sbp2sim.attach.processes import Program
 from sbp2sim.attach.program import serve_program
@@ -109,7 +109,8 @@ class _Session:
         ]
         flags.protect_inputs(args.trace, filter(None, inputs))
         self._settings = flags.target_settings(args)
-        self._limits = Limits(bus_time=_time_limit(args.time_limit), waits=None)
+        time_limit = flags.flag_value("--time-limit", DURATION, args.time_limit, None)
+        self._limits = Limits(bus_time=time_limit, waits=None)
         self._path: str = args.socket or stack.enter_context(temporary_socket_path())
         self._simulation = stack.enter_context(Simulation(args.trace))
         self._check = LiveCheck(self._simulation) if args.check else None
@@ -145,7 +146,10 @@ class _Session:
             result = serve_program(server, program)
             if self._stopping:
                 return 0
-            if result.ending not in (Ending.EXITED, Ending.BAD_FRAME):  # which has been logged
+            if result.ending not in (
+                ProgramEnding.EXITED,
+                ProgramEnding.BAD_FRAME,
+            ):  # which has been logged
                 complain(result.message)
             if result.status is result.signal is None and not result.connected:
                 complain("a debugger, or a program that is slow to start, needs --foreground")
@@ -261,13 +265,6 @@ async def _first_client(simulation: Simulation) -> None:
 
 def _findings_so_far(check: LiveCheck) -> list[dict[str, Any]]:
     return [finding_json(finding) for finding in check.findings]
-
-
-def _time_limit(text: str | None) -> float | None:
-    try:
-        return None if text is None else DURATION.convert(text)
-    except InputError as error:
-        raise InputError(f"--time-limit: {error}") from None
 
 
 def _exit_status(status: int | None, number: int | None) -> int:

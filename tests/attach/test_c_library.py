@@ -1,6 +1,7 @@
 """The C library and the example driver, under the address and undefined-behaviour sanitizers."""
 
 import binascii
+import gzip
 import random
 import subprocess
 import sys
@@ -39,18 +40,33 @@ def run(program, test, prepare=Simulation.add_target):
     return result.output, events
 
 
-def test_the_command_prints_a_header_that_is_also_cpp(tmp_path):
-    (tmp_path / "sbp2sim.h").write_text(cli("header").out)
-    assert (tmp_path / "sbp2sim.h").read_text() == (INCLUDE / "sbp2sim.h").read_text()
-    (tmp_path / "use.cc").write_text('#include "sbp2sim.h"\n#include "sbp2sim.h"\nint main() {}\n')
+def test_the_command_prints_headers_that_are_also_cpp(tmp_path):
+    names = {"sbp2sim.h": [], "sbp2sim_tasks.h": ["tasks"], "sbp2sim_job.h": ["job"]}
+    assert Path(cli("header", "--folder").out.strip()).samefile(INCLUDE)
+    for name, part in names.items():
+        (tmp_path / name).write_text(cli("header", *part).out)
+        assert (tmp_path / name).read_text() == (INCLUDE / name).read_text()
+    includes = "".join(f'#include "{name}"\n' for name in names)
+    (tmp_path / "use.cc").write_text(2 * includes + "int main() {}\n")
     flags = "-std=c++11", *WARNINGS, "-fsyntax-only"
     built = process(need("c++", "g++"), *flags, tmp_path / "use.cc")
     assert built.status == 0, built.err
 
 
-@pytest.mark.parametrize("test", ["results", "labels", "timers", "own_loop", "lost_connection"])
+@pytest.mark.parametrize("test", ["labels", "timers", "own_loop", "lost_connection"])
 def test_in_virtual_time(library, test):
     assert run(library, test)[0] == ""
+
+
+def test_results_and_requests_that_can_never_be_sent(library):
+    assert run(library, "results")[0].splitlines() == [
+        f"sbp2sim: a request can never be sent: {why}"
+        for why in (
+            "its offset has more than 48 bits; the node ID belongs in the route",
+            "its tcode is not that of a request",
+            "it has the tcode of a quadlet, but not the length 4",
+        )
+    ]
 
 
 @pytest.mark.parametrize("test", ["own_loop", "timer_during_wait", "memory"])
@@ -132,6 +148,15 @@ def test_runs_on_a_busy_machine_give_one_trace_that_replays(driver, tmp_path):
     assert len(traces) == 1
     assert b"power_off" in traces.pop()
     assert cli("replay", tmp_path / "t").status == 0
+
+
+def test_a_program_that_was_built_with_the_released_header_gives_the_same_events(library, tmp_path):
+    released = Path(__file__).with_name("sbp2sim-0.2.0.h.gz")
+    (tmp_path / "sbp2sim.h").write_bytes(gzip.decompress(released.read_bytes()))
+    old = build(tmp_path, Path(__file__).with_name("library.c"), "-iquote", tmp_path)
+    assert b"can never be sent" not in old.read_bytes()
+    for test in "results", "labels", "timers", "memory", "own_loop":
+        assert repr(run(old, test)[1]) == repr(run(library, test)[1])
 
 
 def test_the_driver_copies_on_the_wall_clock(driver, tmp_path):

@@ -10,7 +10,7 @@ import pytest
 from busmodel.timeline import SECOND, Future
 from sbp2sim import InputError, Simulation
 from sbp2sim.attach import virtual_time
-from sbp2sim.attach.program import Ending, Limits, run_program
+from sbp2sim.attach.program import Limits, ProgramEnding, run_program
 from tests.attach.c_programs import build
 
 HERE = Path(__file__).parent
@@ -41,16 +41,26 @@ def is_gone(pid):
 
 
 ENDINGS = {
-    "exits": ({}, Ending.EXITED, 3, "exited with status 3"),
-    "leaves-a-child": ({}, Ending.EXITED, 3, "exited with status 3"),
-    "stays-away": ({}, Ending.NEVER_CONNECTED, 4, "never connected"),
-    "crashes": ({}, Ending.SIGNALLED, None, "was killed by SIGSEGV"),
-    "sends-rubbish": ({}, Ending.BAD_FRAME, 3, "a frame of kind 99"),
-    "computes": ({"processor_time": 0.1}, Ending.COMPUTES_FOR_EVER, None, "0.1 s of processor"),
-    "polls": ({}, Ending.COMPUTES_FOR_EVER, None, "without waiting for a later bus time"),
-    "waits": ({"idle_time": None}, Ending.WAITS_FOR_EVER, None, "nothing more will happen"),
-    "sleeps": ({"idle_time": 0.2}, Ending.WAITS_FOR_EVER, None, "without sending a wait frame"),
-    "ticks": ({"bus_time": 50}, Ending.TIME_LIMIT, None, "after 50 s of bus time"),
+    "exits": ({}, ProgramEnding.EXITED, 3, "exited with status 3"),
+    "leaves-a-child": ({}, ProgramEnding.EXITED, 3, "exited with status 3"),
+    "stays-away": ({}, ProgramEnding.NEVER_CONNECTED, 4, "never connected"),
+    "crashes": ({}, ProgramEnding.SIGNALLED, None, "was killed by SIGSEGV"),
+    "sends-rubbish": ({}, ProgramEnding.BAD_FRAME, 3, "a frame of kind 99"),
+    "computes": (
+        {"processor_time": 0.1},
+        ProgramEnding.COMPUTES_FOR_EVER,
+        None,
+        "0.1 s of processor",
+    ),
+    "polls": ({}, ProgramEnding.COMPUTES_FOR_EVER, None, "without waiting for a later bus time"),
+    "waits": ({"idle_time": None}, ProgramEnding.WAITS_FOR_EVER, None, "nothing more will happen"),
+    "sleeps": (
+        {"idle_time": 0.2},
+        ProgramEnding.WAITS_FOR_EVER,
+        None,
+        "without sending a wait frame",
+    ),
+    "ticks": ({"bus_time": 50}, ProgramEnding.TIME_LIMIT, None, "after 50 s of bus time"),
 }
 
 
@@ -67,27 +77,28 @@ def test_each_ending_is_told_apart(misbehaving, how, monkeypatch):
 
 def test_sleeping_uses_no_processor_time(misbehaving):
     result = run("sh", "-c", f"sleep 0.4; {misbehaving} exits", limits=Limits(processor_time=0.1))
-    assert result.ending is Ending.EXITED
+    assert result.ending is ProgramEnding.EXITED
 
 
 def test_a_child_that_computes_is_counted_and_ended(misbehaving):
     limits = Limits(processor_time=0.1, idle_time=None)
     result = run("sh", "-c", f"setsid {misbehaving} computes; true", limits=limits)
-    assert result.ending is Ending.COMPUTES_FOR_EVER
+    assert result.ending is ProgramEnding.COMPUTES_FOR_EVER
     assert is_gone(int(result.output))
 
 
 def test_endless_output_is_cut(misbehaving):
     result = run(misbehaving, "prints", limits=Limits(processor_time=0.05))
-    assert (result.ending, len(result.output)) == (Ending.COMPUTES_FOR_EVER, 16 << 10)
+    assert (result.ending, len(result.output)) == (ProgramEnding.COMPUTES_FOR_EVER, 16 << 10)
 
 
 def test_the_number_of_waits_is_limited(misbehaving):
-    assert "after 20 waits" in run(misbehaving, "ticks", limits=Limits(waits=20)).message
+    assert "after 5 waits" in run(misbehaving, "ticks", limits=Limits(waits=5)).message
 
 
 @pytest.mark.parametrize(
-    ("how", "ending"), [("ticks", Ending.TIME_LIMIT), ("waits", Ending.WAITS_FOR_EVER)]
+    ("how", "ending"),
+    [("ticks", ProgramEnding.TIME_LIMIT), ("waits", ProgramEnding.WAITS_FOR_EVER)],
 )
 def test_the_caller_can_stop_the_run(misbehaving, how, ending):
     with Simulation() as simulation:
