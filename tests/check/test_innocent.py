@@ -57,7 +57,7 @@ def test_no_fault_is_blamed_on_a_recovering_driver(fault):
     steps = recovering(doorbell=FAULTS.index(fault) % 2 == 0)
     packets = [e for e in events_of(tolerant(steps)) if isinstance(e, Packet)]
     login = next(n for n, packet in enumerate(packets, 1) if packet.length == 8)
-    for number in sample(range(login, len(packets) + 1, 1 if fault == "bus-reset" else 3)):
+    for number in sample(range(login, len(packets) + 1), 5 if fault == "bus-reset" else 15):
         events = events_of(tolerant([f"fault {fault} packet={number}", *steps]))
         assert errors(check(events)) == [], number
 
