@@ -3,7 +3,7 @@ import sys
 import pytest
 
 from sbp2sim import pytest_plugin
-from tests.commandline import process, user_environment
+from tests.commandline import cli, process, user_environment
 
 TESTS = """
 import pytest
@@ -37,7 +37,9 @@ def test_fixtures_scenarios_and_golden_traces_under_xdist(tmp_path):
     assert "3 failed, 1 passed" in ran.out
     assert "--sbp2-update records it" in ran.out
 
-    assert "4 passed" in pytest_in(tmp_path, "--sbp2-update", "-n2").out
+    ran = pytest_in(tmp_path, "--sbp2-update", "-n2")
+    assert "4 passed" in ran.out
+    assert ran.out.count("is new") == ran.out.count("WRITE(10): GOOD") == 3
     assert len(list((tmp_path / "golden/test_disk").iterdir())) == 2
     assert "4 passed" in pytest_in(tmp_path).out
 
@@ -48,6 +50,24 @@ def test_fixtures_scenarios_and_golden_traces_under_xdist(tmp_path):
     assert "the trace differs from" in ran.out
     assert "story.sbp2:4: read 999999" in ran.out
     assert "fetches ORB" in ran.out
+
+
+def test_a_change_is_shown_when_it_fails_and_when_it_is_accepted(tmp_path):
+    story, golden = tmp_path / "story.sbp2", tmp_path / "story.golden.jsonl.gz"
+    story.write_text("login\nready\nread 1\nread 3\n")
+    assert cli("run", "-q", story, "--trace", golden).status == 0
+
+    story.write_text("login\nready\nread 1 page-table=unrestricted\nread 3\n")
+    assert "only addresses differ; --sbp2-ignore-addresses" in pytest_in(tmp_path).out
+    assert "1 passed" in pytest_in(tmp_path, "--sbp2-ignore-addresses").out
+
+    story.write_text("login\nready\nread 1\nread 2\nread 3\n")
+    failed, updated = pytest_in(tmp_path), pytest_in(tmp_path, "--sbp2-update")
+    added = [line for line in cli("show", golden).out.splitlines() if "lba 2, 1 block" in line]
+    for ran in failed, updated:
+        assert f"\n+{added[0]}\n" in ran.out
+        assert "\n1 difference\n" in ran.out
+    assert (failed.status, updated.status) == (1, 0)
 
 
 UNRELATED = """

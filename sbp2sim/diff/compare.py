@@ -1,12 +1,10 @@
-"""Walking two traces side by side.
+"""Walking two traces side by side, packet by packet.
 
 What is compared is what a driver and a device can see: requests, their outcomes and resets.
 A command's data is compared as one string of bytes, however it was cut into packets and
 whatever came in between.
 """
 
-import filecmp
-import os
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -17,10 +15,11 @@ from operator import attrgetter
 
 from busmodel import BusReset, Event, Packet, TCode
 from sbp2sim.diff import fields
+from sbp2sim.diff.addresses import without_addresses
 from sbp2sim.diff.difference import Difference, other_event, report
 from sbp2sim.diff.entries import Entry, EntryReader
-from sbp2sim.diff.fields import Mismatch
-from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
+from sbp2sim.diff.fields import Found, Mismatch
+from sbp2sim.diff.source import Source
 from sbp2sim.events import TargetAdded
 from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.captures import unknown
@@ -34,8 +33,6 @@ DECODED_TWICE = 64
 
 _COMPARED_FIELDS = *fields.HEADER, "length", "data", "speed", "ack"
 _COMPARED = attrgetter(*_COMPARED_FIELDS)
-
-Found = tuple[Mismatch, Entry | None, Entry | None]
 
 
 @dataclass(slots=True)
@@ -127,12 +124,7 @@ class _Comparison:
             if mismatch and mismatch.field == "tcode":
                 mismatch = other_event(x, y)
             return mismatch and (mismatch, x, y)
-        if isinstance(p, BusReset) and isinstance(q, BusReset):
-            mismatch = fields.reset_mismatch(p, q)
-        if self._events:
-            mismatch = mismatch or fields.event_mismatch(p, q)
-        if "time" in self._extra and p.time != q.time:
-            mismatch = mismatch or Mismatch("time", str(p.time), str(q.time))
+        mismatch = fields.other_mismatch(p, q, events=self._events, time="time" in self._extra)
         return mismatch and (mismatch, x, y)
 
     def _compare_data(self) -> Found | None:
@@ -191,11 +183,6 @@ def _stray(data: Entry | None, other: Entry | None) -> bool:
     return alike and other.seen.role in (Role.OTHER, Role.DATA)
 
 
-def _same_bytes(a: PathLike, b: PathLike) -> bool:
-    filecmp.clear_cache()  # which trusts a file's size and time
-    return filecmp.cmp(a, b, shallow=False)
-
-
 def _runs(events: Iterator[Event]) -> Iterator[list[Event]]:
     """The events in lists that each end with a packet or a bus reset, except for the last."""
     run: list[Event] = []
@@ -237,25 +224,10 @@ def _skip_common_start(
     ]
 
 
-def diff_traces(
-    a: PathLike,
-    b: PathLike,
-    *,
-    time: bool = False,
-    labels: bool = False,
-    events: bool = False,
-    warn: Warn = warn_in_python,
-    progress: Progress | None = None,
-) -> Difference | None:
-    """The first difference between two trace or capture files, or None.
-
-    `time` and `labels` compare those too, packet by packet. `events` adds all that no packet
-    shows: settings, the targets' own events, steps and notes.
-    """
-    first, second = Source(a, warn, progress), Source(b, warn)
-    if all(x != "-" and os.path.isfile(x) for x in (a, b)) and _same_bytes(a, b):
-        deque(chain(first, second), maxlen=0)  # a damaged file is an error all the same
-        return None
+def first_difference(
+    first: Source, second: Source, *, time: bool, labels: bool, events: bool
+) -> tuple[Difference, bool] | None:
+    """The first difference, and whether it may be one of addresses alone."""
     key = attrgetter(*_COMPARED_FIELDS, "tlabel", *["time"] * time)
 
     def alike(x: list[Event], y: list[Event]) -> bool:
@@ -281,4 +253,15 @@ def diff_traces(
         about = named[0] if named else x or y
         assert about
         places = first.place(x), second.place(y)
-        return report(mismatch, about, places, ours.reader.before(x))
+        difference = report(mismatch, about, places, ours.reader.before(x))
+        compared = mismatch.field not in ("time", "tlabel")
+        return difference, compared and _same_but_for_addresses(x, y)
+
+
+def _same_but_for_addresses(x: Entry | None, y: Entry | None) -> bool:
+    if not (x and y and x.seen and y.seen) or x.role is not y.role:
+        return False
+    if x.role is Role.DATA and x.packet.offset == y.packet.offset:
+        return False
+    p, q = (Entry(without_addresses(seen), 0) for seen in (x.seen, y.seen))
+    return not fields.packet_mismatch(p, q)

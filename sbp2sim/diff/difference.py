@@ -1,21 +1,22 @@
 """A difference, and its report."""
 
 import dataclasses
-import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 from busmodel import BusReset, Event
-from configrom.files.text import open_text
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import Mismatch
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import MIN_STATUS_SIZE, Status
-from sbp2sim.text import printable
-from sbp2sim.trace.streams import open_binary
+from sbp2sim.text import count, printable
 from sbp2sim.view.describe import describe
 
 CONTEXT = 8
+FLAG = "--ignore-addresses"
+#: The `field` of a difference that consists of whole actions, which the other trace lacks.
+ADDED, REMOVED, REPLACED = "added", "removed", "replaced"
 _SUBJECTS = {
     Role.ROM: "a read of the ROM",
     Role.REGISTER: "a register access",
@@ -46,11 +47,15 @@ class Location:
     time: int | None = None
     event: str | None = None
 
+    @property
+    def where(self) -> str:
+        """The file's name, with the line if that is known."""
+        return f"{self.name}:{self.line}" if self.line else self.name
+
     def __str__(self) -> str:
-        where = f"{self.name}:{self.line}" if self.line else self.name
         if self.event is None or self.time is None:
-            return f"{where}: nothing"
-        return f"{where}, at {self.time / 1e6:.3f} ms: {self.event}"
+            return f"{self.where}: nothing"
+        return f"{self.where}, at {self.time / 1e6:.3f} ms: {self.event}"
 
 
 @dataclass(frozen=True, slots=True)
@@ -59,7 +64,9 @@ class Difference:
 
     `command` and `orb` name the request concerned. `offset` is that of a differing byte: in the
     command's data if it is data, and otherwise in the packet. `before` has the lines that led up
-    to it. `str` gives the report.
+    to it. `str` gives the report. In a comparison by actions, `change` has the lines of `show` for
+    all that is concerned, each after a space if both sides have it and otherwise after - or +.
+    `note` says so if it is a matter of addresses.
     """
 
     subject: str
@@ -72,6 +79,8 @@ class Difference:
     orb: int | None = None
     offset: int | None = None
     before: tuple[str, ...] = ()
+    change: tuple[str, ...] = ()
+    note: str | None = None
 
     def __str__(self) -> str:
         lines = [
@@ -83,6 +92,8 @@ class Difference:
         ]
         if self.before:
             lines += ["before it:", *(f"  {line}" for line in self.before)]
+        if self.note:
+            lines.append(f"note: {self.note}")
         return "\n".join(map(printable, lines))
 
     @property
@@ -95,6 +106,20 @@ class Difference:
     def to_json(self) -> dict[str, Any]:
         """The object that `--json` prints."""
         return dataclasses.asdict(self)
+
+
+def listing(differences: Sequence[Difference], flag: str = FLAG) -> str:
+    """The report of `--all`. `flag` is the name that notes give the option to ignore addresses."""
+    lines = []
+    for number, each in enumerate(differences, 1):
+        what = f"{each.subject}: {each.field}: expected {each.expected}, actual {each.actual}"
+        if each.field in (ADDED, REMOVED):
+            what = f"{each.field}: {each.subject}"
+        elif each.field == REPLACED:
+            what = f"replaced: {each.expected}, by {each.actual}"
+        lines += [f"{number}. {what}", f"@@ -{each.a.where} +{each.b.where} @@", *each.change]
+        lines += [f"note: {each.note.replace(FLAG, flag)}", ""] if each.note else [""]
+    return "\n".join(map(printable, [*lines, count(len(differences), "difference")]))
 
 
 def subject_of(entry: Entry) -> str:
@@ -148,15 +173,3 @@ def report(
         offset=mismatch.offset,
         before=tuple(f"{event.time / 1e6:10.3f} ms  {describe(event)}" for event in shown),
     )
-
-
-def line_of(path: str | os.PathLike[str], count: int) -> int | None:
-    """The number of a file's `count`th line that is not blank, if the file can be read again."""
-    if not os.path.isfile(path) or path == "-":
-        return count
-    with open_binary(path) as stream:
-        for number, line in enumerate(open_text(stream), 1):
-            count -= not line.isspace()
-            if not count:
-                return number
-    return None

@@ -3,7 +3,7 @@
 from collections import deque
 from dataclasses import dataclass
 
-from busmodel import Event
+from busmodel import Event, Packet
 from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.decoding.decoded import PacketSeen
 from sbp2sim.trace.decoding.decoder import Decoder
@@ -19,6 +19,11 @@ class Entry:
     event: Event
     index: int
     seen: PacketSeen | None = None
+
+    @property
+    def packet(self) -> Packet:
+        assert isinstance(self.event, Packet)
+        return self.event
 
     @property
     def role(self) -> Role:
@@ -48,17 +53,24 @@ class EntryReader:
         self._decoder = Decoder()
         #: That of the latest event.
         self.index = -1
+        #: What the decoder made of the latest event.
+        self.latest: list[Event] = []
         self._recent: deque[tuple[int, Event]] = deque(maxlen=REMEMBERED)
 
     def feed(self, event: Event) -> Entry:
         self.index = index = self.index + 1
         seen, self._decoder.packets = None, True
-        for item in self._decoder.feed(event):
+        self.latest = self._decoder.feed(event)
+        for item in self.latest:
             if type(item) is PacketSeen:
                 seen = item
             else:  # what the decoder concludes ahead of a packet lies before it
                 self._recent.append((index if seen or item is event else index - 1, item))
         return Entry(event, index, seen)
+
+    def finish(self) -> list[Event]:
+        """What the decoder was still gathering when the events ended."""
+        return self._decoder.finish()
 
     def skip(self, events: list[Event]) -> None:
         """Decode events that need no entries, before any that do."""

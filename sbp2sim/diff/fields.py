@@ -36,6 +36,10 @@ class Mismatch(NamedTuple):
     offset: int | None = None
 
 
+#: A mismatch with the entry of each side that shows it. A side that has none has None.
+Found = tuple[Mismatch, Entry | None, Entry | None]
+
+
 def first_unequal(a: bytes, b: bytes) -> int | None:
     """Where two strings first differ, as far as both go."""
     if a.startswith(b) or b.startswith(a):
@@ -45,9 +49,7 @@ def first_unequal(a: bytes, b: bytes) -> int | None:
 
 def packet_mismatch(a: Entry, b: Entry, *, exact: bool = False) -> Mismatch | None:
     """Compares all but label and time. Unless `exact`, any ack that accepts is as good."""
-    p, q = a.event, b.event
-    assert isinstance(p, Packet)
-    assert isinstance(q, Packet)
+    p, q = a.packet, b.packet
     hidden = unknown(p) | unknown(q)
     if found := header_mismatch(p, q, HEADER):
         return found
@@ -132,7 +134,17 @@ def _wire_mismatch(form: type[Wire], a: bytes, b: bytes, bit: int) -> Mismatch |
     return None  # a reserved bit
 
 
-def reset_mismatch(a: BusReset, b: BusReset) -> Mismatch | None:
+def other_mismatch(a: Event, b: Event, *, events: bool, time: bool) -> Mismatch | None:
+    """Compares two events of one kind that are no packets. `events` compares all their fields."""
+    found = _reset_mismatch(a, b) if isinstance(a, BusReset) and isinstance(b, BusReset) else None
+    if events:
+        found = found or _event_mismatch(a, b)
+    if time and a.time != b.time:
+        found = found or Mismatch("time", str(a.time), str(b.time))
+    return found
+
+
+def _reset_mismatch(a: BusReset, b: BusReset) -> Mismatch | None:
     """Compares the self-IDs, where both are known."""
     if not (a.self_ids and b.self_ids):
         return None
@@ -146,7 +158,7 @@ def reset_mismatch(a: BusReset, b: BusReset) -> Mismatch | None:
     return None
 
 
-def event_mismatch(a: Event, b: Event) -> Mismatch | None:
+def _event_mismatch(a: Event, b: Event) -> Mismatch | None:
     """Compares two events of one kind, field by field, apart from their times."""
     for field in dataclasses.fields(a):
         if field.name != "time" and (

@@ -1,18 +1,23 @@
 """A file that is being compared."""
 
 import os
-from collections.abc import Callable, Generator
-from contextlib import closing
+import shutil
+import tempfile
+from collections.abc import Callable, Generator, Sequence
+from contextlib import ExitStack, closing
+from itertools import islice
 
 from busmodel import Event
-from sbp2sim.diff.difference import Location, line_of, place_of
+from configrom.files.text import open_text
+from sbp2sim.diff.difference import Location, place_of
 from sbp2sim.diff.entries import Entry
+from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.trace.captures import Capture
 from sbp2sim.trace.format.file import warn_in_python as warn_in_python
 from sbp2sim.trace.reader import Warn as Warn
 from sbp2sim.trace.reader import events_in, read_events
-from sbp2sim.trace.streams import open_raw, source_name
+from sbp2sim.trace.streams import open_binary, open_raw, source_name
 
 PathLike = str | os.PathLike[str]
 #: Is called now and then, in a long file, with the fraction of it that has been read.
@@ -50,7 +55,42 @@ class Source:
                 yield from events_in(raw, self.name, self._warn)
 
     def place(self, entry: Entry | None) -> Location:
-        if entry is None or not self._lines:
-            return place_of(self.name, entry)
-        line = line_of(self.path, max(entry.index - self._in_header + 2, 1))
-        return place_of(self.name, entry, line)
+        return self.places([entry])[0]
+
+    def places(self, entries: Sequence[Entry | None]) -> list[Location]:
+        """The place of each entry. The file is read once for all their line numbers."""
+        counts = [
+            max(entry.index - self._in_header + 2, 1) if entry and self._lines else 0
+            for entry in entries
+        ]
+        lines = _line_numbers(self.path, set(counts) - {0})
+        return [place_of(self.name, e, lines.get(n)) for e, n in zip(entries, counts, strict=True)]
+
+
+def _line_numbers(path: PathLike, counts: set[int]) -> dict[int, int]:
+    """For each count, the number of that line among the file's lines that are not blank."""
+    found: dict[int, int] = {}
+    if counts:
+        with open_binary(path) as stream:
+            lines = (n for n, line in enumerate(open_text(stream), 1) if not line.isspace())
+            for count, number in enumerate(islice(lines, max(counts)), 1):
+                if count in counts:
+                    found[count] = number
+    return found
+
+
+def as_file(path: PathLike, stack: ExitStack) -> PathLike:
+    """A file that can be read more than once. What comes through a pipe is copied."""
+    if path != "-" and os.path.isfile(path):
+        return path
+    copy = os.path.join(
+        stack.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-")), "input"
+    )
+    with open_raw(path) as pipe:
+        try:
+            with open(copy, "wb") as file:
+                shutil.copyfileobj(pipe, file)
+        except OSError as error:
+            cause = f"cannot copy it to {tempfile.gettempdir()}: {error.strerror}"
+            raise InputError(f"{source_name(path)}: {cause}") from None
+    return copy

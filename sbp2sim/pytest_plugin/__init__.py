@@ -15,12 +15,20 @@ if TYPE_CHECKING:
     from sbp2sim.pytest_plugin.recording import Recording
 
 RECORDING: "pytest.StashKey[Recording]" = pytest.StashKey()
+#: The title of a report's section on a golden trace that was rewritten.
+UPDATE_SECTION = "sbp2sim golden trace"
 _FIXTURES = ("sbp2_bus", "sbp2_target", "sbp2_initiator", "sbp2_session", "sbp2_golden")
 
 
 def pytest_addoption(parser: pytest.Parser) -> None:
-    parser.getgroup("sbp2sim").addoption(
-        "--sbp2-update", action="store_true", help="write golden traces instead of comparing"
+    group = parser.getgroup("sbp2sim")
+    group.addoption(
+        "--sbp2-update", action="store_true", help="write golden traces, and show what changes"
+    )
+    group.addoption(
+        "--sbp2-ignore-addresses",
+        action="store_true",
+        help="compare golden traces by what was done, wherever the initiator's memory lay",
     )
 
 
@@ -57,6 +65,15 @@ def pytest_runtest_makereport(item: pytest.Item) -> Generator[None, Any, None]:
     recording = item.stash.get(RECORDING, None)
     if recording and not outcome.excinfo and outcome.get_result().when == "call":
         recording.add_to(outcome.get_result())
+
+
+def pytest_terminal_summary(terminalreporter: Any) -> None:
+    """Show what --sbp2-update changed. Reports carry it, so that it comes from workers too."""
+    for report in terminalreporter.stats.get("passed", ()):
+        for title, text in report.sections:
+            if title == UPDATE_SECTION:
+                terminalreporter.write_sep("-", f"golden trace of {report.nodeid}")
+                terminalreporter.write_line(text)
 
 
 def pytest_collect_file(file_path: Path, parent: pytest.Collector) -> pytest.Collector | None:

@@ -28,7 +28,14 @@ STATE_EVENTS = (
 _TIMED_FAULTS = RESET_FAULTS + EARLY_FAULTS
 _LOGIN_EVENTS = events.AgentChange | events.LoginChange
 _FAILURES = (AgentEvent.ERROR, LoginEvent.STATUS_UNDELIVERED)
-_REMARKS = (events.Note, events.Step, events.Poke, events.FaultHit, events.KernelMessage)
+_REMARKS = (
+    events.Note,
+    events.Step,
+    events.Poke,
+    events.FaultHit,
+    events.KernelMessage,
+    events.JobReport,
+)
 
 
 @dataclass(slots=True, eq=False)

@@ -1,7 +1,5 @@
 """A replay from start to end."""
 
-import shutil
-import tempfile
 from collections.abc import Generator, Iterator
 from contextlib import ExitStack, closing, suppress
 from dataclasses import dataclass
@@ -12,7 +10,7 @@ from pathlib import Path
 from busmodel import Event
 from sbp2sim.diff import Difference
 from sbp2sim.diff.entries import Entry
-from sbp2sim.diff.source import PathLike, Progress, Source, Warn, warn_in_python
+from sbp2sim.diff.source import PathLike, Progress, Source, Warn, as_file, warn_in_python
 from sbp2sim.errors import InputError
 from sbp2sim.events import TargetAdded
 from sbp2sim.replay.cursor import LOOKAHEAD, READ_AHEAD, RecordingCursor
@@ -23,7 +21,7 @@ from sbp2sim.replay.report import corrections, explain
 from sbp2sim.replay.simulation import ReplaySimulation, Units
 from sbp2sim.target import TargetSettings
 from sbp2sim.trace.captures import Capture
-from sbp2sim.trace.streams import open_raw, source_name
+from sbp2sim.trace.streams import source_name
 from sbp2sim.units import StorageUnit
 
 MAX_NOTES = 10
@@ -70,8 +68,7 @@ def replay_trace(
         if trace is not None and "-" not in (path, trace) and Path(path).samefile(trace):
             raise InputError(f"{name}: the new trace would replace the one that is played")
     with ExitStack() as stack:
-        if path == "-" or not Path(path).is_file():
-            path = _copy_of_pipe(path, stack)
+        path = as_file(path, stack)  # a report takes a second reading
         recording = _Recording(path, name, measure=not settings.keys() & _SIZE_SETTINGS)
         notes: dict[str, None] = {}
 
@@ -158,14 +155,6 @@ def _recover_medium(recovery: MediumRecovery, cursor: RecordingCursor, unit: Sto
             recovery.supply(medium, unit.block_size, offset, cursor.steps[0].index)
 
     medium.on_first_read = supply
-
-
-def _copy_of_pipe(path: PathLike, stack: ExitStack) -> Path:
-    """A copy of what comes through a pipe, since a report takes a second reading."""
-    copy = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="sbp2sim-")), "input")
-    with open_raw(path) as pipe, copy.open("wb") as file:
-        shutil.copyfileobj(pipe, file)
-    return copy
 
 
 def _ignore(message: str) -> None:

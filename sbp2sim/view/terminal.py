@@ -9,7 +9,7 @@ from sbp2sim.events import AgentChange, Note, Step, TargetAdded, UnitChange
 from sbp2sim.text import printable
 from sbp2sim.trace import Decoder
 from sbp2sim.view.console import styled, text_width, wants_colour
-from sbp2sim.view.describe import LineStyle, describe
+from sbp2sim.view.describe import Line, LineStyle, describe
 
 STYLES = {
     LineStyle.QUIET: "dim",
@@ -20,7 +20,7 @@ STYLES = {
     LineStyle.BUS: "yellow",
 }
 NOTE_WIDTH = 96
-_SPECIAL = frozenset({Note, Step, BusReset, TargetAdded})
+MIN_NAME_WIDTH = 4
 #: Only these may wait, because others can hold megabytes.
 _SMALL = frozenset({Packet, AgentChange, UnitChange, Step})
 
@@ -45,7 +45,7 @@ class Terminal:
         self._decoder = Decoder(packets=verbose)
         self._colour = wants_colour(stream)
         self._width = text_width(stream, NOTE_WIDTH)
-        self._name_width = 4
+        self._name_width = MIN_NAME_WIDTH
         self._blank = True
         self._lag, self._waiting = lag, list[Event]()
 
@@ -62,19 +62,14 @@ class Terminal:
         """Print the lines that wait."""
         events, self._waiting = self._waiting, []
         for event in events:
-            if type(event) in _SPECIAL:
-                if isinstance(event, Note | Step):
-                    self._print_heading(event)
-                    continue
-                names = event.nodes if isinstance(event, BusReset) else [describe(event).actor]
-                self._name_width = max([self._name_width, *(min(len(name), 16) for name in names)])
+            if isinstance(event, (Note, Step)):
+                self._print_heading(event)
+                continue
+            self._name_width = name_width(event, self._name_width)
             line = describe(event)
             if line.minor and not self._verbose:
                 continue
-            time, text = f"{event.time / 1e6:10.3f} ms", printable(line.text)
-            if self._colour:
-                time, text = styled(True, time, "dim"), styled(True, text, STYLES.get(line.style))
-            self._stream.write(f"{time}  {_who(line.actor, line.peer, self._name_width)}  {text}\n")
+            self._stream.write(format_line(event.time, line, self._name_width, self._colour) + "\n")
             self._blank = False
 
     def _print_heading(self, event: Note | Step) -> None:
@@ -88,6 +83,18 @@ class Terminal:
             self._blank = False
 
 
-def _who(actor: str, peer: str | None, width: int) -> str:
-    arrow = f"-> {peer}" if peer else ""
-    return printable(f"{actor:>{width}} {arrow}".ljust(2 * width + 4))
+def name_width(event: Event, width: int) -> int:
+    """The room for a node's name from this event on, if it was `width` before."""
+    if not isinstance(event, (BusReset, TargetAdded)):
+        return width
+    names = event.nodes if isinstance(event, BusReset) else [event.node]
+    return max([width, *(min(len(name), 16) for name in names)])
+
+
+def format_line(time: int, line: Line, name_width: int, colour: bool = False) -> str:
+    """A line as `show` prints it."""
+    when, text = f"{time / 1e6:10.3f} ms", printable(line.text)
+    if colour:
+        when, text = styled(True, when, "dim"), styled(True, text, STYLES.get(line.style))
+    who = f"{line.actor:>{name_width}} {f'-> {line.peer}' if line.peer else ''}"
+    return f"{when}  {printable(who.ljust(2 * name_width + 4))}  {text}"
