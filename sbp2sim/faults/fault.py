@@ -14,7 +14,7 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import ScsiStatus
 from sbp2sim.settings import Settings, setting
 from sbp2sim.target.hooks import RESETS
-from sbp2sim.target.settings import SBP_STATUS, SPEED, named_code
+from sbp2sim.target.transport_settings import SBP_STATUS, SPEED, named_code
 from sbp2sim.text import kebab_name
 from sbp2sim.values import (
     DURATION,

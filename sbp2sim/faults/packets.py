@@ -18,7 +18,7 @@ from sbp2sim.faults.fault import (
 from sbp2sim.faults.pending import PendingFaults
 from sbp2sim.faults.selection import UNKNOWN, RequestInfo, describe_request, matches_packet
 from sbp2sim.protocol.roles import Role
-from sbp2sim.protocol.status import StatusHeader
+from sbp2sim.protocol.status import StatusHeader, resized
 from sbp2sim.target import Target
 from sbp2sim.text import kebab_name
 
@@ -187,6 +187,4 @@ def _changed_status(block: bytes, options: FaultOptions) -> bytes:
             head, rest = rest[:2] + head[2:], rest[4:]  # the block must still name its ORB
     elif options.size is None:
         rest = rest[: len(rest.rstrip(b"\0")) + 3 & ~3]
-    block = (head + rest)[: options.size]
-    quadlets = max(len(block) // 4, 2)
-    return (bytes([head[0] & ~7 | quadlets - 1]) + block[1:])[: len(block)]
+    return resized(head + rest, options.size)

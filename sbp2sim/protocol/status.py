@@ -102,6 +102,12 @@ class CommandStatus(Wire):
     key_specific: int = bits(24, "Progress, or the field at fault", hex=True)
 
 
+def resized(block: bytes, size: int | None = None) -> bytes:
+    """A status block that is cut to `size` bytes, with a len field that agrees."""
+    quadlets = max(len(block[:size]), MIN_STATUS_SIZE) // 4
+    return (bytes([block[0] & ~7 | quadlets - 1]) + block[1:])[:size]
+
+
 #: These fields are named as in fixed-format sense data.
 _SENSE_FIELDS = [field.name for field in CommandStatus.FIELDS[2:]]
 

@@ -1,7 +1,7 @@
 """Where a target's agents and logical units are, as the ROM that it serves says.
 
-A LUN's number is also its index in `Target.units`. Only a served ROM can break that rule, by
-listing a number twice (in two unit directories) or one above 31. Such a LUN gets the next index.
+A LUN's number is also its index in `Target.units`. A ROM can break that rule, by listing a number
+twice (in two unit directories) or one above 31. Such a LUN gets the next index.
 """
 
 import itertools
@@ -12,7 +12,7 @@ from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE
 from sbp2sim.protocol.fast_start import FastStartEntry
 from sbp2sim.protocol.registers import AGENT_SIZE
 from sbp2sim.protocol.unit_directory import UnitInfo
-from sbp2sim.target.settings import MAX_LUNS, MAX_ORB_SIZE
+from sbp2sim.target.transport_settings import MAX_ORB_SIZE, TransportSettings, lun_indexes
 
 
 @dataclass(eq=False)
@@ -47,15 +47,10 @@ def directories_for(units: Sequence[UnitInfo]) -> list[UnitDirectory]:
         new = UnitDirectory(unit.management_agent, min(unit.orb_size, MAX_ORB_SIZE), {}, fast_start)
         directory = found.setdefault(unit.management_agent, new)
         listed |= dict.fromkeys((directory, lun) for lun in unit.luns)
-    taken: set[int] = set()
-    for directory, lun in listed:
-        if lun < MAX_LUNS and lun not in taken:
-            directory.luns[lun] = lun
-            taken.add(lun)
-    free = (index for index in range(MAX_LUNS) if index not in taken)
-    others = [(directory, lun) for directory, lun in listed if lun not in directory.luns]
-    for (directory, lun), index in zip(others, free, strict=False):
-        directory.luns[lun] = index
+    indexed = zip(listed, lun_indexes([lun for _, lun in listed]), strict=True)
+    for (directory, lun), index in indexed:
+        if index is not None:
+            directory.luns[lun] = index
     return list(found.values())
 
 
@@ -65,16 +60,16 @@ def listed_indexes(directories: Sequence[UnitDirectory]) -> list[int]:
 
 
 def agent_slots(
-    directories: Sequence[UnitDirectory], offset: int | None, reserved: Collection[int]
+    directories: Sequence[UnitDirectory], settings: TransportSettings, reserved: Collection[int]
 ) -> Iterator[tuple[int, int]]:
     """The number and address of each place for a fetch agent, lowest first.
 
-    `offset` is the distance from the first management agent to the first fetch agent. `reserved`
-    holds the addresses of any other registers, which no fetch agent may cover.
+    `reserved` holds the addresses of any other registers, which no fetch agent may cover.
     """
     size = max(directory.agent_size for directory in directories)
     taken = [*(directory.management_agent for directory in directories), *reserved]
+    offset = settings.agent_offset
     first = (taken[0] | AGENT_SIZE - 1) + 1 if offset is None else taken[0] + offset
-    for slot, address in enumerate(itertools.count(first, size)):
+    for slot, address in enumerate(itertools.count(settings.agent_address or first, size)):
         if not any(-8 < other - address < size for other in taken):
             yield slot, address

@@ -22,6 +22,9 @@ from sbp2sim.target.settings import TargetSettings
 from sbp2sim.target.status_fifo import StatusWriter
 from sbp2sim.target.task_set import FetchedOrb, TaskSet
 
+#: With `fresh_logins`, the number of fetch agents after which the first is used again.
+FRESH_AGENTS = 256
+
 
 class LoginTable:
     """All the logins of one target, oldest first."""
@@ -36,12 +39,17 @@ class LoginTable:
         self.node, self.settings, self.units = node, settings, units
         self.directories, self.hooks = directories, Hooks(self.of)
         self.by_id: dict[int, LoginDescriptor] = {}
-        self.next_id = 0
+        self._next_id = settings.first_login_id
+        self._first_slot = 0
         # The slot that each management agent last gave out. Its login may not be listed yet.
         self._newest: dict[UnitDirectory, int] = {}
 
     def __iter__(self) -> Iterator["LoginDescriptor"]:
         return iter(list(self.by_id.values()))
+
+    def power_on(self) -> None:
+        if not self.settings.fresh_logins:
+            self._next_id = self.settings.first_login_id
 
     def to(self, lun: int) -> list["LoginDescriptor"]:
         return [login for login in self if login.lun == lun]
@@ -52,16 +60,21 @@ class LoginTable:
     def allocate(self, directory: UnitDirectory) -> tuple[int, int, int]:
         """Choose a new login's ID, and the number and address of its fetch agent.
 
-        IDs count on, so that a stale one does not soon name another login. Agents are reused.
+        IDs count on, so that a stale one does not soon name another login. Agents are reused,
+        unless the setting `fresh_logins` forbids that.
         """
-        while self.next_id in self.by_id:
-            self.next_id = (self.next_id + 1) % 0x10000
-        login_id, self.next_id = self.next_id, (self.next_id + 1) % 0x10000
+        while self._next_id in self.by_id:
+            self._next_id = (self._next_id + 1) % 0x10000
+        login_id, self._next_id = self._next_id, (self._next_id + 1) % 0x10000
         self._newest.pop(directory, None)
         taken = {login.slot for login in self} | set(self._newest.values())
         reserved = power.REGISTERS if rom.has_power_registers(self.settings) else ()
-        slots = agent_slots(self.directories, self.settings.agent_offset, reserved)
-        slot, address = next(free for free in slots if free[0] not in taken)
+        slots = agent_slots(self.directories, self.settings, reserved)
+        slot, address = next(
+            free for free in slots if free[0] not in taken and free[0] >= self._first_slot
+        )
+        if self.settings.fresh_logins:
+            self._first_slot = (slot + 1) % FRESH_AGENTS
         self._newest[directory] = slot
         return login_id, slot, address
 
@@ -86,7 +99,9 @@ class LoginDescriptor:
         self.nexus = Nexus(eui64, self._conditions_changed)
         self.connection = connection = Connection(self.node, self.id, self.lun)
         address = orb.status_fifo & POINTER_MASK
-        self.fifo = fifo = StatusWriter(connection, address, self.nexus, lambda: self.agent.state)
+        self.fifo = fifo = StatusWriter(
+            connection, address, self.nexus, lambda: self.agent.state, settings.status_size
+        )
         hooks, die = logins.hooks, lambda: self.agent.fire(AgentEvent.ERROR)
         self.tasks = TaskSet(connection, settings, hooks, self._run, fifo.write, die)
         self.agent: FetchAgent = FetchAgent(connection, directory, self.tasks, fifo, hooks)

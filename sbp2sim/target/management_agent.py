@@ -149,10 +149,13 @@ class ManagementAgent:
             old.fire(LoginEvent.STATUS_UNDELIVERED if in_doubt else LoginEvent.REPLACED)
         login = LoginDescriptor(self._logins, self._directory, orb, eui64)
         length = min(orb.response_length & ~3, LoginResponse.SIZE)
+        if "short" in self._settings.login_response:
+            length = SHORTEST_LOGIN_RESPONSE
+        node_id = 0 if "no-node-id" in self._settings.login_response else self._node.node_id
         if length < LoginResponse.SIZE:
             login.hold_seconds = 1  # which is what a response without reconnect_hold says
         response = LoginResponse(
-            length, login.id, self._node.node_id, login.agent_address, login.hold_seconds - 1
+            length, login.id, node_id, login.agent_address, login.hold_seconds - 1
         )
         await self._respond(orb, request, response.pack()[:length])
         login.fire(LoginEvent.LOGIN, request)

@@ -12,7 +12,8 @@ from sbp2sim.protocol import registers
 from sbp2sim.protocol.unit_directory import UnitInfo, link_speed, max_rec_bytes, units_in
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import layout
-from sbp2sim.target.settings import MAX_LUNS, MAX_ORB_SIZE, MAX_RECONNECT, TargetSettings
+from sbp2sim.target.settings import TargetSettings
+from sbp2sim.target.transport_settings import MAX_LUNS, MAX_ORB_SIZE, MAX_RECONNECT
 from sbp2sim.units import StorageUnit
 
 ROM_BLOCK = 64

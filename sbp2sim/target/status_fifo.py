@@ -6,7 +6,7 @@ from collections.abc import Callable
 from busmodel.transactions import Transaction
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import AgentState
-from sbp2sim.protocol.status import Src, Status
+from sbp2sim.protocol.status import MIN_STATUS_SIZE, Src, Status, resized
 from sbp2sim.scsi import Nexus, ScsiStatus, Sense, SenseKey
 from sbp2sim.target.connection import Connection
 
@@ -17,19 +17,28 @@ class StatusWriter:
     """The writer of one login's status blocks.
 
     Each write to UNSOLICITED_STATUS_ENABLE allows one unsolicited block, which reports the oldest
-    condition that is pending in `nexus`.
+    condition that is pending in `nexus`. `size` is that of each block with a SCSI status.
     """
 
     def __init__(
-        self, connection: Connection, address: int, nexus: Nexus, agent: Callable[[], AgentState]
+        self,
+        connection: Connection,
+        address: int,
+        nexus: Nexus,
+        agent: Callable[[], AgentState],
+        size: int | None,
     ) -> None:
         self._connection, self._address = connection, address
         self._nexus, self._agent_state = nexus, agent
+        self._size = size
         self.unsolicited_enabled = False
 
     def write(self, status: Status) -> Transaction:
         role = Role.UNSOLICITED if status.src == Src.UNSOLICITED else Role.STATUS
-        written = self._connection.write(self._address, status.pack(), role)
+        block = status.pack()
+        if self._size and len(block) > MIN_STATUS_SIZE:
+            block = resized(block.ljust(self._size, b"\0"), self._size)
+        written = self._connection.write(self._address, block, role)
         if sense := _sense_to_requeue(status):
             written.then(lambda: None if written.delivered else self._nexus.restore(sense))
         return written

@@ -147,14 +147,17 @@ class Target:
                 stack.callback(unit.close)
 
     def _directories(self) -> list[UnitDirectory]:
-        """The unit directories to serve. A ROM of the user's own also sets the node's limits."""
+        """The unit directories to serve. An unusual ROM also sets the node's limits."""
         settings, count = self.settings, len(self.units)
         luns = {lun: lun for lun in range(count)}
-        own = UnitDirectory(rom.MANAGEMENT_AGENT, rom.orb_size(settings, self.units), luns)
-        if settings.rom is None:
+        own = UnitDirectory(settings.management_agent, rom.orb_size(settings, self.units), luns)
+        if settings.rom is None and not rom.is_unusual(settings):
             own.fast_start = rom.FAST_START if settings.fast_start else None
             return [own]
         served = parse_rom(self.node.rom)
+        if settings.rom is None:
+            served_rom.apply_limits(self.node, served.bus_info)
+            return directories_for(units_in(served))
         directories = directories_for(units_in(served)) or [own]
         if not settings.obey_rom:
             return [UnitDirectory(directories[0].management_agent, directories[0].orb_size, luns)]
@@ -171,7 +174,7 @@ class Target:
         settings = self.settings
         self.node.link_active = True
         self.node.csr.power_reset(settings.retry_limit, nanoseconds(settings.split_timeout))
-        self._logins.next_id = 0
+        self._logins.power_on()
         for unit in self.units:
             unit.power_on()
 
