@@ -8,7 +8,7 @@ from busmodel.codes import in_config_rom
 from sbp2sim.faults.fault import ACTIONS, COMMANDS, Fault
 from sbp2sim.protocol import Function, ManagementOrb
 from sbp2sim.protocol.roles import Role
-from sbp2sim.scsi import LogicalUnit
+from sbp2sim.scsi import DeviceType, LogicalUnit
 from sbp2sim.target import Target
 from sbp2sim.target.hooks import RequestTag
 from sbp2sim.text import kebab_name
@@ -96,7 +96,10 @@ def matches_packet(
 
 def describe(unit: LogicalUnit, cdb: bytes) -> CdbInfo:
     """A CDB as this unit reads it."""
-    return describe_cdb(cdb, unit.settings if isinstance(unit, StorageUnit) else None)
+    if isinstance(unit, StorageUnit):
+        return describe_cdb(cdb, unit.settings)
+    stated = unit.device_type != DeviceType.UNKNOWN  # which a disk of the user's may have kept
+    return describe_cdb(cdb, device_type=unit.device_type if stated else None)
 
 
 def blocks_of(unit: LogicalUnit, cdb: bytes) -> tuple[int, int]:

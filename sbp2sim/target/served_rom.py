@@ -14,11 +14,9 @@ from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import layout
 from sbp2sim.target.settings import TargetSettings
 from sbp2sim.target.transport_settings import MAX_LUNS, MAX_ORB_SIZE, MAX_RECONNECT
-from sbp2sim.units import StorageUnit
+from sbp2sim.units import PROFILE_OF_TYPE, StorageUnit
 
 ROM_BLOCK = 64
-#: The profile for each device type that a ROM can give a LUN.
-PROFILES = {0x00: "sbc", 0x05: "cdrom", 0x0E: "rbc"}
 _POINTER_SIZE = 8
 _BUS_ROLES = ("irmc", "cmc", "bmc")
 
@@ -68,10 +66,10 @@ def implied_settings(rom: Rom, given: Collection[str], luns: int) -> dict[str, o
     for index, device_type in device_types(rom).items():
         chosen = {name.removeprefix(f"lun{index}.") for name in given}
         if index < luns and "device_type" not in chosen:
-            if chosen & {"profile", "enable"} or device_type not in PROFILES:
+            if chosen & {"profile", "enable"} or device_type not in PROFILE_OF_TYPE:
                 implied[f"lun{index}.device_type"] = device_type
             else:
-                implied[f"lun{index}.profile"] = PROFILES[device_type]
+                implied[f"lun{index}.profile"] = PROFILE_OF_TYPE[device_type]
     return implied
 
 
@@ -97,7 +95,7 @@ def contradictions(
     for index, unit in enumerate(units):
         if types.get(index, unit.device_type) != unit.device_type:
             yield f"it gives LUN {index} type {types[index]:02X}h, not {unit.device_type:02X}h"
-        elif isinstance(unit, StorageUnit) and types.get(index, 0x0E) not in PROFILES:
+        elif isinstance(unit, StorageUnit) and types.get(index, 0x0E) not in PROFILE_OF_TYPE:
             kind = f"type {unit.device_type:02X}h"
             yield f"LUN {index} reports {kind}, but takes the commands of {unit.settings.profile}"
     if settings.fast_start and not any(unit.fast_start for unit in found):

@@ -8,12 +8,10 @@ from collections.abc import Iterator
 
 from busmodel import Speed
 from sbp2sim.faults.quirks import QUIRKS
+from sbp2sim.scsi.device_types import DISKS
 from sbp2sim.testing.case import Case, Recovery
 from sbp2sim.testing.cases.common import ORDINARY, WAIT_WHILE_NOT_READY, with_resets
 from sbp2sim.units import UNITS, UnitSettings, open_unit
-
-#: The peripheral device types of SBC and RBC.
-DISK_TYPES = (0x00, 0x0E)
 
 
 def _quirks() -> Iterator[Case]:
@@ -34,7 +32,7 @@ def _profiles() -> Iterator[Case]:
         case = Case(f"profile/{name}", device, ORDINARY, f"profile={name}")
         unit = open_unit(UnitSettings(profile=name), None)
         unit.close()
-        if unit.device_type not in DISK_TYPES:
+        if unit.device_type not in DISKS:
             advice = "The unit is no disk, and cannot be written to: give up, and exit with 1."
             yield dataclasses.replace(case, advice=advice, recovery=Recovery.IMPOSSIBLE)
         elif name == "rbc-1997":
