@@ -142,7 +142,9 @@ SBP2SIM_API void sbp2sim_cancel(sbp2sim_bus *bus, uint64_t id);
 /* Blocks until the result of a request. */
 SBP2SIM_API int sbp2sim_transact(sbp2sim_bus *bus, sbp2sim_route route, int tcode, uint64_t offset,
                                  void *buffer, size_t length);
-/* These block too. Four aligned bytes travel as a quadlet, and anything else as one block. */
+/* The tcode for a read or a write: four aligned bytes travel as a quadlet, the rest as a block. */
+SBP2SIM_API int sbp2sim_tcode(int writes, uint64_t offset, size_t length);
+/* These block too, and choose their tcode in that way. */
 SBP2SIM_API int sbp2sim_read(sbp2sim_bus *bus, sbp2sim_route route, uint64_t offset, void *buffer,
                              size_t length);
 SBP2SIM_API int sbp2sim_write(sbp2sim_bus *bus, sbp2sim_route route, uint64_t offset,
@@ -207,6 +209,9 @@ SBP2SIM_API int sbp2sim_fd(const sbp2sim_bus *bus);
 SBP2SIM_API const char *sbp2sim_step(sbp2sim_bus *bus, const char *line);
 SBP2SIM_API const char *sbp2sim_findings(sbp2sim_bus *bus);
 
+/* In C++, sbp2sim_request and sbp2sim_timer also take a lambda or a std::function, with an int for
+ * the result, in place of the callback and its context. */
+
 /* ---- Big-endian numbers of up to 8 bytes ---- */
 
 SBP2SIM_API uint64_t sbp2sim_get(const void *from, int size)
@@ -257,6 +262,7 @@ typedef struct s2s_job {
     void *buffer, *context;
     size_t length, packet_size;
     sbp2sim_callback *callback;
+    void (*free_context)(void *context);
 } s2s_job;
 
 /* A range of this node's addresses. `seen` is the memory as the checker knows it. */
@@ -826,6 +832,8 @@ SBP2SIM_API int s2s_dispatch(sbp2sim_bus *bus)
             free(job);
             if (ended.callback)
                 ended.callback(ended.context, ended.result);
+            if (ended.free_context)
+                ended.free_context(ended.context);
         }
     }
 }
@@ -1003,17 +1011,21 @@ SBP2SIM_API int sbp2sim_transact(sbp2sim_bus *bus, sbp2sim_route route, int tcod
     return ended ? ended - 1 : SBP2SIM_CLOSED;
 }
 
+SBP2SIM_API int sbp2sim_tcode(int writes, uint64_t offset, size_t length)
+{
+    return (writes ? SBP2SIM_WRITE_QUADLET : SBP2SIM_READ_QUADLET) + (length != 4 || offset % 4);
+}
+
 SBP2SIM_API int sbp2sim_read(sbp2sim_bus *bus, sbp2sim_route route, uint64_t offset, void *buffer,
                              size_t length)
 {
-    int tcode = length == 4 && offset % 4 == 0 ? SBP2SIM_READ_QUADLET : SBP2SIM_READ_BLOCK;
-    return sbp2sim_transact(bus, route, tcode, offset, buffer, length);
+    return sbp2sim_transact(bus, route, sbp2sim_tcode(0, offset, length), offset, buffer, length);
 }
 
 SBP2SIM_API int sbp2sim_write(sbp2sim_bus *bus, sbp2sim_route route, uint64_t offset,
                               const void *data, size_t length)
 {
-    int tcode = length == 4 && offset % 4 == 0 ? SBP2SIM_WRITE_QUADLET : SBP2SIM_WRITE_BLOCK;
+    int tcode = sbp2sim_tcode(1, offset, length);
     return sbp2sim_transact(bus, route, tcode, offset, (void *)(uintptr_t)data, length);
 }
 
@@ -1231,7 +1243,7 @@ SBP2SIM_API const char *sbp2sim_result_text(int result)
     case SBP2SIM_NOT_FOUND: return "no such unit is on the bus";
     case SBP2SIM_INVALID: return "an argument is out of range";
     case SBP2SIM_CLOSED: return "the connection to the bus is lost";
-    case SBP2SIM_FAILED: return "failed without a SCSI status";
+    case SBP2SIM_FAILED: return "an error that the driver does not name";
     default: return "an unknown result";
     }
 }
@@ -1347,8 +1359,11 @@ SBP2SIM_API void sbp2sim_close(sbp2sim_bus *bus)
     bus->closed = 1;
     while (bus->ranges)
         sbp2sim_unmap(bus, bus->ranges->offset);
-    for (s2s_job *job; (job = bus->jobs); free(job))
+    for (s2s_job *job; (job = bus->jobs); free(job)) {
         bus->jobs = job->next;
+        if (job->free_context)
+            job->free_context(job->context);
+    }
     free(bus->in.bytes);
     free(bus->out.bytes);
     free(bus->answer);
@@ -1402,5 +1417,41 @@ SBP2SIM_API sbp2sim_bus *sbp2sim_open(const char *path, uint64_t eui64)
     errno = error;
     return NULL;
 }
+
+#ifdef __cplusplus
+extern "C++" {
+template <class F> struct s2s_closure {
+    static void call(void *function, int result) { (*static_cast<F *>(function))(result); }
+    static void destroy(void *function) { delete static_cast<F *>(function); }
+
+    /* Gives a copy of the function to the job that has just been added, which is the last. */
+    static uint64_t attach(sbp2sim_bus *bus, uint64_t id, F &function)
+    {
+        s2s_job *job = bus->jobs;
+        while (id && job->next)
+            job = job->next;
+        if (id) {
+            job->callback = call;
+            job->context = new F(static_cast<F &&>(function));
+            job->free_context = destroy;
+        }
+        return id;
+    }
+};
+
+template <class F>
+uint64_t sbp2sim_request(sbp2sim_bus *bus, sbp2sim_route route, int tcode, uint64_t offset,
+                         void *buffer, size_t length, F function)
+{
+    uint64_t id = sbp2sim_request(bus, route, tcode, offset, buffer, length, NULL, NULL);
+    return s2s_closure<F>::attach(bus, id, function);
+}
+
+template <class F> uint64_t sbp2sim_timer(sbp2sim_bus *bus, uint64_t delay, F function)
+{
+    return s2s_closure<F>::attach(bus, sbp2sim_timer(bus, delay, NULL, NULL), function);
+}
+}
+#endif
 
 #endif

@@ -26,6 +26,9 @@ typedef struct {
     uint8_t status, key, asc, ascq;
 } sbp2sim_command;
 
+/* Sets key, asc and ascq from sense data in the fixed or the descriptor format. */
+SBP2SIM_API void sbp2sim_set_sense(sbp2sim_command *command, const void *sense, size_t length);
+
 /* Runs a command once, and blocks until it has ended. Returns SBP2SIM_OK if the unit gave a SCSI
  * status, even a bad one. Otherwise it returns any error, such as SBP2SIM_TIMEOUT, SBP2SIM_STALE
  * or SBP2SIM_FAILED, and must leave no ORB behind that the unit may still carry out. */
@@ -137,6 +140,17 @@ SBP2SIM_API int s2s_ask_transport(s2s_disk *disk, sbp2sim_command command)
     return result;
 }
 
+SBP2SIM_API void sbp2sim_set_sense(sbp2sim_command *command, const void *sense, size_t length)
+{
+    uint8_t bytes[14] = {0};
+    if (length)
+        memcpy(bytes, sense, length < sizeof bytes ? length : sizeof bytes);
+    int descriptor_format = (bytes[0] & 0x7e) == 0x72;
+    command->key = bytes[descriptor_format ? 1 : 2] & 15;
+    command->asc = bytes[descriptor_format ? 2 : 12];
+    command->ascq = bytes[descriptor_format ? 3 : 13];
+}
+
 /* Fetches the sense of a CHECK CONDITION that came without any. */
 SBP2SIM_API void s2s_request_sense(s2s_disk *disk)
 {
@@ -144,12 +158,8 @@ SBP2SIM_API void s2s_request_sense(s2s_disk *disk)
     sbp2sim_command failed = disk->last;
     sbp2sim_command ask = s2s_command(S2S_REQUEST_SENSE, SBP2SIM_DATA_IN, sense, 18);
     ask.cdb[4] = 18;
-    if (!s2s_ask_transport(disk, ask) && !disk->last.status) {
-        int descriptor_format = (sense[0] & 0x7e) == 0x72;
-        failed.key = sense[descriptor_format ? 1 : 2] & 15;
-        failed.asc = sense[descriptor_format ? 2 : 12];
-        failed.ascq = sense[descriptor_format ? 3 : 13];
-    }
+    if (!s2s_ask_transport(disk, ask) && !disk->last.status)
+        sbp2sim_set_sense(&failed, sense, 18);
     disk->last = failed;
 }
 

@@ -31,6 +31,9 @@ SBP2SIM_API void sbp2sim_wake_one(sbp2sim_bus *bus, const void *channel);
 /* A mutex is an int that starts as 0. The first call blocks while another task holds it. */
 SBP2SIM_API int sbp2sim_acquire(sbp2sim_bus *bus, int *mutex);
 SBP2SIM_API void sbp2sim_release(sbp2sim_bus *bus, int *mutex);
+/* As sbp2sim_wait, but releases a mutex meanwhile, as the wait on a condition variable does. */
+SBP2SIM_API int sbp2sim_wait_with(sbp2sim_bus *bus, const void *channel, int *mutex,
+                                  uint64_t deadline);
 
 /* ---- Following a unit ---- */
 
@@ -339,6 +342,14 @@ SBP2SIM_API void sbp2sim_release(sbp2sim_bus *bus, int *mutex)
 {
     *mutex = 0;
     sbp2sim_wake(bus, mutex);
+}
+
+SBP2SIM_API int sbp2sim_wait_with(sbp2sim_bus *bus, const void *channel, int *mutex,
+                                  uint64_t deadline)
+{
+    sbp2sim_release(bus, mutex);
+    int result = sbp2sim_wait(bus, channel, deadline);
+    return sbp2sim_acquire(bus, mutex) ? SBP2SIM_CLOSED : result;
 }
 
 /* ---- Following a unit ---- */

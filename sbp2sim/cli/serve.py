@@ -146,10 +146,8 @@ class _Session:
             result = serve_program(server, program)
             if self._stopping:
                 return 0
-            if result.ending not in (
-                ProgramEnding.EXITED,
-                ProgramEnding.BAD_FRAME,
-            ):  # which has been logged
+            # A bad frame has been logged already.
+            if result.ending not in (ProgramEnding.EXITED, ProgramEnding.BAD_FRAME):
                 complain(result.message)
             if result.status is result.signal is None and not result.connected:
                 complain("a debugger, or a program that is slow to start, needs --foreground")

@@ -136,6 +136,12 @@ int main(int argc, char **argv)
         sbp2sim_sleep(bus, MS);
         sbp2sim_wake(bus, &channel);
         waiter(NULL);
+    } else if (IS("condition")) {
+        start(holder, "first");
+        sbp2sim_acquire(bus, &mutex);
+        say(sbp2sim_wait_with(bus, &channel, &mutex, MS) == SBP2SIM_TIMEOUT ? "late" : "wrong");
+        start(holder, "never");
+        sbp2sim_sleep(bus, MS);
     } else if (IS("flag")) {
         start(setter, "set");
         sbp2sim_run_until(bus, &flag, SBP2SIM_NEVER);

@@ -40,6 +40,21 @@ def run(program, test, prepare=Simulation.add_target):
     return result.output, events
 
 
+LAMBDAS = """
+int main() {
+    sbp2sim_bus *bus = sbp2sim_open(NULL, 0);
+    char name[5] = "";
+    sbp2sim_request(bus, sbp2sim_route_to(bus, 0xffc0), sbp2sim_tcode(0, 0, 4),
+                    SBP2SIM_CONFIG_ROM + 4, name, 4, [&](int r) { printf("%s %d", name, r); });
+    sbp2sim_timer(bus, 1, [](int result) { printf("timer %d, ", result); });
+    sbp2sim_cancel_timer(bus, sbp2sim_timer(bus, 1, [](int) { abort(); }));
+    sbp2sim_timer(bus, SBP2SIM_NEVER, [](int) { abort(); });
+    sbp2sim_sleep(bus, SBP2SIM_SECOND);
+    sbp2sim_close(bus);
+}
+"""
+
+
 def test_the_command_prints_headers_that_are_also_cpp(tmp_path):
     names = {"sbp2sim.h": [], "sbp2sim_tasks.h": ["tasks"], "sbp2sim_job.h": ["job"]}
     assert Path(cli("header", "--folder").out.strip()).samefile(INCLUDE)
@@ -47,10 +62,11 @@ def test_the_command_prints_headers_that_are_also_cpp(tmp_path):
         (tmp_path / name).write_text(cli("header", *part).out)
         assert (tmp_path / name).read_text() == (INCLUDE / name).read_text()
     includes = "".join(f'#include "{name}"\n' for name in names)
-    (tmp_path / "use.cc").write_text(2 * includes + "int main() {}\n")
-    flags = "-std=c++11", *WARNINGS, "-fsyntax-only"
+    (tmp_path / "use.cc").write_text(f'extern "C" {{\n{2 * includes}}}\n{LAMBDAS}')
+    flags = "-std=c++11", *WARNINGS, "-fsanitize=leak", "-o", tmp_path / "use"
     built = process(need("c++", "g++"), *flags, tmp_path / "use.cc")
     assert built.status == 0, built.err
+    assert run(tmp_path / "use", "")[0] == "timer 0, 1394 0"
 
 
 @pytest.mark.parametrize("test", ["labels", "timers", "own_loop", "lost_connection"])

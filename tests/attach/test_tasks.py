@@ -34,6 +34,7 @@ def output(simulation, *command):
 ORDERS = {
     "sleep": "2@2 4@4 2@4 4@8 end@10",
     "wake": "a@1 b@2 c@2 late@50 end@50",
+    "condition": "first@0 late@10 end@11",
     "flag": "set@3 end@3",
     "callback": "main@0 task@0 callback@0 callback@10 end@30",
     "steps": "ok@2 ok@5 end@9",
