@@ -4,12 +4,12 @@ import dataclasses
 
 from busmodel import Packet, RCode, RCodeError
 from busmodel.codes import READS, WRITES
-from sbp2sim.faults.quirk_context import InterceptedCommand, QuirkContext, TaskProxy, on_commands
+from sbp2sim.faults.quirk_context import InterceptedCommand, QuirkContext, on_commands
 from sbp2sim.faults.selection import describe
 from sbp2sim.protocol import AgentState, Function, ManagementOrb
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import CheckCondition, Sense, SenseKey
-from sbp2sim.target.hooks import RequestTag
+from sbp2sim.target.hooks import RequestTag, TaskProxy
 from sbp2sim.target.management_agent import SHORTEST_LOGIN_RESPONSE
 
 _RESET_OCCURRED = (SenseKey.UNIT_ATTENTION, 0x29)

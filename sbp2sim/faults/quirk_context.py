@@ -7,7 +7,7 @@ from sbp2sim.events import FaultHit
 from sbp2sim.faults.injector import Injector
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
-from sbp2sim.target.hooks import Execute, OrbTask
+from sbp2sim.target.hooks import Execute, OrbTask, TaskProxy
 
 
 @dataclass(frozen=True)
@@ -46,26 +46,6 @@ class InterceptedCommand:
         """Run `cdb` in the command's place, and return its data instead of sending it."""
         await self.run(task := _CapturingTask(self.task, cdb))
         return task.data
-
-
-class TaskProxy:
-    """An `OrbTask` that passes everything on to another. A subclass changes a part of it."""
-
-    def __init__(self, task: OrbTask, cdb: bytes | None = None) -> None:
-        self.nexus, self.orb, self.lun = task.nexus, task.orb, task.lun
-        self.cdb, self._task = cdb or task.cdb, task
-
-    async def data_in_size(self) -> int:
-        return await self._task.data_in_size()
-
-    async def data_out_size(self) -> int:
-        return await self._task.data_out_size()
-
-    async def send(self, data: bytes) -> None:
-        await self._task.send(data)
-
-    async def receive(self, length: int) -> bytes:
-        return await self._task.receive(length)
 
 
 class _CapturingTask(TaskProxy):

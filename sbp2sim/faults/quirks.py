@@ -5,7 +5,7 @@ device fails, so each text states what is simulated.
 """
 
 import dataclasses
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import partial
 from weakref import WeakSet
@@ -18,17 +18,16 @@ from sbp2sim.faults.quirk_context import (
     Installer,
     InterceptedCommand,
     QuirkContext,
-    TaskProxy,
     on_commands,
 )
 from sbp2sim.faults.selection import RequestInfo, blocks_of, describe
 from sbp2sim.protocol import SbpStatus, Status
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.states import LoginEvent
-from sbp2sim.protocol.status import MIN_STATUS_SIZE
+from sbp2sim.protocol.status import MIN_STATUS_SIZE, StatusHeader
 from sbp2sim.sbc.read_write import read_capacity
 from sbp2sim.sbc.start_stop import start_stop_unit
-from sbp2sim.scsi import CheckCondition, ScsiStatus, Sense, SenseKey
+from sbp2sim.scsi import CheckCondition, Reset, ScsiStatus, Sense, SenseKey
 from sbp2sim.scsi.parameters import reply
 from sbp2sim.spc.inquiry import inquiry
 from sbp2sim.spc.mode import (
@@ -41,6 +40,7 @@ from sbp2sim.spc.mode import (
 )
 from sbp2sim.target import Target
 from sbp2sim.target.failure import RequestFailed
+from sbp2sim.target.hooks import TaskProxy
 from sbp2sim.target.login import LoginDescriptor
 from sbp2sim.target.settings import OPTIONAL_FUNCTIONS
 from sbp2sim.units import StorageUnit
@@ -189,23 +189,59 @@ async def _stop_hangs(device: QuirkContext, command: InterceptedCommand) -> None
         device.target.node.timeline.call_soon(partial(hang.begin, "power-cycle"))
 
 
-def _rejected_with_sense(device: QuirkContext) -> None:
+def _change_sbp_status(
+    device: QuirkContext, applies: Callable[[Status], bool], code: SbpStatus, text: str
+) -> None:
+    """Put another sbp_status in those of the target's status blocks to which it `applies`."""
+
     def rewrite(sender: Link, packet: Packet, request: RequestInfo) -> None:
         # A block that is too short is a response, or the retry of one that a fault has cut.
         whole = len(packet.data) >= MIN_STATUS_SIZE
-        if sender is device.target.node and request.role is Role.STATUS and whole:
-            status = Status.unpack(packet.data)
-            if status.status == ScsiStatus.CHECK_CONDITION and not status.sbp_status:
-                device.report("sbp_status 09h goes out with valid sense")
-                rejected = dataclasses.replace(status, sbp_status=SbpStatus.FUNCTION_REJECTED)
-                packet.data = rejected.pack()
+        ours = sender is device.target.node and request.role is Role.STATUS
+        if ours and whole and applies(Status.unpack(packet.data)):
+            device.report(text)
+            header = dataclasses.replace(StatusHeader.unpack(packet.data), sbp_status=code)
+            packet.data = header.pack() + packet.data[StatusHeader.SIZE :]
 
     device.injector.packets.rewrites.append(rewrite)
     device.injector.packets.update()
 
 
+def _rejected_with_sense(device: QuirkContext) -> None:
+    _change_sbp_status(
+        device,
+        lambda status: status.status == ScsiStatus.CHECK_CONDITION and not status.sbp_status,
+        SbpStatus.FUNCTION_REJECTED,
+        "sbp_status 09h goes out with valid sense",
+    )
+
+
+def _no_dummy_orbs(device: QuirkContext) -> None:
+    _change_sbp_status(
+        device,
+        lambda status: not status.resp and status.sbp_status == SbpStatus.DUMMY_ORB_COMPLETED,
+        SbpStatus.REQUEST_TYPE_NOT_SUPPORTED,
+        "rq_fmt 3 is not supported",
+    )
+
+
+def _logout_resets(device: QuirkContext) -> None:
+    hooks, allowed = device.target.hooks, device.target.hooks.allow_login_event
+
+    def allow(login: LoginDescriptor, event: LoginEvent) -> bool:
+        if not allowed(login, event):
+            return False
+        if event is LoginEvent.LOGOUT:
+            login.unit.reset(Reset.TARGET, login.nexus)
+            hooks.notify_reset("target-reset", login.lun)
+        return True
+
+    hooks.allow_login_event = allow
+
+
 def _lingering_login(device: QuirkContext) -> None:
     expired: WeakSet[LoginDescriptor] = WeakSet()
+    allowed = device.target.hooks.allow_login_event
 
     def allow(login: LoginDescriptor, event: LoginEvent) -> bool:
         if event is LoginEvent.EXPIRY:
@@ -213,7 +249,7 @@ def _lingering_login(device: QuirkContext) -> None:
             device.report(f"login {login.id} has expired but is kept until its LOGOUT")
         elif event is LoginEvent.RECONNECT and login in expired:
             raise RequestFailed(SbpStatus.FUNCTION_REJECTED)
-        return event is not LoginEvent.EXPIRY
+        return event is not LoginEvent.EXPIRY and allowed(login, event)
 
     device.target.hooks.allow_login_event = allow
 
@@ -269,6 +305,25 @@ QUIRKS = {
         0x000025,
         "rejected-with-sense",
         max_reconnect=32768,
+    ),
+    "coolscan": Quirk(
+        "The SBP-2 layer of Nikon's LS-9000 film scanner. Add profile=scanner for its commands",
+        includes=("no-dummy-orbs", "logout-resets"),
+        settings={
+            "vendor": "Nikon",
+            "product": "LS-9000 ED",
+            "vendor_id": 0x0090B5,
+            "model_id": 0x004002,
+            "management_agent": 0xFFFF_F003_0000,
+            "max_rec": 64,
+            "max_rom": 0,
+            "rom_omit": ("reconnect-timeout", "firmware-revision", "command-set-revision"),
+            "rom_style": ("unordered-bit",),
+            "max_reconnect": 1,
+            "max_logins": 1,
+            "unsupported_functions": ("set-password", "abort-task", "logical-unit-reset"),
+            "status_size": 32,
+        },
     ),
     "linux-target": Quirk(
         "Linux's own target, the module sbp_target",
@@ -328,6 +383,8 @@ QUIRKS = {
         "An expired login cannot reconnect, and a new LOGIN is denied until it is logged out",
         _lingering_login,
     ),
+    "no-dummy-orbs": Quirk("An ORB with rq_fmt 3 gets sbp_status 01h", _no_dummy_orbs),
+    "logout-resets": Quirk("LOGOUT resets the unit, as TARGET RESET does", _logout_resets),
     "no-reset-attention": Quirk(
         "No command reports the unit attention 06/29 of a power-on or reset",
         linux_target.no_reset_attention,

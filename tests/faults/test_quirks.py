@@ -121,3 +121,51 @@ async def test_a_scan_is_no_stop(sbp2_bus):
     scanner = await login(sbp2_bus, "ignores-stop,stop-hangs", profile="scanner")
     await scanner.command(H("1b 00 00 00 00 00"))
     assert (await scanner.command(H("28 00 00 00 0000 000004 00"), 4)).data == H("00010203")
+
+
+async def test_the_coolscan_has_the_rom_of_nikons_document(sbp2_bus):
+    rom = sbp2_bus.add_target(quirks="coolscan", profile="scanner").node.rom
+    quadlets = [rom[at : at + 4].hex() for at in range(0, len(rom), 4)]
+    start = quadlets.index("1200609e")
+    entries = quadlets[start : start + int(quadlets[start - 1][:4], 16)]
+    real = "1200609e 13010483 5400c000 3a000a08 14060000 3800609e 390104d8 17004002"
+    assert sorted(entries[:-1]) == sorted(real.split())
+    assert (quadlets[2], quadlets[6]) == ("00ff5012", "030090b5")
+
+
+COOLSCAN = """
+target quirks=coolscan profile=scanner
+login exclusive=no
+b: login exclusive=no
+expect fail
+ready
+abort-task-set
+target-reset
+logical-unit-reset
+expect sbp-status=1
+set-password secret
+expect sbp-status=1
+ready
+cdb 1b 00 00 00 00 00
+cdb 28 00 00 00 0000 000004 00 in=4
+expect data=00010203
+logout
+login
+cdb 28 00 00 00 0000 000004 00 in=4
+expect check 05/2c/00
+"""
+
+
+def test_the_coolscan_takes_one_host_and_its_logout_ends_the_scan(tmp_path):
+    (scenario := tmp_path / "nikon.sbp2").write_text(COOLSCAN)
+    ran = cli("run", scenario, "--trace", trace := tmp_path / "trace")
+    assert ran.status == 0, ran
+    blocks = [r for r in cli("show", "--json", trace).records if r["kind"] == "status"]
+    assert {(bool(r["status"]), len(r["block"]) // 8) for r in blocks} == {(False, 2), (True, 8)}
+    assert cli("replay", trace).status == 0
+
+
+async def test_the_coolscan_has_no_dummy_orb(sbp2_bus):
+    disk = await login(sbp2_bus, "coolscan")
+    assert (await disk.command(b"", dummy=True)).status.sbp_status == 0x01
+    assert await disk.read(0) == bytes(512)
