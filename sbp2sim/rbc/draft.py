@@ -1,4 +1,23 @@
-"""RBC as the draft T10/97-260r0 has it. A field that the draft fixes is rejected if it differs."""
+"""RBC as the draft T10/97-260r0 has it.
+
+A field that the draft fixes or calls unsupported gives 05/24/00 if it differs. The draft has no
+READ CAPACITY, power code 7 or buffer mode 111b, and refuses to report changeable mode values. Where
+it is unclear or wrong, we read it as follows:
+
+- WCD disables the cache, although it is once called "Enable". SYNCHRONIZE CACHE sets and saves it.
+- A block count of 0 in MODE SELECT, or one beyond the medium, gives 05/26/00.
+- POWER CONDITION ACTIVE has no code, so it is 05/5E/00.
+- Clause 4.2 says that a unit "may notify" of a change, and so those conditions are advisories.
+- A.3 has TEST UNIT READY give 02/04/02 in a low-power state. Apple's driver answers with a start.
+- Media Present is cleared when the door bit is "0". We read 1, so an open door has no medium.
+- The power status has no value for Sleep, so 06/5E/45 announces it.
+- B.1 gives Command_Set the key 3Ah, which is that of Unit_Characteristics. The key is 39h.
+- B.4 gives two entries the key 30h, and calls the offset entry 70h immediate. The ROM has only the
+  level entry and the CSR offset.
+- The four quadlets of Annex C overlap, and its base addresses and units disagree. Only offset 00h
+  exists, at or above FFFF F001 0000h. Units space starts at 0800h, and voltages are in decivolts.
+  `sbp2sim.target.power` has these registers, and `STATE_INFO` the level of each power state.
+"""
 
 from dataclasses import replace
 

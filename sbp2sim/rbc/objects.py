@@ -1,4 +1,18 @@
-"""The object commands of T10/01-067r1."""
+"""The object commands of T10/01-067r1.
+
+The proposal leaves much open, so these rules are ours:
+
+- A CDB of 19 bytes exceeds the 16 of ISO 3.1.4. It goes in a larger ORB.
+- The "largest" size is FFFFFFFFh in a field of 64 bits. All ones mean the same.
+- FUA in READ OBJECT RELATIVE is bit 3 of byte 1, as in the write.
+- An unknown ID, or creating an object of size 0, gives 05/24/00. Access past an object's end gives
+  05/21/00, and a lack of room 05/55/03.
+- New blocks read as zeros. Reservations apply as they do to ordinary blocks.
+- Assigned IDs rise from 1, and are used again only after FFFFFFFEh.
+- The list is a snapshot in the target's memory, sorted by ID. It lasts until that login's next
+  list command or its logout.
+- Foreign objects take up room, but they are not listed and cannot be resized.
+"""
 
 from configrom.wire import Wire, bits, byte, wire
 from sbp2sim.errors import InputError, Sbp2SimError

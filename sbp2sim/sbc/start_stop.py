@@ -1,4 +1,15 @@
-"""START STOP UNIT and PREVENT ALLOW MEDIUM REMOVAL."""
+"""START STOP UNIT and PREVENT ALLOW MEDIUM REMOVAL.
+
+We read the START STOP UNIT proposal of 2008, which `enable=sbc3-power` adds to RBC, as follows:
+
+- It makes Sleep obsolete. Sleep stays, because ISO 4.3.1 needs it.
+- Its modifier, NOFLUSH and the codes Ah and Bh are reserved in plain RBC, which ignores the bits
+  and refuses the codes with 05/24/00. Modifier 0, which it marks as reserved, means none.
+- Its LU_CONTROL enables the idle timer but "disables" the standby timer. We enable both, and leave
+  a stopped unit stopped (draft 4.2).
+- It deletes the rule that a commanded power condition persists, while the draft refuses commands
+  in one. We infer that access wakes the unit, and that the timers stay off.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,14 @@
-"""Downloaded microcode. Nothing runs it; it shows as the INQUIRY revision."""
+"""Downloaded microcode. Nothing runs it; it shows as the INQUIRY revision.
+
+Any bytes are an image. Its revision is the first four hex digits of their CRC-32, and an empty
+download changes nothing. The unit cannot tell where such an image ends, so it saves what it has
+after every piece. An image that starts with a `MicrocodeHeader` takes effect only when complete.
+
+A wrong checksum gives 05/26/00, and too few bytes in mode 05h give 05/1A/00. The pieces must come
+from one login, in order of offset. A gap gives 05/2C/00, as does a download in Sleep or a format.
+As far as is known of SPC-4, deferred code waits for START STOP UNIT, FORMAT UNIT, mode 0Fh, a reset
+or power-on.
+"""
 
 import zlib
 from typing import Any, NamedTuple

@@ -1,7 +1,20 @@
 """What a logical unit remembers without power, and beyond the process if it has an image.
 
 Values are in one small JSON file, which is replaced whole. The blocks of objects are too many
-for that, so they lie in a second, raw and sparse file.
+for that, so they lie in a second, raw and sparse file, which like the image has no checksum.
+
+The JSON object has `format`, `version`, `values` and `crc32`, which is the CRC-32 of
+`json.dumps(values, sort_keys=True)` as eight hex digits. `values` has these keys:
+
+- `mode`: the fields that differed from their defaults when they were saved.
+- `microcode`: the `revision`, `length` and `crc32` of the last download.
+- `reservations`: `keys` (pairs of EUI-64 and key), `holder` and `type`.
+- `objects`: `block_size`, `blocks`, `next_id`, and a `list` whose entries have `id`, `foreign` and
+  `runs` (pairs of first block and count).
+- `password`: the target's current password. Only the state of LUN 0 has it.
+
+A file beyond the limits below is refused as a damaged one is. If another program changes the file
+during a run, it is left alone, and the command that would have saved fails.
 """
 
 import base64

@@ -3,6 +3,9 @@
 import json
 import os
 import re
+import shutil
+import tempfile
+from pathlib import Path
 
 import pytest
 
@@ -19,9 +22,11 @@ NASTY = 'a\tb\nfield\tsbp2.sense\tforged %s" \\ \x1b[0m <b>\u202e'
 
 
 @pytest.fixture(scope="module")
-def tshark(tmp_path_factory):
+def tshark():
     """Gives each frame's fields, each with a list of values. The dissector is installed for it."""
-    program, home = need("tshark", "tshark"), tmp_path_factory.mktemp("home")
+    program, home = need("tshark", "tshark"), Path(tempfile.mkdtemp())
+    home.chmod(0o755)
+    user = 65534 if os.geteuid() == 0 else None  # as root, tshark 4.4 loads no Lua
     assert (
         cli("wireshark", "install", "--folder", home / ".local/lib/wireshark/plugins").status == 0
     )
@@ -29,13 +34,14 @@ def tshark(tmp_path_factory):
     def run(data, *options):
         (home / "file.pcapng").write_bytes(data)
         command = program, "-2", "-r", home / "file.pcapng", "-T", "json", "--no-duplicate-keys"
-        ran = process(*command, *options, env=os.environ | {"HOME": str(home)})
+        ran = process(*command, *options, env=os.environ | {"HOME": str(home)}, user=user, cwd=home)
         assert (ran.status, "Lua" in ran.err, "_ws.lua.error" in ran.out) == (0, False, False), (
             ran.err
         )
         return [flat(frame["_source"]["layers"], {}) for frame in json.loads(ran.out)]
 
-    return run
+    yield run
+    shutil.rmtree(home)
 
 
 def flat(tree, fields):
@@ -167,3 +173,10 @@ def test_every_cdb_has_fields():
         if f["name"] == "sbp2.cdb.lba"
     }
     assert lba_widths >= {32, 64}
+
+
+def test_a_scanners_read_has_a_length_and_no_lba(tshark, tmp_path):
+    cli("run", ROOT / "examples/units/scanner.sbp2", "--trace", trace := tmp_path / "trace")
+    data = written(read_trace(trace))
+    (orb,) = tshark(data, "-Y", "sbp2.cdb.data_type == 0 and sbp2.cdb.length == 12")
+    assert (orb["sbp2.name"], "sbp2.cdb.lba" in orb) == (["READ"], False)

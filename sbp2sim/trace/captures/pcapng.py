@@ -1,7 +1,12 @@
-"""Events in a pcapng file, for Wireshark. docs/wireshark.md has the format.
+"""Events in a pcapng file, for Wireshark.
 
-Each event is one frame of the link type "exported PDU", which names the dissector to use. A frame
-has a header, a body that holds the event, and annotations, which only the dissector reads.
+Each event is one frame of the link type 252, "exported PDU", which names the dissector `sbp2`.
+Times are nanoseconds of bus time. After Wireshark's tags, a frame has these big-endian parts:
+
+- The version (1 byte), the `FrameKind` (1), zeros (2), and the length of the body (4).
+- The body. An event is its JSON object, as in a trace. A packet is its number (4 bytes), speed, ack
+  and a mask of unknown fields (2 bytes), and then its header and data without CRCs.
+- Annotations: lines of UTF-8 text with values between tabs. Only the dissector reads them.
 """
 
 import dataclasses
