@@ -116,7 +116,7 @@ _BYTES = st.lists(
 )
 
 
-@pytest.mark.parametrize("profile", ["sbc", "cdrom"])
+@pytest.mark.parametrize("profile", ["sbc", "cdrom", "scanner"])
 @settings(max_examples=30, derandomize=True, deadline=None)
 @given(_BYTES, _BYTES)
 def test_any_cdb_gets_a_status_and_a_description(profile, body, data):
