@@ -15,6 +15,7 @@ from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.wording import duration
 from sbp2sim.units import describe_cdb, has_profile
 from sbp2sim.view.describe_decoded import describe_decoded
+from sbp2sim.view.line import SHOWN_BYTES as SHOWN_BYTES
 from sbp2sim.view.line import Line as Line
 from sbp2sim.view.line import LineStyle as LineStyle
 from sbp2sim.view.line import some_bytes as some_bytes
