@@ -224,7 +224,7 @@ class ListRules:
                 context.report_refusal("memory-unreachable", node, event, message)
         if event.role is Role.STATUS and login is not None:
             # The initiator may or may not have got the block.
-            login.write_failed, login.death, login.answered_at = True, None, None
+            login.death = login.answered_at = None
             if orb is not None and not event.error.startswith("ack busy"):
                 login.open.pop(orb, None)
 

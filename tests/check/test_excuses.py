@@ -42,7 +42,7 @@ UNRELATED = [
     "fault slow-login time=3s",
     "fault delay kind=status time=5ms times=0",
     "fault delay kind=management-orb time=5ms times=0",
-    "fault lose-ack kind=status",
+    *[f"fault lose-ack kind=status skip={skip}" for skip in range(4)],
     "fault busy kind=rom",
     "fault status-first",
 ]
