@@ -21,6 +21,8 @@ from sbp2sim.view.line import LineStyle as LineStyle
 from sbp2sim.view.line import some_bytes as some_bytes
 
 _WARNING = 4  # the syslog level
+#: The options of a fault that a scenario gives in hex.
+_HEX_OPTIONS = ("opcode", "address", "sbp_status", "status", "information", "shift")
 _JOB_WORDS = {
     "answer": "the transport fails",
     "again": "writes the copy again",
@@ -151,6 +153,11 @@ def _(event: events.FaultAdded) -> Line:
         for name in ("time", "duration")
         if isinstance(value := event.options.get(name), float) and 0 <= value < 1e9
     }
+    for name, value in event.options.items():
+        if isinstance(value, list | tuple):
+            options[name] = ",".join(map(str, value))
+        elif name in _HEX_OPTIONS and isinstance(value, int):
+            options[name] = f"{value:02x}"
     return Line("fault", None, " ".join(["is set:", event.action, *_given(options)]), LineStyle.BUS)
 
 

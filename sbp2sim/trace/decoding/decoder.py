@@ -265,7 +265,9 @@ class Decoder:
             if source in self._rom_reads.runs:
                 self._rom_reads.end(source)
             if not (target and classify.by_pointers(target, t, request)):
-                if request.offset >= CSR_BASE:
+                # A login response can put a fetch agent anywhere, not only among the registers.
+                peer = nodes.get(destination)
+                if request.offset >= CSR_BASE or (peer and peer.login_at(request.offset)):
                     self._registers.classify(t, request)
                 elif target and not target.known:
                     t.inferred = inference.by_shape(target, t, request, self._host_side)

@@ -33,7 +33,7 @@ class RegisterTracker:
 
     def classify(self, t: TrackedTransaction, request: Packet) -> None:
         offset = request.offset
-        if offset in _CORE_REGISTERS:
+        if offset in _CORE_REGISTERS and not self._is_agent(t.responder, offset):
             t.role, t.register = Role.REGISTER, _CORE_REGISTERS[offset]
             return
         target = self._nodes[t.responder]
@@ -55,6 +55,11 @@ class RegisterTracker:
         elif login and (name := AGENT_REGISTERS.get(offset - login.address)):
             t.register = name
             t.for_login(Role.REGISTER, login, orb)
+
+    def _is_agent(self, node: str, offset: int) -> bool:
+        """Whether an agent lies where only some targets have a power register."""
+        target = self._nodes.get(node) if offset in power.REGISTERS else None
+        return bool(target and (offset in target.management_agents or target.login_at(offset)))
 
     def written(self, t: TrackedTransaction, request: Packet, *, done: bool) -> None:
         """Take a write that may have arrived. Unless it is `done`, it may yet be refused."""
