@@ -146,6 +146,13 @@ class Power:
             self._waking = trigger is Trigger.ACCESS
         self._settle()
 
+    def spin_up_for(self, delay: int) -> None:
+        """Start the medium afresh, so that commands get 02/04/01 for `delay` nanoseconds."""
+        self.apply(Trigger.START)
+        self.spin_up.start(delay)
+        self._waking = False
+        self._settle()
+
     def when_settled(self, topic: str, action: Callable[[], object]) -> None:
         """Call `action` as soon as no spin-up is under way, in place of the topic's last one."""
         if self.spin_up.running:

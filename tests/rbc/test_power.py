@@ -312,3 +312,13 @@ def test_readd_agrees_with_test_unit_ready_on_a_removable_medium(name, removable
     rig = Rig(removable=removable)
     rig.ok(ENTER[name])
     assert rig.ok("1a 08 06 00 11 00")[15] == byte_11
+
+
+def test_a_spin_up_that_is_forced_fails_commands_even_after_an_access_woke_the_unit():
+    rig = Rig(wake_on_access=True, spin_up=1)
+    rig.ok(condition(3))
+    rig.ok(read10(0))
+    rig.unit.loader.power.spin_up_for(2_000_000_000)
+    assert rig.code(read10(0)) == "02/04/01"
+    rig.wait(2)
+    assert rig.code(read10(0)) == GOOD
