@@ -60,7 +60,7 @@ class Bus:
         #: Used from the next reset on. None lets the bus choose the best for its size.
         self.gap_count: int | None = None
         #: The nanoseconds that a subaction takes apart from its packet.
-        self.overhead = _overhead(GAP_COUNTS[0])
+        self.overhead = subaction_overhead(GAP_COUNTS[0])
         self.listeners: list[Listener] = []
         self._burst_listeners = 0
         #: Sees every packet while it is set.
@@ -213,7 +213,7 @@ class Bus:
         self.links = links = [link for link, _ in order]
         self._parents, self._speeds = parents(self_ids), [link.speed for link in links]
         self._common_speed = min(self._speeds)
-        self.overhead = _overhead(gap_count)
+        self.overhead = subaction_overhead(gap_count)
         self.generation += 1
         self._interval += 1
         duration = (LONG_RESET if long else SHORT_RESET) + IDENTIFY_PER_NODE * len(links)
@@ -338,6 +338,7 @@ class Bus:
             self._interval += 1
 
 
-def _overhead(gap_count: int) -> int:
+def subaction_overhead(gap_count: int) -> int:
+    """The nanoseconds that a subaction takes apart from its packet."""
     subaction_gap = (29 + 16 * gap_count) * 1_000_000 // BASE_RATE
     return subaction_gap + SUBACTION_OVERHEAD

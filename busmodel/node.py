@@ -19,7 +19,7 @@ from busmodel.csr import CoreRegisters
 from busmodel.link import Link
 from busmodel.memory import Memory
 from busmodel.packet import Packet
-from busmodel.space import AddressSpace, RCodeError, ReadOnly
+from busmodel.space import AddressSpace, RCodeError, ReadOnly, Region
 from busmodel.transactions import Requester, Transaction
 
 #: With this many packets unsent a node answers busy, so that no peer can fill its memory.
@@ -43,6 +43,8 @@ class Node(Link):
         self.csr = CoreRegisters(self)
         #: Called when a reset begins or the cable is pulled.
         self.on_reset_start: Callable[[], object] = lambda: None
+        #: A hook that sees each request first. By returning an ack it takes the request over.
+        self.intercept: Callable[[Packet], Ack | None] | None = None
         self.requester = Requester(self, self.csr)
         self.space = AddressSpace()
         self.space.add(*self.csr.registers())
@@ -116,17 +118,24 @@ class Node(Link):
             return Ack.MISSING
         if len(self.outbox) >= OUTBOX_LIMIT:
             return Ack.BUSY_X
+        if self.intercept and (ack := self.intercept(packet)) is not None:
+            return ack
         region = self.space.find(packet.offset, packet.length)
-        try:
-            if packet.length > self.max_rec or packet.length > MAX_PAYLOAD[packet.speed]:
-                raise RCodeError(RCode.TYPE_ERROR)
-            data, rcode = region.handle(packet), RCode.COMPLETE
-        except RCodeError as error:
-            data, rcode = b"", error.rcode
+        data, rcode = self.serve(packet, region)
         if to_all or (is_write and region.posted and not rcode):
             return Ack.COMPLETE
         self.send(packet.response(data, rcode), self.requester.acked)
         return Ack.PENDING
+
+    def serve(self, request: Packet, region: Region | None = None) -> tuple[bytes, RCode]:
+        """Carry out a request, and return the data and rcode of its response, which is not sent."""
+        if request.length > self.max_rec or request.length > MAX_PAYLOAD[request.speed]:
+            return b"", RCode.TYPE_ERROR
+        try:
+            region = region or self.space.find(request.offset, request.length)
+            return region.handle(request), RCode.COMPLETE
+        except RCodeError as error:
+            return b"", error.rcode
 
     def plain_memory(
         self, source: int, offset: int, length: int, payload: int, write: bool
@@ -134,7 +143,7 @@ class Node(Link):
         region = self.space.find(offset, length)
         # A subclass that takes packets in a way of its own has to see them.
         plain = type(self).receive is Node.receive and payload <= self.max_rec
-        return region if plain and type(region) is Memory else None
+        return region if plain and type(region) is Memory and not self.intercept else None
 
     def reset_started(self) -> None:
         self.requester.abandon()

@@ -7,8 +7,9 @@ from typing import Any
 
 from sbp2sim.cli import complain, flags
 from sbp2sim.cli.check import LiveCheck, add_check_flag
+from sbp2sim.cli.scenarios import load_or_convert
 from sbp2sim.errors import InputError
-from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
+from sbp2sim.scenario import ExpectationFailed, Runner, Scenario
 from sbp2sim.signals import stopping_in_good_order
 from sbp2sim.simulation import Simulation
 from sbp2sim.text import printable
@@ -16,7 +17,9 @@ from sbp2sim.view.terminal import Terminal
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("scenarios", metavar="SCENARIO", nargs="+", help="a *.sbp2 file, or -")
+    parser.add_argument(
+        "scenarios", metavar="SCENARIO", nargs="+", help="a *.sbp2 file, a trace, or -"
+    )
     flags.add_image_flag(parser)
     flags.add_trace_flag(parser)
     add_check_flag(parser)
@@ -29,7 +32,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     settings = flags.target_settings(args)
-    scenarios = [load_scenario(path) for path in args.scenarios]
+    scenarios = [load_or_convert(path) for path in args.scenarios]
     if args.trace and len(scenarios) > 1:
         raise InputError("--trace records one scenario; run them one at a time")
     if args.trace == "-" and args.json:

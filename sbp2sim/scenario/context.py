@@ -1,10 +1,15 @@
 """What a step's handler works with: the simulation, and one initiator's place in the scenario."""
 
+from collections import deque
 from dataclasses import dataclass, field
+from functools import cached_property
 
 from busmodel import Link
+from busmodel.timeline import Future
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.initiator import Command, Initiator, Request, Session
+from sbp2sim.protocol import ManagementOrb
+from sbp2sim.scenario.responder import Responder
 from sbp2sim.simulation import Simulation
 from sbp2sim.target import Target, TargetSettings
 from sbp2sim.values import quoted, suggestion
@@ -36,6 +41,34 @@ class StepContext:
         #: Commands of `queue` that await `submit`, and those submitted that await `collect`.
         self.queued: list[tuple[str | None, Command]] = []
         self.submitted: list[tuple[str | None, Command, Request]] = []
+        #: The address of the ORB that the driver sent last.
+        self.last_orb: int | None = None
+        #: The ORBs that steps have stored, by address. None stands for a command ORB.
+        self.hand_built: dict[int, ManagementOrb | None] = {}
+        #: The target and the fetch agent of a hand-built login that is newer than `current`.
+        self.hand_built_login: tuple[Target | OtherTarget, int] | None = None
+        #: The target to whose MANAGEMENT_AGENT a raw step wrote last.
+        self.managed: Target | OtherTarget | None = None
+        #: Requests that were sent with `wait=no`, and await `response`.
+        self.unanswered: deque[Future[bytes | None]] = deque()
+        self.trace_stores = True
+
+    @cached_property
+    def responder(self) -> Responder:
+        return Responder(self.simulation, self.initiator)
+
+    def store(self, address: int, data: bytes) -> None:
+        self.initiator.raw.poke(address, data, traced=self.trace_stores)
+
+    def use(self, session: Session) -> None:
+        self.current, self.hand_built_login = session, None
+
+    @property
+    def fetch_agent(self) -> int:
+        """The address of the current login's registers."""
+        if self.hand_built_login:
+            return self.hand_built_login[1]
+        return self.session.command_block_agent
 
     @property
     def initiator(self) -> Initiator:
@@ -73,6 +106,8 @@ class StepContext:
 
     def own_target(self) -> Target | OtherTarget:
         """The target of the current login, or else the first."""
+        if self.hand_built_login:
+            return self.hand_built_login[0]
         eui64 = self.current.unit.eui64 if self.current else None
         targets: list[Target | OtherTarget] = [*self.simulation.targets.values()]
         targets += self.other_targets.values()

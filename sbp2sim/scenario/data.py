@@ -1,4 +1,4 @@
-"""Bytes in a scenario: hex, hex that repeats (`a5...`), or a file (`@NAME`)."""
+"""Bytes in a scenario: hex, hex that repeats (`a5...`), or a file (`@NAME`, `@NAME[0:512]`)."""
 
 import os
 import re
@@ -9,6 +9,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.values import HEX_BYTES, ValueType, quoted
 
 MAX_DATA = 256 << 20
+_PART = re.compile(r"(.+)\[(\d{1,18}):(\d{1,18})\]", re.DOTALL)
 
 
 def file_path(folder: Path, name: str) -> Path:
@@ -40,14 +41,22 @@ class Data:
     def loaded(self, folder: Path) -> "Data":
         if self.file is None:
             return self
-        path = file_path(folder, self.file)
+        path, start, length = file_path(folder, self.file), 0, None
+        if (part := _PART.fullmatch(self.file)) and not os.path.exists(path):
+            path, start = file_path(folder, part[1]), int(part[2])
+            if not 0 <= (length := int(part[3]) - start) <= MAX_DATA:
+                raise InputError(f"{self.file}: a part has from 0 to {MAX_DATA >> 20} MiB")
         try:
             with path.open("rb") as stream:
-                content = stream.read(MAX_DATA + 1)
+                if start:
+                    stream.seek(start)
+                content = stream.read(MAX_DATA + 1 if length is None else length)
         except (OSError, ValueError) as error:
             raise InputError(f"cannot read {path}: {getattr(error, 'strerror', error)}") from None
         if len(content) > MAX_DATA:
             raise InputError(f"{path} is larger than {MAX_DATA >> 20} MiB")
+        if length not in (None, len(content)):
+            raise InputError(f"{path} ends before byte {start + (length or 0)}")
         return Data(content, file=str(path))
 
 

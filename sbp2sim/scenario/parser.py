@@ -9,15 +9,16 @@ from typing import Any
 
 from configrom.files.text import decode_text
 from sbp2sim.errors import InputError
-from sbp2sim.scenario import expect, words
+from sbp2sim.scenario import cdbs, expect, words
 from sbp2sim.scenario.data import Data, file_path
 from sbp2sim.scenario.definitions import FILE, STEPS, Param
+from sbp2sim.scenario.responder import POSTED
 from sbp2sim.scenario.steps import GROUPS
 from sbp2sim.scenario.steps.common import NAME, SPEED
 from sbp2sim.target import TargetSettings
 from sbp2sim.target.settings import MAX_LUNS, flatten
-from sbp2sim.trace.streams import is_cut, open_binary, source_name
-from sbp2sim.values import hex_number, integer, quoted, suggestion
+from sbp2sim.trace.streams import TRACE_START, is_cut, open_binary, source_name
+from sbp2sim.values import FLAG, choice, hex_number, integer, quoted, suggestion
 
 assert GROUPS  # importing them has filled STEPS
 
@@ -28,16 +29,20 @@ MAX_NESTING = 32
 SHOWN_TEXT = 160
 #: The lines around a scenario that was copied from a web page.
 _FENCE = re.compile(r"\s*+((```|~~~)\w*+|</?pre>)\s*+")
+_ROM_IN_HEX = re.compile(r"([0-9a-f]{8}){5,}")
 
 #: Lines that shape a scenario rather than act in it: usage, positional values, options.
 STRUCTURE: dict[str, tuple[str, tuple[Param, ...], tuple[Param, ...]]] = {
     "initiator": (
-        "initiator NAME [eui64=HEX] [speed=SPEED] [max-rec=BYTES]",
+        "initiator NAME [eui64=HEX] [speed=SPEED] [OPTION=VALUE...]",
         (Param("name", NAME),),
         (
             Param("eui64", hex_number(64), None),
             Param("speed", SPEED, "s400"),
             Param("max-rec", integer(512, 4096, "BYTES"), None),
+            Param("posted", choice(*POSTED), None),
+            Param("retry-limit", integer(0, 15), None),
+            Param("trace-stores", FLAG, True),
         ),
     ),
     "expect": ("expect [OUTCOME [SENSE]] [FIELD=VALUE...]", expect.POSITIONAL, expect.OPTIONS),
@@ -75,6 +80,15 @@ class Scenario:
 def load_scenario(path: str | os.PathLike[str]) -> Scenario:
     """Read and parse a file, or standard input for "-". Raises InputError."""
     name = source_name(path)
+    scenario = parse_scenario(read_scenario(path), name, Path(path).parent)
+    if not (scenario.steps or scenario.declarations):  # it would pass, having tested nothing
+        raise InputError(f"{name}: the scenario has no steps")
+    return scenario
+
+
+def read_scenario(path: str | os.PathLike[str]) -> str:
+    """The text of a scenario file, however it was saved. Raises InputError."""
+    name = source_name(path)
     try:
         with open_binary(path) as stream:
             data = stream.read(MAX_SIZE + 1)
@@ -82,12 +96,11 @@ def load_scenario(path: str | os.PathLike[str]) -> Scenario:
                 raise InputError(f"{name}: the compressed file is cut short")
     except OSError as error:
         raise InputError(f"{name}: {error.strerror}") from None
+    if data.startswith(TRACE_START.encode()):
+        raise InputError(f"{name}: this is a trace; 'sbp2sim convert' makes a scenario of it")
     if len(data) > MAX_SIZE:
         raise InputError(f"{name}: a scenario has at most {MAX_SIZE >> 20} MiB; put data in @FILEs")
-    scenario = parse_scenario(decode_text(data), name, Path(path).parent)
-    if not (scenario.steps or scenario.declarations):  # it would pass, having tested nothing
-        raise InputError(f"{name}: the scenario has no steps")
-    return scenario
+    return decode_text(data)
 
 
 def parse_scenario(
@@ -96,7 +109,7 @@ def parse_scenario(
     """Parse text. Files that it names are looked for in `folder`. Raises InputError."""
     parser = _Parser(Scenario(name), Path(folder))
     try:
-        for parser.line, line in _lines(text):
+        for parser.line, line in numbered_lines(text):
             if found := words.split_step(line):
                 parser.take(found)
         if parser.open:
@@ -104,10 +117,11 @@ def parse_scenario(
             raise InputError(f"this '{parser.open[-1].verb}' has no 'end'")
     except InputError as error:
         raise InputError(f"{name}:{parser.line}: {error}") from None
+    parser.scenario.files = list(dict.fromkeys(parser.scenario.files))
     return parser.scenario
 
 
-def _lines(text: str) -> Iterator[tuple[int, str]]:
+def numbered_lines(text: str) -> Iterator[tuple[int, str]]:
     if text.count("\n") > MAX_STEPS:
         raise InputError(f"a scenario has at most {MAX_STEPS} lines; use repeat")
     for number, line in enumerate(text.split("\n"), 1):
@@ -133,7 +147,7 @@ class _Parser:
             raise InputError("this is not a text file")
         if len(text) > SHOWN_TEXT:
             text = text[: SHOWN_TEXT - 6] + " [...]"
-        who, found = _initiator_prefix(found)
+        who, found = initiator_prefix(found)
         verb = found[0].source.lower().replace("_", "-")
         if verb == "lun":
             self._lun(found[1:])
@@ -170,6 +184,8 @@ class _Parser:
         else:
             hint = suggestion(verb, ["target", "lun", *STRUCTURE, *STEPS])
             raise InputError(f"unknown step {quoted(verb)}{hint}")
+        if positional and positional[-1].kind is cdbs.CDB:
+            found = cdbs.expand(found, [option.name for option in options])
         values = words.bind(found, positional, options, usage)
         for param in (*positional, *options):
             value = values[param.identifier]
@@ -189,6 +205,11 @@ class _Parser:
                 raise InputError(f"unexpected {quoted(word.value)}; write settings as NAME=VALUE")
         settings = {name.replace("-", "_"): value for name, value in words.named(found).items()}
         for file in sorted(settings.keys() & {"rom", "image"}):
+            if file == "rom" and _ROM_IN_HEX.fullmatch(settings[file]):
+                continue
+            if file == "rom" and settings[file].startswith("@") and settings[file].endswith("]"):
+                settings[file] = self._load(Data(file=settings[file][1:])).content.hex()
+                continue
             settings[file] = str(file_path(self._folder, settings[file].removeprefix("@")))
             self.scenario.files.append(settings[file])
         return settings
@@ -248,7 +269,7 @@ class _Parser:
         self._previous = previous
 
 
-def _initiator_prefix(found: list[words.Word]) -> tuple[str | None, list[words.Word]]:
+def initiator_prefix(found: list[words.Word]) -> tuple[str | None, list[words.Word]]:
     """Take a leading "NAME:", with or without spaces around the colon."""
     first, *rest = found
     if rest and rest[0].source == ":":

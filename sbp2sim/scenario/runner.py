@@ -35,7 +35,8 @@ class Runner:
     `settings` and `image` are for the first target, and override those of its `target` line.
     Without such a line a disk is added, unless there is one already or `default_target` is false.
     `report` is called with each step's result. Runners that are given the same `contexts`
-    dictionary share their logins.
+    dictionary share their logins. With `on_unmet`, a step that does not end as expected is passed
+    to that function, and the run goes on.
     """
 
     def __init__(
@@ -48,7 +49,9 @@ class Runner:
         report: Report | None = None,
         contexts: dict[str, StepContext] | None = None,
         default_target: bool = True,
+        on_unmet: Callable[[ExpectationFailed], object] | None = None,
     ) -> None:
+        self._on_unmet = on_unmet
         self.timeline = simulation.timeline
         self._simulation, self._scenario, self._report = simulation, scenario, report
         self._contexts = {} if contexts is None else contexts
@@ -80,10 +83,25 @@ class Runner:
             if step.verb == "initiator"
         }
         for name, line in self._scenario.initiators.items():
+            context = self._context(name)
             if name not in self._simulation.initiators:
                 with self._at(line):
-                    self._simulation.add_initiator(**declared.get(name, {"name": name}))
-            self._context(name)
+                    self._add_initiator(context, **declared.get(name, {"name": name}))
+
+    def _add_initiator(
+        self,
+        context: StepContext,
+        posted: str | None = None,
+        retry_limit: int | None = None,
+        trace_stores: bool = True,
+        **node: Any,
+    ) -> None:
+        initiator = self._simulation.add_initiator(**node)
+        context.trace_stores = trace_stores
+        if posted is not None:
+            context.responder.set_posted(posted)
+        if retry_limit is not None:
+            initiator.node.csr.retry_limit = retry_limit
 
     def _context(self, name: str) -> StepContext:
         if name not in self._contexts:
@@ -156,13 +174,19 @@ class Runner:
             self._report_step(step, outcome)
         if not (step.expects or outcome.ok):
             failed = UnmetExpectation("outcome", "success", f"{outcome.word} ({outcome.text})")
-            raise ExpectationFailed(self._scenario.name, step, failed)
+            self._unmet(step, failed)
         for expect in step.expects:
             with self._at(expect.line):
                 unmet = first_unmet(expect.values, outcome)
             self._report_step(expect, Outcome("fail", False, str(unmet)) if unmet else Outcome())
             if unmet:
-                raise ExpectationFailed(self._scenario.name, expect, unmet)
+                self._unmet(expect, unmet)
+
+    def _unmet(self, step: Step, miss: UnmetExpectation) -> None:
+        failure = ExpectationFailed(self._scenario.name, step, miss)
+        if self._on_unmet is None:
+            raise failure
+        self._on_unmet(failure)
 
     def _report_step(self, step: Step, outcome: Outcome) -> None:
         if self._report is None:

@@ -6,6 +6,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.initiator import Command, NoStatus, Result, StatusError
 from sbp2sim.initiator.command import PAGE_TABLES
 from sbp2sim.initiator.disk import read_cdb, write_cdb
+from sbp2sim.scenario.cdbs import CDB
 from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.data import DATA, MAX_DATA, Data
 from sbp2sim.scenario.definitions import Outcome, Param, step
@@ -13,7 +14,7 @@ from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
 from sbp2sim.target import Target
 from sbp2sim.text import kebab_name
 from sbp2sim.units import StorageUnit, UnitSettings, describe_cdb
-from sbp2sim.values import DURATION, FLAG, HEX_BYTES, ValueType, choice, integer, quoted
+from sbp2sim.values import DURATION, FLAG, ValueType, choice, integer, quoted
 
 COMMAND_FIELDS = ("resp", "sbp_status", "dead", "status", "sense", "data")
 _NO_DATA = Data()
@@ -71,9 +72,11 @@ async def _send(context: StepContext, values: dict[str, Any]) -> Outcome:
     if context.current is None:
         Command(**fields)  # bad options are an error even where the command cannot be sent
     try:
-        return _outcome(context, await context.session.command(timeout=timeout, **fields))
+        result = await context.session.command(timeout=timeout, **fields)
     except NoStatus as lost:
         return _no_status(lost, values["data_in"])
+    context.last_orb = result.status.orb
+    return _outcome(context, result)
 
 
 def _outcome(context: StepContext, result: Result) -> Outcome:
@@ -94,16 +97,17 @@ def _no_status(lost: NoStatus, data_in: int) -> Outcome:
 async def ready(context: StepContext, timeout: float) -> Outcome:
     """Send TEST UNIT READY until unit attentions and spin-up are over."""
     try:
-        outcome = Outcome.of_status((await context.session.ready(timeout)).status, command=True)
+        status, ok = (await context.session.ready(timeout)).status, True
     except StatusError as error:
-        return Outcome.of_status(error.status, command=True)
-    outcome.ok = True  # even with a predicted failure
+        status, ok = error.status, False
+    outcome = Outcome.of_status(status, command=True)
+    context.last_orb, outcome.ok = status.orb, ok  # a predicted failure is a success
     return outcome
 
 
 @step(
     "cdb",
-    Param("cdb", HEX_BYTES, rest=True),
+    Param("cdb", CDB, rest=True),
     options=(*BUFFER_OPTIONS, *ORB_OPTIONS, TIMEOUT),
     always=COMMAND_FIELDS,
 )
@@ -160,7 +164,7 @@ async def write(
 
 @step(
     "queue",
-    Param("cdb", HEX_BYTES, b"", rest=True),
+    Param("cdb", CDB, b"", rest=True),
     options=(*BUFFER_OPTIONS, Param("as", NAME, None), Param("dummy", FLAG, False), *ORB_OPTIONS),
 )
 async def queue(context: StepContext, label: str | None, **values: Any) -> None:
@@ -177,6 +181,7 @@ async def submit(context: StepContext) -> None:
     if not queued:
         raise InputError(f"{context.name} has queued nothing")
     requests = await context.session.submit(*[command for _, command in queued])
+    context.last_orb = requests[-1].address
     context.submitted += [
         (*entry, request) for entry, request in zip(queued, requests, strict=True)
     ]

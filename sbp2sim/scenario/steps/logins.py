@@ -4,6 +4,7 @@ from typing import Any
 
 from configrom import parse_rom
 from sbp2sim.errors import InputError
+from sbp2sim.initiator.node import RETRY_LIMIT
 from sbp2sim.protocol import Status
 from sbp2sim.protocol.unit_directory import UnitInfo, units_in
 from sbp2sim.scenario.context import NotLoggedIn, OtherTarget, StepContext
@@ -11,10 +12,14 @@ from sbp2sim.scenario.definitions import Outcome, Param, step
 from sbp2sim.scenario.steps.common import LUN, NAME, TARGET
 from sbp2sim.scenario.steps.targets import find_target
 from sbp2sim.target import Target
-from sbp2sim.values import FLAG, TEXT, integer, quoted
+from sbp2sim.values import FLAG, TEXT, ValueType, hex_number, integer, quoted
 
 STATUS_FIELDS = ("resp", "sbp_status", "dead")
 UNIT = Param("unit", integer(0, 255), None)
+
+
+def _busy_timeout(value: object) -> int | None:
+    return None if str(value).lower() == "none" else hex_number(32).convert(value)
 
 
 def _managed(status: Status, **fields: object) -> Outcome:
@@ -57,6 +62,7 @@ async def discover(context: StepContext) -> Outcome:
         Param("doorbell", FLAG, True),
         Param("recover", FLAG, False),
         Param("fast-start", FLAG, True),
+        Param("busy-timeout", ValueType("HEX|none", _busy_timeout), RETRY_LIMIT),
         UNIT,
     ),
     always=STATUS_FIELDS,
@@ -67,10 +73,11 @@ async def login(
     """Log in, and ask the target to keep the login for 2^`reconnect` seconds after a bus reset.
     With `doorbell=no` the driver starts an idle fetch agent through ORB_POINTER, as Linux does.
     With `recover=yes` it reconnects by itself and repeats lost commands. With `fast-start=no` it
-    ignores a FAST_START register. `unit` chooses a unit directory of the ROM, counting from 0.
-    The result has `login-id` and `reconnect-hold`."""
+    ignores a FAST_START register. `busy-timeout` is what it then writes to BUSY_TIMEOUT. `unit`
+    chooses a unit directory of the ROM, counting from 0. The result has `login-id` and
+    `reconnect-hold`."""
     session = await context.initiator.login(await _unit(context, target, unit), **options)
-    context.current = session
+    context.use(session)
     return _managed(
         session.login_status, login_id=session.login_id, reconnect_hold=session.reconnect_hold
     )
@@ -85,7 +92,7 @@ async def use(context: StepContext, target: str | None, lun: int, unit: int | No
         if isinstance(directory, UnitInfo) and directory.management_agent != agent:
             continue
         if (session.unit.eui64, session.lun) == (wanted.eui64, lun):
-            context.current = session
+            context.use(session)
             return
     raise NotLoggedIn(f"{context.name} has no login to LUN {lun} of {wanted.name}")
 

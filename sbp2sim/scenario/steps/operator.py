@@ -14,7 +14,7 @@ from sbp2sim.values import DURATION, FLAG, TEXT, hex_number, integer
 
 NODE = Param("node", NAME, None)
 IMAGE, WRITE_PROTECT = Param("image", FILE, None), Param("write-protect", FLAG, False)
-COUNT = Param("count", BLOCK_COUNT, 1)
+LBA, COUNT = Param("lba", integer(0, MAX_BLOCKS - 1)), Param("count", BLOCK_COUNT, 1)
 OBJECT_ID, CONTENT = Param("id", integer(0, 2**32 - 2)), Param("data", DATA, Data())
 
 
@@ -103,7 +103,18 @@ def write_protect(unit: StorageUnit, on: bool) -> None:
     unit.set_write_protect(on)
 
 
-@unit_step("mark-bad", Param("lba", integer(0, MAX_BLOCKS - 1)), options=(COUNT,))
+@unit_step("fill", LBA, Param("data", DATA, rest=True), options=(Param("blocks", BLOCK_COUNT, 1),))
+def fill(unit: StorageUnit, lba: int, data: Data, blocks: int) -> None:
+    """Put data on the medium before a driver reads it. A pattern is repeated to fill `blocks`."""
+    content, volume = data.filled(blocks * unit.block_size), unit.loader.volume
+    if lba * unit.block_size + len(content) > volume.capacity * unit.block_size:
+        raise InputError(f"the data runs past the medium's {volume.capacity} blocks")
+    if volume.medium.read_only and volume.medium.path:
+        raise InputError(f"{volume.medium.path} is read-only")
+    volume.medium.write(lba * unit.block_size, content)
+
+
+@unit_step("mark-bad", LBA, options=(COUNT,))
 def mark_bad(unit: StorageUnit, lba: int, count: int) -> None:
     """Make `count` blocks of the medium fail reads and writes."""
     unit.mark_bad(lba, count)

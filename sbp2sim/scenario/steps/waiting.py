@@ -6,6 +6,7 @@ from contextlib import ExitStack, contextmanager
 from busmodel import Ack, Event, Packet, TCode
 from busmodel.timeline import Future, nanoseconds
 from sbp2sim.errors import InputError
+from sbp2sim.faults.fault import COMMANDS
 from sbp2sim.protocol import Function, ManagementOrb, Status
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
@@ -15,7 +16,7 @@ from sbp2sim.scenario.steps.common import TARGET
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
 from sbp2sim.target.hooks import Execute, OrbTask
-from sbp2sim.values import DURATION, choice, hex_number, integer
+from sbp2sim.values import DURATION, ValueType, choice, hex_number, integer
 
 FUNCTIONS = {"login": Function.LOGIN, "reconnect": Function.RECONNECT, "logout": Function.LOGOUT}
 
@@ -25,6 +26,7 @@ FUNCTIONS = {"login": Function.LOGIN, "reconnect": Function.RECONNECT, "logout":
     Param("what", choice(*FUNCTIONS, "command")),
     options=(
         Param("opcode", hex_number(8), None),
+        Param("command", ValueType("COMMAND", choice(*COMMANDS).convert), None),
         Param("count", integer(1, 2**32), 1),
         Param("timeout", DURATION, None),
         TARGET,
@@ -35,15 +37,18 @@ async def wait_for(
     context: StepContext,
     what: str,
     opcode: int | None,
+    command: str | None,
     count: int,
     timeout: float | None,
     target: str | None,
 ) -> Outcome | None:
     """Wait for the next `login`, `reconnect`, `logout` or `command` of any driver, or for `count`
     of them. The first three count when their good status has arrived, and a command counts when
-    the unit begins it. It watches every target unless one is named."""
-    if opcode is not None and what != "command":
-        raise InputError("opcode= goes only with 'wait-for command'")
+    the unit begins it. `command` is as for a fault. It watches every target unless one is
+    named."""
+    if (opcode is not None or command) and what != "command":
+        raise InputError(f"{'command' if command else 'opcode'}= goes only with 'wait-for command'")
+    opcodes = [x for x in (COMMANDS[command] if command else range(256)) if opcode in (None, x)]
     timeline, seen = context.simulation.timeline, 0
     done: Future[None] = Future(timeline)
 
@@ -56,7 +61,7 @@ async def wait_for(
     with ExitStack() as watching:
         for each in [context.target(target)] if target else context.simulation.targets.values():
             watching.enter_context(
-                _watch_commands(each, opcode, count_one)
+                _watch_commands(each, opcodes, count_one)
                 if what == "command"
                 else _watch_function(each, FUNCTIONS[what], count_one)
             )
@@ -69,10 +74,10 @@ async def wait_for(
 
 @contextmanager
 def _watch_commands(
-    target: Target, opcode: int | None, found: Callable[[], None]
+    target: Target, opcodes: list[int], found: Callable[[], None]
 ) -> Iterator[None]:
     async def execute(proceed: Execute, unit: LogicalUnit, task: OrbTask) -> None:
-        if opcode in (None, task.cdb[0]):
+        if task.cdb[0] in opcodes:
             found()
         await proceed(unit, task)
 

@@ -1,0 +1,501 @@
+"""Reading a trace or capture into the facts from which its scenario is written."""
+
+import re
+from collections import defaultdict, deque
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from busmodel import Ack, BusReset, Event, Failure, Packet, Plug, RCode, Unplug
+from busmodel.bus import subaction_overhead
+from busmodel.codes import BROADCAST, RETRY_ACKS, WRITES
+from busmodel.packet import wire_time
+from busmodel.timeline import FOREVER, nanoseconds
+from busmodel.topology import SelfId
+from sbp2sim import events
+from sbp2sim.faults.fault import ACTIONS, DELAY_FAULTS, RESET_FAULTS
+from sbp2sim.initiator.node import RETRY_LIMIT
+from sbp2sim.protocol import AgentRegister, AgentState, Function, NextOrb, Src
+from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.roles import RegisterName, Role
+from sbp2sim.scripting.facts import (
+    Arrival,
+    Command,
+    Happening,
+    Item,
+    Request,
+    Sent,
+    Served,
+    SetFault,
+)
+from sbp2sim.scripting.nodes import Nodes
+from sbp2sim.scripting.outline import Outline
+from sbp2sim.text import kebab_name
+from sbp2sim.trace.decoding import decoded
+from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
+from sbp2sim.trace.decoding.tracked import TrackedCommand, TrackedManagement, TrackedTransaction
+
+_ACCEPTED = (Ack.COMPLETE, Ack.PENDING)
+_HAPPENINGS = (events.FaultAdded, events.FaultsCleared, events.Note, events.MediumChange)
+_STATUS_AND_ROM = (Role.STATUS, Role.ROM)
+
+
+@dataclass
+class _Agent:
+    """What is needed to tell which write made a fetch agent read an ORB."""
+
+    pointers: list[Request] = field(default_factory=list)
+    doorbell: Request | None = None
+    #: The write that began the list which the agent is following.
+    cause: Request | None = None
+    last: Command | None = None
+
+
+def hit_packet(hit: events.FaultHit) -> tuple[str, str | None]:
+    """The tcode and the kind of the packet that a fault struck, as its text gives them."""
+    kind = re.search(r"\(([\w-]+)\)$", hit.text)
+    return hit.text.split(" ")[0], kind and kind[1]
+
+
+class Recording:
+    """The facts of a trace or capture. `items` are in the order of their start."""
+
+    def __init__(self, recorded: Sequence[Event]) -> None:
+        self.nodes = Nodes(recorded)
+        self.outline = Outline()
+        self.items: list[Item] = []
+        self.served: list[Served] = []
+        self.sent: list[Sent] = []
+        self.faults: list[SetFault] = []
+        self.pokes: list[events.Poke] = []
+        self.medium: list[events.MediumContent] = []
+        self.commands: dict[TrackedCommand, Command] = {}
+        #: The initiators that do not retry after a busy ack as the reference driver's node does.
+        self.own_retries: set[str] = set()
+        #: A scenario drove the initiators, so the checker took its steps into account.
+        self.scripted = False
+        #: The time of the last packet, and that of the last event.
+        self.last_packet = self.end = 0
+        self._overhead = 0
+        self._requests: dict[TrackedTransaction, Request] = {}
+        self._serving: dict[TrackedTransaction, Served] = {}
+        self._since_reset: list[Request] = []
+        self._management: dict[TrackedManagement, Request] = {}
+        self._agents: defaultdict[tuple[str, int | None], _Agent] = defaultdict(_Agent)
+        self._dead: set[tuple[str, int | None]] = set()
+        self._active_faults: list[SetFault] = []
+        self._held_back: deque[events.FaultHit] = deque(maxlen=256)
+        self._busy_acked: dict[str, tuple[Packet, int, Request | None]] = {}
+        self._contended: list[Request] = []
+        self._latest: Request | Served | None = None
+        self._bus_busy_since = 0
+        #: The times at which a fault may reset the bus or switch the power.
+        self._fault_times: set[int] = set()
+        self._reset_explained = False
+        for event in self.nodes.without_departure(recorded):
+            self._take(event)
+        self.end = recorded[-1].time
+        self._finish()
+
+    def _take(self, event: Event) -> None:
+        needs_state = not isinstance(event, Packet) or event.is_request
+        busy = needs_state and self._may_act(event) and self._is_busy()
+        output = self.outline.feed(event)
+        if isinstance(event, Packet):
+            self._packet(event, self.outline.decoder.transaction, busy)
+        else:
+            self._other(event, busy)
+        for item in output:
+            if isinstance(item, decoded.Decoded):
+                self._decoded(item)
+
+    def _may_act(self, event: Event) -> bool:
+        if isinstance(event, Packet):
+            return event.offset >> 32 == 0xFFFF  # where registers are
+        return not isinstance(event, events.AgentChange | events.UnitChange | events.Poke)
+
+    def _is_busy(self) -> bool:
+        work = self.outline.decoder.outstanding()
+        waiting = any(t.role not in _STATUS_AND_ROM for t in work.transactions)
+        return self.nodes.simulated and bool(waiting or work.management or work.logins)
+
+    # Packets
+
+    def _packet(self, packet: Packet, t: TrackedTransaction, busy: bool) -> None:
+        start, nodes = packet.time, self.nodes
+        if nodes.simulated:
+            start -= self._overhead + wire_time(packet.tcode, packet.length, packet.speed)
+        contended = start <= self.last_packet
+        if not contended:
+            self._bus_busy_since = start
+        self.last_packet = packet.time
+        requester, responder = nodes.name(t.requester), nodes.name(t.responder)
+        ends = (requester, responder) if packet.is_request else (responder, requester)
+        kind = _kind(t)
+        self.sent.append(Sent(packet, *ends, kind, t.request, start))
+        held_since = self._held_since(packet, ends[0], kind)
+        self._latest = None
+        if ends[0] in nodes.initiators and self._is_retry(packet, ends[0], t):
+            return
+        if requester in nodes.initiators:
+            if packet.is_request:
+                ready = start if held_since is None else held_since
+                request = self._request(packet, t, requester, responder, ready, busy)
+                self._contended += [request] if contended and held_since is None else []
+            elif request_ := self._requests.get(t):
+                self._latest = request_
+                if packet.ack in _ACCEPTED:
+                    self._answered(request_, packet)
+        elif responder in nodes.initiators:
+            self._serve(packet, t, responder, kind, start if held_since is None else held_since)
+
+    def _held_since(self, packet: Packet, sender: str, kind: Role | None) -> int | None:
+        """When the packet was ready, if a fault has delayed it."""
+        for hit in self._held_back:
+            if self.nodes.name(hit.sender or "") == sender and hit_packet(hit) == (
+                kebab_name(packet.tcode),
+                kind,
+            ):
+                fault = next(f for f in self.faults if any(h is hit for h, _ in f.hits[-256:]))
+                if packet.time >= hit.time + nanoseconds(fault.event.options.get("time", 0)):
+                    self._held_back.remove(hit)
+                    return hit.time
+        return None
+
+    def _is_retry(self, packet: Packet, sender: str, t: TrackedTransaction) -> bool:
+        """Whether the reference driver's node would send this by itself, after a busy ack."""
+        first, tries, request = self._busy_acked.pop(sender, (None, 0, None))
+        retry = False
+        if first is not None:
+            same = (first.tcode, first.tlabel, first.offset) == (
+                packet.tcode,
+                packet.tlabel,
+                packet.offset,
+            )
+            retry = same and self._bus_busy_since <= first.time
+            if not retry:
+                self.own_retries.add(sender)
+        tries, request = (tries + 1, request) if retry else (0, None)
+        if request is not None:
+            self._requests[t] = self._latest = request
+            self._acked(request, packet, t)
+        if packet.ack in RETRY_ACKS and tries < RETRY_LIMIT:
+            self._busy_acked[sender] = packet, tries, request
+        return request is not None
+
+    def _request(
+        self, packet: Packet, t: TrackedTransaction, who: str, peer: str, start: int, busy: bool
+    ) -> Request:
+        request = Request(start=start, end=FOREVER, who=who, busy=busy, peer=peer, packet=packet)
+        request.number, request.register = t.number, t.register
+        request.is_rom_read = t.role is Role.ROM
+        if t.register in AgentRegister.__members__:
+            request.agent = packet.offset - AgentRegister[str(t.register)]
+        elif t.register is RegisterName.FAST_START and t.login:
+            request.agent = t.login.address
+        self._requests[t] = self._latest = request
+        self.items.append(request)
+        self._since_reset.append(request)
+        if who in self._busy_acked:
+            self._busy_acked[who] = (*self._busy_acked[who][:2], request)
+        self._acked(request, packet, t)
+        agent = self._agents[peer, request.agent]
+        request.agent_dead = t.login is not None and (peer, t.login.login_id) in self._dead
+        if packet.tcode not in WRITES:
+            return request
+        if t.register is RegisterName.ORB_POINTER or t.register is RegisterName.FAST_START:
+            self._mark_shared(t, int.from_bytes(packet.data[:8]))
+            request.restarts = agent.last is not None and not request.agent_dead
+            agent.pointers = [*agent.pointers[-7:], request]
+        elif t.register is RegisterName.DOORBELL:
+            rung = agent.doorbell is not None and agent.doorbell.arrived
+            agent.doorbell = agent.doorbell if rung else request
+        return request
+
+    def _mark_shared(self, t: TrackedTransaction, address: int) -> None:
+        """The initiator names an ORB that it has handed over before, and that is still in use."""
+        address &= POINTER_MASK
+        login = t.login
+        agent = self._agents[self.nodes.name(login.target), login.address] if login else _Agent()
+        for tracked in login.commands if login else ():
+            if tracked.address == address and (start := self.commands[tracked].start):
+                start.shared = True
+        for start in [agent.cause, *agent.pointers]:
+            if start and start.arrived and not start.commands and _points_to(start, address):
+                start.shared = True
+
+    def _acked(self, request: Request, packet: Packet, t: TrackedTransaction) -> None:
+        request.arrived = packet.ack in _ACCEPTED or packet.destination == BROADCAST
+        request.end, request.failure = packet.time, None if request.arrived else t.failure
+        if packet.ack == Ack.PENDING:
+            request.end, request.failure = packet.time + MIN_SPLIT_TIMEOUT, Failure.TIMEOUT
+        if t.management:
+            self._management[t.management] = request
+
+    def _answered(self, request: Request, response: Packet) -> None:
+        if response.rcode:
+            request.arrived = False
+        if request.failure is Failure.TIMEOUT and response.time <= request.end:
+            request.end, request.data, request.failure = response.time, response.data, None
+            if response.rcode:
+                name = RCode(response.rcode).name if response.rcode in set(RCode) else ""
+                request.failure = Failure.__members__.get(name, Failure.DATA_ERROR)
+
+    def _serve(
+        self, packet: Packet, t: TrackedTransaction, who: str, kind: Role | None, start: int
+    ) -> None:
+        if packet.is_request:
+            served = self._serving[t] = Served(who, t, packet, kind, self._cause(t, packet))
+            served.arrived = packet.ack in _ACCEPTED
+            self.served.append(served)
+            if packet.ack == Ack.COMPLETE:
+                served.answered_at = packet.time
+            if served.arrived and packet.tcode in WRITES:
+                self._moved(t, packet.offset, packet.data)
+        elif (served_ := self._serving.get(t)) is None:
+            return
+        elif (served := served_).response is None:
+            waited = self._bus_busy_since > served.packet.time or start < self._bus_busy_since
+            served.response, served.data = packet, packet.data
+            served.answered_at = start if waited else served.packet.time
+            self._moved(t, served.packet.offset, packet.data)
+        self._latest = served
+
+    def _moved(self, t: TrackedTransaction, address: int, data: bytes) -> None:
+        if t.role is Role.DATA and data and (command := t.command and self.commands.get(t.command)):
+            command.data.append((address, data))
+
+    def _cause(self, t: TrackedTransaction, packet: Packet) -> Request | None:
+        if t.management:
+            return self._management.get(t.management)
+        if t.command and t.command in self.commands:
+            return self.commands[t.command].start
+        if t.login is None or t.role not in (Role.ORB, Role.NEXT_ORB):
+            return None
+        agent = self._agents[self.nodes.name(t.requester), t.login.address]
+        given = [x for x in agent.pointers if x.arrived and _points_to(x, packet.offset)]
+        if t.role is Role.NEXT_ORB:
+            agent.cause = agent.doorbell
+            if agent.cause:
+                agent.cause.follows = agent.last
+        elif given:
+            agent.cause, agent.pointers = given[-1], []
+        agent.doorbell = None
+        return agent.cause
+
+    # What the decoder makes of them
+
+    def _decoded(self, event: decoded.Decoded) -> None:
+        t, name = event.transaction, self.nodes.name
+        served = self._serving.get(t)
+        cause = served.cause if served else self._requests.get(t)
+        match event:
+            case decoded.CommandFetched() if event.command and event.login:
+                self._fetched(event, event.command, event.login.address, cause)
+            case decoded.PageTableFetched() if event.command in self.commands:
+                assert event.command
+                self.commands[event.command].segments = event.segments
+            case decoded.ManagementFetched() if cause:
+                cause.management = event.orb
+                if event.orb.function == Function.ABORT_TASK:
+                    self._mark_aborted(event.orb.argument & POINTER_MASK)
+            case decoded.LoginStored() if cause:
+                cause.login = event.response
+            case decoded.StatusStored() if not t.retry or served:
+                command = self.commands.get(event.command) if event.command else None
+                request = self._management.get(t.management) if t.management else None
+                arrival = Arrival(
+                    start=event.time,
+                    end=event.time,
+                    who=name(event.peer),
+                    peer=name(event.actor),
+                    status=event.status,
+                    agent=event.login.address if event.login else None,
+                    command=command,
+                    request=request,
+                )
+                self.items.append(arrival)
+                if command:
+                    command.status = event.status
+                if request:
+                    request.status = request.status or arrival
+            case decoded.Access(register=RegisterName.AGENT_RESET) if cause:
+                agent = self._agents[cause.peer, cause.agent]
+                agent.pointers, agent.last = [], None
+
+    def _fetched(
+        self, event: decoded.CommandFetched, tracked: TrackedCommand, at: int, cause: Request | None
+    ) -> None:
+        target, who = self.nodes.name(tracked.login.target), tracked.login.initiator
+        agent = self._agents[target, at]
+        if cause is None and not self.nodes.simulated:
+            time = event.time
+            cause = Request(start=time, end=time, who=self.nodes.name(who), peer=target, agent=at)
+            self.items.append(cause)
+        agent.last = self.commands[tracked] = Command(event, start=cause)
+        agent.cause = cause
+        if cause:
+            cause.commands.append(agent.last)
+
+    def _mark_aborted(self, address: int) -> None:
+        for login in self.outline.decoder.outstanding().logins:
+            for tracked in login.commands:
+                if tracked.address == address and (start := self.commands[tracked].start):
+                    start.shared = True
+
+    # Other events
+
+    def _other(self, event: Event, busy: bool) -> None:
+        automatic = event.time in self._fault_times
+        match event:
+            case BusReset():
+                explained, self._reset_explained = self._reset_explained, False
+                by_target = self.nodes.name(event.by or "") in self.nodes.targets
+                automatic |= explained or (by_target and self.nodes.simulated)
+                self._reset(event)
+            case Plug() | Unplug() | events.OperatorAction():
+                self._reset_explained |= getattr(event, "lun", None) is None
+                if isinstance(event, Plug) and not self.sent and self.nodes.is_first(event):
+                    return
+            case events.FaultHit():
+                self._hit(event)
+                return
+            case events.AgentChange():
+                dead = event.new == AgentState.DEAD.name
+                change = self._dead.add if dead else self._dead.discard
+                change((self.nodes.name(event.node), event.login_id))
+                return
+            case events.Poke():
+                self.pokes.append(event)
+                return
+            case events.MediumContent():
+                self.medium.append(event)
+                return
+            case events.Step():
+                self._fault_times.discard(event.time)
+                self.scripted |= event.text.split(":")[-1].split()[:1] == ["login"]
+                return
+            case _ if isinstance(event, _HAPPENINGS):
+                automatic = False
+            case _:
+                return
+        if isinstance(event, events.FaultAdded):
+            self.faults.append(SetFault(event))
+            self._active_faults.append(self.faults[-1])
+        elif isinstance(event, events.FaultsCleared):
+            self._active_faults = []
+        time = event.time
+        self.items.append(
+            Happening(start=time, end=time, busy=busy, event=event, automatic=automatic)
+        )
+
+    def _reset(self, event: BusReset) -> None:
+        if event.self_ids:
+            self._overhead = subaction_overhead(
+                SelfId.unpack(event.self_ids[0].to_bytes(4)).gap_count
+            )
+        for request in self._since_reset:
+            request.reset_at = event.time
+            if request.failure is Failure.TIMEOUT and request.end > event.time:
+                request.end, request.failure = event.time, Failure.BUS_RESET
+        cut_short = event.time <= self.last_packet + _A_TURN
+        for served in self._serving.values():
+            # It had no turn on the bus, so there is no telling that it was slow.
+            if (
+                served.answered_at is None
+                and cut_short
+                and self._bus_busy_since <= served.packet.time
+            ):
+                served.answered_at = served.packet.time
+        self._since_reset, self._serving, self._requests = [], {}, {}
+        self._agents.clear()
+        self._held_back.clear()
+        self._busy_acked.clear()
+
+    def _hit(self, hit: events.FaultHit) -> None:
+        early = (hit.packet or 0) > len(self.sent)
+        fault = self._fault_of(hit) if hit.packet is not None else None
+        options = fault.event.options if fault else {}
+        if hit.action in RESET_FAULTS or hit.action not in ACTIONS:  # or a quirk
+            self._fault_times |= {hit.time, hit.time + nanoseconds(options.get("time") or 0)}
+        if fault:
+            fault.hits.append((hit, early))
+            if hit.action in DELAY_FAULTS:
+                self._held_back.append(hit)
+        if early or hit.packet is None:
+            return
+        latest, packet = self._latest, self.sent[-1].packet
+        if isinstance(latest, Request):
+            latest.struck = True
+            if hit.action == "lose-ack" and packet.is_request:
+                latest.arrived = True
+            elif hit.action == "lose-ack":
+                self._answered(latest, packet)
+        elif latest is None:
+            return
+        elif hit.action == "lose-ack" and packet.is_request:
+            latest.arrived = True
+            self._moved(latest.transaction, packet.offset, packet.data)
+        elif hit.action == "rcode":
+            latest.refused_by_fault, latest.arrived = True, not packet.is_request
+        elif hit.action == "corrupt" and not packet.is_request and "data" not in options:
+            at, data = options.get("at", 0), latest.data
+            latest.data = (
+                data[:at] + bytes(byte ^ 0xFF for byte in data[at : at + 1]) + data[at + 1 :]
+            )
+            self._moved(latest.transaction, latest.packet.offset, latest.data)
+
+    def _fault_of(self, hit: events.FaultHit) -> SetFault | None:
+        """The fault that a hit belongs to, which a trace does not say."""
+        kinds = (None, *hit_packet(hit)) if hit.sender else None
+        for fault in sorted(self._active_faults, key=lambda f: f.event.options.get("skip", 0)):
+            options = fault.event.options
+            endless = options.keys() & {"chance", "duration", "faster_than"} or (
+                "time" in options and "time" not in getattr(ACTIONS.get(hit.action), "own", ())
+            )
+            if (
+                fault.event.action == hit.action
+                and options.get("packet", hit.packet) == hit.packet
+                and (kinds is None or options.get("kind") in kinds)
+                and not 0 < options.get("times", 0 if endless else 1) <= len(fault.hits)
+            ):
+                return fault
+        return None
+
+    def _finish(self) -> None:
+        self.outline.finish()
+        self.own_retries |= self._busy_acked.keys()
+        for served in self.served:
+            if served.cause and served.kind is Role.ORB:
+                served.cause.fetches.append(served)
+        # A step that waits until the instant at which a packet ends comes before that packet.
+        ends = {item.end for item in self.items if isinstance(item, Request | Arrival)}
+        for request in self._contended:
+            request.start -= request.start not in ends
+        for item in self.items:
+            if isinstance(item, Happening) and item.busy and item.start not in ends:
+                item.start = item.end = item.start + (not item.automatic)
+        self.items.sort(key=lambda item: item.start)
+
+
+#: The longest time for which a packet can hold the bus.
+_A_TURN = 60_000
+
+
+def _points_to(request: Request, address: int) -> bool:
+    packet = request.packet
+    if packet is None or request.register is not RegisterName.ORB_POINTER:
+        return False
+    return int.from_bytes(packet.data[: NextOrb.SIZE]) & POINTER_MASK == address
+
+
+def _kind(t: TrackedTransaction) -> Role | None:
+    """The role as faults know it, which is finer than the decoder's."""
+    if t.role is Role.REGISTER:
+        return RegisterName(t.register).role if t.register in set(RegisterName) else None
+    if t.role is not Role.STATUS:
+        return None if t.role is Role.OTHER else t.role
+    if t.management:
+        login = t.management.orb and t.management.orb.function == Function.LOGIN
+        return Role.LOGIN_STATUS if login else Role.MANAGEMENT_STATUS
+    block = t.request.data if t.request else b""
+    return Role.UNSOLICITED if block and block[0] >> 6 == Src.UNSOLICITED else Role.STATUS

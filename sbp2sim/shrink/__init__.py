@@ -1,0 +1,1 @@
+"""Cutting a scenario down to the fewest and simplest steps that fail in the same way."""
