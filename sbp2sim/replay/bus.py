@@ -7,11 +7,12 @@ from collections.abc import Sequence
 
 from busmodel.bus import Bus
 from busmodel.codes import BROADCAST, LOCAL_BUS, Ack
-from busmodel.events import BusReset
+from busmodel.events import BusReset, Event
 from busmodel.link import Acked, Link
 from busmodel.packet import Packet
 from busmodel.timeline import Timeline
 from busmodel.topology import parents, slowest
+from sbp2sim.events import FaultHit
 
 
 class RecordedNode(Link):
@@ -44,6 +45,12 @@ class ReplayBus(Bus):
     def reset(self, by: Link | None = None, *, long: bool = False) -> None:
         self._by_id.clear()
         super().reset(by, long=long)
+
+    def emit(self, event: Event) -> None:
+        """Faults count packets as the recording does, but must report the new run's numbers."""
+        if isinstance(event, FaultHit) and event.packet is not None and self._postponed is None:
+            event.packet += self.delivered - self.packets
+        super().emit(event)
 
     def path_speed(self, one: Link, other: Link) -> int:
         ends = one.node_id - LOCAL_BUS, other.node_id - LOCAL_BUS

@@ -111,10 +111,11 @@ class RecordingCursor:
         asked: Pairing[RecordedStep] = Pairing()
         number = state_events = instant = 0
         resetting = False
+        since_hit: deque[RecordedStep] = deque(maxlen=READ_AHEAD)
         for index, event in enumerate(recording):
             if isinstance(event, Packet):
                 number += 1
-                step = RecordedStep(event, index, number)
+                since_hit.append(step := RecordedStep(event, index, number))
                 if event.tcode in RESPONSE_TO:
                     asked.add(event, step)
                 elif request := asked.find(event):
@@ -130,6 +131,12 @@ class RecordingCursor:
             if type(event) is events.AgentChange:  # by far the most common
                 state_events += 1
                 continue
+            if isinstance(event, events.FaultHit) and event.packet is not None:
+                # If lines were added or removed, a fault must still find its packet by number.
+                shift = event.packet - number - (event.action in EARLY_FAULTS)
+                number += shift
+                while since_hit:
+                    since_hit.pop().number += shift
             if isinstance(event, events.TargetAdded):
                 self.targets[event.node] = index
             if self._preload(event):

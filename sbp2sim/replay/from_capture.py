@@ -188,8 +188,9 @@ class MediumRecovery:
                 moved = decoder.transaction
                 command, position = moved.command, moved.position
                 if command and position is not None and command.name.startswith("READ("):
-                    lba = getattr(command.info.fields, "lba", 0)
-                    self._reads.append((index, command, lba, position, event.data))
+                    lba = getattr(command.info.fields, "lba", None)  # a tape's READ has none
+                    if lba is not None:
+                        self._reads.append((index, command, lba, position, event.data))
             yield event
 
     def supply(self, medium: ReplayMedium, block_size: int, offset: int, index: int) -> None:

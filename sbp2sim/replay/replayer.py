@@ -20,15 +20,17 @@ from busmodel.timeline import MILLISECOND, SECOND
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import packet_mismatch
 from sbp2sim.errors import InputError
-from sbp2sim.events import FaultHit, LoginChange, OperatorAction
+from sbp2sim.events import FaultHit, LoginChange, OperatorAction, Step
 from sbp2sim.faults.fault import DELAY_FAULTS, EARLY_FAULTS
 from sbp2sim.faults.packets import ORB_STATUSES
 from sbp2sim.faults.selection import tag_of
 from sbp2sim.protocol import NextOrb
 from sbp2sim.protocol.roles import Role
 from sbp2sim.replay.cursor import LOOKAHEAD, STATE_EVENTS, RecordedStep, RecordingCursor
+from sbp2sim.replay.hits import repeat_hit
 from sbp2sim.replay.remapping import AddressRemapper
 from sbp2sim.replay.simulation import ReplaySimulation
+from sbp2sim.replay.waits import CommandWaits
 from sbp2sim.trace.captures import unknown
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
@@ -91,6 +93,7 @@ class Replayer:
         #: The step, destination and time of the last status that came before its turn.
         self._overtaken = (-1, BROADCAST, 0)
         self._last_topic: object = None
+        self._waits = CommandWaits(simulation)
         self._stop_counting: Callable[[], None] | None = None
 
     def play(self, *, to_the_end: bool) -> None:
@@ -171,6 +174,11 @@ class Replayer:
         while (self._state_events if self._instant == now else 0) < step.state_events:
             if timeline.run(now, 1):
                 break
+        if isinstance(event, Step):
+            self._waits.before(event)
+        if isinstance(event, FaultHit):
+            repeat_hit(self._simulation, event, step.number, deviated=bool(self.deviations))
+            return
         try:
             self._simulation.apply(event)
         except InputError as error:

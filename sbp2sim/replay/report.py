@@ -20,26 +20,42 @@ from sbp2sim.replay.replayer import Deviation
 from sbp2sim.target import Target
 
 NAME = "the replay"
-#: What release 0.1.0 answered otherwise, by a pattern for the differences that this causes.
+#: What a release answered otherwise, by a pattern for the differences that this causes.
 _CORRECTED = {
-    r"(FORMAT|START STOP) UNIT.*IMMED": "with IMMED, the status comes as soon as the CDB is valid",
-    r"START STOP UNIT.*NOFLUSH": "an eject with NOFLUSH does not flush the cache",
-    r"REQUEST SENSE.*data byte 15": "a format without PROGRESS reports no progress",
-    r"MODE SENSE.*06h.*data byte 15": "READD and WRITED are set while the unit is stopped",
+    "0.1.0": {
+        r"(FORMAT|START STOP) UNIT.*IMMED": "with IMMED, the status comes once the CDB is valid",
+        r"START STOP UNIT.*NOFLUSH": "an eject with NOFLUSH does not flush the cache",
+        r"REQUEST SENSE.*data byte 15": "a format without PROGRESS reports no progress",
+        r"MODE SENSE.*06h.*data byte 15": "READD and WRITED are set while the unit is stopped",
+    },
+    "0.2.0 or earlier": {
+        r"START STOP UNIT load.*actual GOOD": "a CD drive can close its empty tray",
+        r"SEND DIAGNOSTIC": "the SBC disk passes the default self-test",
+        r"READ TOC.*format 2|MECHANISM STATUS": "a CD drive has the full TOC and MECHANISM STATUS",
+        r"06/38/04": "a start gives the other logins of a removable RBC disk 06/38/04",
+    },
 }
 
 
 def corrections(difference: Difference, targets: Collection[Target]) -> list[str]:
     """A note for each correction of the target that may explain a difference."""
-    summary = difference.summary
-    found = [text for pattern, text in _CORRECTED.items() if re.search(pattern, summary)]
+    summary = f"{difference.summary} {difference.b.event}"
+    found = [
+        (release, text)
+        for release, patterns in _CORRECTED.items()
+        for pattern, text in patterns.items()
+        if re.search(pattern, summary)
+    ]
     sbc3 = any("sbc3-power" in target.settings.unit.enable for target in targets)
     if sbc3 and re.search(r"(READ|WRITE|VERIFY)\(.*: (status|what comes next)", summary):
-        found.append("an access ends Idle or Standby, and LU_CONTROL does not start the unit")
+        wakes = "an access ends Idle or Standby, and LU_CONTROL does not start the unit"
+        found.append(("0.1.0", wakes))
     if any(target.node.csr.state & DREQ for target in targets):
-        found.append("a node sends no request while dreq is set")
-    note = "if release 0.1.0 recorded this, the target has been corrected since: {}"
-    return list(map(note.format, found))
+        found.append(("0.1.0", "a node sends no request while dreq is set"))
+    return [
+        f"if release {release} recorded this, the target has been corrected since: {text}"
+        for release, text in found
+    ]
 
 
 def explain(

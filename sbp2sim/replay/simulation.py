@@ -12,7 +12,7 @@ from busmodel.topology import SelfId
 from sbp2sim import events
 from sbp2sim.errors import InputError, Sbp2SimError
 from sbp2sim.faults import quirks
-from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS, STATUS_FAULTS
+from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS
 from sbp2sim.replay.bus import RecordedNode, ReplayBus
 from sbp2sim.replay.media import ReplayMedium, ReplayState
 from sbp2sim.scsi import LogicalUnit
@@ -101,8 +101,6 @@ class ReplaySimulation(Simulation):
                     self.faults.add(event.action, scope | event.options)
                 case events.FaultsCleared():
                     self.clear_faults()
-                case events.FaultHit() if event.action in STATUS_FAULTS:
-                    pass
                 case _:
                     self.bus.emit(dataclasses.replace(event))
         except TopologyError as error:

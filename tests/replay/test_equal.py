@@ -10,8 +10,10 @@ from hypothesis import strategies as st
 
 import sbp2sim
 from sbp2sim.diff import diff_traces
+from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS
 from sbp2sim.rbc import MemoryMedium, RbcUnit, UnitSettings
 from sbp2sim.replay import replay_trace
+from sbp2sim.trace import read_trace
 from tests.attach.test_socket import H, Server
 from tests.commandline import EXAMPLES, ROOT
 from tests.diff.recordings import READ_AND_WRITE, record, record_anyhow
@@ -145,7 +147,16 @@ def test_any_faults_on_a_busy_bus(tmp_path_factory, faults):
     folder = tmp_path_factory.mktemp("faults")
     (folder / "run.sbp2").write_text(BUSY_BUS)
     packets = record_anyhow(folder / "run.sbp2", folder / "trace.jsonl", faults)
-    assert assert_equal(folder / "trace.jsonl").packets == packets
+    trace, again = folder / "trace.jsonl", folder / "again.jsonl"
+    assert assert_equal(trace).packets == packets
+    if any(action in RESET_FAULTS + DELAY_FAULTS for action, _ in faults):
+        assert_equal(trace, trace=again)
+        assert repeated_hits(again) == repeated_hits(trace)
+
+
+def repeated_hits(trace):
+    hits = [event for event in read_trace(trace) if event.kind == "fault"]
+    return [hit for hit in hits if hit.action in RESET_FAULTS + DELAY_FAULTS]
 
 
 def test_the_busy_bus_runs_to_its_end_without_faults(tmp_path):
@@ -166,6 +177,11 @@ STEPS = [
     "mark-bad 1",
     "trip-smart",
     "write-back",
+    *(
+        f"queue {cdb}\nqueue {cdb}\nsubmit\nwait-for command {which} timeout=1ms\nexpect any"
+        for cdb in ("2a 00 00000000 00 0001 00 out=5a...", "35 00 00000000 00 0000 00")
+        for which in ("", "count=2", "opcode=35")
+    ),
     *(
         f"{step}\nexpect any"
         for step in (
@@ -191,6 +207,18 @@ def test_any_order_of_outside_events(tmp_path_factory, steps):
     (folder / "run.sbp2").write_text("\n".join([start, "login", "ready", *steps, ""]))
     record_anyhow(folder / "run.sbp2", folder / "trace.jsonl")
     assert_equal(folder / "trace.jsonl")
+
+
+@pytest.mark.parametrize("then", ["go-busy 1ms", "power-cycle", "mark-bad 0", "bus-reset"])
+@pytest.mark.parametrize("command_time", ["0s", "100us"])
+@pytest.mark.parametrize("wait", ["wait-for command", "wait-for command opcode=2a count=2"])
+def test_a_step_that_waited_for_a_command(tmp_path, wait, then, command_time):
+    write = "queue 2a 00 00000000 00 0001 00 out=5a..."
+    steps = ["login", "ready", write, write, "submit", wait, then, "wait 1ms", ""]
+    (tmp_path / "run.sbp2").write_text("\n".join([f"target command-time={command_time}", *steps]))
+    record_anyhow(tmp_path / "run.sbp2", trace := tmp_path / "trace.jsonl")
+    assert_equal(trace, trace=(again := tmp_path / "again.jsonl"))
+    assert diff_traces(trace, again, time=True, labels=True) is None
 
 
 def test_a_program_with_cancelled_tasks_a_late_target_and_a_unit_of_its_own_settings(tmp_path):

@@ -1,4 +1,4 @@
-"""Traces that release 0.1.0 recorded, of behaviour that has been corrected since."""
+"""Traces that earlier releases recorded, of behaviour that has been corrected since."""
 
 from pathlib import Path
 
@@ -27,6 +27,21 @@ def test_the_old_rom_trace_does_differ_on_a_target_that_obeys_its_rom():
 def test_a_corrected_answer_is_named(name, text):
     (note,) = replay_trace(TRACES / f"{name}.jsonl.gz").notes
     assert "has been corrected since" in note
+    assert text in note
+
+
+@pytest.mark.parametrize(
+    ("name", "text"),
+    [
+        ("empty-tray", "empty tray"),
+        ("self-test", "self-test"),
+        ("full-toc", "full TOC"),
+        ("start", "06/38/04"),
+    ],
+)
+def test_an_answer_that_was_corrected_after_0_2_0_is_named(name, text):
+    (note,) = replay_trace(TRACES.with_name("release-0.2.0") / f"{name}.jsonl.gz").notes
+    assert note.startswith("if release 0.2.0 or earlier recorded this")
     assert text in note
 
 

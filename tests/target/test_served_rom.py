@@ -136,9 +136,9 @@ def test_agent_offset(make_bench):
         (rom((*DISK, 0x39010001)), {}, "command set 010001h"),
         (rom((0x54004000, *range(0x144E0000, 0x144E0021))), {"blocks": 1}, "only 32 of its"),
         (
-            rom((0x54004000, 0x14460000)),
+            rom((0x54004000, 0x14410000)),
             {},
-            "LUN 0 reports type 06h, but takes the commands of rbc",
+            "LUN 0 reports type 01h, but takes the commands of rbc",
         ),
         (rom(), {"device_type": 0}, "gives LUN 0 type 0Eh, not 00h"),
         (rom(), {"luns": 2}, "need luns=1, not 2"),
