@@ -1,7 +1,10 @@
 """Signal handlers, and the signals that end a command: Ctrl-C, `kill` and a closed terminal."""
 
+import _thread
 import signal
+import sys
 import threading
+import time
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
 from typing import NoReturn
@@ -46,6 +49,40 @@ def handling_signals(numbers: Iterable[int], handle: Callable[[int], object]) ->
     finally:
         for number, handler in before.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def interrupting_every(seconds: float, call: Callable[[], object]) -> Iterator[None]:
+    """Call `call` as a signal handler each time that this process has computed for so long.
+
+    It does nothing outside the main thread, or in a browser.
+    """
+    if threading.current_thread() is not threading.main_thread() or sys.platform == "emscripten":
+        yield
+    elif hasattr(signal, "setitimer") and hasattr(signal, "SIGVTALRM"):
+        with handling_signals([signal.SIGVTALRM], lambda number: call()):
+            signal.setitimer(signal.ITIMER_VIRTUAL, seconds, seconds)
+            try:
+                yield
+            finally:
+                signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+    else:  # Windows has no such timer, so a thread feigns a signal that nothing else uses.
+        done = threading.Event()
+
+        def watch() -> None:
+            due = time.process_time() + seconds
+            while not done.wait(seconds / 10):
+                if time.process_time() >= due:
+                    due = time.process_time() + seconds
+                    _thread.interrupt_main(signal.SIGFPE)
+
+        with handling_signals([signal.SIGFPE], lambda number: call()):
+            (watcher := threading.Thread(target=watch, daemon=True)).start()
+            try:
+                yield
+            finally:
+                done.set()
+                watcher.join()
 
 
 def raising_on_signals() -> AbstractContextManager[None]:

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from enum import Enum
 
-from sbp2sim.attach.processes import Activity
+from sbp2sim.attach.activity import Activity
 
 #: Seconds between two looks at processes that keep the bus standing.
 SAMPLE_INTERVAL = 0.05
@@ -56,13 +56,19 @@ class Standstill:
     """
 
     def __init__(self) -> None:
-        self.frames = self.bytes = 0
+        self.frames = self.bytes = self.waits = 0
         #: Seconds for which the processes have computed, and for which all of them have slept.
         self.computed = self.slept = 0.0
+        self.computed_since_wait = 0.0
         self.threads = 0
         self.reported = False
         self._sampled = time.monotonic()
         self._last: Activity | None = None
+
+    def count_wait(self) -> None:
+        """Note a wait frame. The client was awake to send it, however it looked when sampled."""
+        self.waits += 1
+        self.computed_since_wait = self.slept = 0.0
 
     def sample(self, activity: Callable[[], Activity]) -> bool:
         """Look at the processes if it is time to, and say whether it was."""
@@ -71,7 +77,9 @@ class Standstill:
             return False
         last, now = self._last, activity()
         if last is not None:
-            self.computed += max(now.seconds - last.seconds, 0)
+            used = max(now.seconds - last.seconds, 0)
+            self.computed += used
+            self.computed_since_wait += used
             if last.asleep and now.asleep:
                 # A long gap means that this process was held up, which is not the client's fault.
                 self.slept += min(elapsed, 4 * SAMPLE_INTERVAL)

@@ -13,9 +13,19 @@ from sbp2sim.errors import InputError
 MAX_FOLDER_LENGTH = 70
 
 
+def need_unix_sockets() -> None:
+    """Raise InputError on a system where no program can join the bus."""
+    if not hasattr(socket, "AF_UNIX"):
+        raise InputError(
+            "a program joins the bus through a Unix socket, and this system's Python has none."
+            " On Windows, run sbp2sim and the program in WSL"
+        )
+
+
 @contextmanager
 def temporary_socket_path() -> Iterator[str]:
     """A path for a socket, in a private folder that is removed afterwards."""
+    need_unix_sockets()
     short = len(os.fsencode(tempfile.gettempdir())) <= MAX_FOLDER_LENGTH
     with tempfile.TemporaryDirectory(prefix="sbp2sim-", dir=None if short else "/tmp") as folder:
         yield os.path.join(folder, "bus")
@@ -24,6 +34,7 @@ def temporary_socket_path() -> Iterator[str]:
 @contextmanager
 def listen_at(path: str) -> Iterator[socket.socket]:
     """A Unix socket that only its owner may connect to. The file is removed afterwards."""
+    need_unix_sockets()
     _clear_stale(path)
     with socket.socket(socket.AF_UNIX) as listening:
         mask = os.umask(0o177)  # so that it is never, even for a moment, open to others

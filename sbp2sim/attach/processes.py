@@ -1,31 +1,17 @@
-"""Starting and ending a driver's process, and seeing whether it computes or sleeps.
-
-What a process does is read from /proc and does not depend on the machine's load. On a system
-without /proc every process seems to sleep, so the limits there are in wall time.
-"""
+"""Starting and ending a driver's process."""
 
 import os
 import signal
-import socket
-import struct
 import subprocess
-import threading
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import NamedTuple, Self
+from typing import Self
 
+from sbp2sim.attach.activity import family_of
 from sbp2sim.errors import InputError
 
 SOCKET_VARIABLE = "SBP2SIM_SOCKET"
 MAX_OUTPUT = 16 << 10
-
-
-class Activity(NamedTuple):
-    """What some processes are doing: their processor time so far, and whether all sleep."""
-
-    seconds: float
-    asleep: bool
-    threads: int
 
 
 class Program:
@@ -116,60 +102,9 @@ class Program:
 
     def pids(self) -> set[int]:
         """The process, its descendants, and the orphans in its session."""
-        root = self._process.pid
-        found, children = [root], dict[int, list[int]]()
-        for pid in _numbers_in("/proc"):
-            if pid != root and (stat := _stat(f"/proc/{pid}")):
-                parent = root if int(stat[_SESSION]) == root else int(stat[_PARENT])
-                children.setdefault(parent, []).append(pid)
-        for pid in found:
-            found += children.pop(pid, ())
-        return set(found)
+        return family_of(self._process.pid)
 
     def _signal_group(self, number: int) -> None:
         if not self._foreground:
             with suppress(OSError):
                 os.killpg(self._process.pid, number)
-
-
-def peer_pid(connection: socket.socket) -> int | None:
-    """The process that made a connection, where the system tells."""
-    if not hasattr(socket, "SO_PEERCRED"):
-        return None
-    credentials = connection.getsockopt(socket.SOL_SOCKET, socket.SO_PEERCRED, 12)
-    return struct.unpack("3i", credentials)[0] or None
-
-
-def activity_of(pids: Iterable[int | None]) -> Activity:
-    ticks, states = 0, []
-    for pid in pids:
-        ticks += sum(map(int, _stat(f"/proc/{pid}")[_TIMES]))
-        for thread in _numbers_in(f"/proc/{pid}/task"):
-            if thread != threading.get_native_id():  # a client may be a thread of this process
-                states += _stat(f"/proc/{pid}/task/{thread}")[:1]
-    # R is runnable, D waits for a disk, and t stands at a debugger's breakpoint.
-    asleep = not {b"R", b"D", b"t"}.intersection(states)
-    return Activity(ticks / os.sysconf("SC_CLK_TCK"), asleep, len(states))
-
-
-def is_traced(pid: int | None) -> bool:
-    """Whether a debugger is attached to the process."""
-    with suppress(OSError), open(f"/proc/{pid}/status", "rb") as status:
-        return any(line.startswith(b"TracerPid:") and int(line[10:]) for line in status)
-    return False
-
-
-# Fields of /proc/PID/stat, counted from the state. The times include those of ended children.
-_PARENT, _SESSION, _TIMES = 1, 3, slice(11, 15)
-
-
-def _stat(folder: str) -> list[bytes]:
-    with suppress(OSError), open(f"{folder}/stat", "rb", buffering=0) as file:
-        return file.read().rpartition(b")")[2].split()
-    return []
-
-
-def _numbers_in(folder: str) -> list[int]:
-    with suppress(OSError):
-        return [int(name) for name in os.listdir(folder) if name.isdigit()]
-    return []

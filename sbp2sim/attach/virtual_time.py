@@ -5,20 +5,20 @@ turns in the order in which they connected, and a turn lasts until the client's 
 Frames behind a wait, and new connections, are taken only at fixed points of that order.
 """
 
-import fcntl
 import itertools
 import select
 import socket
-import termios
+import time
 from collections.abc import Callable
 from contextlib import suppress
 
 from busmodel import Speed, TopologyError
 from busmodel.timeline import FOREVER, SECOND, Future, nanoseconds
+from sbp2sim.attach.activity import Activity, activity_of, is_traced, peer_pid
 from sbp2sim.attach.client_link import ClientLink, Findings
 from sbp2sim.attach.frames import BadFrame, FrameKind, take_frame
 from sbp2sim.attach.limits import Limits, ProgramEnding, Stall, Standstill
-from sbp2sim.attach.processes import Activity, Program, activity_of, is_traced, peer_pid
+from sbp2sim.attach.processes import Program
 from sbp2sim.simulation import Simulation
 
 #: What the clients may send while the bus stands still. Beyond that they will never wait.
@@ -33,8 +33,15 @@ OLD_CLIENT_DELAY = 3.0
 #: Seconds of sleep allowed when nothing more can happen on the bus, in case another thread or
 #: process of the program still has something to send.
 OTHER_THREADS_DELAY = 2.0
+#: Seconds of silence after which a client is taken to sleep, where the system does not tell.
+UNSEEN_SLEEP = 0.5
+#: Seconds of processor time that each wait in a standstill adds to the limit. So a loop of waits
+#: ends at MAX_FRAMES, and so at the same point on every machine.
+TIME_PER_WAIT = 0.001
 #: A wait without a deadline that has lasted this long when time runs out is called endless.
 ENDLESS_WAIT = 30 * SECOND
+
+_KEEPS_SENDING = "keeps sending frames without waiting for a later bus time"
 
 #: These take effect at once, so that the frames which follow them meet their outcome.
 _IMMEDIATE = (FrameKind.RESET, FrameKind.STEP)
@@ -74,7 +81,10 @@ class _Connection:
             self.unsent.clear()
 
     def has_read_all(self) -> bool:
-        with suppress(OSError):
+        with suppress(ImportError, OSError):
+            import fcntl
+            import termios
+
             return not (self.unsent or any(fcntl.ioctl(self.socket, termios.TIOCOUTQ, bytes(4))))
         return not self.unsent
 
@@ -246,14 +256,14 @@ class VirtualTimeServer:
         return standstill.frames > before
 
     def _end_flood(self) -> None:
-        what = "keeps sending frames without waiting for a later bus time"
         if self._program is not None:
-            raise Stall(ProgramEnding.COMPUTES_FOR_EVER, f"computes for ever: it {what}")
+            raise Stall(ProgramEnding.COMPUTES_FOR_EVER, f"computes for ever: it {_KEEPS_SENDING}")
         self._standstill = Standstill()
-        raise BadFrame(f"it {what}")
+        raise BadFrame(f"it {_KEEPS_SENDING}")
 
     def _count_wait(self) -> None:
         self._waits += 1
+        self._standstill.count_wait()
         self._last_wait = self._timeline.now
         if self._limits.waits is not None and self._waits > self._limits.waits:
             raise Stall(
@@ -264,6 +274,7 @@ class VirtualTimeServer:
 
     def _await_input(self, turn: _Connection | None) -> None:
         """Block until the client whose turn it is has sent more, or with None until anyone has."""
+        began = time.monotonic()
         for doublings in itertools.count():
             if self._stopping:
                 return
@@ -276,7 +287,7 @@ class VirtualTimeServer:
                 if not self._poll(turn, 0):  # what it sent just before its end still counts
                     self.stop()
                 return
-            if turn is not None and (self._pass_turn(turn) or self._assume_waiting(turn)):
+            if turn is not None and (self._pass_turn(turn, began) or self._assume_waiting(turn)):
                 return
 
     def _poll(self, turn: _Connection | None, timeout: int) -> bool:
@@ -300,10 +311,13 @@ class VirtualTimeServer:
         received = [client.socket.fileno() in ready and client.receive() for client in readers]
         return any(received) or self._listener.fileno() in ready
 
-    def _pass_turn(self, turn: _Connection) -> bool:
+    def _pass_turn(self, turn: _Connection, began: float) -> bool:
         """Serve the others while this client sleeps: one process may have several connections."""
         others = [c for c in self._clients if c is not turn and not c.link.waiting]
-        if not (others or self._arrivals.poll(0)) or not activity_of([turn.pid]).asleep:
+        if not (others or self._arrivals.poll(0)):
+            return False
+        activity = activity_of([turn.pid])
+        if not (activity.asleep if activity.seen else time.monotonic() - began > UNSEEN_SLEEP):
             return False
         if turn.receive():
             return True
@@ -343,9 +357,12 @@ class VirtualTimeServer:
 
     def _diagnose(self, turn: _Connection | None) -> Stall | None:
         standstill, limits = self._standstill, self._limits
-        if limits.processor_time is not None and standstill.computed > limits.processor_time:
-            used = f"it used {limits.processor_time:g} s of processor time without waiting"
-            return Stall(ProgramEnding.COMPUTES_FOR_EVER, f"computes for ever: {used}")
+        computed = standstill.computed - standstill.waits * TIME_PER_WAIT
+        if limits.processor_time is not None and computed > limits.processor_time:
+            what = f"used {limits.processor_time:g} s of processor time without waiting"
+            if standstill.computed_since_wait < limits.processor_time / 2:
+                what = _KEEPS_SENDING
+            return Stall(ProgramEnding.COMPUTES_FOR_EVER, f"computes for ever: it {what}")
         sent_waits = self._clients and all(client.link.waits for client in self._clients)
         delay = 0 if standstill.threads == 1 else OTHER_THREADS_DELAY
         if turn is None and sent_waits and standstill.slept > delay:

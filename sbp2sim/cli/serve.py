@@ -16,7 +16,7 @@ import trio
 from busmodel import Plug
 from busmodel.timeline import Future, Process
 from sbp2sim.attach.limits import Limits, ProgramEnding, Stall
-from sbp2sim.attach.listener import listen_at, temporary_socket_path
+from sbp2sim.attach.listener import listen_at, need_unix_sockets, temporary_socket_path
 from sbp2sim.attach.processes import Program
 from sbp2sim.attach.program import serve_program
 from sbp2sim.attach.server import serve_socket
@@ -79,6 +79,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    need_unix_sockets()
     if not (args.socket or args.program):
         raise InputError("give '--socket PATH' or '-- PROGRAM' (see 'sbp2sim serve --help')")
     if args.foreground and not args.program:

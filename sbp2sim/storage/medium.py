@@ -3,10 +3,12 @@
 import errno
 import os
 import stat
+import sys
 from abc import ABC, abstractmethod
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
 from pathlib import Path
+from typing import BinaryIO
 
 from sbp2sim.errors import InputError
 from sbp2sim.locks import take_lock
@@ -126,8 +128,9 @@ class ImageMedium(Medium):
         try:
             with open(path, "xb") as file:
                 try:
-                    file.truncate(min(size, (1 << 63) - 1))  # more is an OverflowError
+                    _extend_sparsely(file, min(size, (1 << 63) - 1))  # more is an OverflowError
                 except OSError:
+                    file.close()  # Windows deletes no open file
                     os.unlink(path)
                     raise
         except OSError as error:
@@ -163,6 +166,21 @@ class ImageMedium(Medium):
 
     def close(self) -> None:
         self._file.close()
+
+
+def _extend_sparsely(file: BinaryIO, size: int) -> None:
+    if sys.platform == "win32" and size:
+        import ctypes
+        import msvcrt
+
+        set_sparse, returned = 0x900C4, ctypes.c_ulong()
+        handle = ctypes.c_void_p(msvcrt.get_osfhandle(file.fileno()))
+        control = ctypes.windll.kernel32.DeviceIoControl
+        control(handle, set_sparse, None, 0, None, 0, ctypes.byref(returned), None)
+        os.lseek(file.fileno(), size - 1, os.SEEK_SET)  # there, truncate writes all the zeros
+        os.write(file.fileno(), b"\0")
+    else:
+        file.truncate(size)
 
 
 class IntervalSet:

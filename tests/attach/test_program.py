@@ -2,6 +2,7 @@
 
 import signal
 import subprocess
+import sys
 import time
 from pathlib import Path
 
@@ -151,3 +152,24 @@ def test_a_signal_while_the_program_starts_does_not_leave_it_running(monkeypatch
     finally:
         signal.signal(signal.SIGINT, before)
     assert started[0].returncode == -signal.SIGKILL
+
+
+RESETS_FOR_EVER = """
+import os, socket, sys, time
+bus = socket.socket(socket.AF_UNIX)
+bus.connect(os.environ["SBP2SIM_SOCKET"])
+while True:
+    end = time.process_time() + float(sys.argv[1])
+    while time.process_time() < end:
+        pass
+    bus.sendall(bytes.fromhex("03000000 04000008 ffffffff ffffffff"))
+    bus.recv(999)
+"""
+
+
+@pytest.mark.parametrize("seconds_per_round", [0, 0.005])
+def test_a_loop_of_waits_has_one_diagnosis_however_fast_the_machine(seconds_per_round, monkeypatch):
+    monkeypatch.setattr(virtual_time, "MAX_FRAMES", 1000)
+    command = sys.executable, "-S", "-c", RESETS_FOR_EVER, seconds_per_round
+    result = run(*command, limits=Limits(processor_time=0.4))
+    assert result.message.endswith("keeps sending frames without waiting for a later bus time")

@@ -1,6 +1,7 @@
-"""`make matrix`: the long runs with a guest, on the QEMUs and kernels that Debian has today.
+"""`make matrix`: the long runs on other systems, and on Debian's other QEMUs and kernels.
 
-versions   every QEMU with every kernel (the default)
+versions   every QEMU with every kernel
+windows    Windows' own Python under Wine; this and `versions` are the default
 repeats    ten runs of mkfs, a copy, a bus reset and fsck, five of them with every core busy
 targets    examples/any-target against Linux's target; rewrites docs/other-targets.md
 """
@@ -10,7 +11,7 @@ import sys
 from pathlib import Path
 
 from sbp2sim.attach.qemu.cache import cache_folder
-from tests.matrix import runs, targets
+from tests.matrix import runs, targets, windows
 from tests.matrix.packages import fetch_kernel, fetch_qemu
 
 #: The installed QEMU and the kernel of the system's own suite are tried too.
@@ -22,7 +23,7 @@ def main():
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("part", nargs="?", choices=["versions", "repeats", "targets"])
+    parser.add_argument("part", nargs="?", choices=["versions", "windows", "repeats", "targets"])
     parser.add_argument(
         "--folder",
         type=Path,
@@ -31,13 +32,16 @@ def main():
     )
     args = parser.parse_args()
     folder = args.folder.absolute()
+    if args.part == "windows":
+        return windows.try_windows(folder)
     kernels = [None, *(fetch_kernel(suite, folder) for suite in KERNEL_SUITES)]
     if args.part == "targets":
         return targets.write_table([kernels[0], kernels[-1]])
     qemus = [None, *(fetch_qemu(suite, folder) for suite in QEMU_SUITES)]
     if args.part == "repeats":
         return runs.repeats([qemus[0], qemus[-1]])
-    return runs.versions(qemus, kernels)
+    versions_work = runs.versions(qemus, kernels)
+    return (bool(args.part) or windows.try_windows(folder)) and versions_work
 
 
 if __name__ == "__main__":

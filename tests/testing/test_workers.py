@@ -1,9 +1,12 @@
 import os
+import sys
 import time
+from functools import partial
+from types import ModuleType
 
 import pytest
 
-from sbp2sim import InputError, Sbp2SimError
+from sbp2sim import InputError, Sbp2SimError, workers
 from sbp2sim.workers import in_parallel
 
 
@@ -34,3 +37,32 @@ def test_an_error_comes_in_its_turn():
 def test_a_worker_that_dies_is_an_error_and_not_a_hang():
     with in_parallel(os._exit, [3], 1) as got, pytest.raises(Sbp2SimError, match="worker"):
         next(got)
+
+
+@pytest.fixture
+def no_fork(monkeypatch):
+    monkeypatch.setattr(workers, "CAN_FORK", False)
+    monkeypatch.delattr(os, "fork")
+
+
+@pytest.mark.usefixtures("no_fork")
+def test_without_fork_the_workers_are_new_interpreters(tmp_path):
+    finish = partial(exec, f"import os; open(f'{tmp_path}/{{os.getpid()}}', 'x').close()")
+    items = ["__import__('os').getpid()"] * 2 + ["'pytest' in __import__('sys').modules", "1 / 0"]
+    with in_parallel(eval, items, 2, finish) as got:
+        pids = {next(got), next(got)}
+        assert next(got) is False
+        with pytest.raises(ZeroDivisionError):
+            next(got)
+    assert pids == {int(path.name) for path in tmp_path.iterdir()}
+    assert len(pids - {os.getpid()}) == 2
+
+
+@pytest.mark.usefixtures("no_fork")
+def test_work_that_cannot_be_sent_is_done_here(monkeypatch):
+    only_here = ModuleType("only_here")
+    exec("import os\ndef pid(item): return os.getpid()", vars(only_here))
+    monkeypatch.setitem(sys.modules, "only_here", only_here)
+    for function in only_here.pid, lambda item: os.getpid():
+        with in_parallel(function, range(2), 2) as got:
+            assert set(got) == {os.getpid()}
