@@ -28,8 +28,8 @@ if TYPE_CHECKING:
     from sbp2sim.protocol import AgentRegister, AgentState, Status
     from sbp2sim.scsi import CheckCondition, LogicalUnit, Sense, SenseKey, Task
     from sbp2sim.simulation import Simulation, open_simulation, run
-    from sbp2sim.sweeps import SweepResult, sweep
     from sbp2sim.target import Target, TargetSettings
+    from sbp2sim.testing.sweeps import SweepResult, sweep
 
 __all__ = [
     "AgentRegister",
@@ -64,7 +64,16 @@ __all__ = [
 ]
 
 #: The modules in which the names above are looked for, in this order.
-_HOMES = ("errors", "protocol", "initiator", "scsi", "target", "faults", "simulation", "sweeps")
+_HOMES = (
+    "errors",
+    "protocol",
+    "initiator",
+    "scsi",
+    "target",
+    "faults",
+    "simulation",
+    "testing.sweeps",
+)
 
 if not TYPE_CHECKING:  # so that a type checker still reports an unknown name
 

@@ -6,25 +6,22 @@ import inspect
 import os
 import sys
 import traceback
+from collections.abc import Awaitable
 from pathlib import Path
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 from sbp2sim.cli import flags, guest
 from sbp2sim.errors import InputError
-from sbp2sim.values import DURATION, ValueType, integer, quoted
+from sbp2sim.values import DURATION, integer, quoted
 
 if TYPE_CHECKING:
     from sbp2sim.testing import Driver
     from sbp2sim.testing.drivers import TrioJob
 
-T = TypeVar("T")
-
 
 def add_driver_flags(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(program=[])
-    parser.add_argument(
-        "--jobs", metavar="N", help="how many runs to make at once (default: one for each core)"
-    )
+    parser.add_argument("--jobs", metavar="N", help="runs at once (default: one for each core)")
     group = parser.add_argument_group(
         "the driver", "Give a program and its arguments after --, or one of these flags."
     )
@@ -37,20 +34,19 @@ def add_driver_flags(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--time-limit",
         metavar="TIME",
-        help="the bus time after which a driver counts as hung (default: 14400s)",
+        help="bus time until a run has hung (default: 14400s)",
+    )
+    parser.add_argument(
+        "--waive",
+        metavar="NAME",
+        action="append",
+        default=[],
+        help="do not require this rule, flush or logout",
     )
 
 
-def converted(flag: str, kind: ValueType[T], value: str | None) -> T | None:
-    """The value of a flag, if it was given. An error names the flag."""
-    try:
-        return None if value is None else kind.convert(value)
-    except InputError as error:
-        raise InputError(f"--{flag}: {error}") from None
-
-
 def jobs(args: argparse.Namespace) -> int | None:
-    return 1 if args.gdb else converted("jobs", integer(1, 1024), args.jobs)
+    return 1 if args.gdb else flags.flag_value("--jobs", integer(1, 1024), args.jobs, None)
 
 
 def disk_settings(args: argparse.Namespace) -> dict[str, object]:
@@ -62,7 +58,7 @@ def disk_settings(args: argparse.Namespace) -> dict[str, object]:
 def time_limit(args: argparse.Namespace) -> float:
     from sbp2sim.testing.execution import TIME_LIMIT
 
-    limit = converted("time-limit", DURATION, args.time_limit)
+    limit = flags.flag_value("--time-limit", DURATION, args.time_limit, None)
     if limit == 0:
         raise InputError("--time-limit: it must be above 0")
     return limit or TIME_LIMIT
@@ -88,9 +84,22 @@ def chosen_driver(args: argparse.Namespace) -> "Driver | None":
         return drivers.ReferenceDriver()
     if args.program:
         return drivers.ProgramDriver(args.program)
-    driver = drivers.TrioDriver(_load_function(args.python))
+    driver = drivers.TrioDriver(_FunctionInFile(args.python))
     driver.arguments = ["--python", args.python]
     return driver
+
+
+class _FunctionInFile:
+    """The function that --python names. A worker that is not forked loads its file again."""
+
+    def __init__(self, text: str) -> None:
+        self._text, self._function = text, _load_function(text)
+
+    def __call__(self, simulation: object, **keywords: str) -> Awaitable[object]:
+        return self._function(simulation, **keywords)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return _FunctionInFile, (self._text,)
 
 
 def _load_function(text: str) -> "TrioJob":

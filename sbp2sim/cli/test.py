@@ -9,16 +9,21 @@ import json
 import os
 import shlex
 import sys
+from contextlib import ExitStack
 from pathlib import Path
 
 from configrom.files.text import decode_text
 from sbp2sim.cli import complain, drivers, flags
 from sbp2sim.errors import InputError
+from sbp2sim.files import write_file
 from sbp2sim.signals import raising_on_signals
-from sbp2sim.testing import CaseResult, Catalogue, Verdict
+from sbp2sim.simulation import PathLike
+from sbp2sim.testing import CaseResult, Catalogue, Driver, Verdict
 from sbp2sim.testing.case import PLAIN
-from sbp2sim.testing.folder import DEFAULT_FOLDER, ReportFolder
+from sbp2sim.testing.compare import EarlierResults
+from sbp2sim.testing.folder import DEFAULT_FOLDER, claimed
 from sbp2sim.testing.html_report import html_report
+from sbp2sim.testing.job import COPY, FAR_END
 from sbp2sim.testing.summary import SummaryPrinter, junit_xml, result_json, totals
 from sbp2sim.text import printable
 from sbp2sim.view.progress import with_progress
@@ -32,12 +37,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="PATTERN",
         action="append",
         default=[],
-        help="run only the cases that match: a name, a part of one, or a pattern with *",
+        help="only these cases: a name, a part of one, or with *",
     )
     choice.add_argument(
         "--repeat",
         metavar="CASE",
-        help="run one case with the program in the foreground, so that it can be a debugger",
+        help="run one case in the foreground, as for a debugger",
     )
     parser.add_argument("--list", action="store_true", help="list the cases, and run none")
     parser.add_argument("--json", action="store_true", help="print a JSON object for each case")
@@ -46,12 +51,18 @@ def configure(parser: argparse.ArgumentParser) -> None:
         "--report",
         metavar="FOLDER",
         default=DEFAULT_FOLDER,
-        help=f"where the HTML report, traces and pages go (default: {DEFAULT_FOLDER})",
+        help=f"where the report goes (default: {DEFAULT_FOLDER})",
     )
     parser.add_argument(
         "--known-failures",
         metavar="FILE",
-        help="cases that may fail without failing the test: a name or pattern on each line",
+        help="a list of the cases that may fail",
+    )
+    parser.add_argument(
+        "--compare", metavar="OLD.json", help="fail only if a case got worse since that --json"
+    )
+    parser.add_argument(
+        "--job", choices=[FAR_END], default=COPY, help="add the cases of this further job"
     )
     drivers.add_driver_flags(parser)
     flags.add_target_flags(parser)
@@ -62,40 +73,57 @@ def run(args: argparse.Namespace) -> int:
     if driver is None:
         raise InputError("name the driver to test, as in: sbp2sim test -- ./driver")
     _check_junit_file(args.junit)
-    catalogue = Catalogue(
+    earlier = None if args.compare is None else EarlierResults(args.compare)
+    with ExitStack() as stack:
+        catalogue = _catalogue(args, driver, None if args.list else args.report)
+        stack.enter_context(raising_on_signals())
+        stack.callback(driver.close)
+        if args.list:
+            return _list(catalogue, args)
+        if args.repeat is not None:
+            results = [_repeat(catalogue, args)]
+        else:
+            folder = stack.enter_context(claimed(args.report))
+            if folder != Path(args.report):
+                complain(f"another test is using {args.report}, so this one reports in {folder}")
+                catalogue = _catalogue(args, driver, folder)
+            results = _run_cases(catalogue, args, jobs)
+    if args.junit:
+        write_file(args.junit, junit_xml(results))
+    if earlier is None:
+        return int(any(result.verdict is Verdict.FAIL and not result.known for result in results))
+    lines, worse = earlier.compare(results)
+    for line in lines:
+        complain(line) if args.json else print(printable(line))
+    return int(worse)
+
+
+def _catalogue(args: argparse.Namespace, driver: Driver, report: PathLike | None) -> Catalogue:
+    return Catalogue(
         driver,
         known_failures=args.known_failures,
-        report=None if args.list else args.report,
+        report=report,
         time_limit=drivers.time_limit(args),
+        waive=args.waive,
+        job=args.job,
         **drivers.disk_settings(args),
     )
-    with raising_on_signals():
-        try:
-            if catalogue.folder is None:
-                return _list(catalogue, args)
-            if args.repeat is not None:
-                results = [_repeat(catalogue, catalogue.folder, args)]
-            else:
-                results = _run_cases(catalogue, catalogue.folder, args, jobs)
-        finally:
-            driver.close()
-    if args.junit:
-        Path(args.junit).write_bytes(junit_xml(results))
-    return int(any(result.verdict is Verdict.FAIL and not result.known for result in results))
 
 
 def _list(catalogue: Catalogue, args: argparse.Namespace) -> int:
     for case in catalogue.cases(*args.only):
         record = {"case": case.name, "device": case.device, "recovery": case.recovery.value}
+        record |= {"job": case.job, "basis": case.basis}
         print(json.dumps(record) if args.json else case.name)
     if not catalogue.works:
         complain("the driver cannot do the job, so the faults at the points of its run are missing")
     return 0
 
 
-def _repeat(catalogue: Catalogue, folder: ReportFolder, args: argparse.Namespace) -> CaseResult:
+def _repeat(catalogue: Catalogue, args: argparse.Namespace) -> CaseResult:
     result = catalogue.repeat(args.repeat)
-    folder.add_page(result)
+    assert catalogue.folder
+    catalogue.folder.add_page(result)
     if args.json:
         print(json.dumps(result_json(result)))
     else:
@@ -104,17 +132,22 @@ def _repeat(catalogue: Catalogue, folder: ReportFolder, args: argparse.Namespace
 
 
 def _run_cases(
-    catalogue: Catalogue, folder: ReportFolder, args: argparse.Namespace, jobs: int | None
+    catalogue: Catalogue, args: argparse.Namespace, jobs: int | None
 ) -> list[CaseResult]:
     cases = catalogue.cases(*args.only)  # first, so that a mistyped command deletes nothing
-    folder.clear(but=catalogue.run_case(PLAIN).trace)
+    if not catalogue.works and PLAIN not in cases:
+        cases.insert(0, PLAIN)
+    folder = catalogue.folder
+    assert folder
+    folder.clear(cases, but=catalogue.run_case(PLAIN).trace)
     results: list[CaseResult] = []
-    with_page: set[tuple[bool, str]] = set()
+    with_page: set[tuple[object, ...]] = set()
     with catalogue.running(cases, jobs) as running:
-        for result in with_progress(running, len(cases), "test"):
-            if result.trace and (result.known, result.cause) not in with_page:
-                with_page.add((result.known, result.cause))
-                folder.add_page(result)
+        for result in with_progress(running, len(cases), "test", in_pipe=True):
+            kind = result.known, result.cause, result.situation
+            if result.verdict is Verdict.FAIL and result.run and kind not in with_page:
+                with_page.add(kind)
+                folder.add_page(result, in_report=True)
             results.append(result)
             if args.json:
                 print(json.dumps(result_json(result)), flush=True)

@@ -9,18 +9,20 @@ import threading
 import traceback
 from collections.abc import Awaitable, Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
+from dataclasses import replace
 
 from busmodel.timeline import Future
-from sbp2sim.attach.program import Ending as ProgramEnding
-from sbp2sim.attach.program import Limits, run_program
+from sbp2sim.attach.program import Limits, ProgramEnding, run_program
 from sbp2sim.errors import InputError
 from sbp2sim.initiator import DriverError
 from sbp2sim.simulation import PathLike, Simulation, driven_by_trio, run
-from sbp2sim.testing.crashes import reported_crash, sanitizer_options
+from sbp2sim.testing.crashes import python_place, reported_crash, sanitizer_options
 from sbp2sim.testing.driver import Driver, Ending, Outcome
+from sbp2sim.testing.job import COPY
 from sbp2sim.testing.reference import copy_job
 
-TrioJob = Callable[[Simulation], Awaitable[object]]
+#: A function of the simulation, and of the keyword `job` if it is given another than the copy.
+TrioJob = Callable[..., Awaitable[object]]
 #: What `as_driver` takes.
 DriverLike = Driver | TrioJob | Sequence[PathLike] | PathLike
 
@@ -47,7 +49,7 @@ class ProgramDriver(Driver):
             limits=_LIMITS,
             foreground=self.foreground,
             stop=stop,
-            environment=sanitizer_options(),
+            environment=sanitizer_options() | {"SBP2SIM_JOB": self.job},
         )
         if (result.status or result.signal) and (crash := reported_crash(result.output)):
             return crash
@@ -61,7 +63,8 @@ class ProgramDriver(Driver):
         if at_limit and stop.done:  # the caller knows why
             return Outcome(ending, output=result.output)
         detail = result.message.removeprefix("the program ")
-        return Outcome(ending, detail, result.output, cut_short=at_limit)
+        output = "\n".join(filter(None, [result.output.rstrip(), result.backtrace]))
+        return Outcome(ending, detail, output, at_limit, result.place)
 
 
 class TrioDriver(Driver):
@@ -86,7 +89,10 @@ class TrioDriver(Driver):
                 outcome = run(self._run, simulation, stop)
         except BaseException as error:
             outcome = _outcome_of(error)
-        return Outcome(outcome.ending, outcome.detail, printed.getvalue() + outcome.output)
+        return replace(outcome, output=printed.getvalue() + outcome.output)
+
+    def _keywords(self) -> dict[str, str]:
+        return {} if self.job == COPY else {"job": self.job}
 
     async def _run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
         import trio
@@ -103,7 +109,7 @@ class TrioDriver(Driver):
         with trio.CancelScope() as scope, watch:
             stop.then(scope.cancel)
             async with driven_by_trio(simulation):
-                gave_up = await self._job(simulation) is False
+                gave_up = await self._job(simulation, **self._keywords()) is False
                 return Outcome(Ending.GAVE_UP if gave_up else Ending.DONE)
         return Outcome(Ending.HANG) if stop.done else _SPINS
 
@@ -145,7 +151,9 @@ def _outcome_of(error: BaseException) -> Outcome:
     if not isinstance(error, Exception | SystemExit):
         raise error
     output = "".join(traceback.format_exception(error))
-    return Outcome(Ending.CRASH, f"raised {type(error).__name__}", output)
+    return Outcome(
+        Ending.CRASH, f"raised {type(error).__name__}", output, place=python_place(output)
+    )
 
 
 class ReferenceDriver(Driver):

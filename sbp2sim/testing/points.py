@@ -8,11 +8,13 @@ WRITE data. Of packets that are alike, a few stand for all; a sweep tries every 
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass
+from operator import itemgetter
 from typing import NamedTuple
 
 from sbp2sim.protocol.roles import Role
+from sbp2sim.record.entries import FLUSHES, READS, WRITES, Request
 from sbp2sim.testing.case import Case
-from sbp2sim.testing.history import FLUSHES, READS, WRITES, History
+from sbp2sim.testing.grading.evidence import Evidence
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 
@@ -22,6 +24,7 @@ class PointFault(NamedTuple):
     line: str
     device: str
     advice: str
+    settings: str = ""
 
 
 TRY_AGAIN = (
@@ -34,6 +37,8 @@ FAULTS = {
         "The bus is reset right after {}.",
         "After every bus reset, find the disk's node ID again. Then RECONNECT, or LOGIN if there"
         " is no login, and send again each request that has no status.",
+        # A real disk keeps a login up to a second longer than it says.
+        "reconnect-grace=990ms",
     ),
     "power-cut": PointFault(
         "power-cut",
@@ -93,13 +98,14 @@ class Point:
 
     def case(self, name: str, fault: PointFault) -> Case:
         device = fault.device.format(f"{self.text} (packet {self.number})")
-        return Case(name, device, fault.advice, setup=(f"fault {fault.line} packet={self.number}",))
+        setup = (f"fault {fault.line} packet={self.number}",)
+        return Case(name, device, fault.advice, fault.settings, setup)
 
 
-def point_cases(history: History) -> Iterator[Case]:
+def point_cases(run: Evidence) -> Iterator[Case]:
     """A case for each fault at each chosen point, in the order of the run."""
     alike: dict[str, list[Point]] = {}
-    for point in points(history):
+    for point in points(run):
         alike.setdefault(point.kind, []).append(point)
     chosen: dict[Point, str] = {}
     for kind, found in alike.items():
@@ -113,33 +119,38 @@ def point_cases(history: History) -> Iterator[Case]:
             yield point.case(f"{action}/{chosen[point]}", fault)
 
 
-def points(history: History) -> Iterator[Point]:
+def points(run: Evidence) -> Iterator[Point]:
     """Every packet of a run, with what it is for."""
-    for seen in history.packets:
-        kind, text = _purpose(history, seen.transaction)
-        if not seen.packet.is_request:
+    fetched = sorted(((r.fetched.packet, r) for r in run.requests if r.fetched), key=itemgetter(0))
+    for number, (packet, transaction) in enumerate(run.packets or (), 1):
+        kind, text = _purpose(run, fetched, transaction)
+        if not packet.is_request:
             kind, text = f"{kind}-response", f"the response to {text}"
-        yield Point(seen.number, kind, text)
+        yield Point(number, kind, text)
 
 
-def _purpose(history: History, transaction: TrackedTransaction) -> tuple[str, str]:
+def _purpose(
+    run: Evidence, fetched: list[tuple[int, Request]], transaction: TrackedTransaction
+) -> tuple[str, str]:
     role, number = transaction.role, transaction.number
-    if role is Role.ROM and history.is_driver(transaction.requester):
+    if role is Role.ROM and run.is_driver(transaction.requester):
         return "discovery/rom", "a read of the configuration ROM"
     name, text = _PACKETS.get(role.general, (str(role), "a request"))
     if role.general is Role.REGISTER:
         register = transaction.register or "a register"
         name, text = _slug(register), f"the access to {register}"
-    request = history.request_for(transaction.command or transaction.management)
+    tracked = transaction.command or transaction.management
+    at, request = next(
+        ((n, r) for n, r in fetched if tracked and tracked in (r.command, r.management)), (0, None)
+    )
     if role is Role.ROM:
-        earlier = [r for r in history.requests if r.number < number and r.function is not None]
-        request = earlier[-1] if earlier else None
-    elif name in _STARTING and not (request and request.number > number):
-        request = next((r for r in history.requests if r.number > number), None)
+        request = next((r for n, r in reversed(fetched) if n < number and r.is_management), None)
+    elif name in _STARTING and at <= number:
+        request = next((r for n, r in fetched if n > number), None)
     if request is None:
         return f"other/{name}", text
-    phase = _PHASES.get(request.opcode) or _slug(request.name)
-    return f"{phase}/{name}", f"{text} for {request.name}"
+    title = str(request.name) if request.cdb or request.is_management else "a dummy ORB"
+    return f"{_PHASES.get(request.opcode) or _slug(title)}/{name}", f"{text} for {title}"
 
 
 def _slug(name: str) -> str:

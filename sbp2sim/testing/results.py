@@ -12,6 +12,8 @@ from sbp2sim.errors import InputError
 from sbp2sim.simulation import PathLike
 
 MAX_KNOWN_FILE = 4 << 20
+#: The causes of the skips in which the driver never met the case.
+NOT_TRIGGERED, RULED_OUT = "not-triggered", "ruled-out-by-settings"
 
 
 class Verdict(StrEnum):
@@ -49,9 +51,23 @@ class CaseResult:
     run: bool = True
     #: A shell command that repeats the case.
     repeat: str | None = None
-    #: The trace and the page of a failure, if they were kept.
+    #: The trace and the page, if they were kept.
     trace: Path | None = None
     page: Path | None = None
+    #: The numbers of the packets that `message` names.
+    packets: list[int] = field(default_factory=list)
+    #: What the driver had met, where one cause shows in several situations.
+    situation: str = ""
+    #: The rules and duties that did not count.
+    waived: list[str] = field(default_factory=list)
+    #: For a kernel's crash, a text that is fit to mail, or the file in which it was kept.
+    report: str = ""
+
+    @property
+    def has_evidence(self) -> bool:
+        """Whether the run shows something that its trace is worth keeping for."""
+        notable = self.verdict is not Verdict.PASS or self.stall is not None
+        return notable and self.cause not in (NOT_TRIGGERED, RULED_OUT)
 
     def details(self) -> Iterator[tuple[str, str]]:
         """The labelled parts of a report on this case."""
@@ -60,20 +76,38 @@ class CaseResult:
         parts += [("output", line) for line in self.output.splitlines()]
         parts += [("repeat", self.repeat or "")]
         parts += [("trace", str(self.trace or "")), ("page", str(self.page or ""))]
+        parts += [("report", self.report if self.trace else "")]
         return ((label, text) for label, text in parts if text)
 
     def __str__(self) -> str:
         return "\n".join(f"{label:8} {text}" for label, text in self.details())
 
 
+def heading(result: CaseResult) -> str:
+    """The word for a result in a summary."""
+    if result.known:
+        return "KNOWN"
+    return "SLOW" if result.stall else result.verdict.upper()
+
+
 def grouped(results: Iterable[CaseResult], verdict: Verdict) -> list[list[CaseResult]]:
-    """The results with this verdict, by cause. Known failures come last, in groups of their own."""
+    """The results with this verdict, by cause. Known failures come last, in groups of their own.
+
+    All the cases of a group have the same advice.
+    """
     groups: dict[tuple[bool, str, str], list[CaseResult]] = {}
     for result in results:
-        if result.verdict is verdict:
-            workaround = result.advice if verdict is Verdict.SKIP else ""
-            groups.setdefault((result.known, result.cause, workaround), []).append(result)
+        if result.verdict is verdict and result.run:
+            groups.setdefault((result.known, result.cause, result.advice), []).append(result)
     return sorted(groups.values(), key=lambda group: group[0].known)
+
+
+def by_situation(group: Iterable[CaseResult]) -> list[list[CaseResult]]:
+    """The cases of one group, by what the driver had met."""
+    parts: dict[str, list[CaseResult]] = {}
+    for result in group:
+        parts.setdefault(result.situation, []).append(result)
+    return list(parts.values())
 
 
 class KnownFailures:

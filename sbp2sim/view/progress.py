@@ -1,20 +1,34 @@
-"""A progress bar for long jobs, on a terminal only."""
+"""A progress bar for long jobs."""
 
 import sys
+import time
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import TypeVar
 
 from sbp2sim.text import printable
 from sbp2sim.view.console import open_console
 
 T = TypeVar("T")
+#: Seconds between two lines of progress in a pipe.
+LINE_INTERVAL = 10.0
 
 
-def with_progress(items: Iterable[T], total: int, title: str) -> Iterator[T]:
-    """The items, while a bar on standard error counts them. It leaves nothing behind."""
+def with_progress(
+    items: Iterable[T], total: int, title: str, *, in_pipe: bool = False
+) -> Iterator[T]:
+    """The items, while a bar on standard error counts them. It leaves nothing behind.
+
+    If that is no terminal there is no bar, but `in_pipe` asks for a line now and then.
+    """
     if not sys.stderr.isatty():
-        yield from items
+        due = time.monotonic() + LINE_INTERVAL
+        for done, item in enumerate(items, 1):
+            if in_pipe and done < total and time.monotonic() >= due:
+                due = time.monotonic() + LINE_INTERVAL
+                with suppress(OSError):
+                    print(f"sbp2sim: {printable(title)}: {done} of {total}", file=sys.stderr)
+            yield item
         return
     from rich import progress
 

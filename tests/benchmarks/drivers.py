@@ -5,10 +5,11 @@ import resource
 import time
 from contextlib import contextmanager
 
+from sbp2sim.sweeps import FastSweep, Sweep
+
 from sbp2sim import Simulation, workers
 from sbp2sim.check import Checker
 from sbp2sim.scenario import Runner, parse_scenario
-from sbp2sim.sweeps import FastSweep, Sweep
 from sbp2sim.testing import Catalogue
 from sbp2sim.testing.reference import copy_job
 from tests.attach.c_programs import build

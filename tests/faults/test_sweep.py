@@ -7,11 +7,11 @@ import zlib
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from sbp2sim.sweeps import FastSweep, Sweep
 
 import sbp2sim
 from sbp2sim import workers
 from sbp2sim.scenario import Runner, parse_scenario
-from sbp2sim.sweeps import FastSweep, Sweep
 from tests.commandline import cli, process
 from tests.sampling import sample
 

@@ -1,0 +1,146 @@
+"""The requests of a run that did not succeed, and that the driver never made good."""
+
+from collections.abc import Sequence
+
+from sbp2sim.protocol import Function
+from sbp2sim.protocol.roles import RegisterName
+from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, Request
+from sbp2sim.testing.driver import Ending
+from sbp2sim.testing.grading import story
+from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, MIN_TIMEOUT, Evidence, Problem
+
+CAPACITY = (0x25, 0x9E)
+
+
+def end_of_work(run: Evidence) -> Mark:
+    """The point from which the driver only takes its leave: its last LOGOUT, or a long silence."""
+    work = [r for r in run.commands if r.blocks or not r.fetched]
+    since = work[-1].start if work else run.start
+    previous, end = None, run.end
+    for move in (move for move in run.moves if move.mark >= since):
+        if previous and move.mark.time - previous.time >= LONGEST_TIMEOUT:
+            return min(end, Mark(move.mark.packet - 1, move.mark.time))
+        previous = move.request.last if move.request else move.last
+        function = move.request and run.intended(move.request).function
+        if function == Function.LOGOUT:
+            end = min(end, Mark(move.mark.packet - 1, move.mark.time))
+        elif function == Function.LOGIN:
+            end = run.end
+    return end
+
+
+def unresolved(run: Evidence, until: Mark) -> list[Request]:
+    """The requests up to `until` that did not succeed, and whose work no later one has done.
+
+    Only the job's READs and WRITEs, the flush and READ CAPACITY need to be repeated. After any
+    other request, it is enough that the driver got on.
+    """
+    done: dict[object, set[int]] = {}
+    found, got_on, logged_in = [], False, False
+    for request in reversed([r for r in run.requests if r.start <= until]):
+        meant = run.intended(request)
+        if request.succeeded:
+            done.setdefault(purpose(request), set()).update(request.blocks)
+            got_on |= not request.is_management and request.opcode not in (None, REQUEST_SENSE)
+            logged_in |= request.logs_in
+        elif meant.function == Function.LOGOUT or is_spare(run, request):
+            continue
+        elif request.is_management:
+            found += [] if got_on or logged_in else [request]
+        elif _is_needed(run, meant):
+            made_good = purpose(meant) in done and done[purpose(meant)].issuperset(meant.blocks)
+            found += [] if made_good else [request]
+        elif not got_on:
+            found.append(request)
+    return found[::-1]
+
+
+def purpose(request: Request) -> object:
+    """What a request and its repetitions have in common, whatever the size of their CDBs."""
+    kinds = (kind for kind in (READS, WRITES, FLUSHES, CAPACITY) if request.opcode in kind)
+    return next(kinds, request.name)
+
+
+def _is_needed(run: Evidence, request: Request) -> bool:
+    """Whether the driver needs this kind of command, and can have it when nothing goes wrong."""
+    usual = run.undisturbed.commands if run.undisturbed else [request]
+    alike = [r for r in usual if purpose(r) == purpose(request)]
+    works = run.undisturbed is None or any(r.succeeded for r in alike)
+    return works and purpose(request) in (READS, WRITES, FLUSHES, CAPACITY)
+
+
+def is_spare(run: Evidence, request: Request) -> bool:
+    """Whether a request is only a doorbell beside another, or was cut off by the run's limit."""
+    if request.ended is None and run.outcome.ending is Ending.HANG:
+        return run.end.time - request.start.time < MIN_TIMEOUT
+    if request.register != RegisterName.DOORBELL or request.fetched or request.status:
+        return False
+    index = run.commands.index(request)
+    before = run.commands[max(index - 1, 0) : index]
+    return any(r.ended is None or r.ended >= request.start for r in before)
+
+
+def repeats(run: Evidence, request: Request) -> list[Request]:
+    """The later commands that do some of the same work."""
+    meant = run.intended(request)
+    return [
+        later
+        for later in run.commands
+        if later.start > request.start and later.fetched and purpose(later) == purpose(meant)
+        if not meant.blocks or _overlap(later.blocks, meant.blocks)
+    ]
+
+
+def _overlap(one: range, other: range) -> bool:
+    return max(one.start, other.start) < min(one.stop, other.stop)
+
+
+def went_on(run: Evidence, request: Request, effect: str, until: Request | None = None) -> Problem:
+    """The problem that the driver went on after a command that had not succeeded."""
+    later = [move.mark for move in run.moves if move.mark.packet > request.last.packet]
+    moved_on = until.start if until else later[0] if later else run.end
+    untouched = not (request.failures or request.hits or request.blocker)
+    still_open = request.ended is None or request.ended >= moved_on
+    then = story.and_then(run, request, until.start if until else None)
+    if untouched and still_open and moved_on.time - request.start.time < MIN_TIMEOUT:
+        then = story.afterwards(run, request.start, until.start if until else None)
+        text = f"The driver did not wait for the status of {story.named(request)}. {then}"
+        return Problem("status-not-awaited", text.strip(), effect, until=moved_on.packet)
+    text, situation = story.sentences(story.fate(run, request), then), story.situation(request)
+    return Problem("failed-command-ignored", text, effect, situation, until=moved_on.packet)
+
+
+def ignored_capacity(run: Evidence, failed: Sequence[Request], effect: str) -> Problem | None:
+    """The problem that the driver moved data without the capacity that it had asked for."""
+    for request in failed:
+        if run.intended(request).opcode in CAPACITY and not repeats(run, request):
+            known = any(r.succeeded and r.opcode in CAPACITY for r in run.commands)
+            used = next((r for r in run.commands if r.start > request.start and r.blocks), None)
+            if used and not known:
+                return went_on(run, request, effect, used)
+    return None
+
+
+def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> str:
+    """Sentences on the last thing to go wrong up to a point, unless it always does."""
+    since = since or run.start
+    usual = run.undisturbed.requests if run.undisturbed else run.requests
+    routine = {(r.cdb, str(r.status)) for r in usual if r.told}
+    failed = [
+        r
+        for r in run.requests
+        if since <= r.outcome <= before and not r.succeeded and (r.failures or r.ended or r.told)
+        if (r.cdb, str(r.status)) not in routine or r.failures
+    ]
+    request = next((r for r in reversed(failed[-8:]) if not is_spare(run, r)), None)
+    found = [(request.outcome, story.fate(run, request))] if request else []
+    after = request.outcome if request else Mark(since.packet - 1, since.time)
+    resets = [r for r in run.resets if after < r.mark <= before]
+    failures = [f for f in run.failures if after < f.mark <= before and f.until != "bus reset"]
+    unasked = [
+        n for n in run.notices if n.route == "unsolicited status" and after < n.mark <= before
+    ]
+    found += [(reset.mark, story.reset_text(run, reset)) for reset in resets[-1:]]
+    found += [(failure.mark, story.failed(run, failure)) for failure in failures[-1:]]
+    found += [(notice.mark, story.told(notice)) for notice in unasked[-1:]]
+    return max(found, default=(since, ""))[1]

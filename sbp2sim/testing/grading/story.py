@@ -1,0 +1,266 @@
+"""Sentences about a run. Each says only what the record holds, and names its packets."""
+
+import re
+from collections.abc import Iterable, Sequence
+from itertools import pairwise
+
+from busmodel.codes import READS as READ_TCODES
+from busmodel.timeline import SECOND
+from sbp2sim.faults.quirks import QUIRKS
+from sbp2sim.protocol import Resp, Status
+from sbp2sim.protocol.roles import RegisterName, Role
+from sbp2sim.record.entries import Blocker, FailedTransaction, Mark, Move, Notice, Request, Reset
+from sbp2sim.record.requests import FAILED_WRITE, NO_LINK
+from sbp2sim.scsi import SenseKey
+from sbp2sim.testing.driver import Ending
+from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, Evidence
+from sbp2sim.testing.job import COPY
+from sbp2sim.text import count, display_name
+from sbp2sim.trace.decoding.wording import duration
+
+#: How many of the driver's moves a sentence lists.
+LISTED_MOVES = 5
+#: A pause of this length is worth a mention.
+PAUSE = SECOND
+_OBJECTS = {
+    Role.ROM: "a configuration ROM",
+    Role.MANAGEMENT_ORB: "the ORB",
+    Role.PASSWORD: "the password",
+    Role.RESPONSE: "the response",
+    Role.ORB: "the ORB",
+    Role.NEXT_ORB: "next_ORB",
+    Role.PAGE_TABLE: "the page table",
+    Role.DATA: "data",
+    Role.STATUS: "the status block",
+}
+_BLOCKERS = {
+    Blocker.DEAD_AGENT: "The fetch agent had been DEAD since {}, and had had no AGENT_RESET.",
+    Blocker.IDLE_AGENT: "The fetch agent had been in RESET since {}, and so ignored DOORBELL.",
+    Blocker.NOT_RECONNECTED: "The driver's login had been waiting for RECONNECT since {}.",
+    Blocker.NO_LOGIN: "The driver's login had ended after {}.",
+    Blocker.LOGGED_IN: "The disk still held the driver's earlier login, as it had since {}.",
+}
+
+
+def at(mark: Mark) -> str:
+    return f"packet {mark.packet}"
+
+
+def packets_in(text: str) -> list[int]:
+    """The packets that a text names, in its order."""
+    return list(dict.fromkeys(map(int, re.findall(r"\bpacket #?(\d+)", text))))
+
+
+def sentences(*parts: str | None) -> str:
+    return " ".join(filter(None, parts))
+
+
+def message(story: str, effect: str) -> str:
+    """A story and what came of it, as one text."""
+    if re.search(r"(^|\. )The driver [^.]*(\.\d[^.]*)*\.$", story):
+        effect = re.sub("^The driver ", "It ", effect)
+    return sentences(story, effect)
+
+
+def listed(parts: Sequence[str]) -> str:
+    return " and ".join(parts) if len(parts) < 3 else f"{', '.join(parts[:-1])}, and {parts[-1]}"
+
+
+def block_range(blocks: Iterable[int]) -> str:
+    """Some blocks in words, such as "blocks 256 to 383"."""
+    first, *rest = ordered = sorted(blocks)
+    if not rest:
+        return f"block {first}"
+    if rest[-1] - first == len(rest):
+        return f"blocks {first} to {rest[-1]}"
+    return f"{len(ordered)} blocks between {first} and {rest[-1]}"
+
+
+def named(request: Request) -> str:
+    """A request with the packet that shows it: its fetch, or else the write that started it."""
+    if request.fetched:
+        return f"{request.title} ({at(request.fetched)})"
+    kind = "management request" if request.is_management else "command"
+    return f"the {kind} that it started with {request.register} ({at(request.start)})"
+
+
+def status_text(request: Request, status: Status) -> str:
+    return "success" if request.is_management and status.good else str(status)
+
+
+def failed(run: Evidence, failure: FailedTransaction) -> str:
+    """A sentence on a transaction that went wrong."""
+    t = failure.transaction
+    who = "driver's" if run.is_driver(t.requester) else "disk's"
+    address = f"the address {t.request.offset:012x}" if t.request else ""
+    what = t.register or _OBJECTS.get(t.role, address)
+    reads = t.request and t.request.tcode in READ_TCODES
+    subject = f"{who} {'read of' if reads else 'write to' if t.register else 'write of'} {what}"
+    subject = subject.replace("write of the address", "write to the address")
+    if failure.packet is None:
+        end = {"timeout": f" within {duration(failure.waited)}", "bus reset": " before a bus reset"}
+        return f"The {subject} ({at(failure.mark)}) got no response{end.get(failure.until, '')}."
+    if failure.packet is t.request or failure.error.startswith("was refused"):
+        return f"The {subject} (packet {t.number}) {failure.error}."
+    return f"The response ({at(failure.mark)}) to the {subject} {failure.error}."
+
+
+def _trouble(run: Evidence, request: Request, *, at_start: bool) -> str:
+    """A sentence on the write that was to start a request, or on a later packet, if it failed."""
+    found = [
+        failure
+        for failure in request.failures
+        if not failure.retried and failure.until not in ("bus reset", "end")
+        if (failure.transaction.role is Role.REGISTER) == at_start
+    ]
+    # Of a response that was lost, its requester sees only that none came.
+    seen = [failure for failure in found if failure.packet is None or not at_start]
+    return failed(run, (seen or found)[0]) if found else ""
+
+
+def fate(run: Evidence, request: Request) -> str:
+    """Some sentences on a request: how it began, what went wrong, and how it ended."""
+    middle = [_trouble(run, request, at_start=False)]
+    if not request.succeeded:
+        quirks = [f"Its quirk acted: {hit.text}." for hit in request.hits if hit.action in QUIRKS]
+        middle[:0] = [blocked(*request.blocker) if request.blocker else "", *quirks[:1]]
+    write, end = _trouble(run, request, at_start=True), _end(run, request)
+    if request.fetched is None:
+        twin = run.intended(request)
+        meant = "" if twin is request else f", which in its undisturbed run starts {twin.title}"
+        start = f"The driver wrote {request.register} ({at(request.start)}){meant}."
+        write = write.replace(
+            f"The driver's write to {request.register} ({at(request.start)})", "That write"
+        )
+        return sentences(start, write, *middle, end)
+    start = f"The disk fetched {named(request)}"
+    if request.told and not any(middle):
+        return sentences(f"{start}, and {end.removeprefix('The disk ')}", write)
+    return sentences(f"{start}.", *middle, end, write)
+
+
+def and_then(run: Evidence, request: Request, until: Mark | None = None) -> str:
+    """A sentence on what the driver did once a request had got as far as it ever did."""
+    since = request.outcome if request.told else request.last
+    if not request.told:  # the driver may have acted while the disk was still at work on it
+        others = (m for m in run.moves if not m.request or m.request.is_management)
+        if early := next((m.mark for m in others if request.start < m.mark <= since), None):
+            since = Mark(early.packet - 1, early.time)
+    return afterwards(run, since, until)
+
+
+def blocked(blocker: Blocker, since: Mark) -> str:
+    return _BLOCKERS[blocker].format(at(since))
+
+
+def _end(run: Evidence, request: Request) -> str:
+    plain = request.fetched and all(f.transaction.register for f in request.failures)
+    it = "it" if plain else "that ORB"
+    if request.status and request.answered:
+        text = status_text(request, request.status)
+        if request.told:
+            return f"The disk answered {it} with {text} ({at(request.answered)})."
+        return f"So the driver never got the status, which was {text}."
+    if request.ended_by == NO_LINK:
+        return f"The disk read next_ORB again and found it still null ({at(request.last)})."
+    never = "No status came for it" if request.fetched else "The disk never got that ORB"
+    if request.ended is None or request.ended_by == FAILED_WRITE:
+        return f"{never}."
+    by = {
+        "bus reset": "a bus reset",
+        "dead agent": "the failure of another command",
+        "RESET_START or power loss": "a reset or power loss of the disk",
+        RegisterName.AGENT_RESET: "an AGENT_RESET",
+    }.get(request.ended_by or "", str(request.ended_by))
+    waited = request.ended.time - request.last.time
+    later = f" {duration(waited)} later" if waited >= PAUSE else ""
+    when = "after" if by.startswith("a ") else "at"
+    return f"{never}; {by} ended it{later}, {when} {at(request.ended)}."
+
+
+def situation(request: Request) -> str:
+    """What became of a request that did not succeed, in a few words that many runs share."""
+    if request.told and (status := request.status):
+        if status.sense and not status.resp:
+            return display_name(SenseKey, status.sense.key)
+        return display_name(Resp, status.resp) if status.resp else str(status)
+    if request.ended_by == FAILED_WRITE:
+        return f"a failed write to {request.register}"
+    prompt = request.ended and request.ended.time - request.last.time < PAUSE
+    reset = request.ended_by in ("bus reset", "RESET_START or power loss")
+    return "a bus reset" if reset and prompt else "a missing status"
+
+
+def reset_text(run: Evidence, reset: Reset) -> str:
+    own = reset.by is not None and run.is_driver(reset.by)
+    return f"{'The driver reset the bus' if own else 'The bus was reset'} after {at(reset.mark)}."
+
+
+def told(notice: Notice) -> str:
+    route = {"status": "in a status block", "data": "in the data of REQUEST SENSE"}
+    how = route.get(notice.route, "as unsolicited status")
+    return f"The disk reported {notice.sense} {how} ({at(notice.mark)})."
+
+
+def move_text(move: Move) -> str:
+    if request := move.request:
+        if request.fetched:
+            return f"sent {named(request)}"
+        return f"wrote {request.register} ({at(move.mark)})"
+    times = f" {move.count} times" if move.count > 1 and "ROM" not in move.text else ""
+    return f"{move.text}{times} ({'after ' * ('reset the' in move.text)}{at(move.mark)})"
+
+
+def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
+    """A sentence on what the driver did after a point, up to another or to the end."""
+    moves = [m for m in run.moves if since < m.mark and (until is None or m.mark <= until)]
+    moves = [m for m in moves if m.request is None or m.request.start.packet > since.packet]
+    parts, time, more = [], since.time, list(moves)
+    while more and len(moves) - len(more) < LISTED_MOVES:
+        move = more.pop(0)
+        if (pause := move.mark.time - time) >= PAUSE:
+            parts.append(f"sent nothing for {duration(pause)}")
+        parts.append(move_text(move))
+        time = max(time, move.last.time, move.request.last.time if move.request else 0)
+        if pause >= LONGEST_TIMEOUT:
+            break
+    if more:
+        parts.append(f"took {count(len(more), 'more step')} up to {at(more[-1].last)}")
+    elif until is None and (silence := run.end.time - time) >= (
+        LONGEST_TIMEOUT if moves else PAUSE
+    ):
+        parts.append(f"sent nothing for {duration(silence)}")
+    if not parts:
+        return "" if until else "The driver sent nothing more."
+    return f"The driver then {listed(parts)}."
+
+
+def departure(run: Evidence) -> str:
+    """A sentence on where a run first leaves the path of the undisturbed one, recovery apart."""
+    if run.undisturbed is None:
+        return ""
+    # On another kind of disk, the same step may rightly have other numbers.
+    same_disk = not re.search("block|profile|quirk", run.case.settings) and run.case.job == COPY
+
+    def step(request: Request) -> str | None:
+        return request.title if same_disk else request.name
+
+    usual = [r for r in run.undisturbed.requests if r.succeeded]
+    known = set(map(step, usual))
+    if new := next((r for r in run.requests if r.blocks and step(r) not in known), None):
+        return f"The driver first departed from its undisturbed run with {named(new)}."
+    done = {step(r): r for r in run.requests if r.succeeded}
+    for before, request in pairwise(usual):
+        if step(request) not in done and (reached := done.get(step(before))):
+            return f"In its undisturbed run, {reached.name} is followed by {step(request)}."
+    return ""
+
+
+def ending(run: Evidence) -> str:
+    """How the program ended, as the rest of a sentence that begins with "The driver"."""
+    outcome = run.outcome
+    if outcome.ending in (Ending.CRASH, Ending.HANG):
+        return outcome.detail or "hung"
+    if outcome.detail and not (run.moves and run.has_job):
+        return outcome.detail
+    return "gave up" if outcome.ending is Ending.GAVE_UP else "reported success"

@@ -1,0 +1,79 @@
+"""The transport's own part in a run, for a driver that uses the C library's ready job.
+
+That job reports each command that it gives the transport, and each answer. Retries, unit
+attentions and flushing are the job's, and so they are never the driver's mistakes.
+"""
+
+from collections.abc import Iterator
+from itertools import pairwise
+
+from sbp2sim.events import JobReport
+from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, Request
+from sbp2sim.scsi import ScsiStatus
+from sbp2sim.testing.grading import story
+from sbp2sim.testing.grading.evidence import Evidence, Problem
+from sbp2sim.text import count, display_name
+
+#: The causes that would blame the transport for not repeating a command.
+_POLICY = ("command-not-repeated", "retries-failed", "request-refused", "stopped-after-success")
+
+
+def _answers(run: Evidence) -> Iterator[tuple[Mark, JobReport, list[Request]]]:
+    """Each answer of the transport, with the commands that it had started for it."""
+    commands, index = run.commands, 0
+    for (asked, _), (mark, answer) in pairwise(run.record.job_reports):
+        if answer.what == "answer":
+            while index < len(commands) and commands[index].start.packet <= asked.packet:
+                index += 1
+            first = index
+            while index < len(commands) and commands[index].start <= mark:
+                index += 1
+            yield mark, answer, commands[first:index]
+
+
+def _text(answer: JobReport) -> str:
+    if answer.status is None:
+        return f"the error '{answer.text}'"
+    return f"{display_name(ScsiStatus, answer.status)} {answer.sense.hex('/')}".strip()
+
+
+def wrong_answer(run: Evidence) -> Problem | None:
+    """The problem that the transport told the job something else than the disk had said."""
+    for mark, answer, started in _answers(run):
+        own = [r for r in started if r.opcode != REQUEST_SENSE and (r.fetched or r.told)] or started
+        if answer.status is None or not own or answer.cdb[0] == REQUEST_SENSE:
+            continue
+        last = own[-1]
+        needed = answer.cdb[0] in (*READS, *WRITES, *FLUSHES, 0x25, 0x9E)
+        came = last.outcome <= mark
+        if answer.status == ScsiStatus.GOOD:
+            wrong = needed and not any(r.succeeded and r.outcome <= mark for r in own)
+        else:
+            sense = last.status.sense if last.status and last.told and came else None
+            given = answer.sense.hex("/")
+            wrong = sense is not None and bool(sense.key) and given not in (sense.code, "")
+        if wrong:
+            when = "" if came else " before that"
+            said = f"The transport answered the job{when} with {_text(answer)}."
+            text = story.sentences(story.fate(run, last), said)
+            return Problem("wrong-answer", text, until=last.start.packet)
+    return None
+
+
+def apart_from_job(run: Evidence, problem: Problem) -> Problem:
+    """The problem of a driver that stopped, with the ready job's part in it told apart."""
+    answers = list(_answers(run))
+    if not answers or run.record.job_reports[-1][1].what != "gave-up" or problem.allowed:
+        return problem
+    why, (_, answer, _) = run.record.job_reports[-1][1].text, answers[-1]
+    unsent = next((n for n, (_, _, sent) in enumerate(reversed(answers)) if sent), len(answers))
+    effect = f"The ready job gave up: {why}."
+    if unsent:
+        more = f"The transport started no ORB for the job's last {count(unsent, 'command')}."
+        cause = "transport-stuck" if problem.cause in _POLICY else problem.cause
+        return problem._replace(cause=cause, effect=story.sentences(more, effect))
+    if problem.cause in _POLICY and answer.status is not None:
+        effect += " That is the job's decision, and no mistake of the transport."
+        return problem._replace(cause="job-gave-up", effect=effect, allowed=True)
+    cause = "transport-keeps-failing" if problem.cause in _POLICY else problem.cause
+    return problem._replace(cause=cause, effect=effect)

@@ -1,0 +1,178 @@
+"""The verdict on a run. A case fails if the driver has not met one of these duties:
+
+1. It does not crash.
+2. It changes no block but those of the destination, and puts only their copy there.
+3. It ends in time, and gives up only where the case allows that.
+4. It reports success only if every block is on the medium, or was lost without a sign.
+5. It logs out.
+6. It does not stall by its own doing.
+7. It breaks no rule of the checker.
+"""
+
+from collections.abc import Iterator
+
+from busmodel.timeline import SECOND
+from sbp2sim.check import Finding
+from sbp2sim.protocol import Function
+from sbp2sim.protocol.states import LoginState
+from sbp2sim.testing.case import PLAIN, Recovery
+from sbp2sim.testing.driver import Ending
+from sbp2sim.testing.grading import setbacks, story, transport, waits
+from sbp2sim.testing.grading.advice import advice_for
+from sbp2sim.testing.grading.copy import Copy, copy_of
+from sbp2sim.testing.grading.evidence import Evidence, Problem
+from sbp2sim.testing.grading.stops import LOGOUT_NOT_REPEATED, Stop, disturbed_after
+from sbp2sim.testing.results import NOT_TRIGGERED, CaseResult, Verdict
+
+#: The duties that `--waive` takes, besides the checker's rules.
+DUTIES = ("flush", "logout")
+OUTPUT_LINES, OUTPUT_WIDTH = 16, 300
+_NEVER = "Not all of that happened in this run."
+
+
+def made_copy(run: Evidence) -> bool:
+    """Whether the driver reported success and the copy is right, faultless or not."""
+    copy = copy_of(run)
+    return run.outcome.ending is Ending.DONE and (copy is None or copy.complete)
+
+
+def job_undone(run: Evidence) -> str:
+    """What a run lacks of the job, if anything, apart from the checker's rules."""
+    problem = next(_unmet_duties(run), None)
+    return story.sentences(problem.story, problem.effect) if problem else ""
+
+
+def judge(run: Evidence) -> CaseResult:
+    """The verdict on a run, with its explanation."""
+    case = run.case
+    device = case.device if run.triggered else f"{case.device} {_NEVER}"
+    result = CaseResult(case.name, Verdict.PASS, device, waived=sorted(run.waived))
+    problems = list(_unmet_duties(run))
+    # Without the undisturbed run no other is made, so to skip it would be to test nothing.
+    unmet = [p for p in problems if not p.allowed or case == PLAIN]
+    if unmet or run.errors:
+        problem = _root(run, unmet[0] if unmet else None, problems)
+        result.verdict = Verdict.FAIL
+        if case.recovery is Recovery.UNCONFIRMED:
+            why = "This does not fail the case, since no real device is known to act so."
+            problem = problem._replace(effect=story.sentences(problem.effect, why))
+            result.verdict = Verdict.SKIP
+    elif problems:
+        result.verdict, problem = Verdict.SKIP, problems[0]
+    elif not run.triggered:
+        text = "The driver's run never came to the point at which the fault was set."
+        result.verdict, problem = Verdict.SKIP, Problem(NOT_TRIGGERED, text)
+    else:
+        if run.outcome.ending is Ending.GAVE_UP:
+            result.message = "The driver gave up, which is right."
+        elif waits.delay(run) > waits.LONG_STALL:
+            result.stall = round(waits.delay(run) / SECOND, 3)
+            result.message = waits.long_stall(run)
+            result.packets = story.packets_in(result.message)
+        return result
+    result.cause, result.situation = problem.cause, problem.situation
+    result.message = story.message(problem.story, problem.effect)
+    result.packets = story.packets_in(result.message)
+    result.advice = _advice(run, problem)
+    result.findings = _findings(run, problem)
+    lines = run.outcome.output.strip().splitlines()[-OUTPUT_LINES:]
+    result.output = "\n".join(line[:OUTPUT_WIDTH] for line in lines)
+    return result
+
+
+def _unmet_duties(run: Evidence) -> Iterator[Problem]:
+    """The problems of a run with the first six duties, the worst first."""
+    ending, copy = run.outcome.ending, copy_of(run)
+    if ending is Ending.CRASH:
+        yield _crash(run)
+    if copy and (damage := copy.damage()):
+        yield damage
+    if ending in (Ending.GAVE_UP, Ending.HANG):
+        hopeless = run.case.recovery is Recovery.IMPOSSIBLE and run.triggered
+        if ending is Ending.HANG or not hopeless:
+            yield transport.apart_from_job(run, Stop(run, copy).problem())
+    elif ending is Ending.DONE and copy:
+        if not run.moves:
+            effect = f"The driver {story.ending(run)}, but none of the copy is on the medium."
+            yield Problem("sent-nothing", "No request came from the driver.", effect)
+        elif loss := copy.loss():
+            yield loss
+        if "logout" not in run.waived and (logout := _logout(run, copy)):
+            yield logout
+    if stall := waits.own_stall(run):
+        yield stall
+
+
+def _crash(run: Evidence) -> Problem:
+    outcome = run.outcome
+    place = f" in {outcome.place}" if outcome.place and outcome.place not in outcome.detail else ""
+    last = f"Its last step was this: it {story.move_text(run.moves[-1])}." if run.moves else ""
+    text = story.sentences(
+        setbacks.latest_setback(run, run.end), f"The driver {story.ending(run)}{place}.", last
+    )
+    return Problem(f"crash: {outcome.place or outcome.detail}", text, until=0)
+
+
+def _logout(run: Evidence, copy: Copy) -> Problem | None:
+    state = run.logins().get(copy.unit)
+    disturbed = copy.confirmed is not None and disturbed_after(run, copy.confirmed)
+    # After a bus reset the login ends by itself, so a driver that has finished may leave it.
+    if state is None or (state is LoginState.AWAITING_RECONNECT and disturbed):
+        return None
+    since = run.commands[-1].start if run.commands else run.start
+    tried = [r for r in run.requests if r.is_management and r.start > since]
+    tried = [r for r in tried if run.intended(r).function in (Function.LOGOUT, None)]
+    effect = "The driver reported success, but it had not logged out."
+    if not tried:
+        last = f" after {story.named(run.commands[-1])}" if run.commands else ""
+        return Problem("no-logout", f"The disk got no LOGOUT{last}.", effect)
+    if disturbed:
+        effect = story.sentences(effect, LOGOUT_NOT_REPEATED)
+        return Problem("logout-not-repeated", story.fate(run, tried[-1]), effect, allowed=True)
+    return Problem("no-logout", story.fate(run, tried[-1]), effect)
+
+
+def _root(run: Evidence, unmet: Problem | None, problems: list[Problem]) -> Problem:
+    """The first mistake that we can name and that led up to the unmet duty, or else that duty.
+
+    A rule that the driver breaks even without a fault comes last, so that it hides nothing.
+    """
+    usual = {finding.rule for finding in run.undisturbed.errors} if run.undisturbed else set()
+    errors = [_from_finding(finding) for finding in run.errors]
+    named = [problem for problem in errors if problem.cause not in usual]
+    if unmet or named:
+        named[:0] = filter(None, [waits.skipped_wait(run), transport.wrong_answer(run)])
+    if unmet and unmet.until is not None:
+        named = [problem for problem in named if (problem.until or 0) <= unmet.until]
+    first = min(named, key=lambda problem: problem.until or 0, default=None)
+    if first is None:
+        return unmet or errors[0]
+    effect = unmet.effect if unmet else f"The driver {story.ending(run)}." if problems else ""
+    if not effect and first not in errors:
+        effect = errors[0].story
+    return first._replace(effect=effect)
+
+
+def _from_finding(finding: Finding) -> Problem:
+    where = "" if finding.packet is None else f" at packet {finding.packet}"
+    text = f"The driver broke the rule {finding.rule}{where}: {finding.message.rstrip('.')}."
+    return Problem(finding.rule, text, until=finding.packet)
+
+
+def _advice(run: Evidence, problem: Problem) -> str:
+    case = run.case
+    if problem.cause.startswith("optional/"):
+        own = case.recovery is Recovery.OPTIONAL
+        return case.advice if own else "Work around this, if the driver is to serve such devices."
+    return advice_for(problem.cause)
+
+
+def _findings(run: Evidence, problem: Problem) -> list[str]:
+    by_rule: dict[str, str] = {}
+    for finding in run.findings:
+        if finding.severity != "note" and finding.message.rstrip(".") not in problem.story:
+            level = "waived" if finding.rule in run.waived else finding.severity
+            where = "" if finding.packet is None else f" (packet {finding.packet})"
+            by_rule.setdefault(finding.rule, f"{level} {finding.rule}: {finding.message}{where}")
+    by_rule.pop(problem.cause, None) if problem.cause in problem.story else None
+    return list(by_rule.values())
