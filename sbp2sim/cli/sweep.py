@@ -12,8 +12,9 @@ from functools import partial
 from pathlib import Path
 
 from sbp2sim.cli import complain, drivers, flags
+from sbp2sim.cli.scenarios import load_or_convert
 from sbp2sim.errors import InputError, Sbp2SimError
-from sbp2sim.scenario import ExpectationFailed, Scenario, load_scenario, words
+from sbp2sim.scenario import ExpectationFailed, Scenario, words
 from sbp2sim.scenario import Runner as ScenarioRunner
 from sbp2sim.signals import raising_on_signals
 from sbp2sim.simulation import Simulation
@@ -36,7 +37,9 @@ DEFAULT_TRACES = "sweep-failures"
 
 def configure(parser: argparse.ArgumentParser) -> None:
     parser.usage = "sbp2sim sweep [options] (SCENARIO | -- PROGRAM [ARGUMENT ...])"
-    parser.add_argument("scenario", metavar="SCENARIO", nargs="?", help="a *.sbp2 file, or -")
+    parser.add_argument(
+        "scenario", metavar="SCENARIO", nargs="?", help="a *.sbp2 file, a trace, or -"
+    )
     parser.add_argument(
         "--fault", default="bus-reset", help="such as 'delay time=150ms' (default: bus-reset)"
     )
@@ -77,7 +80,11 @@ def run(args: argparse.Namespace) -> int:
         subject, every = _driver(args, driver, fault) if driver else _scenario(args, fault)
         cases = every[first - 1 : last]
         stem = (
-            "driver" if driver else "scenario" if args.scenario == "-" else Path(args.scenario).stem
+            "driver"
+            if driver
+            else "scenario"
+            if args.scenario == "-"
+            else Path(args.scenario.removesuffix(".gz")).stem
         )
         folder = [] if args.traces == DEFAULT_TRACES else [f"--traces={args.traces}"]
         keeper = SweepFolder(args.traces, f"{stem}-{fault.action}")
@@ -123,7 +130,9 @@ class _ScenarioScript:
 
 
 def _scenario(args: argparse.Namespace, fault: SweptFault) -> tuple[Subject, list[PacketCase]]:
-    script = _ScenarioScript(load_scenario(args.scenario), flags.target_settings(args), args.image)
+    script = _ScenarioScript(
+        load_or_convert(args.scenario), flags.target_settings(args), args.image
+    )
     try:
         subject = ScriptSubject(script, fault, exact=True)
     except ExpectationFailed as failure:
