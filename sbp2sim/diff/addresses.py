@@ -33,7 +33,8 @@ def without_addresses(seen: PacketSeen) -> Packet:
     if role in (Role.DATA, Role.PAGE_TABLE, Role.NEXT_ORB):
         return replace(packet, offset=0, length=0, data=b"")
     data, offset = packet.data, packet.offset
-    in_registers = t.request is not None and t.request.offset >= CSR_BASE
+    # Such as a write to the fetch agent of a login that has ended.
+    to_old_register = role is Role.OTHER and t.request is not None and t.request.offset >= CSR_BASE
     if role is Role.ORB:
         data = _command_orb(data, t.login)
     elif role is Role.MANAGEMENT_ORB:
@@ -45,11 +46,11 @@ def without_addresses(seen: PacketSeen) -> Packet:
         data = _clear(header, FastStartHeader, "previous_orb", "this_orb")
         data += _command_orb(orb[: t.login.orb_size], t.login)
         return replace(packet, length=len(data), data=data)
-    elif t.register in _POINTERS or (role is Role.OTHER and in_registers):
+    elif t.register in _POINTERS or to_old_register:
         data = _pointer(data) if len(data) == _POINTER_SIZE else data
     elif role is Role.OTHER and (t.request is None or t.request.tcode in READS):
         data = bytes(len(data))  # such as an ORB that came too late to be recognised
-    if role not in (Role.REGISTER, Role.ROM) and not (role is Role.OTHER and in_registers):
+    if role not in (Role.REGISTER, Role.ROM) and not to_old_register:
         offset = 0
     return replace(packet, offset=offset, data=data)
 

@@ -1,8 +1,10 @@
 import pytest
 
+from configrom import BusInfo
 from sbp2sim import Sense, Status
 from sbp2sim.protocol import CommandOrb, LoginResponse, ManagementOrb, pack_page_table
 from sbp2sim.protocol.pagetable import PageTableElement, page_table_fault, unpack_page_table
+from sbp2sim.protocol.unit_directory import max_rec_bytes
 
 H = bytes.fromhex
 
@@ -88,3 +90,29 @@ def test_page_table_elements():
 def test_page_table_rules(segments, page, fault):
     found = page_table_fault(segments, page)
     assert found is None if fault is None else fault in found
+
+
+@pytest.mark.parametrize(
+    ("block", "text"),
+    [
+        ("41000000 00001000", "GOOD"),
+        ("41040000 00001000", "ACCESS DENIED"),
+        ("69ff0000 00001000", "ILLEGAL REQUEST"),
+        ("59ff0000 00001000", "TRANSPORT FAILURE"),
+        ("42000000 00001000 08000000", "BUSY"),
+        ("420c0000 00001000 08000000", "REQUEST ABORTED, BUSY"),
+        ("42000000 00001000 02000000", "CHECK CONDITION 00/00/00 NO SENSE"),
+        ("42000000 00001000 00010000", "GOOD 01/00/00 RECOVERED ERROR"),
+    ],
+)
+def test_a_status_block_in_words(block, text):
+    assert str(Status.unpack(H(block))).removesuffix(", NO ADDITIONAL SENSE INFORMATION") == text
+
+
+def test_sense_without_a_status_is_packed_as_good():
+    assert Status(0x1000, sense=Sense(1, 0x5D)).pack()[8:12] == H("00015d00")
+
+
+@pytest.mark.parametrize(("max_rec", "size"), [(0, 4096), (1, 4), (8, 512), (10, 2048)])
+def test_the_largest_block_of_a_node(max_rec, size):
+    assert max_rec_bytes(BusInfo(max_rec=max_rec)) == size

@@ -154,3 +154,17 @@ def test_parameter_data_is_cut_to_the_buffer(bench, host):
 @pytest.mark.parametrize("q4", [0x8000_0000, 0x8FFF_0000])
 def test_with_data_size_0_the_rest_of_the_description_is_ignored(host, q4):
     assert host.command(q4=q4, node=0x1234, buffer=MEMORY_END) == GOOD
+
+
+@pytest.mark.parametrize(
+    ("end", "status"), [(1 << 48, "594f0000 00001000"), ((1 << 48) + 4, "69ff0000 00001000")]
+)
+def test_a_buffer_may_reach_the_end_of_the_address_space(host, end, status):
+    """There it is tried, and the initiator refuses it. Any further and the ORB is illegal."""
+    assert host.command(READ, 0x8A90_1000, buffer=end - 4096) == status
+    host.memory.write(0x2000, (4096 << 48 | end - 4096).to_bytes(8))
+    assert host.command(READ, 0x8A98_0001, buffer=0x2000) == status
+
+
+def test_a_page_table_in_the_broadcast_node_fails_as_a_page_table(host):
+    assert host.command(READ, 0x8A98_0001, buffer=0x2000, node=0xFFFF) == "59800000 00001000"

@@ -85,3 +85,14 @@ def test_each_login_has_a_register_of_its_own(bench):
 
 def test_without_the_setting_there_is_no_register(make_bench):
     assert make_bench().host().ready().fast_start(0x1000) == "ADDRESS_ERROR"
+
+
+def test_an_active_agent_takes_a_write_that_names_its_orb_as_a_doorbell(bench, host):
+    bench.sim.add_fault("delay", kind="orb", response=True, time=0.001)
+    host.orb(0x1000)
+    host.start(0x1000)
+    bench.run(0.1)
+    host.orb(0x1020)
+    host.link(0x1000, 0x1020)
+    assert (host.state(), host.fast_start(0x1020, previous=0x1000)) == ("ACTIVE", "")
+    assert [block[-4:] for block in host.statuses()] == ["1000", "1020"]

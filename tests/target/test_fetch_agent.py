@@ -254,3 +254,18 @@ def test_every_cell_of_the_fetch_agent(make_bench, state, event, after):
         assert host.statuses(50) == []
         kept = pointer if after == "DEAD" else "0" * 16
         assert host.read(host.agent + POINTER, 8) == kept
+
+
+def test_orb_pointer_is_zero_after_a_login(bench):
+    host = bench.host()
+    host.login()
+    assert host.read(host.agent + POINTER, 8) == "0000000000000000"
+
+
+def test_out_of_order_a_failed_fetch_still_comes_after_the_orbs_before_it(make_bench):
+    for seed in range(4):
+        host = make_bench(ordered=False, seed=seed, command_time=0.001).host().ready()
+        chain(host, 3)
+        host.link(0x1040, MEMORY_END)
+        host.start(0x1000)
+        assert [block[:2] for block in host.statuses(20)] == ["01", "01", "01", "59"]

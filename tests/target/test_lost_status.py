@@ -3,7 +3,7 @@
 import pytest
 
 from tests.target.bench import ENABLE
-from tests.target.test_management import DENIED, GOOD, RECONNECT
+from tests.target.test_management import ABORT_TASK_SET, DENIED, GOOD, RECONNECT
 
 NO_NOTIFY = 0x0290_0000
 FIRST, SECOND = "01000000 00001000", "41000000 00001020"
@@ -59,3 +59,23 @@ def test_a_login_whose_status_never_came_does_not_lock_its_initiator_out(make_be
     if reset:
         bench.reset()
     assert (host.login(0x9000_0000), host.login_id) == (GOOD, 1)
+
+
+def test_a_lost_error_that_a_retry_would_show_again_is_not_kept(bench, host):
+    bench.sim.add_fault("drop", kind="status")
+    host.orb(0x1000, "ff")
+    host.start(0x1000)
+    assert (host.statuses(), host.command()) == ([], "41000000 00001000")
+
+
+def test_a_login_whose_status_is_refused_does_not_keep_others_out(bench):
+    exclusive = 0x9000_0000
+    first, second = bench.host(), bench.host()
+    bench.sim.add_fault("rcode", kind="login-status")
+    assert (first.login(exclusive), second.login(exclusive)) == (None, GOOD)
+
+
+def test_a_login_in_doubt_is_certain_once_a_management_orb_has_named_it(bench):
+    host = bench.host()
+    bench.sim.add_fault("lose-ack", kind="login-status")
+    assert (host.login(), host.function(ABORT_TASK_SET), host.login()) == (GOOD, GOOD, DENIED)

@@ -3,8 +3,9 @@
 import pytest
 
 from busmodel import CONFIG_ROM, Speed
-from configrom import BusInfo, Immediate, Subdirectory, build_rom
+from configrom import BusInfo, Immediate, Subdirectory, build_rom, parse_rom
 from sbp2sim import Simulation
+from sbp2sim.protocol.unit_directory import units_in
 from tests.target.bench import RESPONSE
 
 GOOD, NO_SUCH_LUN = "41000000", "41050000"
@@ -184,3 +185,18 @@ def test_a_target_that_does_not_obey_its_rom(make_bench):
     bench = make_bench(rom=image, obey_rom=False)
     assert bench.host().read(CONFIG_ROM, 8) != "TYPE_ERROR"
     assert (bench.target.management_agent, bench.target.disk.device_type) == (0xFFFF_F002_0000, 14)
+
+
+def test_a_unit_directory_of_another_protocol_is_passed_over(make_bench):
+    def entries(*values):
+        return [Immediate(value >> 24, value & 0xFFFFFF) for value in values]
+
+    camera = Subdirectory(0xD1, entries(0x1200A02D, 0x13010001))
+    luns = Subdirectory(0xD4, entries(0x144E0003))
+    disk = Subdirectory(0xD1, [*entries(*SBP2, 0x54004000, 0x3A000508), luns])
+    image = build_rom(BusInfo(eui64=7), [camera, disk])
+    (found,) = units_in(parse_rom(image))
+    assert (list(found.luns), found.management_timeout) == ([3], 2.5)
+    bench = make_bench(rom=image)
+    assert bench.host().login(0x8000_0003) == GOOD
+    assert (bench.target.unit_at(3), bench.target.unit_at(0)) == (bench.target.disk, None)

@@ -84,3 +84,12 @@ def test_a_condition_outlives_the_loss_of_a_commands_status(bench, host, loss, f
     assert host.statuses() == []
     assert host.command()[18:26] == again
     assert host.command() == "41000000 00001000"
+
+
+def test_it_says_that_the_agent_is_dead(bench, host):
+    host.write(host.agent + ENABLE)
+    host.orb(0x1000, "ff")
+    host.start(0x1000)
+    host.statuses()
+    bench.target.disk.trip_smart()
+    assert [block[:8] for block in host.statuses()] == ["8d000000"]
