@@ -197,6 +197,7 @@ def test_a_unit_directory_of_another_protocol_is_passed_over(make_bench):
     image = build_rom(BusInfo(eui64=7), [camera, disk])
     (found,) = units_in(parse_rom(image))
     assert (list(found.luns), found.management_timeout) == ([3], 2.5)
-    bench = make_bench(rom=image)
+    with pytest.warns(UserWarning, match="not SBP-2 units"):
+        bench = make_bench(rom=image)
     assert bench.host().login(0x8000_0003) == GOOD
     assert (bench.target.unit_at(3), bench.target.unit_at(0)) == (bench.target.disk, None)
