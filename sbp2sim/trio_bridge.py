@@ -8,7 +8,7 @@ trio runs ready tasks in random order. So the inbox is sorted, by the order in w
 were started, and the same program always gives the same packets.
 
 When the caller is the only task that can run, the timeline runs at once, inside its call. That
-makes a small read about 30% cheaper, as `make bench ARGS=inline` shows.
+saves more than a tenth of a small read, as `make bench ARGS=inline` shows.
 """
 
 import math

@@ -80,3 +80,14 @@ def test_running_the_bus_inside_a_call_changes_nothing(programs):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(trio_bridge, "INLINE_CALLS", 0)
         assert outcome(programs) == fast
+
+
+def test_a_task_may_end_while_another_sleeps():
+    async def main():
+        async with sbp2sim.open_simulation() as sim:
+            async with trio.open_nursery() as nursery:
+                nursery.start_soon(sim.sleep, 0.5)
+                nursery.start_soon(trio.sleep, 1)
+            return sim.now
+
+    assert sbp2sim.run(main) == 1

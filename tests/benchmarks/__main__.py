@@ -6,7 +6,7 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import commands, drivers, release, scale, tools, vm
+from tests.benchmarks import clients, commands, drivers, release, scale, tools, vm
 
 DEFAULT = (
     commands.bulk,
@@ -15,11 +15,12 @@ DEFAULT = (
     commands.growth,
     tools.tools,
     drivers.driver,
+    clients.polling,
     drivers.sweep,
     vm.guest,
     scale.scale,
 )
-ON_REQUEST = tools.tools_bulk, drivers.catalogue, vm.guest_reads, release.release
+ON_REQUEST = clients.inline, tools.tools_bulk, drivers.catalogue, vm.guest_reads, release.release
 GROUPS = {group.__name__: group for group in (*DEFAULT, *ON_REQUEST)}
 
 
