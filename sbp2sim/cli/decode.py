@@ -7,12 +7,16 @@ from typing import Any
 
 from configrom.files.text import decode_text
 from configrom.wire import Wire
+from sbp2sim.cli.flags import flag_value
 from sbp2sim.errors import InputError
 from sbp2sim.explain.pasted_hex import parse_hex
+from sbp2sim.scsi import DeviceType
 from sbp2sim.trace.streams import open_binary
-from sbp2sim.view.fields import DISSECTORS, Dissection, field_name, value_names
+from sbp2sim.values import integer
+from sbp2sim.view.fields import DISSECTORS, Dissection, dissect, field_name, value_names
 
 MAX_INPUT = 1 << 20
+_SHORTEST_CDB = 6
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -34,6 +38,12 @@ def configure(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="reverse each quadlet first, for memory that a little-endian host printed as words",
     )
+    parser.add_argument(
+        "--device-type",
+        metavar="N",
+        help="read a CDB as this SCSI device type does: a number, or a name such as scanner"
+        " (default: a disk)",
+    )
     parser.add_argument("--json", action="store_true", help="print one JSON object")
 
 
@@ -43,9 +53,17 @@ def run(args: argparse.Namespace) -> int:
         if len(data) % 4:
             raise InputError(f"--swap needs whole quadlets, and this hex has {len(data)} bytes")
         data = bytes(data[at ^ 3] for at in range(len(data)))
-    result = DISSECTORS[args.kind](data)
+    if args.kind == "cdb" and len(data) > _SHORTEST_CDB and not data[0] and any(data[1:5]):
+        raise InputError("this is too long for TEST UNIT READY; if 00 is an offset, leave it out")
+    result = dissect(args.kind, data, _device_type(args.device_type))
     print(json.dumps(_json(args.kind, result)) if args.json else as_text(result))
     return 0
+
+
+def _device_type(text: str | None) -> int | None:
+    if text and text.upper() in DeviceType.__members__:
+        return DeviceType[text.upper()]
+    return flag_value("--device-type", integer(0, 0x1F), text, None)
 
 
 def _standard_input() -> str:

@@ -7,10 +7,12 @@ import shutil
 import sys
 import textwrap
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 from sbp2sim.cli.reading import warn
 from sbp2sim.explain.files import explain
+from sbp2sim.explain.oops import SourceLines
 from sbp2sim.explain.result import Cause, Explanation, Party, Problem
 from sbp2sim.text import printable
 from sbp2sim.trace.streams import open_raw, source_name
@@ -29,18 +31,34 @@ def configure(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         help="the file, which may be compressed or in an archive; - is standard input",
     )
+    parser.add_argument(
+        "--modules",
+        metavar="PATH",
+        action="append",
+        default=[],
+        help="a .ko file or a folder of them, for the source line of an oops; repeatable",
+    )
     parser.add_argument("--json", action="store_true", help="print a JSON object for each file")
 
 
 def run(args: argparse.Namespace) -> int:
     with open_raw(args.file) as raw:
-        results = explain(raw, source_name(args.file), warn)
+        results = explain(raw, source_name(args.file), warn, _source_lines(args.modules))
     if args.json:
         print(*(json.dumps(as_json(result)) for result in results), sep="\n")
     else:
         columns = shutil.get_terminal_size().columns - 1 if sys.stdout.isatty() else WIDTH
         print(*(as_text(result, min(WIDTH, max(columns, 40))) for result in results), sep="\n\n")
     return 0
+
+
+def _source_lines(places: list[str]) -> SourceLines | None:
+    if not places:
+        return None
+    from sbp2sim.attach.qemu import modules, source_lines  # slow to import, and only for Linux
+
+    files = modules.given([*map(Path, places)])
+    return lambda frames: source_lines.source_lines(frames, files)
 
 
 def as_json(result: Explanation) -> dict[str, Any]:
@@ -66,7 +84,7 @@ def _paragraphs(result: Explanation) -> Iterator[tuple[str, str | None]]:
     if result.lines:
         yield "\nWhat the messages mean", None
     for line in result.lines:
-        yield "  ", f"line {line.line}{_times(line.count)}: {line.text}"
+        yield "  ", f"line {line.line}{_more(line.count)}: {line.text}"
         yield "      ", line.meaning
     yield "\nWhat the file shows", None
     for number, problem in enumerate(result.problems, 1):
@@ -75,10 +93,16 @@ def _paragraphs(result: Explanation) -> Iterator[tuple[str, str | None]]:
             yield "     ", _STOPPED[problem.turn]
         if problem.recorded_cause:
             yield "     ", f"The trace records the cause, which is {problem.recorded_cause}."
-    if not result.problems:
+    if not result.problems and result.understood:
         yield "  ", "It shows no failure."
+    elif not result.problems and result.unknown:
+        yield "  ", "sbp2sim cannot tell whether it shows a failure."
     for note in result.notes:
         yield "  ", note
+    if result.unknown:
+        yield "\nLines that sbp2sim does not understand, which may report a failure", None
+    for unknown in result.unknown:
+        yield "  ", f"line {unknown.line}{_more(unknown.count)}: {unknown.text}"
     if any(problem.causes for problem in result.problems):
         yield "\nWhat may have caused it (guesses, the likeliest first)", None
     first_with: dict[tuple[Cause, ...], int] = {}
@@ -97,6 +121,10 @@ def _paragraphs(result: Explanation) -> Iterator[tuple[str, str | None]]:
 
 def _times(count: int) -> str:
     return f" ({count} times in all)" if count > 1 else ""
+
+
+def _more(count: int) -> str:
+    return f" (and {count - 1} more like it)" if count > 1 else ""
 
 
 def _place(problem: Problem) -> str:

@@ -54,8 +54,10 @@ def add_guest_flags(
 
 def guest_driver(args: argparse.Namespace) -> "Driver":
     """The driver under test that the flags of `add_guest_flags` describe."""
+    from sbp2sim.attach.qemu.machine import require_linux
     from sbp2sim.testing.guest import GuestDriver
 
+    require_linux()
     flags.protect_inputs(args.gdb, guest_files(args))
     driver = GuestDriver(
         guest_options(args),

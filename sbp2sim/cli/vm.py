@@ -16,7 +16,7 @@ from sbp2sim.attach.qemu.boot import GuestOptions
 from sbp2sim.attach.qemu.bug_report import bug_report
 from sbp2sim.attach.qemu.console import KernelConsole
 from sbp2sim.attach.qemu.guest import DEFAULT_TIMEOUT, open_ports, run_beside
-from sbp2sim.attach.qemu.machine import Qemu
+from sbp2sim.attach.qemu.machine import Qemu, require_linux
 from sbp2sim.attach.qemu.snapshot import Snapshot
 from sbp2sim.attach.qemu.terminal import restoring_terminal, run_shell
 from sbp2sim.attach.qemu.wall_clock import WallClockPorts, background, open_machine
@@ -84,6 +84,7 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    require_linux()
     settings = flags.target_settings(args)
     args.timeout = (
         flags.flag_value("--timeout", DURATION, args.timeout, DEFAULT_TIMEOUT) or math.inf
@@ -112,7 +113,7 @@ def run(args: argparse.Namespace) -> int:
         flags.protect_inputs(output, [*inputs, *flags.image_files(args), *qemu_args])
     for image in flags.image_files(args):
         flags.protect_inputs(image, inputs)
-    Qemu.find(args.qemu, args.adapter)  # before any image or trace is made
+    Qemu.find(args.qemu, args.adapter).check_devices(qemu_args)  # before any file is made
     if args.script is None and not (args.bare or args.events_only or sys.stdin.isatty()):
         args.script = decode_text(sys.stdin.buffer.read())
     if args.virtual_time and args.script is None and not args.events_only:

@@ -5,12 +5,11 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
-from busmodel import Ack
 from sbp2sim.explain import symptoms
 from sbp2sim.explain.symptoms import Symptom
 from sbp2sim.protocol import Resp, SbpStatus, Status
 from sbp2sim.scsi import ScsiStatus, Sense, SenseKey
-from sbp2sim.scsi.additional_sense import additional_sense_name
+from sbp2sim.scsi.additional_sense import NAMES, additional_sense_name
 from sbp2sim.text import display_name
 from sbp2sim.units import describe_cdb
 
@@ -18,23 +17,46 @@ Found = re.Match[str]
 
 
 class Meaning(NamedTuple):
-    """What one message means, and the symptom that it shows, if it is one."""
+    """What one message means, and the symptom that it shows, if it is one.
+
+    `revised` is what the message before turns out to have shown.
+    """
 
     text: str
     symptom: Symptom | None = None
+    revised: Symptom | None = None
 
 
 @dataclass
-class SenseSoFar:
-    """The sense key of the lines before. Linux gives the additional sense on a line of its own."""
+class Context:
+    """What the lines before have shown. Times are in seconds, and None in a log without them."""
 
+    now: float | None = None
+    #: When the log last showed a bus reset.
+    reset_at: float | None = None
+    #: The symptom of the message before.
+    last: Symptom | None = None
+    #: How the last packet failed, as one of Linux's result codes.
+    rcode: int | None = None
+    #: Linux gives the sense key on one line and the additional sense on the next.
     key: int | None = None
+    #: The device type of the unit that the present line is about, if the log has shown it.
+    device_type: int | None = None
 
-    def take(self) -> int | None:
+    def take_key(self) -> int | None:
         key, self.key = self.key, None
         return key
 
+    def just_after(self, time: float | None) -> bool:
+        return self.now is not None and time is not None and 0 <= self.now - time < _SOON
 
+
+#: Linux reads a ROM half a second after a reset, and again every 3 s.
+_SOON = 3
+#: The names of sense keys in lower case. FreeBSD has one of its own.
+SENSE_KEYS = {key.name.replace("_", " ").lower(): key for key in SenseKey} | {
+    "hardware failure": SenseKey.HARDWARE_ERROR
+}
 #: The result of a transaction in Linux. From 10h on they are Linux's own, and never on the bus.
 _RCODES = {
     0x00: "complete",
@@ -95,14 +117,14 @@ OPCODES = {
     "read (10)": 0x28,
     "write (10)": 0x2A,
 }
-_CDB_LENGTHS = (6, 10, 12, 16)
+CDB_LENGTHS = (6, 10, 12, 16)
 
 
 def _rcode(value: int) -> str:
     return f"rcode {value:02X}h is {_RCODES.get(value, 'not a known code')}."
 
 
-def orb_timeout(found: Found, _: SenseSoFar) -> Meaning:
+def orb_timeout(found: Found, _: Context) -> Meaning:
     if not int(found[1], 16):
         return Meaning(
             "rcode 00h is complete, so the management request did not time out. Linux prints this"
@@ -110,52 +132,90 @@ def orb_timeout(found: Found, _: SenseSoFar) -> Meaning:
             symptoms.RESET_DURING_COMMAND,
         )
     text = "Linux sent a management request (login, reconnect or logout) and got no status for it."
-    return Meaning(f"{text} {_rcode(int(found[1], 16))}", symptoms.MANAGEMENT_TIMEOUT)
+    rcode = int(found[1], 16)
+    failed = rcode in _RCODES and rcode != 0x11
+    symptom = symptoms.write_failure(rcode) if failed else symptoms.MANAGEMENT_TIMEOUT
+    return Meaning(f"{text} {_rcode(rcode)}", symptom)
 
 
-def management_write(found: Found, _: SenseSoFar) -> Meaning:
+def management_write(found: Found, _: Context) -> Meaning:
     text = (
         "The write that gives the device a management request (login, reconnect or logout) failed."
     )
     return Meaning(f"{text} {_rcode(rcode := int(found[1], 16))}", symptoms.write_failure(rcode))
 
 
-def rom_failure(found: Found, _: SenseSoFar) -> Meaning:
-    text = "Linux tried for about 30 s to read this node's configuration ROM, and gave up."
-    reason = (found[1] or "").lower().replace("timeout", "cancelled")
-    last = next((code for code, name in _RCODES.items() if name.startswith(f"{reason}:")), None)
+def _rcode_named(name: str | None) -> int | None:
+    name = (name or "").lower().replace("timeout", "cancelled")
+    return next((code for code, text in _RCODES.items() if text.startswith(f"{name}:")), None)
+
+
+def rom_failure(found: Found, context: Context) -> Meaning:
+    text, rcode = "Linux gave up reading this node's configuration ROM.", _rcode_named(found[1])
+    symptom = symptoms.rom_symptom(rcode, context.just_after(context.reset_at))
+    return Meaning(text if rcode is None else f"{text} The last read's {_rcode(rcode)}", symptom)
+
+
+def transaction_failed(found: Found, _: Context) -> Meaning:
+    text, rcode = "A request of a driver for sound or video failed.", _rcode_named(found[1])
     return Meaning(
-        text if last is None else f"{text} The last {_rcode(last)}", symptoms.ROM_UNREADABLE
+        text if rcode is None else f"{text} Its {_rcode(rcode)}", symptoms.request_symptom(rcode)
     )
 
 
-def _status(resp: int, sbp_status: int, codes: str) -> Meaning:
-    status = Status(resp=resp & 3, sbp_status=sbp_status & 0xFF)
-    if not (status.resp or status.sbp_status):
+def phy_config(found: Found, context: Context) -> Meaning:
+    context.reset_at = context.now
+    return Meaning(
+        f"The host, as bus manager, made node {found[1]} the root and set the gap count to"
+        f" {found[2]}. This resets the bus, and is normal after a change of cabling."
+    )
+
+
+def reconnect_failed(_: Found, context: Context) -> Meaning:
+    text, symptom = (
+        "After a bus reset the host could not reconnect, so it logs in anew.",
+        symptoms.RECONNECT_FAILED,
+    )
+    if context.last is symptoms.MANAGEMENT_TIMEOUT:
+        return Meaning(text, revised=symptoms.RECONNECT_TIMEOUT)
+    # Where the line before gives the reason, there is nothing more to guess.
+    return Meaning(text, symptom._replace(causes=()) if context.last else symptom)
+
+
+def released(_: Found, context: Context) -> Meaning:
+    revised = symptoms.LOGOUT_TIMEOUT if context.last is symptoms.MANAGEMENT_TIMEOUT else None
+    text = "The device was unplugged, or the driver was unloaded."
+    return Meaning(text, symptoms.DEVICE_GONE, revised)
+
+
+def status(resp: int, sbp_status: int, codes: str) -> Meaning:
+    """The meaning of a status block. `codes` is the subject of the sentence."""
+    block = Status(resp=resp & 3, sbp_status=sbp_status & 0xFF)
+    if not (block.resp or block.sbp_status):
         return Meaning(f"{codes} is no error of SBP-2's.")
     detail = _SBP_STATUS.get(sbp_status) if resp == Resp.REQUEST_COMPLETE else None
-    text = f"{codes} is {str(status).lower()}{f': {detail}' if detail else ''}."
-    return Meaning(text, symptoms.status_symptom(status))
+    text = f"{codes} is {str(block).lower()}{f': {detail}' if detail else ''}."
+    return Meaning(text, symptoms.status_symptom(block))
 
 
-def error_status(found: Found, _: SenseSoFar) -> Meaning:
-    text, symptom = _status(int(found[1]), int(found[2]), f"{found[1]}:{found[2]}")
+def error_status(found: Found, _: Context) -> Meaning:
+    text, symptom = status(int(found[1]), int(found[2]), f"{found[1]}:{found[2]}")[:2]
     lead = (
         "The device refused a management request. The numbers are resp and sbp_status, in decimal."
     )
     return Meaning(f"{lead} {text}", symptom)
 
 
-def command_status(found: Found, _: SenseSoFar) -> Meaning:
+def command_status(found: Found, _: Context) -> Meaning:
     resp, sbp_status = int(found["resp"], 16), int(found["status"], 16)
-    text, symptom = _status(resp, sbp_status, f"resp {resp} with sbp_status {sbp_status:02X}h")
+    text, symptom = status(resp, sbp_status, f"resp {resp} with sbp_status {sbp_status:02X}h")[:2]
     dead = " The fetch agent is dead, and the driver resets it." * (
         found.groupdict().get("dead") == "1"
     )
     return Meaning(f"The device sent a status block. {text}{dead}", symptom)
 
 
-def workarounds(found: Found, _: SenseSoFar) -> Meaning:
+def workarounds(found: Found, _: Context) -> Meaning:
     used = "; ".join(text for bit, text in _WORKAROUNDS.items() if int(found[1], 16) & bit)
     return Meaning(f"Linux works around known faults of this bridge, with {used or 'nothing'}.")
 
@@ -170,44 +230,47 @@ def _host_byte(word: str) -> tuple[str, Meaning]:
     return name, _HOST_BYTES.get(name, Meaning("something other than an SBP-2 driver failed it"))
 
 
-def command_result(found: Found, _: SenseSoFar) -> Meaning:
-    name, (text, symptom) = _host_byte(found[1])
-    return Meaning(f"A command failed. The host byte {name} means that {text}.", symptom)
+def command_result(found: Found, _: Context) -> Meaning:
+    name, host = _host_byte(found[1])
+    text = f"A command failed. The host byte {name} means that {host.text}."
+    return Meaning(text, host.symptom or symptoms.COMMAND_FAILED)
 
 
-def return_code(found: Found, _: SenseSoFar) -> Meaning:
+def return_code(found: Found, _: Context) -> Meaning:
     value = int(found[1], 16)
-    name, (text, symptom) = _host_byte(hex(value >> 16 & 0xFF))
-    status = display_name(ScsiStatus, value & 0xFF)
+    name, host = _host_byte(hex(value >> 16 & 0xFF))
+    scsi = display_name(ScsiStatus, value & 0xFF)
     return Meaning(
-        f"A command failed with SCSI status {status}. The host byte {name} means that {text}.",
-        symptom,
+        f"A command failed with SCSI status {scsi}. The host byte {name} means that {host.text}.",
+        host.symptom or symptoms.COMMAND_FAILED,
     )
 
 
-def sense_key(found: Found, sense: SenseSoFar) -> Meaning:
-    name = "_".join(found[1].upper().split())
-    earlier = sense.take()
-    sense.key = SenseKey[name] if name in SenseKey.__members__ else int(name, 16) & 15
-    text = f"The device's reason is sense key {sense.key:X}h, {display_name(SenseKey, sense.key)}."
+def _key(word: str) -> int:
+    return SENSE_KEYS[word.lower()] if word.lower() in SENSE_KEYS else int(word, 16) & 15
+
+
+def sense_key(found: Found, context: Context) -> Meaning:
+    earlier = context.take_key()
+    context.key = key = _key(found[1])
+    text = f"The device's reason is sense key {key:X}h, {display_name(SenseKey, key)}."
     return Meaning(text, symptom_of_key(earlier))
 
 
 @cache
 def _additional_senses() -> dict[str, tuple[int, int]]:
-    codes = ((asc, ascq) for asc in reversed(range(0x80)) for ascq in reversed(range(0x20)))
-    return {_letters(additional_sense_name(*code) or ""): code for code in codes}
+    return {_letters(name): code for code, name in NAMES.items()}
 
 
 def _letters(text: str) -> str:
-    return re.sub("[^a-z]", "", text.lower())
+    return re.sub("[^a-z0-9]", "", text.lower())
 
 
-def symptom_of_key(key: int | None) -> Symptom | None:
-    """The symptom that a sense key shows when the log gives no additional sense for it."""
+def symptom_of_key(key: int | None, detail: str = "") -> Symptom | None:
+    """The symptom that a sense key shows when no additional sense code is known for it."""
     if key is None or symptoms.is_routine(Sense(key)):
         return None
-    return symptoms.sense_symptom(Sense(key), key_only=True)
+    return symptoms.sense_symptom(Sense(key), key_only=True, detail=detail)
 
 
 def _symptom_of(sense: Sense) -> Symptom | None:
@@ -223,45 +286,29 @@ def _additional_sense(key: int | None, asc: int, ascq: int) -> Meaning:
     return Meaning(text, None if key is None else _symptom_of(Sense(key, asc, ascq)))
 
 
-def sense_code(found: Found, sense: SenseSoFar) -> Meaning:
-    return _additional_sense(sense.take(), int(found[1], 16), int(found[2], 16))
+def sense_code(found: Found, context: Context) -> Meaning:
+    return _additional_sense(context.take_key(), int(found[1], 16), int(found[2], 16))
 
 
-def sense_name(found: Found, sense: SenseSoFar) -> Meaning:
-    words, known = _letters(found[1]), _additional_senses()
-    if name := max((name for name in known if words.startswith(name)), key=len, default=""):
-        return _additional_sense(sense.take(), *known[name])
-    return Meaning("This is the detail of the device's reason.")
+def sense_name(found: Found, context: Context) -> Meaning:
+    """Many names begin with a shorter one that has another code, so only a whole name counts."""
+    key = context.take_key()
+    if code := _additional_senses().get(_letters(found[1])):
+        return _additional_sense(key, *code)
+    text = "This is the detail of the device's reason. sbp2sim does not know its code."
+    return Meaning(text, symptom_of_key(key, found[1]))
 
 
-def freebsd_sense(found: Found, _: SenseSoFar) -> Meaning:
-    key = found[1].upper().replace(" ", "_")
-    code = SenseKey[key] if key in SenseKey.__members__ else int(key, 16)
-    sense = Sense(code, int(found[2], 16), int(found[3], 16))
+def whole_sense(found: Found, _: Context) -> Meaning:
+    sense = Sense(_key(found[1]), int(found[2], 16), int(found[3], 16))
     return Meaning(f"The device's reason is {sense}.", _symptom_of(sense))
 
 
-def cdb(found: Found, _: SenseSoFar) -> Meaning:
+def cdb(found: Found, context: Context) -> Meaning:
     data = bytes(int(word, 16) for word in found["bytes"].split())
-    if (name := found.groupdict().get("name")) and len(data) + 1 in _CDB_LENGTHS:
+    if (name := found.groupdict().get("name")) and len(data) + 1 in CDB_LENGTHS:
         if name.lower() not in OPCODES:
             return Meaning(f"The command was {name.upper()}.")
         data = bytes([OPCODES[name.lower()]]) + data
-    info = describe_cdb(data)
+    info = describe_cdb(data, device_type=context.device_type)
     return Meaning(f"The command was {f'{info.name} {info.summary}'.strip()}.")
-
-
-def transmit_error(found: Found, _: SenseSoFar) -> Meaning:
-    code = int(found[1], 16)
-    if code == 0x0F:
-        return Meaning("A packet was not sent, because the bus had been reset.")
-    ack = Ack.MISSING if code == 3 else code & 15 if code >> 4 else None
-    if ack is None:
-        return Meaning(
-            f"The controller failed to send a packet, with event {code:02X}h.", symptoms.CONTROLLER
-        )
-    got = f"the ack {display_name(Ack, ack)}" if ack else "no ack"
-    shows = f"A packet from the host got {got}."
-    busy = Ack.BUSY_X <= ack <= Ack.TARDY
-    rcode = 0x12 if busy else {0: 0x14, 0xC: 4, 0xD: 5, 0xE: 6}.get(ack, 7)
-    return Meaning(shows, Symptom(shows, symptoms.write_failure(rcode).causes))

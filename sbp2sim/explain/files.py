@@ -1,11 +1,10 @@
 """Explaining a file of any kind: a kernel log, a mail, an archive, a capture or a trace."""
 
 import io
-import shutil
 import tempfile
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import Any
+from typing import IO, Any
 
 from busmodel import Event
 from configrom import RomError, parse_rom, read_rom
@@ -17,29 +16,40 @@ from sbp2sim.errors import InputError
 from sbp2sim.events import KernelMessage
 from sbp2sim.explain.diagnosis import Diagnosis
 from sbp2sim.explain.kernel_log import KernelLog
+from sbp2sim.explain.log_lines import NotALog, relevant_runs
+from sbp2sim.explain.oops import SourceLines
 from sbp2sim.explain.result import Explanation
-from sbp2sim.trace.captures.pasted import LogLine, LongLine, pasted_lines
+from sbp2sim.trace.captures.pasted import LogLine, LongLine
 from sbp2sim.trace.captures.text import NoCapture
 from sbp2sim.trace.reader import Warn, is_text_log, parse_events
 from sbp2sim.trace.streams import HEAD, TRACE_AFTER_TEXT, TRACE_START, contents, is_cut, unpacked
+
+#: A text of fewer bytes is always searched for packets, however its lines were broken.
+_SMALL = 1 << 16
 
 
 class NothingToExplain(InputError):
     """The error for a file that holds no kernel message, packet or ROM that we know."""
 
 
-def explain(raw: Any, name: str, warn: Warn) -> list[Explanation]:
+def explain(
+    raw: Any, name: str, warn: Warn, source_lines: SourceLines | None = None
+) -> list[Explanation]:
     """An explanation of a binary stream, or of each file in it if it is an archive or a mail.
 
     Raises InputError if there is nothing to explain.
     """
     content = contents(raw, name)
     if not isinstance(content, dict):
-        return [_explain_stream(content, name, warn)]
+        return [_explain_stream(content, name, warn, source_lines)]
     results, others = [], {}
     for member, data in content.items():
         try:
-            results.append(_explain_stream(unpacked(io.BytesIO(data)), f"{name} ({member})", warn))
+            results.append(
+                _explain_stream(
+                    unpacked(io.BytesIO(data)), f"{name} ({member})", warn, source_lines
+                )
+            )
         except NothingToExplain:
             others[member] = data
         except InputError as error:
@@ -51,54 +61,81 @@ def explain(raw: Any, name: str, warn: Warn) -> list[Explanation]:
     return results
 
 
-def _explain_stream(stream: io.BufferedReader, name: str, warn: Warn) -> Explanation:
-    result = Explanation(name)
-    if not is_text_log(stream.peek(HEAD)):
-        _diagnose(parse_events(stream, name, warn), result)
-        return result
-    # A text may hold both kernel messages and packets, and is then read twice.
+class _Copying(io.RawIOBase):
+    """A stream that writes all that is read from it to a file."""
+
+    def __init__(self, stream: io.BufferedReader, copy: IO[bytes]) -> None:
+        self._stream, self._copy = stream, copy
+
+    def readable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: Any) -> int:
+        return self._copy.write(memoryview(buffer)[: self._stream.readinto(buffer)])
+
+
+def _explain_stream(
+    stream: io.BufferedReader, name: str, warn: Warn, source_lines: SourceLines | None
+) -> Explanation:
+    result, log = Explanation(name), KernelLog()
+    if is_text_log(stream.peek(HEAD)):
+        _explain_text(stream, log, result, warn, source_lines)
+    else:
+        _explain_trace(parse_events(stream, name, warn), log, result)
+        log.oopses.finish(result, source_lines)
+    return result
+
+
+def _explain_text(
+    stream: io.BufferedReader,
+    log: KernelLog,
+    result: Explanation,
+    warn: Warn,
+    source_lines: SourceLines | None,
+) -> None:
+    """A text may hold both kernel messages and packets, and is then read twice."""
+    name = result.name
     with tempfile.SpooledTemporaryFile(MAX_FILE_SIZE) as copy:
         try:
-            shutil.copyfileobj(stream, copy)
+            for run in relevant_runs(open_text(io.BufferedReader(_Copying(stream, copy)))):
+                log.read(run)
+        except (NotALog, LongLine) as error:
+            raise NothingToExplain(f"{name}: this is not a log: {error}") from None
         except InputError as error:
             raise InputError(f"{name}: {error}") from None
         if is_cut(stream):
             warn(f"{name}: the compressed data is cut short; what comes before the cut is read")
-        copy.seek(0)
-        log = KernelLog()
-        try:
-            log.read(pasted_lines(open_text(copy)))  # type: ignore[arg-type]
-        except LongLine as error:
-            raise NothingToExplain(f"{name}: this is not a log: {error}") from None
         log.finish(result)
-        copy.seek(0)
-        if log.may_have_packets:
+        if log.has_packets or copy.tell() < _SMALL:
+            copy.seek(0)
+            diagnosis = Diagnosis()
             with suppress(NoCapture):
-                _diagnose(parse_events(unpacked(copy), name, warn), result)
+                for event in parse_events(unpacked(copy), name, warn):
+                    diagnosis.feed(event)
+                diagnosis.finish(result)
+        log.oopses.finish(result, source_lines)
         copy.seek(0)
         result.form = result.form or _describe_rom(copy.read(MAX_FILE_SIZE + 1), result)
-    return result
 
 
-def _diagnose(events: Iterable[Event], result: Explanation) -> None:
-    diagnosis, log, number = Diagnosis(), KernelLog(), 0
+def _explain_trace(events: Iterable[Event], log: KernelLog, result: Explanation) -> None:
+    diagnosis, number = Diagnosis(), 0
     for event in events:
         diagnosis.feed(event)
         if isinstance(event, KernelMessage):
-            log.read([LogLine(number := number + 1, event.text)])
+            log.read([LogLine(number := number + 1, event.text)], event.time)
     diagnosis.finish(result)
+    log.finish(logged := Explanation(result.name))
+    result.lines, result.unknown = logged.lines, logged.unknown
+    result.understood &= logged.understood
+    result.problems = result.problems or logged.problems  # the packets leave less to guess
     if number:
-        log.finish(logged := Explanation(result.name))
-        result.lines = logged.lines
-        result.problems = result.problems or logged.problems  # the packets leave less to guess
-        result.notes += ["Line numbers count the kernel's messages in the trace."] * bool(
-            logged.lines
-        )
+        result.notes.append("Line numbers count the kernel's messages in the trace.")
 
 
 def _describe_rom(data: bytes, result: Explanation) -> str:
     """What a file is that holds neither kernel messages nor packets."""
-    text = strip_markup(decode_text(data))
+    text, result.understood = strip_markup(decode_text(data)), False
     if TRACE_START in text:
         raise InputError(f"{result.name}: {TRACE_AFTER_TEXT}")
     if summary := gscanbus_summary(text):

@@ -2,16 +2,21 @@
 
 import re
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from functools import cache
 from itertools import accumulate
 
-from sbp2sim.explain import messages, symptoms
-from sbp2sim.explain.codes import Found, SenseSoFar, symptom_of_key
-from sbp2sim.explain.messages import Message
-from sbp2sim.explain.result import ExplainedLine, Explanation, Problem
+from sbp2sim.explain import symptoms, systems
+from sbp2sim.explain.codes import Context, Found, symptom_of_key
+from sbp2sim.explain.device_types import DeviceTypes
+from sbp2sim.explain.log_lines import messages_of
+from sbp2sim.explain.messages import freebsd, old_linux, scsi
+from sbp2sim.explain.messages.common import Message
+from sbp2sim.explain.oops import Oopses
+from sbp2sim.explain.other_disks import OtherDisks
+from sbp2sim.explain.result import ExplainedLine, Explanation, Problem, UnknownLine
 from sbp2sim.explain.symptoms import Symptom
-from sbp2sim.explain.systems import ON_A_SNOOPER
+from sbp2sim.explain.systems import System, driver_in
 from sbp2sim.text import count
 from sbp2sim.trace.captures.pasted import LogLine
 from sbp2sim.trace.captures.text import CAPTURE_WORDS, READERS
@@ -19,114 +24,55 @@ from sbp2sim.trace.captures.text import CAPTURE_WORDS, READERS
 #: How many different messages, symptoms and unknown lines are listed.
 MAX_LINES = 60
 MAX_SYMPTOMS = 20
-MAX_UNKNOWN = 5
-_MAX_WRAPPED = 5
-_MAX_LENGTH = 1000
-_MAX_NAMES = 1000
+MAX_UNKNOWN = 20
+_MAX_LENGTH, _MAX_SHOWN = 1000, 200
 #: Mailers break lines before this column.
 _TERMINAL_WIDTH = 80
 
-_STACKS = {
-    "Linux": r"firewire[_-](?:core|ohci|sbp2)|fw_(?:core|ohci|sbp2)",
-    "Linux's old ieee1394 stack": r"ieee1394|ohci1394(?:_[0-9])?|sbp2",
-    "FreeBSD": r"(?:sbp|fwohci|firewire)[0-9]{1,3}",
-}
-_FIREWIRE = re.compile(
-    r"(?<!\w)(?:{})(?: \S{{1,20}})?:".format("|".join(f"({names})" for names in _STACKS.values())),
-    re.IGNORECASE,
-)
-_SCSI = re.compile(
-    r"\b(?:s[dr] [0-9]+:|scsi|sd[a-z]{1,2}[0-9]*\b|sr[0-9]|sense|asc=|cdb:|hostbyte)"
-    r"|\bcommand: |i/o error: dev|\bsns ="
-    r"|\([a-z]+[0-9]+:[a-z-]+[0-9]+:",
-    re.IGNORECASE,
-)
-#: A quick test on lower case without spaces, which most lines of a system's log fail.
-_DISK_WORDS = re.compile(
-    r"1394|firewire|fw[_o]|sbp|scsi|s[dr][0-9]|\[sd|sd[a-z]{1,2}[0-9]*[:,]|sense|asc=|cdb:|hostbyte"
-    r"|command:|sns=|i/oerror|:[0-9]+\):|lastmessage"
-)
-#: In a log without time stamps, a driver's name starts a message. These words only look like one.
-_NOT_A_DRIVER = r"sbp2|sbp_\w+|fwohci_\w+|fw[0-9.]+|cdb|status|sense|result|error|config|[a-z]+ed"
-_STARTS_MESSAGE = re.compile(
-    rf"\s*(?:<[0-9]>|kernel: |\([a-z]+[0-9]+:|(?!(?:{_NOT_A_DRIVER}): )"
-    r"[a-z][\w-]{1,20}(?: [0-9:.]{7,13}| fw[0-9.]+| host[0-9]+)?: )",
-    re.IGNORECASE,
-)
-_REPEATED = re.compile(r"last message repeated ([0-9]{1,9}) times?")
-_HOST_DRIVER = re.compile(r"\bscsi(?: host)?([0-9]{1,6}) ?: (?!\S+ error)(.{1,60})", re.IGNORECASE)
-_HOST = re.compile(
-    r"\b(?:s[dr]|scsi) ([0-9]{1,6}):[0-9]+:[0-9]+:[0-9]+:(?: \[(\w{1,9})\])?", re.IGNORECASE
-)
+Table = tuple[Message, ...]
+Matches = list[tuple[Found, Message]]
+
+_DISK_MESSAGES = scsi.SCSI + freebsd.CAM
+_FIREWIRE_MESSAGES = systems.LINUX.messages + systems.OLD_LINUX.messages + systems.FREEBSD.messages
+#: The start of a message that is about one disk or its host adapter.
 _DISK = re.compile(
-    r"\bdev(?:ice)? ([a-z]{2,9})[0-9]*,|\([a-z]+[0-9]+:([a-z-]+)[0-9]+:", re.IGNORECASE
+    r"\b(?:(?:s[drt]|scsi) [0-9]+:[0-9]+:[0-9]+:[0-9]+:(?: \[\w+\])?|scsi(?: host)?[0-9]+ ?:"
+    r"|(?<![/\w])(?:sd[a-z]{1,2}|sr[0-9]+|da[0-9]+): )|\([a-z]+[0-9]+:[a-z-]+[0-9]+:[0-9:]*\):"
 )
-_OTHER_DRIVERS = re.compile(r"ahci|[ps]?ata_|usb|uas|mpt|megaraid|virtio|iscsi", re.IGNORECASE)
+_MAY_BE_SCSI = re.compile(
+    r"\b(?:scsi|sd[a-z]{1,2}[0-9]*\b|sr[0-9]|sense|asc=|cdb:|hostbyte|g_vfs_done)"
+    r"|\bcommand: |i/o error(?:: dev| on dev|, dev)|\bsns =|[0-9] at sbp",
+    re.IGNORECASE,
+)
+_UNIT = re.compile(r"sbp[0-9]+:[0-9]+:[0-9]++(?!:)")
+_REPEATED = re.compile(r"last message repeated ([0-9]{1,9}) times?")
+_UPTIME = re.compile(r"\[ *([0-9]{1,12}\.[0-9]{3,6})\]")
+_CLOCK = re.compile(r".{0,12}?\b([0-9]{2}):([0-9]{2}):([0-9]{2})\b")
+_STAMP = re.compile(r"^.{0,70}?(?:\[ *[0-9]+\.[0-9]{3,6}\]|kernel(?:\[0\])?:(?! \[ *[0-9])) ")
 #: Lines of a packet log, which the capture readers deal with.
 _DEBUG = re.compile(r"selfid [0n]:|\birq [0-9a-f]{8}|\ba[rt] \S+ ?, (?:phy|async)")
 
-_ON_LINUX = [
-    "# Linux 6.10 or later: start this, repeat the failure, and press Ctrl-C",
-    "sudo trace-cmd record -e firewire; trace-cmd report > better.txt",
-    "# Linux before 6.18: the same, with the driver's debug log",
-    "echo 3 | sudo tee /sys/module/firewire_ohci/parameters/debug; sudo dmesg -w > better.txt",
-]
-_ON_FREEBSD = [
-    "# FreeBSD: run this, repeat the failure, and save the log",
-    "sysctl debug.sbp_debug=1 debug.firewire_debug=1",
-    "dmesg > better.txt",
-]
-_ON_OLD_LINUX = [
-    "# The old stack logs packets only if it was built with CONFIG_IEEE1394_VERBOSEDEBUG"
-]
-_BETTER_LOG = dict(zip(_STACKS, (_ON_LINUX, _ON_OLD_LINUX, _ON_FREEBSD), strict=True))
-
 
 @cache
-def _compiled(table: tuple[Message, ...]) -> list[tuple[re.Pattern[str], Message]]:
+def _compiled(table: Table) -> list[tuple[re.Pattern[str], Message]]:
     return [(re.compile(message.pattern, re.IGNORECASE), message) for message in table]
-
-
-_FIREWIRE_MESSAGES = messages.LINUX + messages.OLD_LINUX + messages.FREEBSD
 
 
 @cache
 def _bare_message() -> re.Pattern[str]:
     """Matches a FireWire message that was pasted without its driver's name."""
     patterns = (re.sub(r"\?P<\w+>", "?:", message.pattern) for message in _FIREWIRE_MESSAGES)
-    return re.compile(rf"(?:\[[ 0-9.]+\] )?(?:{'|'.join(patterns)})", re.IGNORECASE)
+    return re.compile("|".join(patterns), re.IGNORECASE)
 
 
-def _may_be_bare(record: list[LogLine]) -> bool:
-    """Whether the record may hold a FireWire message without its driver's name."""
-    return len(record) > 1 or bool(_bare_message().match(" ".join(record[0].text.split())))
-
-
-def _matched(found: list[tuple[Found, Message]]) -> int:
+def _matched(found: Matches) -> int:
     """How many characters other than spaces the messages cover."""
     return sum(len(match[0].replace(" ", "")) for match, _ in found)
 
 
-def _records(lines: Iterable[LogLine]) -> Iterator[list[LogLine]]:
-    """Each line that starts a message, with the lines after it that may continue it."""
-    record: list[LogLine] = []
-    for line in lines:
-        if not line.text.strip():
-            continue
-        starts = line.stamped or (
-            record and not record[0].stamped and _STARTS_MESSAGE.match(line.text)
-        )
-        if record and (starts or len(record) == _MAX_WRAPPED):
-            yield record
-            record = []
-        record.append(line)
-    if record:
-        yield record
-
-
-def _matches(text: str, tables: Iterable[tuple[Message, ...]]) -> list[tuple[Found, Message]]:
+def _matches(text: str, tables: Iterable[Table]) -> Matches:
     """The messages in a text, in order. Of two that overlap, the first in the tables counts."""
-    found: list[tuple[Found, Message]] = []
+    found: Matches = []
     for pattern, message in (entry for table in tables for entry in _compiled(table)):
         for match in pattern.finditer(text):
             if all(
@@ -136,93 +82,125 @@ def _matches(text: str, tables: Iterable[tuple[Message, ...]]) -> list[tuple[Fou
     return sorted(found, key=lambda pair: pair[0].start())
 
 
+def _seconds(text: str) -> float | None:
+    if found := _UPTIME.search(text):
+        return float(found[1])
+    if found := _CLOCK.match(text):
+        return 3600 * int(found[1]) + 60 * int(found[2]) + int(found[3])
+    return None
+
+
 class KernelLog:
     """The reading of one log. Give it lines with `read`, and then call `finish`."""
 
     def __init__(self) -> None:
-        #: False if the lines cannot hold a packet log, which then need not be looked for.
-        self.may_have_packets = False
-        self._stacks: dict[str, None] = {}
+        #: Whether a line of a packet log has been seen.
+        self.has_packets = False
+        self.oopses = Oopses()
+        self._systems: dict[System, None] = {}
         self._lines: dict[tuple[Message, str], ExplainedLine] = {}
         self._problems: dict[Symptom, Problem] = {}
-        self._sequences: dict[tuple[Symptom, Symptom], Symptom] = {}
-        self._unknown: list[int] = []
-        self._sense = SenseSoFar()
-        self._other_disks: set[str] = set()  # SCSI host numbers and disk names
-        self._counted: list[ExplainedLine | Problem] = []  # those of the last message
-        self._after_abort = False
-        self._last_line = self._unknown_count = self._other_count = self._unlisted = 0
+        self._sequences: dict[str, Symptom] = {}  # by what the first of the two symptoms shows
+        self._unknown: dict[tuple[System | None, str], UnknownLine] = {}
+        self._context, self._types, self._other_disks = Context(), DeviceTypes(), OtherDisks()
+        self._counted: list[ExplainedLine | Problem | UnknownLine] = []  # of the last message
+        self._expected: Table = ()  # what may follow the last message without a driver's name
+        self._last_line = self._other_count = self._unlisted = 0
 
-    def read(self, lines: Iterable[LogLine]) -> None:
-        for record in _records(lines):
-            letters = "".join(line.text for line in record).replace(" ", "").replace("\t", "")
-            letters = letters.lower()
-            self.may_have_packets = self.may_have_packets or bool(CAPTURE_WORDS.search(letters))
-            if self._after_abort or _DISK_WORDS.search(letters) or _may_be_bare(record):
-                self._read_record(record)
+    def read(self, lines: Iterable[LogLine], time: int | None = None) -> None:
+        """Take lines that follow one another. `time` is theirs if they come from a trace."""
+        for message in messages_of(lines):
+            texts = [" ".join(line.text[:_MAX_LENGTH].split()) for line in message]
+            self._context.now = now = _seconds(texts[0]) if time is None else time / 1e9
+            for line, text in zip(message, texts, strict=True):
+                self.oopses.feed(line.number, text, now, time)
+            if repeated := _REPEATED.search(texts[0]):
+                for counted in self._counted:
+                    counted.count += int(repeated[1])
             else:
                 self._counted = []
+            self._read_message(message, texts)
 
-    def _read_record(self, record: list[LogLine]) -> None:
-        texts = [" ".join(line.text[:_MAX_LENGTH].split()) for line in record]
+    def _read_message(self, message: list[LogLine], texts: list[str]) -> None:
         text = " ".join(texts)
-        if repeated := _REPEATED.search(texts[0]):
-            for counted in self._counted:
-                counted.count += int(repeated[1])
-        else:
-            self._counted = []
+        self._context.device_type = self._types.read(text)
         found = self._find(text, texts)
-        if len(record) > 1:  # a terminal breaks lines inside words
-            glued = " ".join("".join(line.text[:_MAX_LENGTH] for line in record).split())
+        if len(message) > 1:  # a terminal breaks lines inside words
+            glued = " ".join("".join(line.text[:_MAX_LENGTH] for line in message).split())
             other = self._find(glued, [glued])
-            by_terminal = len(record[0].text) >= _TERMINAL_WIDTH
-            if _matched(other) + by_terminal > _matched(found):
-                found, text = other, glued
-        if source := _FIREWIRE.search(text):
-            self._stacks[list(_STACKS)[(source.lastindex or 1) - 1]] = None
-        elif self._is_about_another_disk(text):
-            self._other_count += bool(found)
+            by_terminal = len(message[0].text) >= _TERMINAL_WIDTH
+            if _matched(other) + by_terminal > _matched(found) and (other or not found):
+                found, text, texts = other, glued, [glued]
+        is_packet = _is_packet_log(text) or (len(texts) > 1 and _is_packet_log("".join(texts)))
+        self.has_packets |= is_packet
+        system, _ = driver_in(text) or (None, 0)
+        if system and (found or system is not systems.FIREWIRE0):
+            self._systems[systems.FREEBSD if system is systems.FIREWIRE0 else system] = None
+        if self._other_disks.read(text) and not system:
+            self._other_count += any(
+                message.symptom or callable(message.meaning) for _, message in found
+            )
             return
-        self._after_abort = False
-        starts = list(accumulate(len(part) + 1 for part in texts[:-1]))
-        for match, message in found:
-            self._add(record[bisect_right(starts, match.start())].number, match, message)
-        if source and not found and not _is_packet_log(text):
-            self._unknown_count += 1
-            self._unknown = [*self._unknown, record[0].number][:MAX_UNKNOWN]
+        self._expected = freebsd.UNIT_STATUS if _UNIT.search(text) and not found else ()
+        starts = [0, *accumulate(len(part) + 1 for part in texts[:-1])]
+        for match, known in found:
+            self._add(message[bisect_right(starts, match.start()) - 1].number, match, known)
+        if not (is_packet or text.startswith("Subject:")):
+            self._note_unknown(message, text, starts, found)
 
-    def _find(self, text: str, lines: list[str]) -> list[tuple[Found, Message]]:
-        tables: list[tuple[Message, ...]] = []
-        if _FIREWIRE.search(text) or any(map(_bare_message().match, [text, *lines[1:]])):
+    def _find(self, text: str, lines: list[str]) -> Matches:
+        named = dict.fromkeys(found[0] for line in (text, *lines[1:]) if (found := driver_in(line)))
+        tables = [system.messages for system in named]
+        if not named and any(
+            _bare_message().match(_STAMP.sub("", line)) for line in (text, *lines[1:])
+        ):
             tables.append(_FIREWIRE_MESSAGES)
-        if _SCSI.search(text):
-            tables.append(messages.SCSI)
-        if self._after_abort or "aborting sbp2" in text.lower():
-            tables.append(messages.ABORTED_COMMAND)
-        return _matches(text, tables) if tables else []
+        if _DISK.search(text) or _MAY_BE_SCSI.search(text):
+            tables.append(_DISK_MESSAGES)
+        if "aborting sbp2" in text.lower():
+            tables.append(old_linux.ABORTED_COMMAND)
+        tables.append(freebsd.UNIT_STATUS if _UNIT.search(text) else self._expected)
+        return _matches(text, tables)
 
-    def _is_about_another_disk(self, text: str) -> bool:
-        """Whether the log has shown that this line's disk is on SATA, USB or the like."""
-        others, name = self._other_disks, None
-        if found := _HOST_DRIVER.search(text):
-            name, other = found[1], bool(_OTHER_DRIVERS.match(found[2]) or "USB" in found[2])
-        elif found := _HOST.search(text):
-            name, other = found[2], found[1] in others
-        elif found := _DISK.search(text):
-            other = found[1] in others if found[1] else found[2].lower() != "sbp"
-        else:
-            return False
-        if name and not other:
-            others.discard(name)
-        elif name and len(others) < _MAX_NAMES:
-            others.add(name)
-        return other
+    def _note_unknown(
+        self, message: list[LogLine], text: str, starts: list[int], found: Matches
+    ) -> None:
+        """List each line that names a driver or disk, if nothing is known up to the next such."""
+        named: list[tuple[int, int, int, System | None]] = []
+        for line, start, end in zip(message, starts, [*starts[1:], len(text)], strict=False):
+            if driver := driver_in(text[start:end]):
+                named.append((line.number, start, start + driver[1], driver[0]))
+            elif disk := _DISK.search(text, start, end):
+                named.append((line.number, start, disk.end(), None))
+        for index, (number, start, after, system) in enumerate(named):
+            end = named[index + 1][1] if index + 1 < len(named) else len(text)
+            if any(start < match.end() and match.start() < end for match, _ in found):
+                continue
+            # Besides its unit's name, FreeBSD may print nothing, or only a function's name.
+            if not re.search(
+                r"[a-z]{2}", _UNIT.sub("", re.sub(r"sbp_\w+|sbp2:|^0:", "", text[after:end]))
+            ):
+                continue
+            shown = _STAMP.sub("", text[start:end].strip())[:_MAX_SHOWN]
+            key = system, re.sub(r"(?:0x)?[0-9a-f]*[0-9][0-9a-f]*", "0", shown)
+            if unknown := self._unknown.get(key):
+                unknown.count += 1
+            elif len(self._unknown) < 10 * MAX_UNKNOWN:
+                unknown = self._unknown[key] = UnknownLine(number, shown)
+            self._counted += [unknown] if unknown else []
 
     def _add(self, number: int, match: Found, message: Message) -> None:
-        meaning, symptom = message.explain(match, self._sense)
-        self._last_line, self._after_abort = number, symptom is symptoms.COMMAND_TIMEOUT
+        context, before = self._context, self._last_line
+        meaning, symptom, revised = message.explain(match, context)
+        if revised and context.last:
+            self._withdraw(context.last)
+            self._add_symptom(revised, before)
+        self._last_line, context.last = number, symptom
+        self._expected = old_linux.ABORTED_COMMAND if symptom is symptoms.COMMAND_TIMEOUT else ()
         # The commands that failed differ in their block addresses, and would fill the list.
         key = message, meaning.partition(" lba ")[0]
+        if message.symptom and message.symptom.decided:  # each wording is a fault of its own
+            key = message, re.sub("[^g-z]", "", match[0].lower())
         if line := self._lines.get(key):
             line.count += 1
         elif len(self._lines) < MAX_LINES:
@@ -233,55 +211,61 @@ class KernelLog:
         if symptom:
             self._add_symptom(symptom, number)
 
+    def _withdraw(self, symptom: Symptom) -> None:
+        if problem := self._problems.get(symptom):
+            problem.count -= 1
+            if not problem.count:
+                del self._problems[symptom]
+
     def _add_symptom(self, symptom: Symptom, number: int) -> None:
         for (first, then), both in symptoms.SEQUENCES.items():
-            if then is symptom and first in self._problems:
-                self._sequences[first, then] = both
+            if then is symptom and any(seen.shows == first.shows for seen in self._problems):
+                self._sequences[first.shows] = both
         if problem := self._problems.get(symptom):
             problem.count += 1
         elif len(self._problems) < MAX_SYMPTOMS:
             problem = self._problems[symptom] = Problem(symptom.shows, symptom.causes, line=number)
         self._counted += [problem] if problem else []
 
-    def finish(self, result: Explanation) -> bool:
-        """Add what was found to `result`, and say whether this was a kernel log at all."""
-        if last := symptom_of_key(self._sense.take()):
+    def finish(self, result: Explanation) -> None:
+        """Add what was found to `result`, but for the oopses. It gets a form if this was a log."""
+        if last := symptom_of_key(self._context.take_key()):
             self._add_symptom(last, self._last_line)
         self._problems.pop(symptoms.POWER_ON, None)
-        result.lines += self._lines.values()
-        for symptom, problem in self._problems.items():
-            for (first, _), both in self._sequences.items():
-                if first is symptom:
-                    result.problems.append(Problem(both.shows, both.causes, line=problem.line))
+        found = {s: p for s, p in self._problems.items() if not s.minor} or self._problems
+        for symptom, problem in found.items():
+            if both := self._sequences.pop(symptom.shows, None):
+                result.problems.append(Problem(both.shows, both.causes, line=problem.line))
             result.problems.append(problem)
-        if self._lines and not self._stacks:
-            result.notes.append(
-                "No line names a FireWire driver, so these may be about another kind of disk."
-            )
-        if self._unknown:
-            numbers = ", ".join(map(str, self._unknown)) + ", ..." * (
-                self._unknown_count > MAX_UNKNOWN
-            )
-            result.notes.append(
-                f"Not known to sbp2sim: {count(self._unknown_count, 'line')} from a FireWire"
-                f" driver ({numbers})."
-            )
+        if systems.NETBSD in self._systems:  # whose later drivers come from FreeBSD
+            self._systems.pop(systems.FREEBSD, None)
+        result.lines += self._lines.values()
+        is_bsd = {systems.FREEBSD, systems.NETBSD} & self._systems.keys()
+        unknown = [u for (s, _), u in self._unknown.items() if is_bsd or s is not systems.FIREWIRE0]
+        if not (self._lines or self._systems):
+            return
+        names = " and ".join(system.name for system in self._systems)
+        result.form = f"a kernel log from {names}" if names else "a kernel log"
+        result.unknown += unknown[:MAX_UNKNOWN]
+        result.understood = not (unknown or any(system.limit for system in self._systems))
+        result.notes += self._notes(len(unknown) - MAX_UNKNOWN)
+        if not all(symptom.decided for symptom in found):
+            record = next(iter(self._systems), systems.LINUX).record
+            result.record = [*record, *systems.ON_A_SNOOPER]
+
+    def _notes(self, unknown_left_out: int) -> Iterable[str]:
+        yield from (system.limit for system in self._systems if system.limit)
+        if not self._systems:
+            yield "No line names a FireWire driver, so these may be about another kind of disk."
         if self._other_count:
-            result.notes.append(
-                f"Left out: {count(self._other_count, 'line')} about disks that are not on"
-                " FireWire."
-            )
-        if self._unlisted:
-            result.notes.append(f"Left out of the list: {count(self._unlisted, 'later message')}.")
-        if not all(symptom.decided for symptom in self._problems):
-            stack = next((stack for stack in _STACKS if stack in self._stacks), "Linux")
-            result.record = _BETTER_LOG[stack] + ON_A_SNOOPER
-        if self._lines or self._stacks:
-            stacks = f" from {' and '.join(self._stacks)}" if self._stacks else ""
-            result.form = f"a kernel log{stacks}"
-        return bool(result.form)
+            yield f"Left out: {count(self._other_count, 'line')} about disks not on FireWire."
+        if later := self._unlisted + max(unknown_left_out, 0):
+            yield f"Left out of the lists: {count(later, 'later message')}."
 
 
 def _is_packet_log(text: str) -> bool:
     lower = text.lower()
-    return bool(_DEBUG.search(lower)) or any(cls.SIGNATURE.search(lower) for cls in READERS)
+    if _DEBUG.search(lower):
+        return True
+    may_be = CAPTURE_WORDS.search(lower.replace(" ", ""))
+    return bool(may_be) and any(cls.SIGNATURE.search(lower) for cls in READERS)

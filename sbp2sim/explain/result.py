@@ -34,6 +34,15 @@ class ExplainedLine:
 
 
 @dataclass
+class UnknownLine:
+    """A line about FireWire or the disk that was not understood, and `count` lines like it."""
+
+    line: int
+    text: str
+    count: int = 1
+
+
+@dataclass
 class Problem:
     """Something that went wrong, `count` times. The other fields describe the first time.
 
@@ -57,6 +66,7 @@ class Explanation:
     """All that can be said of one file. `form` says what kind of file it is.
 
     `notes` are further facts, and `record` has shell commands that would record a better log.
+    Only if the file is `understood` does a lack of problems mean that it shows no failure.
     """
 
     name: str
@@ -65,3 +75,5 @@ class Explanation:
     problems: list[Problem] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
     record: list[str] = field(default_factory=list)
+    unknown: list[UnknownLine] = field(default_factory=list)
+    understood: bool = True

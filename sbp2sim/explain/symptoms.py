@@ -16,11 +16,13 @@ class Symptom(NamedTuple):
     """What a log shows, in one sentence, and its possible causes.
 
     `decided` says that a packet log would add nothing, since the device has given its reason.
+    A `minor` symptom, such as the mere result of a failure, is listed only if there is no other.
     """
 
     shows: str
     causes: tuple[Cause, ...]
     decided: bool = False
+    minor: bool = False
 
 
 BAD_CABLE = "A bad cable, port or power supply"
@@ -50,7 +52,18 @@ _LATE_RESPONSE = Cause(
     "The device answered a write after the host's split timeout.",
     "fault delay kind=orb-pointer response=yes time=3s",
 )
+_RESET_IN_REQUEST = Cause("A bus reset cut the request off.", "fault bus-reset kind=management-orb")
 _DATA_LOST = Cause(f"{BAD_CABLE} loses data packets.", "fault drop kind=data times=0")
+
+#: What became of a request, by Linux's result code.
+_FAILURES: dict[int | None, str] = {
+    **dict.fromkeys((0x04, 0x05, 0x06, 0x07), "was refused"),
+    0x10: "could not be sent",
+    0x11: "got no response in time",
+    0x12: "got only busy acks",
+    0x13: "was cut short by a bus reset, or by the node's leaving",
+    0x14: "got no ack",
+}
 
 COMMAND_TIMEOUT = Symptom(
     "A command got no status before the host's time ran out.",
@@ -62,7 +75,10 @@ COMMAND_TIMEOUT = Symptom(
             " enough.",
             "fault busy kind=status times=16",
         ),
-        Cause("The disk was spinning up, or retrying a bad block.", "fault hang time=40s"),
+        Cause(
+            "The device was slow, as when a disk spins up or retries a bad block.",
+            "fault hang time=40s",
+        ),
         LAST_BLOCK,
         MOTOR_STOPPED,
     ),
@@ -132,20 +148,6 @@ SPLIT_TIMEOUT = Symptom(
         Cause("The response was lost, or never sent.", "fault drop kind=rom response=yes"),
     ),
 )
-ROM_UNREADABLE = Symptom(
-    "The host could not read a node's configuration ROM, so no driver was offered the device.",
-    (
-        Cause(
-            "Only the bridge's PHY has power, or a bad cable loses packets.",
-            "fault drop kind=rom times=0",
-        ),
-        Cause(
-            "The bridge accepts reads and never answers.",
-            "fault drop kind=rom response=yes times=0",
-        ),
-        Cause("The bridge is still starting.", "fault busy kind=rom times=0"),
-    ),
-)
 BAD_TOPOLOGY = Symptom(
     "The self-IDs after a bus reset were damaged or missing.",
     (Cause(f"{BAD_CABLE} makes the bus reset again and again.", "fault bus-reset chance=5%"),),
@@ -186,7 +188,10 @@ OFFLINE = Symptom(
 )
 BAD_MODE_PAGE = Symptom(
     "The host could not learn whether the disk has a write cache, and so will not flush it.",
-    (Cause("The bridge sends a malformed mode page, or none.", "quirks=headerless-mode-page"),),
+    (
+        Cause("The bridge sends a malformed mode page, or none.", "quirks=headerless-mode-page"),
+        Cause("The bridge sends page 06h whichever page is asked for.", "quirks=always-page-6"),
+    ),
     decided=True,
 )
 BAD_INQUIRY = Symptom(
@@ -204,6 +209,65 @@ CONTROLLER = Symptom(
     (Cause("The controller, its slot or the computer's memory mapping is at fault."),),
     decided=True,
 )
+RECONNECT_TIMEOUT = Symptom(
+    "The host lost its login at a bus reset, since its RECONNECT got no status in time.",
+    (MANAGEMENT_TIMEOUT.causes[1], _RESET_IN_REQUEST, *MANAGEMENT_TIMEOUT.causes[2:]),
+)
+LOGOUT_TIMEOUT = Symptom(
+    "A management request got no status in time, just before the driver let the device go.",
+    (_RESET_IN_REQUEST, *DEVICE_GONE.causes[:1], MANAGEMENT_TIMEOUT.causes[1]),
+)
+QUERY_FAILED = Symptom(
+    "The device refused QUERY LOGINS, so the host did not log in.",
+    (Cause("The firmware lacks this optional request.", "fault reject function=query-logins"),),
+    decided=True,
+)
+INQUIRY_FAILED = Symptom(
+    "The host logged in, but its SCSI layer could not add the device.",
+    (
+        Cause(
+            "The device failed INQUIRY, as while it starts.",
+            "fault check opcode=12 sense=02/04/01 times=0",
+        ),
+        Cause("The bridge hung on INQUIRY.", "fault hang opcode=12"),
+    ),
+)
+SHORT_INQUIRY = Symptom(
+    "The device gave INQUIRY data that is too short or garbled.",
+    (
+        Cause(
+            "The data was damaged or shifted on its way, so that its length byte is wrong.",
+            "fault corrupt at=4 data=02",
+        ),
+        Cause("The firmware reports too small a length."),
+    ),
+)
+BAD_PACKET = Symptom(
+    "The host received a packet that it could not use.",
+    (
+        Cause(f"{BAD_CABLE} damaged it."),
+        Cause("The sender's firmware or the host's controller is at fault."),
+    ),
+)
+BAD_STATUS = Symptom(
+    "The device sent a status block that the driver could not use.",
+    (Cause("The firmware is at fault, or sent the status of an earlier login."),),
+)
+NO_RESOURCES = Symptom("The driver ran out of memory or another resource.", (), decided=True)
+NO_DISK = Symptom("The driver could not offer the device as a disk.", (), decided=True)
+GIVEN_UP = NO_DISK._replace(decided=False, minor=True)
+NO_CAPACITY = Symptom("The host could not learn the disk's size.", (), minor=True)
+STREAM_FAILED = Symptom(
+    "Something failed that only isochronous streams need.", (), decided=True, minor=True
+)
+NO_BUS_MANAGER = Symptom(
+    "The host's request to become bus manager failed.", (), decided=True, minor=True
+)
+ROM_MALFORMED = Symptom(
+    "A part of a node's configuration ROM is malformed.", (), decided=True, minor=True
+)
+COMMAND_FAILED = Symptom("A command failed.", (), minor=True)
+IO_ERROR = Symptom("A read or write failed for the file system or program.", (), minor=True)
 #: This is normal after every login, so it counts only together with another symptom.
 POWER_ON = Symptom("The device said that it had been reset or switched on.", ())
 
@@ -225,25 +289,74 @@ SEQUENCES = {
 }
 
 
-def write_failure(rcode: int) -> Symptom:
-    """The symptom of a write to MANAGEMENT_AGENT that ended with one of Linux's result codes."""
-    where = "kind=management-agent"
-    refusals = {4: "conflict-error", 5: "data-error", 6: "type-error", 7: "address-error"}
-    refused = f"fault rcode {where} rcode={refusals.get(rcode)}"
-    cause = {
-        0x04: Cause("The device was still at work on another management request.", refused),
-        0x05: Cause(f"{BAD_CABLE} damaged the packet.", f"fault bad-crc {where}"),
-        0x06: Cause("The bridge is not ready, or has no such register.", refused),
-        0x07: Cause("The register is not where the ROM says, or not ready.", refused),
-        0x11: Cause("The device's response was lost.", f"fault drop {where} response=yes"),
-        0x12: Cause("The bridge is starting, or has hung.", f"fault busy {where} times=32"),
-        0x13: Cause("The bus was reset just then.", f"fault bus-reset {where}"),
-        0x14: Cause(
-            f"{BAD_CABLE} loses packets, the cable cannot carry this speed, or the bridge is off.",
-            f"fault drop {where} times=0",
+def request_causes(rcode: int | None, kind: str) -> tuple[Cause, ...]:
+    """Why a request of this kind may have ended with one of Linux's result codes."""
+
+    def cause(text: str, action: str, options: str = "") -> Cause:
+        return Cause(
+            text, " ".join(filter(None, ["fault", action, kind and f"kind={kind}", options]))
+        )
+
+    causes = {
+        0x04: cause(
+            "The device was still at work on another request.", "rcode", "rcode=conflict-error"
         ),
-    }.get(rcode, Cause("The host's controller could not send the packet."))
-    return Symptom(f"A management request did not reach the device (rcode {rcode:02X}h).", (cause,))
+        0x05: cause(f"{BAD_CABLE} damaged the packet.", "bad-crc"),
+        0x06: cause(
+            "The bridge is not ready, or does not allow this access.", "rcode", "rcode=type-error"
+        ),
+        0x07: cause(
+            "The bridge is not ready, or has nothing at that address.",
+            "rcode",
+            "rcode=address-error",
+        ),
+        0x10: Cause("The host's controller could not send the packet."),
+        0x11: cause(
+            "The bridge accepts requests and does not answer, or its answers are lost.",
+            "drop",
+            "response=yes times=0",
+        ),
+        0x12: cause("The bridge is still starting, or has hung.", "busy", "times=0"),
+        0x13: cause(
+            "The bus was reset just then, as when a node is plugged in or out or a cable is loose.",
+            "bus-reset",
+        ),
+        0x14: cause(
+            f"{BAD_CABLE} loses packets, the cable cannot carry this speed, or only the"
+            " bridge's PHY has power.",
+            "drop",
+            "times=0",
+        ),
+    }
+    if rcode is None:
+        return causes[0x14], causes[0x11], causes[0x12], causes[0x13]
+    return (causes[rcode],) if rcode in causes else ()
+
+
+def _because(rcode: int | None) -> str:
+    return f" The last request {_FAILURES[rcode]}." if rcode in _FAILURES else ""
+
+
+def request_symptom(rcode: int | None) -> Symptom:
+    """The symptom of a request of unknown kind that failed."""
+    return Symptom(f"A request to the device failed.{_because(rcode)}", request_causes(rcode, ""))
+
+
+def write_failure(rcode: int) -> Symptom:
+    """The symptom of a write to MANAGEMENT_AGENT that failed."""
+    shows = f"The write that starts a management request {_FAILURES.get(rcode, 'failed')}."
+    return Symptom(shows, request_causes(rcode, "management-agent"))
+
+
+def rom_symptom(rcode: int | None, after_reset: bool = False) -> Symptom:
+    """The symptom of a ROM read that failed. `after_reset` says that the bus was just reset."""
+    causes = request_causes(rcode, "rom")
+    if rcode is None and after_reset:
+        causes = (causes[-1], *causes[:-1])
+    return Symptom(f"The host could not read a node's configuration ROM.{_because(rcode)}", causes)
+
+
+ROM_UNREADABLE = rom_symptom(None)
 
 
 def status_symptom(status: Status) -> Symptom:
@@ -289,20 +402,30 @@ def is_routine(sense: Sense) -> bool:
     return unsupported or sense.key in (SenseKey.NO_SENSE, SenseKey.UNIT_ATTENTION)
 
 
-def sense_symptom(sense: Sense, key_only: bool = False) -> Symptom:
-    """The symptom of a command that ended with this sense, of which a log may give only the key."""
+def sense_symptom(sense: Sense, key_only: bool = False, detail: str = "") -> Symptom:
+    """The symptom of a command that ended with this sense.
+
+    A log may give only the key, or with it a `detail` in words whose code we do not know.
+    """
     reasons: dict[int, str] = {
-        SenseKey.RECOVERED_ERROR: "The disk had to retry, and may be wearing out.",
-        SenseKey.NOT_READY: "The disk is stopped, is spinning up or has no medium.",
-        SenseKey.MEDIUM_ERROR: "The disk has a bad block. The FireWire link is not at fault.",
-        SenseKey.HARDWARE_ERROR: "The disk, or the bridge's link to it, has failed.",
+        SenseKey.RECOVERED_ERROR: "The disk had to retry, or may be wearing out.",
+        SenseKey.NOT_READY: "The device is stopped, is starting or has no medium.",
+        SenseKey.MEDIUM_ERROR: "The medium has a bad block. The FireWire link is not at fault.",
+        SenseKey.HARDWARE_ERROR: "The drive, or the bridge's link to it, has failed.",
         SenseKey.ILLEGAL_REQUEST: "The device does not take this command or block address.",
         SenseKey.DATA_PROTECT: "The medium is write-protected.",
         SenseKey.ABORTED_COMMAND: "The bridge lost contact with the disk behind it.",
     }
-    reason = reasons.get(sense.key, "The device failed the command.")
-    causes = [Cause(reason, f"fault check sense={sense.code}")]
-    if sense.key == SenseKey.HARDWARE_ERROR:
+    by_asc = {0x3A: "The drive has no medium.", 0x5D: "The disk expects to fail soon."}
+    reason = by_asc.get(sense.asc) or reasons.get(sense.key, "The device failed the command.")
+    causes = [Cause(reason, None if detail else f"fault check sense={sense.code}")]
+    if (
+        sense.key == SenseKey.HARDWARE_ERROR
+        and sense.asc in (0, 0x44)
+        and not (sense.ascq or detail)
+    ):
         causes.append(Cause("The bridge fails on transfers over 128 KiB.", "quirks=max-128k"))
-    reported = f"the sense key {display_name(SenseKey, sense.key)}" if key_only else sense
-    return Symptom(f"The device failed a command with {reported}.", tuple(causes), decided=True)
+    reported = f"the sense key {display_name(SenseKey, sense.key)}" if key_only else str(sense)
+    reported += f" and the detail '{detail}'" if detail else ""
+    did = "completed" if sense.key == SenseKey.RECOVERED_ERROR else "failed"
+    return Symptom(f"The device {did} a command with {reported}.", tuple(causes), decided=True)

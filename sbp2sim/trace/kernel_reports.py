@@ -25,6 +25,11 @@ _FRAME = re.compile(
     r"(\? )?\.?\b([A-Za-z_][\w.]{0,99})\+(0x[0-9a-f]{1,8}|[1-9]\d{0,6}|0)"
     r"/(0x[0-9a-f]{1,8}|[1-9]\d{0,6})\]?(?: \[(\w+)[\] ])?"
 )
+#: Lines and functions that belong to the making of a report, and not to the bug.
+_REPORTING = re.compile(
+    r"irqs last|(?<!\w)_*(?:dump_stack|show_stack|warn|panic|might_(?:sleep|resched)|kasan_"
+    r"|print_report|ubsan_|schedule|switch_to)\w*\+"
+)
 _AT_THE_FAULT = re.compile(r"\b(?:[REN]?IP|PC|pc|WARNING|BUG)\b")
 
 
@@ -49,7 +54,7 @@ def frames_in(report: str) -> list[Frame]:
     """The places that a report names, each once, beginning with the innermost."""
     frames: dict[tuple[str, int], Frame] = {}
     for line in report.splitlines():
-        if (found := _FRAME.search(line)) and not found[1]:
+        if (found := _FRAME.search(line)) and not (found[1] or _REPORTING.search(line)):
             is_call = not _AT_THE_FAULT.search(line, 0, found.start())
             frame = Frame(found[2], int(found[3], 0), int(found[4], 0), found[5], is_call)
             frames.setdefault(frame[:2], frame)

@@ -57,7 +57,20 @@ def measure(folder, kind, blocks):
         row(f"{title}, {kind} commands", ratio, "json.loads of each line", detail)
 
 
+def kernel_log(folder):
+    """A log of 8 MB, in which one line in 5,000 is about FireWire."""
+    others = "usb 1-1: new high-speed USB device number 5", "audit: type=1400 apparmor=DENIED"
+    with open(log := folder / "kern.log", "w") as file:
+        for number in range(100_000):
+            text = others[number % 2] if number % 5000 else "firewire_sbp2 fw1.0: sbp2_scsi_abort"
+            file.write(f"Mar  9 01:41:21 box kernel: [{number / 10:12.6f}] {text}\n")
+    runs = [(command("explain", log), command("check", log, status=2)) for _ in range(3)]
+    explain, check = (min(run.seconds for run in column) for column in zip(*runs, strict=True))
+    row("explain, a kernel log of 8 MB", explain / check, "check of that log", f"{explain:.2f} s")
+
+
 def tools(folder):
+    kernel_log(folder)
     measure(folder, "512-byte", 1)
 
 

@@ -55,6 +55,55 @@ def test_spellings(text):
     assert parse_hex(text) == DATA
 
 
+READ = "28 00 00 00 00 05 00 00 01 00"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        f"         0: {READ}  (.........",
+        f"0: {READ} (.........",
+        f"   {'  '.join('0123456789abcdef')}  0123456789abcdef\n0: {READ}  (.........",
+        f" 00     {READ}",
+        f"000000 {READ}\n00000a",
+        f"0000 {READ}",
+        f"0000 - {READ[:23]}-{READ[24:]}   (.........",
+        f"8a3f2c14  {READ[:23]}-{READ[24:]}  (.........",
+        f"ffff8a01`3f2c1234  {READ}",
+        f"[0000] {READ}",
+        f"+0x00: {READ}",
+        "0x0000:  2800 0000 0005 0000 0100  (.........",
+        f"0: {READ[:23]}\n8: {READ[24:]}",
+        f"cdb: 0: {READ[:14]}\ncdb: 5: {READ[15:]}",
+        f"[    4.781691] sd 0:0:0:0: [sda] tag#0 CDB: Read(10) {READ}",
+        f"Mar  9 01:41:21 box kernel: sd 6:0:0:0: CDB: Read(10): {READ[:11]}\n{READ[12:]}",
+        f"CDB: cdb[0]=0x28: {READ}",
+        f"CDB: opcode=0x28 {READ}",
+        f"CDB {READ}",
+        f"READ(10) {READ}",
+        f"Read(10) cdb: [{READ}]",
+        f"Read (10) {READ[3:]}",
+        "(da0:sbp0:0:0:0): READ(10). CDB: 28 0 0 0 0 5 0 0 1 0",
+        f"sbp0:0:0 XPT_SCSI_IO: cmd: {READ}, flags: 0x40, 10b cmd",
+        "28 00 00000005 00 0001 00",
+        READ.replace(" ", ": "),
+        f"{READ[:14]}\n{READ[15:]}",
+    ],
+)
+def test_dumps_and_labels(text):
+    assert parse_hex(text) == bytes.fromhex(READ)
+
+
+@given(st.binary(min_size=1, max_size=60), st.sampled_from([8, 16]), st.integers(0, 2**32 - 99))
+def test_the_offsets_of_a_dump_are_never_data(data, width, start):
+    for form in "{:08x}: {}  {}", "{:08x}  {}  |{}|":
+        rows = []
+        for at in range(0, len(data), width):
+            part = data[at : at + width]
+            rows.append(form.format(start + at, part.hex(" "), "." * len(part)))
+        assert parse_hex("\n".join(rows)) == data
+
+
 def test_a_column_of_characters_may_look_like_hex():
     assert parse_hex("00000404: 3133 3934  1394") == b"1394"
 
@@ -64,6 +113,12 @@ def test_a_column_of_characters_may_look_like_hex():
     [
         ("0000000 0028 0000 0800\n0000006", "use 'hexdump -C'"),
         ("00000000  00 00  |..|\n*\n00000020", "the option -v"),
+        (f"8a3f2c14 {READ}", "may be an offset or data"),
+        (f"28: {READ[3:]}", "may be an offset or data"),
+        (f"00 {READ}", "if 00 is an offset"),
+        (f"0000: {READ}\n0020: {READ}", "do not follow on"),
+        (f"CDB: Read 10 {READ}", "no CDB has the 11 bytes"),
+        (f"cdb: 28 0g {READ[6:]}", "'0g' is not hex"),
         ("00000000: 28 00  00 0g", "'0g' is not hex"),
     ],
 )

@@ -18,7 +18,16 @@ def test_facts_and_guesses_are_apart():
 
 def test_json():
     (record,) = cli("explain", LOG, "--json").records
-    assert list(record) == ["name", "form", "lines", "problems", "notes", "record"]
+    assert list(record) == [
+        "name",
+        "form",
+        "lines",
+        "problems",
+        "notes",
+        "record",
+        "unknown",
+        "understood",
+    ]
     assert record["problems"][0]["causes"][0]["simulate"] == "fault hang cure=agent-reset"
 
 

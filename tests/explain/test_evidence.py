@@ -106,5 +106,5 @@ def test_an_earlier_fault_is_not_given_as_the_cause(tmp_path):
 
 def test_a_dead_agent_is_not_guessed_to_have_hung(samples):
     trace = samples / "graded" / "sol-no-agent-reset-passes.jsonl.gz"
-    (problem,) = explained(trace.read_bytes()).problems
-    assert ("no AGENT_RESET" in problem.shows, problem.turn, problem.causes) == (True, "host", ())
+    problems = explained(trace.read_bytes()).problems
+    assert {(problem.turn, problem.causes) for problem in problems} == {("host", ())}

@@ -18,7 +18,7 @@ with atheris.instrument_imports(include=["configrom", "sbp2sim"]):
     from sbp2sim.cli import decode, explain
     from sbp2sim.errors import InputError
     from tests.cli.test_decode import ORB
-    from tests.explain.test_kernel_logs import SAMPLES
+    from tests.explain.samples import SAMPLES
 
 
 def one_log(data):

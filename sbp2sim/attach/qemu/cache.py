@@ -1,6 +1,5 @@
 """The user's cache folder, which is all that building a guest writes to."""
 
-import fcntl
 import hashlib
 import os
 import shutil
@@ -38,6 +37,8 @@ def entries(kind: str) -> list[Path]:
 
 def cached(kind: str, key: str, build: Callable[[Path], object]) -> Path:
     """The folder for `key`. If there is none yet, `build` fills one; a failure leaves nothing."""
+    import fcntl  # which Windows lacks
+
     parent = cache_folder() / kind
     parent.mkdir(parents=True, exist_ok=True)
     # Of 16 locks, so that things with different keys are seldom built one after the other.

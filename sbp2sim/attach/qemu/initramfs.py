@@ -101,12 +101,9 @@ def kernel_and_modules(
     kernel: PathLike | None, places: Sequence[Path], progress: Progress
 ) -> tuple[Kernel, dict[str, Path]]:
     """The kernel to boot, and each module that it could load. Those in `places` come first."""
-    for place in places:
-        place.stat()
-        if not modules.index([place]):
-            raise InputError(f"{place}: there is no kernel module (.ko) in this")
+    own = modules.given(places)
     chosen = find_kernel(progress) if kernel is None else given_kernel(Path(kernel))
-    return chosen, modules.index([*places, *filter(None, [chosen.modules])])
+    return chosen, modules.index([*filter(None, [chosen.modules])]) | own
 
 
 def _base(available: dict[str, Path], wanted: list[str], progress: Progress) -> Path:

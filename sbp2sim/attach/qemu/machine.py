@@ -7,7 +7,7 @@ import signal
 import socket
 import subprocess
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
 
@@ -37,6 +37,13 @@ if os.getppid() == int(sys.argv[1]):
 """
 
 
+def require_linux() -> None:
+    if sys.platform != "linux" or not hasattr(socket, "AF_UNIX"):
+        raise InputError(
+            "a virtual machine needs Linux as its host; on Windows, run sbp2sim in WSL"
+        )
+
+
 @dataclass(frozen=True)
 class Qemu:
     """An installed QEMU, and the adapter that suits it."""
@@ -47,8 +54,7 @@ class Qemu:
 
     @classmethod
     def find(cls, program: PathLike | None = None, adapter: str | None = None) -> "Qemu":
-        if sys.platform != "linux":
-            raise InputError("the virtual machine needs a Linux system")
+        require_linux()
         if adapter is not None and adapter not in ADAPTERS:
             raise InputError(f"unknown adapter {adapter!r}; choose from {', '.join(ADAPTERS)}")
         path = shutil.which(program or QEMU)
@@ -74,6 +80,14 @@ class Qemu:
         """Whether the board must be microvm. Without KVM, the proxy crashes a newer QEMU's PC."""
         return self.adapter is ProxyAdapter and self.version >= (8,)
 
+    def check_devices(self, arguments: Sequence[str]) -> None:
+        """Refuse IDE drives on microvm, where QEMU takes some and attaches them to nothing."""
+        if self.microvm and (drive := next(_ide_drives(arguments), None)):
+            raise InputError(
+                f"{drive} would attach nothing: this QEMU must use the microvm board, which has no"
+                " IDE controller; give --qemu a QEMU 7, or one from 10.1 on, or boot with -kernel"
+            )
+
     def command(self, memory: int, ram: int | None = None) -> list[str]:
         """The command for a computer whose RAM we can share, and that has no network.
 
@@ -90,6 +104,16 @@ class Qemu:
         if self.microvm:
             return QtestInterrupts(controller, "/machine/ioapic", _MICROVM_PIN)
         return QtestInterrupts(controller, "/machine/i440fx/ioapic", pin)
+
+
+def _ide_drives(arguments: Sequence[str]) -> Iterator[str]:
+    """Those of QEMU's arguments that add a drive on its default interface."""
+    for word, value in zip(arguments, [*arguments[1:], ""], strict=True):
+        options = dict(part.partition("=")[::2] for part in value.split(","))
+        interface = options.get("if", "none" if "id" in options else "ide")
+        plain_drive = word in ("-drive", "--drive") and interface == "ide"
+        if plain_drive or re.fullmatch(r"--?(cdrom|hd[a-d])", word):
+            yield f"{word} {value}"
 
 
 def _ask(*command: str) -> str:

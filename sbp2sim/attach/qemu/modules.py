@@ -37,6 +37,15 @@ def index(places: Sequence[Path]) -> dict[str, Path]:
     return found
 
 
+def given(places: Sequence[Path]) -> dict[str, Path]:
+    """Like `index`, for places that the user has named, each of which must have a module."""
+    for place in places:
+        place.stat()
+        if not index([place]):
+            raise InputError(f"{place}: there is no kernel module (.ko) in this")
+    return index(places)
+
+
 def read(path: Path) -> bytes:
     """The content of a module's file, uncompressed."""
     data = path.read_bytes()

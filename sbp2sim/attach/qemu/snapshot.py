@@ -5,7 +5,6 @@ it at an exact instruction. Each run restores that state in a new QEMU, which ha
 so no run can affect another, and a run is the same whether or not it paid for the boot.
 """
 
-import fcntl
 import hashlib
 import os
 import re
@@ -47,6 +46,8 @@ class Spool:
     """A file that QEMU appends to. It is never full, so the guest cannot tell how fast we read."""
 
     def __init__(self, cleanup: ExitStack) -> None:
+        import fcntl  # which Windows lacks
+
         self.fd = memory_file("serial", cleanup)
         fcntl.fcntl(self.fd, fcntl.F_SETFL, os.O_APPEND)
         self._position = 0

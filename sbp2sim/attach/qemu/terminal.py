@@ -5,8 +5,6 @@ import os
 import shlex
 import signal
 import sys
-import termios
-import tty
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
@@ -18,9 +16,18 @@ ESCAPE = b"\x1d"  # Ctrl-]
 STDIN = 0
 
 
+def _set_raw() -> None:
+    import termios  # which Windows lacks
+    import tty
+
+    tty.setraw(STDIN, termios.TCSADRAIN)
+
+
 @contextmanager
 def restoring_terminal() -> Iterator[None]:
     """Leave the terminal's modes as they were, whatever is done to them meanwhile."""
+    import termios  # which Windows lacks
+
     modes = termios.tcgetattr(STDIN) if os.isatty(STDIN) else None
     try:
         yield
@@ -52,7 +59,7 @@ async def run_shell(ports: WallClockPorts) -> int:
     ports.answered = trio.Event()
     script = f"TERM={shlex.quote(os.environ.get('TERM', 'vt100'))} PS1='guest:\\w# ' exec sh"
     with restoring_terminal():
-        tty.setraw(STDIN, termios.TCSADRAIN)
+        _set_raw()
         async with background() as nursery:
             nursery.start_soon(follow_size)
             nursery.start_soon(type_in)
