@@ -7,17 +7,13 @@
 #include <stdio.h>
 
 #include "bugs.h"
+#include "discovery.h"
 #include "sbp2sim.h"
 
 #define MILLISECOND SBP2SIM_MILLISECOND
 #define SECOND SBP2SIM_SECOND
-#define COMMAND_TIMEOUT (5 * SECOND)
-#define MANAGEMENT_TIMEOUT (2 * SECOND)
 
-/* SBP-2's numbers: ROM keys, management functions, and the registers of a fetch agent. */
-enum { SBP2_SPEC_ID = 0x00609e, SBP2_VERSION = 0x010483 };
-enum { KEY_LUN = 0x14, KEY_CHARACTERISTICS = 0x3a, KEY_MANAGEMENT = 0x54 };
-enum { KEY_LUN_DIRECTORY = 0xd4 };
+/* SBP-2's numbers: management functions, and the registers of a fetch agent. */
 enum { LOGIN = 0, RECONNECT = 3, LOGOUT = 7, LOGICAL_UNIT_RESET = 14, TARGET_RESET = 15 };
 enum { AGENT_RESET = 0x04, ORB_POINTER = 0x08, DOORBELL = 0x10 };
 #define BUSY_TIMEOUT (SBP2SIM_CSR_BASE + 0x210)
@@ -28,30 +24,31 @@ enum { AGENT_RESET = 0x04, ORB_POINTER = 0x08, DOORBELL = 0x10 };
 enum { ORB_COUNT = 64, ORB_SIZE = 128, LOGIN_RESPONSE = 64 /* within a LOGIN ORB's 128 bytes */ };
 enum { STATUS_FIFO = 0x1000, ORBS = 0x10000 };
 
-static uint8_t orbs[ORB_COUNT][ORB_SIZE];
+/* The target may fetch up to 1020 bytes of an ORB, so spare ones follow the last. */
+static uint8_t orbs[ORB_COUNT + 1024 / ORB_SIZE][ORB_SIZE];
 
 struct status {
     bool arrived, dead;
-    unsigned resp, sbp_status, scsi_status, key, asc, ascq;
+    unsigned resp, sbp_status, sfmt, scsi_status, key, asc, ascq;
 };
+enum { CURRENT_ERROR, DEFERRED_ERROR }; /* The values of sfmt whose meaning is known. */
 static struct status statuses[ORB_COUNT]; /* One for each ORB. */
 
 static sbp2sim_bus *bus;
 
 static struct {
-    sbp2sim_route route; /* This is out of date after a bus reset. */
-    uint64_t eui64, management_agent, login_timeout;
-    unsigned lun;
+    struct unit unit;
 
     bool has_login; /* The target may hold a login of ours, even if it is not connected. */
-    bool connected; /* LOGIN or RECONNECT has succeeded in the generation of `route`. */
+    bool connected; /* LOGIN or RECONNECT has succeeded in the generation of the route. */
     unsigned login_id;
-    unsigned cache_losses; /* Counts each sign that the disk may have lost power. */
+    unsigned cache_losses; /* Counts each sign that the disk may have lost cached data. */
 
     uint64_t fetch_agent;
     enum { AGENT_IS_RESET, AGENT_HAS_LIST, AGENT_NEEDS_RESET } agent_state;
     int last_linked, last_completed; /* Indexes into `orbs`. */
-} disk;
+    uint64_t command_timeout; /* It is short until one has run out, since the disk may be slow. */
+} disk = {.command_timeout = 5 * SECOND};
 
 static void give_up(const char *why)
 {
@@ -68,7 +65,7 @@ static void pause_for(uint64_t time)
 
 static bool bus_was_reset(void)
 {
-    return disk.route.generation != sbp2sim_generation(bus);
+    return disk.unit.route.generation != sbp2sim_generation(bus);
 }
 
 /* ---- ORBs and status blocks ---- */
@@ -94,17 +91,18 @@ static int take_status(void *context, sbp2sim_access *access)
 {
     uint8_t block[32] = {0}; /* What a short block leaves out counts as zero. */
     (void)context;
-    if (access->tcode != SBP2SIM_WRITE_BLOCK || access->length < 8)
+    if (access->tcode != SBP2SIM_WRITE_BLOCK || access->length < 8 || access->length > 32)
         return SBP2SIM_TYPE_ERROR;
     memcpy(block, access->data, access->length);
-    uint64_t orb = (sbp2sim_get(block + 2, 6) - ORBS) / ORB_SIZE;
-    if (block[0] >> 6 == 2 || orb >= ORB_COUNT) /* It is unsolicited, or names no ORB of ours. */
-        return SBP2SIM_OK;
+    uint64_t offset = sbp2sim_get(block + 2, 6) - ORBS, orb = offset / ORB_SIZE;
+    if (block[0] >> 6 == 2 || offset % ORB_SIZE || orb >= ORB_COUNT)
+        return SBP2SIM_OK; /* It is unsolicited, or names no ORB of ours. */
     statuses[orb] = (struct status){
         .arrived = true,
         .resp = block[0] >> 4 & 3,
         .dead = block[0] >> 3 & 1,
         .sbp_status = block[1],
+        .sfmt = block[8] >> 6,
         .scsi_status = block[8] & 0x3f,
         .key = block[9] & 0x0f,
         .asc = block[10],
@@ -141,7 +139,7 @@ static bool write_register(uint64_t address, int size, uint64_t value, bool *con
 {
     uint8_t bytes[8];
     sbp2sim_put(bytes, size, value);
-    int result = sbp2sim_write(bus, disk.route, address, bytes, (size_t)size);
+    int result = sbp2sim_write(bus, disk.unit.route, address, bytes, (size_t)size);
     *confirmed = result == SBP2SIM_OK;
     return *confirmed || result == SBP2SIM_NO_ACK || result == SBP2SIM_TIMEOUT;
 }
@@ -150,15 +148,15 @@ static bool write_register(uint64_t address, int size, uint64_t value, bool *con
 
 enum answer { DONE, REFUSED, NO_ANSWER };
 
-static enum answer send_management_orb(int orb, uint32_t options, uint64_t timeout)
+static enum answer send_management_orb(int orb, uint32_t options)
 {
     const struct status *status = &statuses[orb];
     bool confirmed;
 
     sbp2sim_put(orbs[orb] + 16, 4, NOTIFY | options);
     sbp2sim_put(orbs[orb] + 24, 8, STATUS_FIFO);
-    if (write_register(disk.management_agent, 8, address_of(orb), &confirmed)) {
-        uint64_t deadline = sbp2sim_now(bus) + (confirmed ? timeout : SECOND);
+    if (write_register(disk.unit.management_agent, 8, address_of(orb), &confirmed)) {
+        uint64_t deadline = sbp2sim_now(bus) + (confirmed ? disk.unit.management_timeout : SECOND);
         while (!status->arrived && keep_waiting(deadline))
             continue;
     }
@@ -169,7 +167,7 @@ static enum answer send_management_orb(int orb, uint32_t options, uint64_t timeo
 
 static enum answer manage(uint32_t function)
 {
-    return send_management_orb(new_orb(), function << 16 | disk.login_id, MANAGEMENT_TIMEOUT);
+    return send_management_orb(new_orb(), function << 16 | disk.login_id);
 }
 
 static enum answer log_in(void)
@@ -180,8 +178,7 @@ static enum answer log_in(void)
 
     sbp2sim_put(orbs[orb] + 8, 8, address_of(orb) + LOGIN_RESPONSE);
     sbp2sim_put(orbs[orb] + 22, 2, 16); /* the room for the response */
-    enum answer answer =
-        send_management_orb(orb, reconnect | LOGIN << 16 | disk.lun, disk.login_timeout);
+    enum answer answer = send_management_orb(orb, reconnect | LOGIN << 16 | disk.unit.lun);
     /* The login may exist although its status block was lost. It would bar the next LOGIN. */
     if (answer != REFUSED && sbp2sim_get(response, 2)) {
         disk.has_login = true;
@@ -190,37 +187,6 @@ static enum answer log_in(void)
         disk.cache_losses++;
     }
     return answer;
-}
-
-/* Finds the disk's node ID in this generation. Once we know its EUI-64, no other disk will do. */
-static bool find_disk(void)
-{
-    sbp2sim_unit unit;
-    const sbp2sim_rom *rom = &unit.rom;
-    uint8_t quadlet[4];
-
-    if (sbp2sim_find_unit(bus, SBP2_SPEC_ID, SBP2_VERSION, disk.eui64, &unit))
-        return false;
-    int32_t agent = sbp2sim_rom_entry(rom, unit.directory, KEY_MANAGEMENT, 0);
-    int32_t traits = sbp2sim_rom_entry(rom, unit.directory, KEY_CHARACTERISTICS, 0);
-    int32_t lun = sbp2sim_rom_entry(rom, unit.directory, KEY_LUN, 0);
-    if (lun < 0)
-        lun = sbp2sim_rom_entry(rom, sbp2sim_rom_entry(rom, unit.directory, KEY_LUN_DIRECTORY, 0),
-                                KEY_LUN, 0);
-    if (agent < 0 || lun < 0)
-        give_up("the ROM names no management agent or no logical unit");
-    unsigned half_seconds = traits < 0 ? 0 : traits >> 8 & 0xff; /* mgt_ORB_timeout */
-    disk.login_timeout = (half_seconds ? half_seconds : 60) * 500 * MILLISECOND;
-    disk.management_agent = SBP2SIM_CSR_BASE + 4 * (uint64_t)agent;
-    disk.lun = lun & 0xffff;
-    disk.eui64 = rom->eui64;
-
-    /* A cable can be slower than the nodes at its ends. */
-    disk.route = unit.route;
-    while (disk.route.speed > SBP2SIM_S100 &&
-           sbp2sim_read(bus, disk.route, SBP2SIM_CONFIG_ROM, quadlet, 4) == SBP2SIM_NO_ACK)
-        disk.route.speed--;
-    return true;
 }
 
 static bool is_connected(void)
@@ -236,7 +202,7 @@ static void connect_to_disk(void)
     bool confirmed;
 
     disk.connected = false;
-    if (!find_disk())
+    if (!find_disk(bus, &disk.unit))
         return;
     if (BUG == LOGINS_INSIDE_RECONNECT_HOLD && login_confirmed) {
         for (int tries = 1; (answer = log_in()) != DONE; tries++, pause_for(100 * MILLISECOND))
@@ -269,7 +235,7 @@ static void log_out(void)
 {
     /* A refusal means that the login is gone already, which is as good. */
     for (int tries = 0; tries < 5 && disk.has_login; tries++) {
-        if ((!bus_was_reset() || find_disk()) && manage(LOGOUT) != NO_ANSWER)
+        if ((!bus_was_reset() || find_disk(bus, &disk.unit)) && manage(LOGOUT) != NO_ANSWER)
             disk.has_login = false;
         else
             pause_for(100 * MILLISECOND);
@@ -279,7 +245,7 @@ static void log_out(void)
 /* ---- The fetch agent ---- */
 
 struct command {
-    uint8_t cdb[12];
+    uint8_t cdb[16];
     uint32_t buffer, size;
     bool reads; /* The target writes the buffer. */
     bool done;
@@ -288,7 +254,7 @@ struct command {
 
 static void fill_orb(int orb, const struct command *command)
 {
-    uint32_t speed = (uint32_t)disk.route.speed;
+    uint32_t speed = (uint32_t)disk.unit.route.speed;
     uint32_t max_payload = speed < SBP2SIM_S800 ? speed + 7 : 10; /* 2^(n + 2) bytes */
     if (BUG == PAYLOAD_4096_AT_S400)
         max_payload = 10;
@@ -337,7 +303,7 @@ static uint64_t submit(struct command *commands, int count)
     disk.last_linked = last;
     if (BUG == REWRITES_ORB_BEFORE_FETCH && count > 1)
         fill_orb(first, &commands[1]);
-    return confirmed ? COMMAND_TIMEOUT : sent ? SECOND : 0;
+    return confirmed ? disk.command_timeout : sent ? SECOND : 0;
 }
 
 /* Waits for the status of each command. It is false if the time ran out. */
@@ -363,6 +329,7 @@ static bool await_statuses(const struct command *commands, int count, uint64_t t
 /* The agent is reset after every timeout. If they go on, each brings a more thorough reset. */
 static void recover_from_timeout(int timeouts_in_a_row)
 {
+    disk.command_timeout = 30 * SECOND;
     disk.agent_state = AGENT_NEEDS_RESET; /* The two functions below also leave the agent dead. */
     if (timeouts_in_a_row == 2) {
         if (manage(LOGICAL_UNIT_RESET) == DONE && BUG == NO_AGENT_RESET_AFTER_UNIT_RESET)

@@ -12,15 +12,17 @@ from sbp2sim.faults.selection import describe
 from sbp2sim.protocol.registers import OFFSET_MASK
 from sbp2sim.protocol.status import Src, Status
 from sbp2sim.scsi import BadStatus, LogicalUnit, ScsiStatus, Sense
-from sbp2sim.storage.power import Trigger
 from sbp2sim.target import Target
-from sbp2sim.target.failure import CommandEnded
+from sbp2sim.target.failure import CommandEnded, RequestFailed
 from sbp2sim.target.hooks import Execute, OrbTask, TaskProxy
 from sbp2sim.units import StorageUnit
 
 
 class FaultedCommand:
-    """A command that has triggered faults. `begin_hang` starts the hang of such a fault."""
+    """A command that has triggered faults.
+
+    `begin_hang` starts the hang of such a fault, and `give_back` undoes a fault's hit.
+    """
 
     def __init__(
         self,
@@ -29,13 +31,16 @@ class FaultedCommand:
         unit: LogicalUnit,
         task: OrbTask,
         begin_hang: Callable[[Fault], object],
+        give_back: Callable[[Fault], object],
     ) -> None:
         self._target, self._proceed, self._unit, self._task = target, proceed, unit, task
-        self._begin_hang, self._timeline = begin_hang, target.node.timeline
-        self._name = f"command {task.cdb[0]:02X}h"
+        self._begin_hang, self._give_back = begin_hang, give_back
+        self._timeline, self._name = target.node.timeline, f"command {task.cdb[0]:02X}h"
+        self._info = describe(unit, task.cdb)
 
     async def run(self, faults: list[Fault]) -> None:
         """Apply each fault in turn, and then run the command unless one of them has ended it."""
+        unit, task = self._unit, self._task
         for fault in faults:
             options = fault.options
             delay = nanoseconds(options.time or 0)
@@ -49,38 +54,31 @@ class FaultedCommand:
                     await self._answer(fault)
                 case "stray-status":
                     await self._stray_status(fault)
-                case "spin-up" if isinstance(self._unit, StorageUnit):
+                case "spin-up" if isinstance(unit, StorageUnit) and unit.loader.present:
                     self._report(fault, f"the medium is ready in {options.time:g} s")
-                    self._unit.loader.power.spin_up.start(delay)
-                    self._unit.loader.power.apply(Trigger.START)
-                case "slow" if getattr(describe(self._unit, self._task.cdb).fields, "immed", False):
+                    unit.loader.power.spin_up_for(delay)
+                # A command that meets a waiting condition fails before IMMED can take effect.
+                case "slow" if getattr(self._info.fields, "immed", 0) and not task.nexus.pending:
                     later = f"its work is done {options.time:g} s later"
                     self._report(fault, f"{self._name} has IMMED set, and {later}")
                     return self._run_after(delay)
                 case "slow":
                     self._report(fault, f"{self._name} takes {options.time:g} s longer")
                     await self._timeline.sleep(delay)
-        return await self._proceed(self._unit, self._task)
+        return await self._proceed(unit, task)
 
     def _report(self, fault: Fault, text: str) -> None:
         self._target.node.bus.emit(FaultHit(fault.action, None, text))
 
     async def _answer(self, fault: Fault) -> None:
-        options, unit, task = fault.options, self._unit, self._task
-        sense, info = _sense(options), describe(unit, task.cdb)
-        how = "is not run"
-        if options.run == "yes":
-            how = "is run"
-            await self._proceed(unit, task)
-        elif options.run == "half" and (half := getattr(info.fields, "blocks", 0) // 2):
-            assert info.fields is not None
-            how = "is run for half of its blocks"
-            count = {"length" if info.length == 6 else "blocks": half}
-            cdb = dataclasses.replace(info.fields, **count).pack()  # type: ignore[type-var]
-            await self._proceed(unit, TaskProxy(task, cdb))
-            if sense and sense.ili and sense.information is None:
-                residue = (info.transfer or 0) - (describe(unit, cdb).transfer or 0)
-                sense = dataclasses.replace(sense, information=residue)
+        options, unit, sense = fault.options, self._unit, _sense(fault.options)
+        try:
+            how, residue = await self._run_part(options.run)
+        except (BadStatus, RequestFailed):  # the command keeps its own failure
+            self._give_back(fault)
+            raise
+        if sense and sense.ili and sense.information is None:
+            sense = dataclasses.replace(sense, information=residue)
         status = _status(options, sense)
         dead = options.dead
         if dead is None:
@@ -90,6 +88,20 @@ class FaultedCommand:
         if options.lose_cache and isinstance(unit, StorageUnit):
             unit.loader.volume.lose_cache()
         raise CommandEnded(dataclasses.replace(status, dead=dead))
+
+    async def _run_part(self, run: str) -> tuple[str, int]:
+        """Run so much of the command. Returns words for that, and the bytes that did not move."""
+        fields, size = self._info.fields, self._info.transfer or 0
+        blocks = getattr(fields, "blocks", 0)
+        if run == "yes":
+            await self._proceed(self._unit, self._task)
+            return "is run", 0
+        if run == "no" or fields is None or blocks < 2:
+            return "is not run", size
+        count = {"length" if self._info.length == 6 else "blocks": blocks // 2}
+        cdb = dataclasses.replace(fields, **count).pack()  # type: ignore[type-var]
+        await self._proceed(self._unit, TaskProxy(self._task, cdb))
+        return "is run for half of its blocks", size - size // blocks * (blocks // 2)
 
     async def _stray_status(self, fault: Fault) -> None:
         options, login = fault.options, self._target.hooks.login_of(self._task.nexus)
@@ -107,7 +119,7 @@ class FaultedCommand:
         await self._timeline.sleep(nanoseconds(options.time or 0))
 
     def _run_after(self, delay: int) -> None:
-        """Do the command's work later, unless the target has lost power by then."""
+        """Do the command's work later, unless the unit has been reset by then."""
         unit, task, resets = self._unit, self._task, self._target.hooks.after_reset
 
         async def run() -> None:
@@ -119,7 +131,7 @@ class FaultedCommand:
                     task.nexus.post(dataclasses.replace(error.sense, deferred=True))
 
         def stop(how: str, lun: int | None) -> None:
-            if how == "power-cycle":
+            if how not in ("agent-reset", "bus-reset") and lun in (None, task.lun):
                 process.cancel()
 
         process = self._timeline.spawn(run())

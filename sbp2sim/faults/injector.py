@@ -13,7 +13,7 @@ from sbp2sim.faults.fault import BY_COMMAND, COMMAND_FAULTS, Fault
 from sbp2sim.faults.hang import Hang
 from sbp2sim.faults.packets import PacketFaults
 from sbp2sim.faults.pending import PendingFaults
-from sbp2sim.faults.selection import blocks_of, matches_function, matches_opcode
+from sbp2sim.faults.selection import blocks_of, matches_command, matches_function
 from sbp2sim.protocol import Function, ManagementOrb, Resp
 from sbp2sim.scsi import LogicalUnit
 from sbp2sim.target import Target
@@ -64,10 +64,6 @@ class Injector:
         self._pending(fault).add(fault)
         self.packets.update()
         return fault
-
-    def move(self, fault: Fault, packet: int) -> None:
-        """Have a fault that waits for one packet's number wait for another's, with no event."""
-        self.packets.pending(fault).move(fault, packet)
 
     def ignore_packets_until(self, time: int) -> None:
         """Leave the bus until that time, for speed. No fault or quirk may be due before it."""
@@ -159,12 +155,16 @@ class Injector:
         self, target: Target, proceed: Execute, unit: LogicalUnit, task: OrbTask
     ) -> None:
         def matches(fault: Fault) -> bool:
-            return matches_opcode(fault, task.cdb[0]) and self._concerns(fault, target, task.lun)
+            return matches_command(fault, unit, task.cdb[0]) and self._concerns(
+                fault, target, task.lun
+            )
 
         blocks = blocks_of(unit, task.cdb) if self._on_commands else (0, 0)
         if faults := self._on_commands.triggered(matches, self._timeline.now, *blocks):
             hang = partial(self._begin_hang, number=None, lun=task.lun)
-            await FaultedCommand(target, proceed, unit, task, hang).run(faults)
+            await FaultedCommand(
+                target, proceed, unit, task, hang, self._on_commands.give_back
+            ).run(faults)
         else:
             await proceed(unit, task)
 

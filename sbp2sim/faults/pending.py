@@ -1,6 +1,5 @@
 """The faults that wait to trigger."""
 
-import dataclasses
 from bisect import bisect_left, insort
 from collections.abc import Callable
 
@@ -32,13 +31,12 @@ class PendingFaults:
         else:
             insort(self._numbered, (number, self._added, fault))
 
-    def move(self, fault: Fault, packet: int) -> None:
-        """Give a fault that has not matched yet another packet number; it keeps its place."""
-        serial = next(serial for _, serial, other in self._numbered if other is fault)
-        self._remove(serial, fault)
-        fault.options = dataclasses.replace(fault.options, packet=packet)
-        fault.given = fault.given | {"packet": packet}
-        insort(self._numbered, (packet, serial, fault))
+    def give_back(self, fault: Fault) -> None:
+        """Undo a fault's last hit, which has had no effect."""
+        removed = fault.exhausted
+        fault.hits -= 1
+        if removed:
+            self.add(fault)
 
     def clear(self) -> list[Fault]:
         """Remove all faults, and return them."""

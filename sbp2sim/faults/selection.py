@@ -9,6 +9,7 @@ from sbp2sim.faults.fault import ACTIONS, COMMANDS, Fault
 from sbp2sim.protocol import Function, ManagementOrb
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scsi import DeviceType, LogicalUnit
+from sbp2sim.scsi.device_types import BLOCK_DEVICES
 from sbp2sim.target import Target
 from sbp2sim.target.hooks import RequestTag
 from sbp2sim.text import kebab_name
@@ -51,6 +52,13 @@ def matches_opcode(fault: Fault, opcode: int | None) -> bool:
     options = fault.options
     by_name = options.command is None or opcode in COMMANDS[options.command]
     return by_name and options.opcode in (None, opcode)
+
+
+def matches_command(fault: Fault, unit: LogicalUnit, opcode: int) -> bool:
+    """Other kinds of device give the opcodes of block commands other meanings."""
+    has_blocks = unit.device_type in (*BLOCK_DEVICES, DeviceType.UNKNOWN)
+    applies = has_blocks or fault.options.command in (None, "mode-sense") or opcode == 0x28
+    return applies and matches_opcode(fault, opcode)
 
 
 def matches_function(fault: Fault, function: int | None) -> bool:

@@ -66,6 +66,9 @@ def _entry(key: Key, value: Wire) -> Immediate:
 def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit]) -> bytes:
     if settings.rom is not None:
         return bytes.fromhex(settings.rom)
+    covered = any(-8 < settings.management_agent - at < 4 for at in power.REGISTERS)
+    if covered and has_power_registers(settings):
+        raise InputError("management-agent: a power register of RBC's draft is at that address")
     types = tuple(unit.device_type for unit in units)
     try:
         return _built_rom(settings, eui64, orb_size(settings, units), types)

@@ -11,6 +11,7 @@ from busmodel.codes import CONFIG_ROM, CONFIG_ROM_SIZE, CSR_BASE, MAX_PAYLOAD, S
 from configrom import parse_rom, read_rom
 from sbp2sim.errors import InputError
 from sbp2sim.protocol.orb import MIN_ORB_SIZE, PASSWORD_SIZE, Function
+from sbp2sim.protocol.registers import AGENT_SIZE
 from sbp2sim.protocol.status import MAX_STATUS_SIZE, MIN_STATUS_SIZE, SbpStatus
 from sbp2sim.settings import Settings, setting
 from sbp2sim.text import kebab_name
@@ -331,6 +332,8 @@ class TransportSettings(Settings):
                     f"{r[0]:012x} to {r[-1]:012x}" for r in (private, UNIT_REGISTERS)
                 )
                 raise InputError(f"agent-address: give a multiple of 4 from {limits}")
+            if -AGENT_SIZE < agent - self.management_agent < 8:
+                raise InputError("agent-address: the fetch agent would cover MANAGEMENT_AGENT")
         if len(set(self.lun_numbers)) < len(self.lun_numbers) or len(self.lun_numbers) > MAX_LUNS:
             raise InputError(f"lun-numbers: give at most {MAX_LUNS} different numbers")
         if self.management_timeout > 127.5:

@@ -47,11 +47,3 @@ def test_a_packet_is_tested_against_few_faults():
         assert len(pending.triggered(lambda fault: not tested.append(fault), 0, number, 1)) == 1
     assert len(tested) == 300
     assert not pending
-
-
-def test_a_fault_that_is_moved_keeps_its_place():
-    pending, first, second = PendingFaults(), Fault("drop", {"packet": 99}), Fault("busy", {})
-    pending.add(first)
-    pending.add(second)
-    pending.move(first, 1)
-    assert pending.triggered(lambda fault: True, 0, 1, 1) == [first, second]

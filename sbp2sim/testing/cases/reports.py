@@ -93,7 +93,7 @@ def report_cases() -> Iterator[Case]:
         "The disk loses power, and its cache, just as it begins SYNCHRONIZE CACHE.",
         FAULTS["power-cut"].advice,
         setup=("fault hang command=flush cure=power-cycle",),  # or the flush would take no time
-        events=("wait-for command opcode=35", "power-cycle"),
+        events=("wait-for command command=flush", "power-cycle"),
     )
     yield report(
         "11-target-hangs",
