@@ -130,8 +130,8 @@ RULES: tuple[Rule, ...] = (
         "memory-unreachable",
         "error",
         "The target got an address error for an ORB, page table, buffer or Status_FIFO.",
-        "Keep an ORB and its buffers mapped until its status comes. Keep the last ORB mapped until"
-        " another follows it.",
+        "Keep an ORB and its buffers mapped until its status comes, even if its start got no ack."
+        " If you link ORBs, keep the last one until another follows it.",
     ),
     Rule(
         "status-fifo-overlaps",
