@@ -12,8 +12,10 @@ import os
 import pkgutil
 import shlex
 import shutil
+import socket
 import sys
 from contextlib import redirect_stderr, redirect_stdout
+from functools import partial
 from pathlib import Path
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
@@ -37,7 +39,7 @@ async def spins(sim):
 #: Command lines, each with its exit status and some words that it must print.
 COMMANDS = [
     ("demo --trace demo.jsonl", 0, "LOGOUT: done"),
-    ("run -q copy.sbp2 --image disk.img --blocks 4000000 --trace image.jsonl.gz", 0, ""),
+    ("run -q login.sbp2 --image disk.img --blocks 4000000 --trace image.jsonl.gz", 0, ""),
     ("run -q copy.sbp2 --check --trace copy.jsonl", 0, ""),
     ("show copy.jsonl", 0, "WRITE"),
     ("check copy.jsonl", 0, ""),
@@ -61,6 +63,7 @@ def hide_unix():
     # These have their own ways on Windows, and on this system they need what is taken away.
     for name in "trio", "subprocess", "multiprocessing.connection", "getpass", "rich.console":
         importlib.import_module(name)
+    socket.socketpair = partial(socket.socketpair, socket.AF_UNIX)
     sys.modules.update(dict.fromkeys(UNIX_MODULES.split()))
     for module, names in UNIX_NAMES.items():
         for name in names.split():
@@ -95,6 +98,7 @@ def try_everything(unix):
     if "--hide-unix" not in sys.argv:
         with sbp2sim.Simulation("held.jsonl") as simulation:
             simulation.add_target(image="disk.img")
+            simulation.complete(simulation.add_initiator().login())
             run("run copy.sbp2 --image disk.img", 2, "in use")
             run("run copy.sbp2 --trace held.jsonl", 2, "another run")
     for trace in "demo.jsonl", "copy.jsonl":
@@ -105,4 +109,4 @@ if __name__ == "__main__":
     del sys.path[0]  # the tests' folders must not hide modules
     if "--hide-unix" in sys.argv:
         hide_unix()
-    try_everything(unix=hasattr(importlib.import_module("socket"), "AF_UNIX"))
+    try_everything(unix=hasattr(socket, "AF_UNIX"))

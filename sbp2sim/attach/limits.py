@@ -61,6 +61,8 @@ class Standstill:
         self.computed = self.slept = 0.0
         self.computed_since_wait = 0.0
         self.threads = 0
+        #: False if the system does not tell what they do, so that their sleep is only assumed.
+        self.seen = True
         self.reported = False
         self._sampled = time.monotonic()
         self._last: Activity | None = None
@@ -84,4 +86,5 @@ class Standstill:
                 # A long gap means that this process was held up, which is not the client's fault.
                 self.slept += min(elapsed, 4 * SAMPLE_INTERVAL)
         self._last, self.threads, self._sampled = now, now.threads, time.monotonic()
+        self.seen = now.seen
         return True

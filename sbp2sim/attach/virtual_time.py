@@ -369,7 +369,8 @@ class VirtualTimeServer:
             why = "its wait has no deadline, and nothing more will happen on the bus"
         elif limits.idle_time is not None and standstill.slept > limits.idle_time:
             without = "sending a wait frame" if self._clients else "a connection to the bus"
-            why = f"it slept for {limits.idle_time:g} s without {without}"
+            verb = "slept" if standstill.seen else "slept or computed"
+            why = f"it {verb} for {limits.idle_time:g} s without {without}"
         else:
             return None
         return Stall(ProgramEnding.WAITS_FOR_EVER, f"waits for ever: {why}")

@@ -25,6 +25,12 @@ def test_ps_shows_a_child_that_computes_outside_the_process_group(tmp_path):
     assert is_gone(int(result.output))
 
 
+def test_without_ps_it_is_not_claimed_that_the_program_slept(monkeypatch):
+    monkeypatch.setenv("PATH", "")
+    result = run(sys.executable, "-S", "-c", "while True: pass", limits=Limits(idle_time=0.1))
+    assert "it slept or computed for 0.1 s without" in result.message
+
+
 def test_the_table_of_macos(tmp_path, monkeypatch):
     (tmp_path / "ps").write_text(
         "#!/bin/sh\necho '4000001 1 Ss 0:00.25\n4000002 4000001 R+ 61:01,50\n4000003 1 TX 0:00.00'"
