@@ -38,8 +38,8 @@ _KNOWN = {
         "A known bug of Linux: the bus was reset while the driver was being unbound.",
         "fault bus-reset kind=management-orb",
     ),
-    ("complete_command_orb", "sbp2_scsi_abort"): Cause(
-        "A known bug of Linux: an abort completed the ORB of a command that had already ended.",
+    ("complete_command_orb", "sbp2_cancel_orbs"): Cause(
+        "A known bug of Linux: the driver cancelled the ORB of a command that had already ended.",
         "fault hang cure=target-reset",
     ),
 }
