@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
-from sbp2sim.explain import symptoms
+from sbp2sim.explain import rcodes, symptoms
 from sbp2sim.explain.symptoms import Symptom
 from sbp2sim.protocol import Resp, SbpStatus, Status
 from sbp2sim.scsi import ScsiStatus, Sense, SenseKey
@@ -57,19 +57,6 @@ _SOON = 3
 SENSE_KEYS = {key.name.replace("_", " ").lower(): key for key in SenseKey} | {
     "hardware failure": SenseKey.HARDWARE_ERROR
 }
-#: The result of a transaction in Linux. From 10h on they are Linux's own, and never on the bus.
-_RCODES = {
-    0x00: "complete",
-    0x04: "conflict error: the node could not take the request just then",
-    0x05: "data error: the packet arrived damaged",
-    0x06: "type error: the node does not allow this kind of access there",
-    0x07: "address error: the node has nothing at that address",
-    0x10: "send error: the controller could not send the packet",
-    0x11: "cancelled: Linux stopped waiting",
-    0x12: "busy: the node answered every attempt with a busy ack",
-    0x13: "bus reset: the request was made for an earlier generation of the bus",
-    0x14: "no ack: no node acknowledged the packet",
-}
 _SBP_STATUS: dict[int, str] = {
     SbpStatus.ACCESS_DENIED: "the device will not let this host log in or use that login",
     SbpStatus.RESOURCES_UNAVAILABLE: "the device has no room for another login",
@@ -120,10 +107,6 @@ OPCODES = {
 CDB_LENGTHS = (6, 10, 12, 16)
 
 
-def _rcode(value: int) -> str:
-    return f"rcode {value:02X}h is {_RCODES.get(value, 'not a known code')}."
-
-
 def orb_timeout(found: Found, _: Context) -> Meaning:
     if not int(found[1], 16):
         return Meaning(
@@ -133,33 +116,33 @@ def orb_timeout(found: Found, _: Context) -> Meaning:
         )
     text = "Linux sent a management request (login, reconnect or logout) and got no status for it."
     rcode = int(found[1], 16)
-    failed = rcode in _RCODES and rcode != 0x11
-    symptom = symptoms.write_failure(rcode) if failed else symptoms.MANAGEMENT_TIMEOUT
-    return Meaning(f"{text} {_rcode(rcode)}", symptom)
+    failed = rcode in rcodes.NAMES and rcode != 0x11
+    symptom = rcodes.write_failure(rcode) if failed else symptoms.MANAGEMENT_TIMEOUT
+    return Meaning(f"{text} {rcodes.meaning(rcode)}", symptom)
 
 
 def management_write(found: Found, _: Context) -> Meaning:
     text = (
         "The write that gives the device a management request (login, reconnect or logout) failed."
     )
-    return Meaning(f"{text} {_rcode(rcode := int(found[1], 16))}", symptoms.write_failure(rcode))
-
-
-def _rcode_named(name: str | None) -> int | None:
-    name = (name or "").lower().replace("timeout", "cancelled")
-    return next((code for code, text in _RCODES.items() if text.startswith(f"{name}:")), None)
+    return Meaning(
+        f"{text} {rcodes.meaning(rcode := int(found[1], 16))}", rcodes.write_failure(rcode)
+    )
 
 
 def rom_failure(found: Found, context: Context) -> Meaning:
-    text, rcode = "Linux gave up reading this node's configuration ROM.", _rcode_named(found[1])
-    symptom = symptoms.rom_symptom(rcode, context.just_after(context.reset_at))
-    return Meaning(text if rcode is None else f"{text} The last read's {_rcode(rcode)}", symptom)
+    text, rcode = "Linux gave up reading this node's configuration ROM.", rcodes.named(found[1])
+    symptom = rcodes.rom_symptom(rcode, context.just_after(context.reset_at))
+    return Meaning(
+        text if rcode is None else f"{text} The last read's {rcodes.meaning(rcode)}", symptom
+    )
 
 
 def transaction_failed(found: Found, _: Context) -> Meaning:
-    text, rcode = "A request of a driver for sound or video failed.", _rcode_named(found[1])
+    text, rcode = "A request of a driver for sound or video failed.", rcodes.named(found[1])
     return Meaning(
-        text if rcode is None else f"{text} Its {_rcode(rcode)}", symptoms.request_symptom(rcode)
+        text if rcode is None else f"{text} Its {rcodes.meaning(rcode)}",
+        rcodes.request_symptom(rcode),
     )
 
 

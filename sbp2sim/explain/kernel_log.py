@@ -36,12 +36,19 @@ _DISK_MESSAGES = scsi.SCSI + freebsd.CAM
 _FIREWIRE_MESSAGES = systems.LINUX.messages + systems.OLD_LINUX.messages + systems.FREEBSD.messages
 #: The start of a message that is about one disk or its host adapter.
 _DISK = re.compile(
-    r"\b(?:(?:s[drt]|scsi) [0-9]+:[0-9]+:[0-9]+:[0-9]+:(?: \[\w+\])?|scsi(?: host)?[0-9]+ ?:"
+    r"\b(?:(?:s[drt]|ch|scsi) [0-9]+:[0-9]+:[0-9]+:[0-9]+:(?: \[\w+\])?|scsi(?: host)?[0-9]+ ?:"
     r"|(?<![/\w])(?:sd[a-z]{1,2}|sr[0-9]+|da[0-9]+): )|\([a-z]+[0-9]+:[a-z-]+[0-9]+:[0-9:]*\):"
+)
+#: Any other kernel line counts if it mentions a disk or FireWire, and has a word of failure.
+_MENTION = re.compile(
+    r"\b(?:sd[a-z][0-9]*|(?:sr|st|ch|da)[0-9]+|firewire|1394|sbp-?2)\b", re.IGNORECASE
+)
+_FAILURE = re.compile(
+    r"fail|error(?!s=)|abort|unable|cannot|timed? ?out|invalid|corrupt", re.IGNORECASE
 )
 _MAY_BE_SCSI = re.compile(
     r"\b(?:scsi|sd[a-z]{1,2}[0-9]*\b|sr[0-9]|sense|asc=|cdb:|hostbyte|g_vfs_done)"
-    r"|\bcommand: |i/o error(?:: dev| on dev|, dev)|\bsns =|[0-9] at sbp",
+    r"|\bcommand: |i/o error(?:: dev| on dev|, dev)|\bsns =|[0-9] at sbp|not responding\.\.\.",
     re.IGNORECASE,
 )
 _UNIT = re.compile(r"sbp[0-9]+:[0-9]+:[0-9]++(?!:)")
@@ -172,6 +179,9 @@ class KernelLog:
                 named.append((line.number, start, start + driver[1], driver[0]))
             elif disk := _DISK.search(text, start, end):
                 named.append((line.number, start, disk.end(), None))
+        from_kernel = message[0].stamped or re.match(r"[\w-]+(?: \(\w+\))?: ", text)
+        if not named and from_kernel and _MENTION.search(text) and _FAILURE.search(text):
+            named.append((message[0].number, 0, 0, None))
         for index, (number, start, after, system) in enumerate(named):
             end = named[index + 1][1] if index + 1 < len(named) else len(text)
             if any(start < match.end() and match.start() < end for match, _ in found):

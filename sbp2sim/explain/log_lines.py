@@ -21,13 +21,14 @@ _MAX_FOREIGN_LINES = 10 * MAX_IDLE_LINES
 _WORDS = (
     *("1394", "firewire", "fw_", " fw", "fwohci", "sbp", "pcilynx"),
     *("scsi", "sense", "asc=", "cdb:", "hostbyte", "sns =", "i/o error", "error, dev", "-fs "),
+    *(":0:0:", "not responding..."),
     *("+0x", "bug", "oops", "panic", "warning: ", "unable to handle", "blocked for", "[#"),
     *("cut here", "end trace", "fatal trap", "call trace", "g_vfs_done"),
     *("dest=", "bus reset", "bus_reset", "tlab", "async_re"),
 )
 #: These are searched for one by one, since a pattern that starts with a literal is fast.
 _DISKS = [
-    re.compile(start) for start in (r"sd(?: [0-9]|[a-z]+[0-9]*[:\]])", r"sr ?[0-9]", r"da[0-9]+:")
+    re.compile(start) for start in (r"sd(?: [0-9]|[a-z]+[0-9]*\b)", r"sr ?[0-9]", r"da[0-9]+:")
 ]
 #: Text has no control characters but these. A log has zero bytes where a crash cut it off.
 _CONTROL = bytes(set(range(32)) - set(b"\0\a\b\t\n\v\f\r\x1b"))
@@ -36,7 +37,7 @@ _NOT_A_DRIVER = r"sbp2|sbp_\w+|fwohci_\w+|fw[0-9.]+|cdb|status|sense|result|erro
 _STARTS_MESSAGE = re.compile(
     rf"\s*(?:<[0-9]>|kernel: |\([a-z]+[0-9]+:|sbp[0-9]+:[0-9]|[a-z0-9]+[0-9] at [a-z]"
     rf"|(?!(?:{_NOT_A_DRIVER}): )"
-    r"[a-z][\w-]{1,20}(?: [0-9a-f:.]{7,13}| fw[0-9.]+| host[0-9]+| firewire[0-9])?: )",
+    r"[a-z][\w-]{1,20}(?: [0-9a-f:.]{7,13}| fw[0-9.]+| host[0-9]+| firewire[0-9]| \(\w+\))?: )",
     re.IGNORECASE,
 )
 #: A sense name runs to the end of its message, so a sentence after it must not be joined on.

@@ -10,7 +10,7 @@ _HOST = re.compile(
     re.IGNORECASE,
 )
 _DISK = re.compile(
-    r"\bdev(?:ice)? ([a-z][\w-]{1,12})[,):]|\b(sd[a-z]{1,2}|sr[0-9]+|c?da[0-9]+)[:)]"
+    r"\bdev(?:ice)? ([a-z][\w-]{1,12})[,):]|\b(sd[a-z]{1,2}[0-9]*|sr[0-9]+|c?da[0-9]+)[:)-]"
 )
 _CAM_BUS = re.compile(r"\(([a-z]+[0-9]+):([a-z-]+)[0-9]+:|\b([a-z]+[0-9]+) at ([a-z-]+)[0-9]+ bus")
 _OTHER_DRIVERS = re.compile(

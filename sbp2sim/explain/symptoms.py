@@ -55,16 +55,6 @@ _LATE_RESPONSE = Cause(
 _RESET_IN_REQUEST = Cause("A bus reset cut the request off.", "fault bus-reset kind=management-orb")
 _DATA_LOST = Cause(f"{BAD_CABLE} loses data packets.", "fault drop kind=data times=0")
 
-#: What became of a request, by Linux's result code.
-_FAILURES: dict[int | None, str] = {
-    **dict.fromkeys((0x04, 0x05, 0x06, 0x07), "was refused"),
-    0x10: "could not be sent",
-    0x11: "got no response in time",
-    0x12: "got only busy acks",
-    0x13: "was cut short by a bus reset, or by the node's leaving",
-    0x14: "got no ack",
-}
-
 COMMAND_TIMEOUT = Symptom(
     "A command got no status before the host's time ran out.",
     (
@@ -287,76 +277,6 @@ SEQUENCES = {
         "The host lost its login, and could not log in again.", (_LINGERING,)
     ),
 }
-
-
-def request_causes(rcode: int | None, kind: str) -> tuple[Cause, ...]:
-    """Why a request of this kind may have ended with one of Linux's result codes."""
-
-    def cause(text: str, action: str, options: str = "") -> Cause:
-        return Cause(
-            text, " ".join(filter(None, ["fault", action, kind and f"kind={kind}", options]))
-        )
-
-    causes = {
-        0x04: cause(
-            "The device was still at work on another request.", "rcode", "rcode=conflict-error"
-        ),
-        0x05: cause(f"{BAD_CABLE} damaged the packet.", "bad-crc"),
-        0x06: cause(
-            "The bridge is not ready, or does not allow this access.", "rcode", "rcode=type-error"
-        ),
-        0x07: cause(
-            "The bridge is not ready, or has nothing at that address.",
-            "rcode",
-            "rcode=address-error",
-        ),
-        0x10: Cause("The host's controller could not send the packet."),
-        0x11: cause(
-            "The bridge accepts requests and does not answer, or its answers are lost.",
-            "drop",
-            "response=yes times=0",
-        ),
-        0x12: cause("The bridge is still starting, or has hung.", "busy", "times=0"),
-        0x13: cause(
-            "The bus was reset just then, as when a node is plugged in or out or a cable is loose.",
-            "bus-reset",
-        ),
-        0x14: cause(
-            f"{BAD_CABLE} loses packets, the cable cannot carry this speed, or only the"
-            " bridge's PHY has power.",
-            "drop",
-            "times=0",
-        ),
-    }
-    if rcode is None:
-        return causes[0x14], causes[0x11], causes[0x12], causes[0x13]
-    return (causes[rcode],) if rcode in causes else ()
-
-
-def _because(rcode: int | None) -> str:
-    return f" The last request {_FAILURES[rcode]}." if rcode in _FAILURES else ""
-
-
-def request_symptom(rcode: int | None) -> Symptom:
-    """The symptom of a request of unknown kind that failed."""
-    return Symptom(f"A request to the device failed.{_because(rcode)}", request_causes(rcode, ""))
-
-
-def write_failure(rcode: int) -> Symptom:
-    """The symptom of a write to MANAGEMENT_AGENT that failed."""
-    shows = f"The write that starts a management request {_FAILURES.get(rcode, 'failed')}."
-    return Symptom(shows, request_causes(rcode, "management-agent"))
-
-
-def rom_symptom(rcode: int | None, after_reset: bool = False) -> Symptom:
-    """The symptom of a ROM read that failed. `after_reset` says that the bus was just reset."""
-    causes = request_causes(rcode, "rom")
-    if rcode is None and after_reset:
-        causes = (causes[-1], *causes[:-1])
-    return Symptom(f"The host could not read a node's configuration ROM.{_because(rcode)}", causes)
-
-
-ROM_UNREADABLE = rom_symptom(None)
 
 
 def status_symptom(status: Status) -> Symptom:

@@ -31,6 +31,8 @@ def test_a_log_whose_every_line_is_understood_shows_no_failure():
         NEW + "the bridge is on fire",
         SD + "the platter is on fire",
         "scsi host6: the queue is on fire",
+        "FAT-fs (sdb1): Directory bread(block 30) failed",
+        "ch0: dt 0x2: READ ELEMENT STATUS failed",
         "sbp0:0:0 the bridge is on fire",
         CAM + "the platter is on fire",
     ],

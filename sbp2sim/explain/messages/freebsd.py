@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterable
 
 from busmodel import Ack
-from sbp2sim.explain import codes, symptoms
+from sbp2sim.explain import codes, rcodes, symptoms
 from sbp2sim.explain.codes import Context, Found, Meaning
 from sbp2sim.explain.messages import common
 from sbp2sim.explain.messages.common import Message
@@ -48,14 +48,14 @@ def _transmit_error(found: Found, context: Context) -> Meaning:
         return Meaning(text, symptoms.CONTROLLER)
     text = f"A packet from the host got {f'the ack {display_name(Ack, ack)}' if ack else 'no ack'}."
     context.rcode = _RCODE_OF_ACK.get(ack, 0x12)
-    return Meaning(text, symptoms.Symptom(text, symptoms.request_causes(context.rcode, "")))
+    return Meaning(text, symptoms.Symptom(text, rcodes.request_causes(context.rcode, "")))
 
 
 def _failed_request(text: str, errno: str, context: Context, rom: bool) -> Meaning:
     """A request that failed, whose ack the line before may have given."""
     ack_given = context.last and context.last.shows.startswith("A packet from the host got")
     rcode = context.rcode if ack_given else _RCODE_OF_ERRNO.get(int(errno))
-    symptom = symptoms.rom_symptom(rcode) if rom else symptoms.request_symptom(rcode)
+    symptom = rcodes.rom_symptom(rcode) if rom else rcodes.request_symptom(rcode)
     if ack_given:
         return Meaning(f"{text} That is the packet of the line before.", revised=symptom)
     return Meaning(text, symptom)
@@ -167,7 +167,7 @@ FREEBSD = (
     Message(
         r"wrong bus info len|invalid bus name|explore csrblock failed|probe failed for node",
         common.ROM_UNREADABLE,
-        symptoms.ROM_UNREADABLE,
+        rcodes.ROM_UNREADABLE,
     ),
     Message(r"node[0-9]+: link down", "This node's link is off, so FreeBSD passes over it."),
     Message(

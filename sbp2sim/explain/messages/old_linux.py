@@ -2,7 +2,7 @@
 
 import re
 
-from sbp2sim.explain import codes, symptoms
+from sbp2sim.explain import codes, rcodes, symptoms
 from sbp2sim.explain.messages import common
 from sbp2sim.explain.messages.common import Message
 
@@ -75,7 +75,7 @@ OLD_LINUX = (
         "The driver dropped the packets that were waiting to be sent, as it does at a bus reset.",
     ),
     Message(
-        r"\$rev: [0-9]+ \$|ohci-1394 [0-9.]+ \(pci\)|initialized config rom entry"
+        r"\$rev(?:ision)?: [0-9.]+ \$|ohci-1394 [0-9.]+ \(pci\)|initialized config rom entry"
         r"|/dev/raw1394 device initialized|driver forced to serialize i/o|try serialize_io=0"
         r"|maximum concurrent logins supported|number of active logins|falling back to dma_none"
         r"|irm functionality disabled|serial eeprom has suspicious values|eeprom present: "
@@ -112,7 +112,7 @@ OLD_LINUX = (
         rf"error parsing configrom for node {_NODE}|configrom quadlet transaction error"
         r"|has non-standard rom format|has invalid busid magic",
         common.ROM_UNREADABLE,
-        symptoms.ROM_UNREADABLE,
+        rcodes.ROM_UNREADABLE,
     ),
     Message(
         r"unsolicited response packet received(?: - no tlabel match)?",

@@ -76,7 +76,7 @@ SCSI = (
         symptoms.RESERVED,
     ),
     Message(
-        r"(?<=\.)not responding\.\.\.|(?<=\] )not responding\.\.\.|unit not ready",
+        r"not responding\.\.\.|unit not ready",
         "The disk did not become ready.",
         symptoms.COMMAND_FAILED,
     ),
