@@ -128,6 +128,8 @@ class RuleRunner:
             self._registers.failed(event)
         elif event.role is Role.ROM:
             self._management.rom_refused(event)
+        elif event.role is Role.OTHER and event.operation == "write":
+            self._management.stray_write(event)
         elif event.role in MEMORY:
             self._lists.failed(event)
             if event.role in OF_A_TASK and event.error.startswith("ack busy"):

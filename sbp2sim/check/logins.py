@@ -100,8 +100,9 @@ class LoginRecord:
     #: It has since sent a RECONNECT or a LOGIN for this login's unit.
     asked_for: bool = False
     ended_by: str = ""
-    #: The status block that refused its RECONNECT, if that ended the login.
+    #: The status block with which its latest RECONNECT failed, and what that said.
     refusal: StreamPosition | None = None
+    refused_with: str = ""
     #: The target has dropped it for a reason that the initiator cannot see, such as a power cut.
     lost: bool = False
     wrote: bool = False

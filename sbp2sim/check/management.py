@@ -10,7 +10,7 @@ from sbp2sim.check.logins import LoginRecord, LoginRecords
 from sbp2sim.check.registers import WRONG_PLACE
 from sbp2sim.events import AgentChange, LoginChange, PendingSenseChanged, UnitChange
 from sbp2sim.protocol import Function, LoginResponse, Resp, SbpStatus
-from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
 from sbp2sim.protocol.states import LoginEvent, LoginState
 from sbp2sim.text import count
 from sbp2sim.trace.decoding.bounded import BoundedDict
@@ -41,6 +41,8 @@ class ManagementRules:
         self.requests: BoundedDict[tuple[str, str], _Request] = BoundedDict(MAX_KEPT)
         #: Each target and initiator with a login_ID that it was given.
         self._given: BoundedDict[tuple[str, str, int], None] = BoundedDict(MAX_IDS)
+        #: By target and initiator, for one that has never had a login: how its LOGIN failed.
+        self._failed_logins: BoundedDict[tuple[str, str], str] = BoundedDict(MAX_KEPT)
         #: Blocks in the write cache, by target and LUN.
         self._cached: dict[tuple[str, int | None], int] = {}
 
@@ -98,6 +100,7 @@ class ManagementRules:
         assert new
         login = LoginRecord(self._context, *ends, new.address, new.login_id, new.fifo)
         login.unit, login.index = new.unit, new.index
+        self._failed_logins.pop(ends, None)
         self._given.put((*ends, response.login_id), None)
         if response.length >= LoginResponse.SIZE:
             login.reconnect_hold = (response.reconnect_hold + 1) * SECOND
@@ -113,13 +116,32 @@ class ManagementRules:
         if request is None or request[0].transaction.management is not event.transaction.management:
             return
         del self.requests[event.actor, event.peer]
-        if request[0].orb.function in (Function.LOGIN, Function.RECONNECT):
-            for login in self._logins.to(event.actor, event.peer):
-                login.judge_early_write(recovers=True)
+        function, login = request[0].orb.function, request[2]
+        if function in (Function.LOGIN, Function.RECONNECT):
+            for each in self._logins.to(event.actor, event.peer):
+                each.judge_early_write(recovers=True)
         if event.status.good:
             self._granted(*request, event)
-        elif event.status.resp == Resp.REQUEST_COMPLETE:
+            return
+        if function == Function.RECONNECT and login and login.state in _UNCONNECTED:
+            login.refusal, login.refused_with = self._context.here(event), str(event.status)
+        elif function == Function.LOGIN and not self._logins.to(event.actor, event.peer):
+            failed = (
+                f"its LOGIN had failed with {event.status} in packet {event.transaction.number}"
+            )
+            self._failed_logins.put((event.actor, event.peer), failed)
+        if event.status.resp == Resp.REQUEST_COMPLETE:
             self._refused(*request, event)
+
+    def stray_write(self, event: Failed) -> None:
+        """A write has failed that belongs to no register. Without a login response, a driver
+        takes the agent's address from whatever its buffer holds, which is mostly zeros."""
+        t, failed = event.transaction, self._failed_logins.get((event.peer, event.actor))
+        to_an_agent = event.address < AGENT_SIZE or (t.request and t.request.length == 8)
+        if failed and to_an_agent and t.failure in WRONG_PLACE and not self._context.capture:
+            what = f"the driver wrote to {event.address:012x} as if a fetch agent were there"
+            at = StreamPosition(event, t.number, self._context.steps)
+            self._context.log.add("failed-login-ignored", event.actor, at, f"{what}, but {failed}")
 
     def _granted(
         self,
@@ -177,12 +199,14 @@ class ManagementRules:
                 log.add("late-reconnect", event.peer, at, message)
             if status.sbp_status != SbpStatus.UNSPECIFIED_ERROR:  # which is worth another try
                 self._end(login, "its RECONNECT was refused")
-                login.refusal = self._context.here(stored)
         elif orb.function in _BY_LOGIN_ID and event.actor in self._context.simulated:
             given = (event.actor, event.peer, orb.id) in self._given or len(self._given) == MAX_IDS
             if not (given or self._context.reordered(event.peer)):
                 what = f"{event.name} names login_ID {orb.id}, which {event.peer} was never given"
-                log.add("wrong-login-id", event.peer, at, f"{what}; {answer}")
+                if failed := self._failed_logins.get((event.actor, event.peer)):
+                    log.add("failed-login-ignored", event.peer, at, f"{what}; {failed}")
+                else:
+                    log.add("wrong-login-id", event.peer, at, f"{what}; {answer}")
 
     def _expired(self, login: LoginRecord, at: StreamPosition) -> bool:
         late = at.event.time - login.bus_reset_at > login.reconnect_hold
@@ -202,7 +226,7 @@ class ManagementRules:
             elif login.state is not LoginState.NONE:
                 login.state, login.bus_reset_at = LoginState.AWAITING_RECONNECT, self._context.now
                 login.delays_at_reset = self._context.delays.total
-                login.came_back_after, login.asked_for = None, False
+                login.came_back_after, login.asked_for, login.refusal = None, False, None
 
     def command_reset(self, target: str, initiator: str) -> None:
         """RESET_START. Only the initiator that wrote it knows that its logins are gone."""

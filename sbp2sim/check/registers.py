@@ -27,7 +27,8 @@ _POINTERS = (RegisterName.ORB_POINTER, RegisterName.FAST_START)
 _STARTERS = (*_POINTERS, RegisterName.DOORBELL)
 #: After a write to one of these, a packet that the target sent before it may be out of date.
 _TAKING_BACK = (RegisterName.AGENT_RESET, RegisterName.MANAGEMENT_AGENT)
-_COMMAND_VERBS = {"cdb", "read", "write", "ready", "submit", "write-block", "write-quadlet"}
+#: The scenario steps that show a command to have been decided on when they began.
+COMMAND_VERBS = {"cdb", "read", "write", "ready", "submit", "write-block", "write-quadlet"}
 _POINTER = "8-byte block reads and writes", 8, READS | WRITES
 _TRIGGER = "quadlet writes", 4, WRITES
 #: What each register takes: in words, the length, and the tcodes.
@@ -103,7 +104,7 @@ class RegisterRules:
         login, at = write.login, write.at
         login.asked_at = login.handed_over = None
         login.withdraw("orb-changed-before-fetch")
-        refused = write.state is LoginState.NONE and login.refusal is not None
+        refused = write.state in _DISCONNECTED and login.refusal is not None
         if write.active_on is not None and t.failure is Failure.CONFLICT_ERROR:
             self._refused_while_active(write, write.active_on, t)
         elif t.failure in WRONG_PLACE and (write.state is LoginState.AWAITING_RECONNECT or refused):
@@ -150,13 +151,13 @@ class RegisterRules:
             message = f"{what} the bus reset, but {login.name} had not reconnected"
         else:
             rule = "command-after-refused-reconnect"
-            refused = f"the target had refused the RECONNECT of {login.name}"
-            message = f"{what} {refused} in packet {refusal.packet}"
+            answer = f"{login.refused_with} in packet {refusal.packet}"
+            message = f"{what} the target had refused the RECONNECT of {login.name} with {answer}"
         starts = event.register in _STARTERS
         login.early_write = login.early_write or EarlyWrite(rule, at, message, starts)
         if refusal is None and login.state is not LoginState.AWAITING_RECONNECT:
             login.judge_early_write(recovers=True)
-        elif _COMMAND_VERBS.intersection(self._context.step_words(login.initiator, since)[:1]):
+        elif COMMAND_VERBS.intersection(self._context.step_words(login.initiator, since)[:1]):
             login.judge_early_write(recovers=False)
 
     def busy(self, event: Failed) -> None:

@@ -245,7 +245,13 @@ RULES: tuple[Rule, ...] = (
         "command-after-refused-reconnect",
         "error",
         "The driver went on using a login whose RECONNECT the target had refused.",
-        "Check the status of RECONNECT. If it is not good, the login is gone: send LOGIN.",
+        "RECONNECT has worked only if both resp and sbp_status are 0. Otherwise send LOGIN.",
+    ),
+    Rule(
+        "failed-login-ignored",
+        "error",
+        "The driver went on as if it had a login, although its LOGIN had failed.",
+        "LOGIN has worked only if both resp and sbp_status are 0. Otherwise repeat it, or give up.",
     ),
     Rule(
         "command-during-recovery",

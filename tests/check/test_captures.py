@@ -22,6 +22,7 @@ NOT_IN_CAPTURES = {
     "busy-timeout-not-set",
     "cdb-exceeds-orb",
     "wrong-login-id",
+    "failed-login-ignored",
     "late-response-by-fault",
     "login-in-place-of-reconnect",
 }

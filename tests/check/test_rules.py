@@ -345,6 +345,27 @@ CASES = [
     ("status-fifo-overlaps", manage("90000000").replace("00002000\n", "0000<<101c|1020>>\n")),
     ("duplicate-login", "a: login\n<<a|b>>: login" + ANY),
     ("wrong-login-id", "login\n" + manage("8007000<<5|0>>")),
+    (
+        "failed-login-ignored",
+        "<<fault reject function=login resp=1 sbp-status=00|>>\n"
+        + manage("90000000")
+        + "write-block 8 00000000 00001100"
+        + ANY,
+    ),
+    (
+        "failed-login-ignored",
+        "<<fault reject function=login sbp-status=08|>>\n"
+        + manage("90000000")
+        + manage("80070000"),
+    ),
+    (
+        "command-after-refused-reconnect",
+        READY
+        + "<<fault reject function=reconnect resp=1 sbp-status=00|>>\nbus-reset\nreconnect"
+        + ANY
+        + "read 0"
+        + ANY,
+    ),
     ("login-response-too-small", manage("90000000", "000000<<08|0c>>")),
     ("eui64-unreadable", "say <<no|a>> ROM\n" + manage("90000000")),
     ("unknown-function", manage("800<<9|1>>0000")),
