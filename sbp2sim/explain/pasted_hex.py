@@ -15,7 +15,7 @@ _PYTHON_BYTES = re.compile(r"""\s*b(['"])((?:[ -\[\]-~]|\\x[0-9a-f]{2}|\\[\\'"nr
 _MARGIN = re.compile(
     r"[> \t]*+(?:\[ *[0-9]+\.[0-9]{6}\] *)?"
     r"(?:(?:(?:cdb|(?![0-9a-f]+h?\b)[a-z_]\w{0,40}(?: [a-z][\w.]{0,20}){0,4}):\s+){1,4}"
-    r"|[a-z_][\w \t*\[\].]{0,80}=(?!\S+:)\s*)?"
+    r"|cdb\s+|[a-z_][\w \t*\[\].]{0,80}=(?!\S+:)\s*)?"
 )
 #: A CDB as a kernel or a tool prints it: after a label, and perhaps without leading zeros.
 _BYTE = r"(?:0x)?[0-9a-f]{1,2}"
@@ -26,11 +26,12 @@ _CDB_LABEL = re.compile(
     rf"\b(?:cdb|cmd|command)\b|[a-z] ?\([0-9]+\)|{'|'.join(map(re.escape, OPCODES))}"
 )
 _LABEL_END = re.compile(r"(?:[:=]|\bcdb|=0x\w\w|(?P<name>[a-z][a-z /]{2,}(?: ?\([0-9]+\))?)\.?)$")
+_MAX_LINE = 1000
 _COMMENT = re.compile(r"/\*.{0,200}?\*/|(?://|#).*")
 #: What may be a row's offset or address, the mark after it if there is one, and the gap.
 _ROW = re.compile(
     r"[\[+]?(?:0x)?(?P<offset>[0-9a-f]{1,16})h?(?: <[\w+.]+>)?"
-    r"(?P<mark>:(?!\s+[0-9a-f]{2}:)|\]| +[-|](?= ))?(?P<gap>\s+|$)(?P<rest>.*)"
+    r"(?P<mark>:(?!\s+[0-9a-f]{2}:)|(?<=\w{3})(?:\]| +[-|](?= )))?(?P<gap>\s+|$)(?P<rest>.*)"
 )
 _COLUMN_NUMBERS = re.compile(r"(?:\S+\s+)?0?0\s+0?1\s+0?2\s+0?3\s.*\s0?f(?:\s.*)?")
 _AMBIGUOUS = "may be an offset or data; put a colon after an offset of 0, or give only the data"
@@ -63,7 +64,7 @@ def parse_hex(text: str) -> bytes:
 
 def _labelled_cdb(text: str) -> bytes | None:
     """The CDB of a line such as "sd 6:0:0:0: CDB: Read(10) 28 00 ...", if it is such a line."""
-    found = _LABELLED_CDB.fullmatch(" ".join(text[:1000].split()))
+    found = len(text) < _MAX_LINE and _LABELLED_CDB.fullmatch(" ".join(text.split()))
     if not (found and _CDB_LABEL.search(label := found["label"])):
         return None
     if re.search(rf"(?: {_BYTE}){{3}}\b", label) or not (end := _LABEL_END.search(label)):
@@ -144,16 +145,19 @@ def _row_bytes(words: str) -> bytes:
 
 def _without_characters(row: str) -> str:
     """A dump's row without its last column, which shows the bytes as characters."""
+    splits = []
     for gap in re.finditer(r"\s+", row[:200]):
-        words, rest = row[: gap.start()], row[gap.end() :]
-        if not _HEX_WORDS.fullmatch(words):
+        if not _HEX_WORDS.fullmatch(words := row[: gap.start()]):
             break
-        # Stripping markup may have changed the characters, but a dot or bar is never data.
-        if re.search("[.|]", rest.split()[0]):
-            return words
         with suppress(InputError):
-            data = _row_bytes(words)
-            shown = "".join(chr(code) if 32 <= code < 127 else "." for code in data if code != 32)
-            if "".join(rest.split()) == shown.lower() and (len(gap[0]) > 1 or len(data) > 3):
-                return words
+            splits.append((words, _row_bytes(words), len(gap[0]), row[gap.end() :]))
+    for words, data, _, rest in splits:
+        shown = "".join(chr(code) if 32 <= code < 127 else "." for code in data if code != 32)
+        if "".join(rest.split()) in (form.format(shown.lower()) for form in ("{}", "|{}|", ">{}<")):
+            return words
+    # Stripping markup may have changed the characters, but a dot or bar is never data.
+    for words, data, gap_size, rest in splits:
+        fits = gap_size > 1 and len(rest) <= len(data) + 2 and re.search(r"[^\w\s-]", rest)
+        if fits or re.search("[.|]", rest.split()[0]):
+            return words
     return row
