@@ -5,13 +5,16 @@ makes two differences of one, and there it also takes quadratic time.
 """
 
 from collections.abc import Callable, Hashable, Iterator, Sequence
+from itertools import groupby
 from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
 
 #: The search takes time by the square of the number of edits, so after this many it settles for
 #: the way that has come furthest, and starts again from there.
-MAX_EDITS = 1000
+MAX_EDITS = 300
+#: So many items in a row that the other list lacks are set aside first, and cost no edits.
+LONG_RUN = 30
 
 
 class _Way(NamedTuple):
@@ -36,12 +39,23 @@ def align(
         return
     numbers: dict[Hashable, int] = {}
     x, y = ([numbers.setdefault(keys[0](item), len(numbers)) for item in side] for side in (a, b))
+    in_a, in_b = _searched(x, set(y)), _searched(y, set(x))
     i = j = 0
-    for at_a, at_b in _matches(x, y):
+    for m, n in _matches([x[at] for at in in_a], [y[at] for at in in_b]):
+        at_a, at_b = in_a[m], in_b[n]
         yield from align(a[i:at_a], b[j:at_b], keys[1:])
         yield [a[at_a]], [b[at_b]], True
         i, j = at_a + 1, at_b + 1
     yield from align(a[i:], b[j:], keys[1:])
+
+
+def _searched(items: list[int], others: set[int]) -> list[int]:
+    """The places of the items, without the long runs that can match nothing."""
+    places: list[int] = []
+    for may_match, group in groupby(range(len(items)), lambda at: items[at] in others):
+        run = list(group)
+        places += run if may_match or len(run) < LONG_RUN else ()
+    return places
 
 
 def _matches(x: list[int], y: list[int]) -> Iterator[tuple[int, int]]:

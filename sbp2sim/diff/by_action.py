@@ -20,7 +20,7 @@ from sbp2sim.text import count
 from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 
 #: How many actions are read to tell of what kind the first difference is.
-LOOKAHEAD = 2000
+LOOKAHEAD = 1000
 
 Piece = tuple[Sequence[Action], Sequence[Action], bool]
 

@@ -7,7 +7,7 @@ from dataclasses import replace
 
 from sbp2sim.events import FaultHit
 from sbp2sim.faults.fault import DELAY_FAULTS, RESET_FAULTS
-from sbp2sim.faults.selection import tag_of
+from sbp2sim.replay.matching import role_of
 from sbp2sim.replay.simulation import ReplaySimulation
 from sbp2sim.text import kebab_name
 
@@ -34,7 +34,7 @@ def _is_waiting(simulation: ReplaySimulation, hit: FaultHit, deviated: bool) -> 
         asked = any(not each.node.requester.idle for each in targets.values())
         return asked or not (deviated and kind.endswith("response"))
     for packet in simulation.bus.withheld(target.node):
-        tag = tag_of(target.node, packet) if packet.is_request else None
-        if kebab_name(packet.tcode) == kind and (tag is None or f"({tag.role})" in hit.text):
+        role = role_of(target.node, packet) if packet.is_request else None
+        if kebab_name(packet.tcode) == kind and (role is None or f"({role})" in hit.text):
             return True
     return False

@@ -23,11 +23,10 @@ from sbp2sim.errors import InputError
 from sbp2sim.events import FaultHit, LoginChange, OperatorAction, Step
 from sbp2sim.faults.fault import DELAY_FAULTS, EARLY_FAULTS
 from sbp2sim.faults.packets import ORB_STATUSES
-from sbp2sim.faults.selection import tag_of
-from sbp2sim.protocol import NextOrb
 from sbp2sim.protocol.roles import Role
 from sbp2sim.replay.cursor import LOOKAHEAD, STATE_EVENTS, RecordedStep, RecordingCursor
 from sbp2sim.replay.hits import repeat_hit
+from sbp2sim.replay.matching import is_link_read, is_meant_as, role_of, same_transaction
 from sbp2sim.replay.remapping import AddressRemapper
 from sbp2sim.replay.simulation import ReplaySimulation
 from sbp2sim.replay.waits import CommandWaits
@@ -167,7 +166,7 @@ class Replayer:
         for node in self._nodes if hit or (now > was and _resets(event)) else ():
             packet = bus.first(node)
             affected = hit is None or hit.sender == node.name
-            if packet and affected and _role(node, packet) in _STATUSES:
+            if packet and affected and role_of(node, packet) in _STATUSES:
                 self._edit(node, packet)
             if hit and hit.action in DELAY_FAULTS:
                 bus.withhold_all(node)
@@ -233,7 +232,7 @@ class Replayer:
     ) -> None:
         if packet.rcode or request.tcode not in READS:
             return
-        remapper, role = self._remappers[node], _role(node, request)
+        remapper, role = self._remappers[node], role_of(node, request)
         if role == Role.MANAGEMENT_ORB:
             packet.data = remapper.management_orb(packet.data)
         elif role != Role.DATA:
@@ -249,16 +248,16 @@ class Replayer:
     def _expect(self, step: RecordedStep, recorded: Packet, node: Node) -> None:
         bus = self._bus
         first = bus.first(node)
-        if first and not (step.done or bus.any_withheld) and _alike(recorded, first):
+        if first and not (step.done or bus.any_withheld) and is_meant_as(recorded, first):
             self._match(step, recorded, node, first)  # the common case
             return
         for _ in range(LOOKAHEAD):
             if step.done:
                 return
             first = bus.first(node)
-            packet = first if first and _same_transaction(recorded, first, node) else None
+            packet = first if first and same_transaction(recorded, first, node) else None
             if bus.any_withheld:
-                alike = [p for p in (*bus.withheld(node), packet) if p and _alike(recorded, p)]
+                alike = [p for p in (*bus.withheld(node), packet) if p and is_meant_as(recorded, p)]
                 packet = min(alike, key=lambda p: p.tlabel != recorded.tlabel, default=None)
             if packet is not None:
                 self._lag = max(self._lag, self._timeline.now - recorded.time)
@@ -287,19 +286,19 @@ class Replayer:
             return True
         index, destination, time = self._overtaken
         limit = recorded.time + self._lag + MAX_WAIT
-        if _is_link_read(recorded):
+        if is_link_read(recorded):
             return False
         if step.index < index and recorded.destination == destination:
             limit = time + PAUSE  # its command may be over
         return self._run_until_sent(limit, idle=False)
 
     def _may_be_missing(self, recorded: Packet) -> bool:
-        return self._overridden and (_is_link_read(recorded) or recorded.ack not in ACCEPTED_ACKS)
+        return self._overridden and (is_link_read(recorded) or recorded.ack not in ACCEPTED_ACKS)
 
     def _match(self, step: RecordedStep, recorded: Packet, node: Node, packet: Packet) -> None:
         step.done, step.actual = True, packet
         step.transaction = node.requester.transaction_of(packet)
-        ack, role = recorded.ack, _role(node, packet) if self._overridden else None
+        ack, role = recorded.ack, role_of(node, packet) if self._overridden else None
         if self._bus.interceptor is not None:
             self._bus.packets = step.number - 1
             self._edit(node, packet)
@@ -333,12 +332,12 @@ class Replayer:
 
     def _send_out_of_turn(self, node: Node, packet: Packet) -> None:
         self._advance_clock(packet)
-        role = _role(node, packet)
+        role = role_of(node, packet)
         for step in self._cursor.upcoming():
             recorded = step.event
             assert isinstance(recorded, Packet)
-            alike = recorded.source == packet.source and _alike(recorded, packet)
-            if alike and _is_link_read(recorded) == _is_link_read(packet):
+            alike = recorded.source == packet.source and is_meant_as(recorded, packet)
+            if alike and is_link_read(recorded) == is_link_read(packet):
                 if role in ORB_STATUSES:
                     self._overtaken = step.index, packet.destination, self._timeline.now
                 self._match(step, recorded, node, packet)
@@ -404,31 +403,6 @@ class Replayer:
 def _resets(event: Event) -> bool:
     on_target = isinstance(event, OperatorAction) and event.lun is None
     return on_target or isinstance(event, BusReset | LoginChange | Plug | Unplug)
-
-
-def _alike(recorded: Packet, packet: Packet) -> bool:
-    """Whether a target's packet is meant as the recorded one."""
-    if recorded.destination != packet.destination:
-        return False
-    if packet.tcode in RESPONSE_TO:
-        return recorded.tcode is packet.tcode and recorded.offset == packet.offset
-    return recorded.tcode not in RESPONSE_TO and recorded.tlabel == packet.tlabel
-
-
-def _same_transaction(recorded: Packet, packet: Packet, node: Node) -> bool:
-    """A status block names its ORB, so it is known even at another address."""
-    if _role(node, packet) in ORB_STATUSES and packet.data == recorded.data:
-        return packet.destination == recorded.destination
-    return _alike(recorded, packet)
-
-
-def _role(node: Node, packet: Packet) -> Role | None:
-    return tag.role if (tag := tag_of(node, packet)) else None
-
-
-def _is_link_read(packet: Packet) -> bool:
-    """How often a target reads next_ORB again depends on when the doorbell finds it."""
-    return packet.tcode is TCode.READ_BLOCK_REQUEST and packet.length == NextOrb.SIZE
 
 
 def _copy(p: Packet) -> Packet:

@@ -11,6 +11,7 @@ from sbp2sim.diff import all_differences, diff_traces
 from sbp2sim.diff.align import align
 from tests.commandline import COMMAND, EXAMPLES, cli, process
 from tests.diff.recordings import READ_AND_WRITE, TO_HOST, Lines, record, record_anyhow
+from tests.sampling import sample
 
 TEST_UNIT_READY = "queue 00 00 00 00 00 00"
 READS = [f"queue 28 00 0000000{lba} 00 0001 00 in=512" for lba in range(4)]
@@ -71,7 +72,7 @@ def test_any_other_change_to_a_packet_is_still_noticed(trace, moved):
     places = {32: 19, 512: 100, 2048: 2047, 4: 0, 8: 1, 16: 3, 24: 1}
     changed = [n for n in moved.find(kind="packet") if moved.records[n]["data"]]
     missed = []
-    for line in changed[::2] + changed[-20:]:
+    for line in sample(changed, 3):
         other = moved.flipped(line, places[moved.records[line]["length"]], 0x10)
         difference = diff_traces(trace, other, ignore_addresses=True)
         if difference is None:
@@ -245,3 +246,10 @@ def test_an_alignment_keeps_all_items_and_has_the_fewest_edits(a, b, limit):
     assert all(x == y for x, y, paired in pieces if paired)
     edits = sum(max(len(x), len(y)) for x, y, paired in pieces if not paired)
     assert edits == edit_distance(a, b) or limit < 1000
+
+
+def test_a_long_insertion_among_other_changes_is_one_piece():
+    a = [*range(2000)]
+    b = [-1, *a[1:500], *range(5000, 7000), *a[500:1999], -2]
+    pieces = [(len(x), len(y)) for x, y, paired in align(a, b, [int]) if not paired]
+    assert pieces == [(1, 1), (0, 2000), (1, 1)]

@@ -364,3 +364,9 @@ def test_every_cell_of_the_login_table(make_bench, state, event, after):
     assert (step.old, step.cause, step.new) == (state, cause, after)
     answer = {"NONE": "ADDRESS_ERROR", "HELD": "TYPE_ERROR", "CONNECTED": "00000000"}[after]
     assert host.read(0xFFFF_F001_0020) == answer
+
+
+def test_login_ids_go_round(make_bench):
+    bench = make_bench(first_login_id=0xFFFF)
+    hosts = bench.host(), bench.host()
+    assert [(host.login(SHARED), host.login_id) for host in hosts] == [(GOOD, 0xFFFF), (GOOD, 0)]
