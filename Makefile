@@ -5,7 +5,7 @@ BIN := $(VENV)/bin
 # The tests and benchmarks start many processes, and each would compile the package again.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench matrix docs clean
+.PHONY: demo test lint bench matrix mutation docs clean
 
 demo: $(VENV)/.run
 	@$(BIN)/sbp2sim demo
@@ -24,6 +24,9 @@ bench: $(VENV)/.test
 
 matrix: $(VENV)/.test
 	$(BIN)/python -m tests.matrix $(ARGS)
+
+mutation: $(VENV)/.test
+	@$(BIN)/python -m tests.mutation $(ARGS)
 
 docs: $(VENV)/.test
 	$(BIN)/python -m tests.docs.generate

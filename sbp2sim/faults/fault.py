@@ -256,7 +256,7 @@ class FaultOptions(Settings):
     sbp_status: int = setting(
         0x09,
         SBP_STATUS,
-        "The sbp_status, in hex or by name. Only `reject` has this default, and not 0",
+        "The sbp_status, in hex or by name. For any action but `reject` the default is 0",
     )
     resp: int = setting(0, integer(0, 3), "The status block's resp")
     status: int | None = setting(

@@ -275,7 +275,7 @@ class TransportSettings(Settings):
     )
     management_agent: int = setting(
         0xFFFF_F001_0000,
-        hex_number(48, "ADDRESS"),
+        hex_number(48),
         "The address of MANAGEMENT_AGENT",
         omit_default=True,
     )

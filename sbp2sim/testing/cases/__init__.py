@@ -1,6 +1,6 @@
 """The cases that are the same for every driver, with one module for each family.
 
-`fields.py` says which of them vary each field that a target sends.
+tests/testing/cases/fields.py says which of them vary each field that a target sends.
 """
 
 from collections.abc import Iterator

@@ -40,6 +40,7 @@ def _disks() -> Iterator[Case]:
         setup=("target name=drive profile=cdrom",),
         advice="Look at the logical units of every node, and choose a disk by its device type.",
         basis=f"{THREE_DRIVERS} attach every unit.",
+        recovery=Recovery.OPTIONAL,
     )
     crowd = tuple(f"initiator other{number}" for number in range(44))
     yield disks.case(

@@ -55,6 +55,15 @@ def _capacities() -> Iterator[Case]:
         advice="The job cannot be done: give up, and exit with 1.",
         recovery=Recovery.IMPOSSIBLE,
     )
+    yield capacity.case(
+        "block-size-0",
+        "READ CAPACITY gives a block size of 0, so a driver can only guess that it is 512.",
+        "block-size=512",
+        "corrupt kind=data opcode=25 at=4 data=00000000 times=0",
+        advice="Give up, or guess, but do not divide by the block size before you have checked it.",
+        basis="Linux has code for disks that report this size.",
+        recovery=Recovery.IMPOSSIBLE,
+    )
     for size in 256, 16384:
         yield Case(
             f"block-size/{size}",
@@ -141,6 +150,16 @@ def far_end_cases() -> Iterator[Case]:
         "The SBC disk holds 3 TB, and loses power for a moment during a WRITE.",
         "profile=sbc blocks=5860533168 block-size=512",
         f"power-cut {IN_COPY}",
+        job="far-end",
+    )
+    yield far.case(
+        "3-tb/size-unknown",
+        "The SBC disk holds 3 TB, and fails every READ CAPACITY(16), so its end cannot be found.",
+        "profile=sbc blocks=5860533168 block-size=512",
+        "check opcode=9e sense=04/44/00 times=0",
+        advice="The job cannot be done: give up, and exit with 1.",
+        basis="SBC says that FFFFFFFFh is then not the last block.",
+        recovery=Recovery.IMPOSSIBLE,
         job="far-end",
     )
     yield far.case(

@@ -76,7 +76,6 @@ def _refusals() -> Iterator[Case]:
         "The disk denies the first LOGIN, with the dead bit set as FreeBSD's target does.",
         "",
         "reject function=login sbp-status=04 dead=yes",
-        recovery=Recovery.REQUIRED,
     )
     for code in (
         SbpStatus.LOGICAL_UNIT_NOT_SUPPORTED,
@@ -143,6 +142,17 @@ def _resets() -> Iterator[Case]:
         "bus-reset kind=data command=read",
         RESET,
         "bus-reset kind=status command=flush",
+    )
+    yield resets.case(
+        "after-many-commands",
+        "For 1 s from the first WRITE, every WRITE ends with 02/04/01. Then the disk loses power"
+        " for"
+        " a moment during a WRITE.",
+        "",
+        "check command=write sense=02/04/01 duration=1s start=first-match",
+        POWER_CUT,
+        advice="Clear an ORB, and forget its old status, before you use it again.",
+        outage=1,
     )
     yield resets.case(
         "short-hold",

@@ -68,7 +68,7 @@ def _layouts() -> Iterator[Case]:
         "rom",
         "Find each entry by its whole key, wherever it is, and pass over those that you do not"
         " know.",
-        "Linux and FreeBSD search the directories by key, and real ROMs differ in their order.",
+        "Linux and ASFireWire search the directories by key, and real ROMs differ in their order.",
     )
     for name, device in (
         ("reversed", "Each directory of the ROM lists its entries in the opposite order."),
@@ -147,6 +147,16 @@ def _unit_directory() -> Iterator[Case]:
         device = f"LUN 0 is a CD drive, and LUN 1 is the disk.{where}"
         yield lun.case(name, device, f"luns=2 lun0.profile=cdrom {settings}".strip())
     yield lun.case(
+        "before-cd/directories",
+        "LUN 0 is the disk, and LUN 1 is a CD drive. Each has a logical unit directory.",
+        "luns=2 lun1.profile=cdrom lun-directories=yes",
+    )
+    yield lun.case(
+        "entry-is-zero",
+        "The disk is LUN 0, has the device type 00h and is unordered, so its ROM entry holds 0.",
+        "profile=sbc ordered=no",
+    )
+    yield lun.case(
         "unordered-bit",
         "The ROM's ordered bit is clear, though the disk keeps the order of commands.",
         "rom-style=unordered-bit",
@@ -161,14 +171,15 @@ def _unit_directory() -> Iterator[Case]:
         yield orb.case(
             str(size), f"The disk fetches {size} bytes of each command ORB.", f"orb-size={size}"
         )
-    for timeout in 32.5, 64.5, 127.5:
+    for timeout, seconds in (32.5, 21), (64.5, 35), (127.5, 35):
         yield Case(
             f"login/slow-every-time/{timeout}s-in-rom",
-            f"The disk answers every LOGIN after 21 s, within the {timeout} s that its ROM states.",
+            f"The disk answers every LOGIN after {seconds} s, within the {timeout} s that its ROM"
+            " states.",
             "Wait as long as mgt_ORB_timeout says. It has 8 bits, and counts half seconds.",
             f"management-timeout={timeout}s",
-            ("fault slow-login time=21s times=0",),
-            outage=21,
+            (f"fault slow-login time={seconds}s times=0",),
+            outage=seconds,
             basis=f"Real disks have taken over 20 s. {THREE_DRIVERS} take the limit from the ROM.",
         )
 

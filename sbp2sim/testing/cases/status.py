@@ -124,6 +124,15 @@ def _lengths_and_dead_bit() -> Iterator[Case]:
             "check command=write sense=06/2a/01",
             basis=nikon if size == 32 else length.basis,
         )
+    yield length.case(
+        "every-field",
+        "A WRITE is not run, and gets the unit attention 06/2A/01 in a block of 32 bytes. Every bit"
+        " after the sense code is set.",
+        "",
+        "check command=write sense=06/2a/01",
+        f"set-status kind=status command=write data=02062a01{'ff' * 20}",
+        basis="Nikon's LS-9000 uses the later fields, and Linux and FreeBSD pass them on.",
+    )
     for size in 12, 32:
         yield length.case(
             f"good/{size}",
@@ -329,22 +338,22 @@ def _senses() -> Iterator[Case]:
         "answer command=read sense=01/18/00 run=yes times=0",
         recovery=Recovery.OPTIONAL,
     )
+    unknown = "With sfmt 2 or 3, nothing says that the command has worked."
     for sfmt, name in (2, "reserved"), (3, "vendor"):
+        answer = f"a status in a {name} format (sfmt {sfmt})"
         yield from _once(
             failure,
             f"{name}-format",
             "read write",
-            f"a status in a {name} format (sfmt {sfmt}), whose other bits are zero",
-            f"sfmt={sfmt}",
-            advice="With sfmt 2 or 3, nothing says that the command has worked.",
-            **(
-                {
-                    "basis": "SBP-2 lets a vendor use sfmt 3, as Linux's driver notes in failing"
-                    " the command."
-                }
-                if sfmt == 3
-                else unconfirmed
-            ),
+            f"{answer} whose other bits look like CHECK CONDITION and RECOVERED ERROR",
+            f"sfmt={sfmt} sense=01/18/00",
+            advice=unknown,
+            basis="The drivers of Linux and ASFireWire read no sense from such a block.",
+        )
+        options = f"sfmt={sfmt}"
+        answer += " whose other bits are zero"
+        yield from _once(
+            failure, f"{name}-format/zeros", "write", answer, options, advice=unknown, **unconfirmed
         )
 
 
@@ -404,11 +413,19 @@ def _endless() -> Iterator[Case]:
         ("unit-attention", "the unit attention 06/2A/01", "sense=06/2a/01"),
         ("not-ready", _sense("02/04/01"), "sense=02/04/01"),
         ("start-needed", _sense("02/04/02"), "sense=02/04/02"),
+        ("unknown-command", _sense("05/20/00"), "sense=05/20/00"),
         ("busy", "the status BUSY", "status=busy"),
         ("transport-failure", "TRANSPORT FAILURE", "resp=1 sbp-status=ff"),
     ):
         device = f"No WRITE is run, and each gets {answer}."
         yield endless.case(name, device, "", f"answer command=write {options} times=0")
+    yield endless.case(
+        "start-fails",
+        "Every WRITE ends with 02/04/02, and every START STOP UNIT with a hardware error.",
+        "",
+        "check command=write sense=02/04/02 times=0",
+        "check opcode=1b sense=04/44/00 times=0 after=check",
+    )
     yield endless.case(
         "cache-lost",
         "At every flush the disk loses its cache, and reports the unit attention 06/29/00.",
