@@ -7,7 +7,7 @@ target reads it. And an ORB in other memory may have other leftovers in its unus
 
 from dataclasses import replace
 
-from busmodel import Packet
+from busmodel import Packet, TCode
 from busmodel.codes import CSR_BASE, READS
 from configrom.wire import Wire
 from sbp2sim.protocol import CommandOrb, Function, ManagementOrb, NextOrb, RequestFormat, Src
@@ -20,6 +20,12 @@ from sbp2sim.trace.decoding.tracked import TrackedLogin
 from sbp2sim.units import describe_cdb
 
 _POINTER_SIZE = 8
+#: A piece of a buffer that happens to have four bytes may go as a quadlet.
+_AS_BLOCK = {
+    TCode.WRITE_QUADLET_REQUEST: TCode.WRITE_BLOCK_REQUEST,
+    TCode.READ_QUADLET_REQUEST: TCode.READ_BLOCK_REQUEST,
+    TCode.READ_QUADLET_RESPONSE: TCode.READ_BLOCK_RESPONSE,
+}
 _POINTERS = (RegisterName.MANAGEMENT_AGENT, RegisterName.ORB_POINTER)
 
 
@@ -31,7 +37,8 @@ def without_addresses(seen: PacketSeen) -> Packet:
     """
     packet, role, t = seen.packet, seen.role, seen.transaction
     if role in (Role.DATA, Role.PAGE_TABLE, Role.NEXT_ORB):
-        return replace(packet, offset=0, length=0, data=b"")
+        tcode = _AS_BLOCK.get(packet.tcode, packet.tcode)
+        return replace(packet, tcode=tcode, offset=0, length=0, data=b"")
     data, offset = packet.data, packet.offset
     # Such as a write to the fetch agent of a login that has ended.
     to_old_register = role is Role.OTHER and t.request is not None and t.request.offset >= CSR_BASE

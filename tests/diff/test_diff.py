@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from sbp2sim.diff import diff_traces
+from sbp2sim.diff import all_differences, diff_traces
 from sbp2sim.errors import InputError
 from sbp2sim.trace import TraceWarning
 from tests.commandline import cli
@@ -78,13 +78,14 @@ def test_another_cdb_is_found_in_its_orb(tmp_path, trace):
 def test_data_is_the_same_however_it_is_cut(trace, lines):
     line = lines.starting("01234567", **TO_HOST)[0]
     whole = lines.records[line]
-    offset = f"{int(whole['offset'], 16) + 48:012x}"
+    offset = f"{int(whole['offset'], 16) + 4:012x}"
     halves = [
-        whole | {"length": 48, "data": whole["data"][:96]},
-        whole | {"length": 2000, "data": whole["data"][96:], "offset": offset},
+        whole | {"tcode": "write_quadlet_request", "length": 4, "data": whole["data"][:8]},
+        whole | {"length": 2044, "data": whole["data"][8:], "offset": offset},
     ]
     records = list(lines.records.values())
-    assert diff_traces(trace, lines.save(records[: line - 1] + halves + records[line:])) is None
+    cut = lines.save(records[: line - 1] + halves + records[line:])
+    assert (diff_traces(trace, cut), all_differences(trace, cut)) == (None, [])
 
 
 def test_a_write_is_the_same_with_or_without_a_response(trace, lines):
@@ -92,6 +93,7 @@ def test_a_write_is_the_same_with_or_without_a_response(trace, lines):
     request = lines.find(tcode="write_block_request")[0]
     lines.records[request]["ack"] = "complete"
     assert diff_traces(trace, lines.without(response)) is None
+    assert all_differences(trace, lines.without(response)) == []
 
 
 def test_missing_data(trace, lines):
