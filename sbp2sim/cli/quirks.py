@@ -4,6 +4,13 @@ import argparse
 import textwrap
 
 from sbp2sim.faults.quirks import QUIRKS, Quirk
+from sbp2sim.target import TargetSettings
+
+_IN_HEX = {
+    field.name
+    for field in TargetSettings.declared()
+    if field.metadata["kind"].metavar in ("HEX", "ADDRESS")
+}
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
@@ -25,7 +32,9 @@ def _typed(name: str, value: object) -> str:
         return ",".join(value)
     if isinstance(value, float):
         return f"{value:g}s"
-    return f"{value:06x}" if name in ("firmware_revision", "model_id") else str(value)
+    if name in _IN_HEX:
+        return f"{value:06x}"
+    return f'"{value}"' if " " in str(value) else str(value)
 
 
 def run(args: argparse.Namespace) -> int:

@@ -1,9 +1,12 @@
 """The devices' misbehaviour is shown by examples/field-reports; here is the rest."""
 
+import shlex
+
 import pytest
 
 from configrom import Key, parse_rom
-from sbp2sim import NoStatus, StatusError
+from sbp2sim import NoStatus, StatusError, TargetSettings
+from sbp2sim.cli.quirks import describe
 from sbp2sim.faults.quirks import QUIRKS
 from tests.commandline import cli
 
@@ -169,3 +172,9 @@ async def test_the_coolscan_has_no_dummy_orb(sbp2_bus):
     disk = await login(sbp2_bus, "coolscan")
     assert (await disk.command(b"", dummy=True)).status.sbp_status == 0x01
     assert await disk.read(0) == bytes(512)
+
+
+@pytest.mark.parametrize("name", [name for name, quirk in QUIRKS.items() if quirk.settings])
+def test_the_listed_settings_can_be_typed_back(name):
+    typed = dict(word.split("=") for word in shlex.split(describe(QUIRKS[name])) if "=" in word)
+    assert TargetSettings.from_mapping(typed) == TargetSettings(**QUIRKS[name].settings)
