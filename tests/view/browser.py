@@ -10,7 +10,8 @@ PATIENCE = 30_000  # ms; generous, since a wait ends as soon as it is met
 @contextmanager
 def chromium(path):
     with sync_playwright() as playwright:
-        flags = ["--disable-quic", "--disable-lcd-text"]
+        # No name resolves, so a request that a test does not answer itself goes nowhere.
+        flags = ["--disable-quic", "--disable-lcd-text", "--host-resolver-rules=MAP * ~NOTFOUND"]
         browser = playwright.chromium.launch(executable_path=path, args=flags)
         try:
             yield browser

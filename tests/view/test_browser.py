@@ -1,6 +1,7 @@
 """The page as a reader uses it, in headless Chromium."""
 
 import re
+from itertools import combinations
 
 import pytest
 from playwright.sync_api import expect
@@ -165,6 +166,122 @@ def test_a_link_leads_back_to_its_event(demo, demo_file):
     expect(demo.locator(SELECTED)).to_be_in_viewport()
     demo.goto(f"{demo_file.as_uri()}#p84")
     expect(demo.locator("#what")).to_contain_text("#84 read_block_response")
+
+
+def panels(tab):
+    return [tab.text_content(panel) for panel in ("#agent-step", "#orbs", "#fifo", "#why")]
+
+
+@pytest.mark.parametrize(
+    ("text", "keys", "end"),
+    [
+        ("READ(10) lba 0, 1 block →", "ArrowLeft", "-folded"),
+        ("READ(10) lba 0, 1 block →", "1 ArrowRight", ""),
+        ("fetches ORB 400004c0", "ArrowRight", "-open"),
+    ],
+)
+def test_a_link_keeps_the_fold_that_the_panels_depend_on(demo, demo_file, text, keys, end):
+    find(demo, text)
+    press(demo, keys)
+    link, shown = demo.get_attribute("#link", "href"), panels(demo)
+    assert re.fullmatch(rf"#e\d+{end}", link)
+    demo.goto("about:blank")
+    open_page(demo, demo_file, link)
+    assert panels(demo) == shown
+
+
+def test_memory_shows_no_bytes_before_they_arrive(demo):
+    find(demo, "READ(10) lba 0, 1 block →")
+    assert texts(demo, ".orb .link code")[-1] == "null"
+    assert "next_ORB" not in texts(demo, "#tabs button")
+    expect(demo.locator("#early")).to_be_visible()
+    press(demo, "j j ArrowRight j")
+    assert "read_block_request" in what(demo)
+    assert texts(demo, ".orb .link code")[-1] == "being read"
+    assert texts(demo, "#tabs button") == ["Packet"]
+    press(demo, "j")
+    assert texts(demo, ".orb .link code")[-1] == "400004c0"
+    find(demo, "fetches ORB 400004c0")
+    assert texts(demo, ".chosen .outcome") == ["fetched"]
+    press(demo, "ArrowRight j")
+    assert texts(demo, ".orb.awaited > *") == ["400004c0", "being read"]
+    press(demo, "j")
+    assert texts(demo, ".chosen .outcome") == ["fetched"]
+
+
+def test_an_orb_that_is_rewritten_while_it_is_being_read(view):
+    tab = view(
+        "race.sbp2",
+        "login\nready\nagent-reset\npoke 1000 80000000 00000000 00000000 00000000 82900000\n"
+        "answer orb after=1ms\nwrite-block orb_pointer 00000000 00001000\nwait 100us\n"
+        "poke 1014 1b\nwait 5ms",
+    )
+    for text in "fetches ORB 00001000", "00001014":
+        find(tab, text)
+        assert texts(tab, ".orb > *") == ["00001000", "being read"]
+    press(tab, "End")
+    assert texts(tab, ".orb.awaited") == []
+
+
+def test_a_finding_marks_its_field(view):
+    tab = view("big.sbp2", "login\nready\nread 0 max-payload=4096\nexpect any")
+    press(tab, "f")
+    assert texts(tab, "#fields .faulty b") == ["max_payload"]
+    assert texts(tab, ".hex .faulty") == ["a0"]
+    press(tab, "k")
+    assert not tab.locator(".faulty").count()
+
+
+def test_search_goes_on_with_enter_and_finds_names_and_times(demo):
+    press(demo, "1")
+    find(demo, "READ(10) lba")
+    press(demo, "Enter")
+    assert demo.text_content("#matches").startswith("2 of ")
+    find(demo, "CHECK_CONDITION")
+    assert "CHECK CONDITION" in what(demo)
+    for time, found in ("1.223", "1.223 ms"), ("1232 us", "1.232 ms"), ("1.2262", "1.223 ms"):
+        find(demo, time)
+        assert demo.text_content("#time") == found
+
+
+def test_play_a_filter_and_links_give_a_sign(demo, demo_file):
+    demo.click("#play")
+    demo.click("#agent-title")
+    assert demo.text_content("#play") == "Play"
+    demo.click("#filter-button")
+    demo.get_by_label("remarks").uncheck()
+    assert demo.text_content("#filter-button") == "Filter: 1 on"
+    press(demo, "Escape")
+    demo.context.grant_permissions(["clipboard-read", "clipboard-write"])
+    demo.click("#link")
+    expect(demo.locator("#link")).to_have_attribute("data-said", "Copied")
+    assert re.search(r"demo\.html#e\d+$", demo.evaluate("navigator.clipboard.readText()"))
+    demo.goto("about:blank")
+    open_page(demo, demo_file, "#e99999")
+    expect(demo.get_by_text("This trace has no event for the link #e99999.")).to_be_visible()
+    press(demo, "j")
+    expect(demo.locator("#notice")).to_be_hidden()
+
+
+LABELS = """() => [...document.querySelectorAll("#states text")].map((text) => {
+  const { left, top, right, bottom } = text.getBoundingClientRect();
+  const size = parseFloat(getComputedStyle(text).fontSize) * text.getScreenCTM().a;
+  return { size, left, right, top: top + size / 6, bottom: bottom - size / 6 };
+})"""
+
+
+def test_labels_are_legible_and_the_step_buttons_stay_in_sight(demo):
+    demo.set_viewport_size({"width": 1280, "height": 720})
+    labels = demo.evaluate(LABELS)
+    assert min(label["size"] for label in labels) > 11.5
+    for a, b in combinations(labels, 2):
+        beside = a["right"] <= b["left"] or b["right"] <= a["left"]
+        assert beside or a["bottom"] <= b["top"] or b["bottom"] <= a["top"]
+    press(demo, "+ + +")
+    assert demo.evaluate(LABELS)[0]["size"] > 1.3 * labels[0]["size"]
+    demo.set_viewport_size({"width": 390, "height": 720})
+    demo.locator("#fields").scroll_into_view_if_needed()
+    expect(demo.locator("#forward")).to_be_in_viewport()
 
 
 def test_filters_theme_help_and_play_by_keyboard(demo):

@@ -77,7 +77,8 @@ def test_the_demo_is_in_order_and_all_explained(demo, demo_events):
 def test_state_follows_the_cursor(demo):
     link = demo.find("reads next_ORB of 40000480 again")
     assert demo.agent("steps", link) == ["SUSPENDED", "SUSPENDED", "DOORBELL write"]
-    assert (demo.agent("pointer", link), demo.agent("awaited", link)) == ("40000480", "400004c0")
+    assert (demo.agent("pointer", link), demo.agent("awaited", link)) == ("40000480", None)
+    assert demo.agent("awaited", link + demo.rows["arrives"][link]) == "400004c0"
     assert demo.target_status(link) == {
         "Logins": "0: host, LUN 0, connected",
         "Attention": "none waiting",
@@ -213,9 +214,9 @@ def test_the_picture_has_every_step_of_the_table():
     drawn = {
         (old, cause, new)
         for old, new, inside in re.findall(
-            r'data-old="(\w+)" data-new="(\w+)">(.*)', agent_picture()
+            r'data-old="(\w+)" data-new="(\w+)" data-causes="(.*?)"', agent_picture()
         )
-        for cause in re.findall(r'data-cause="([^"]*)"', inside)
+        for cause in inside.split(", ")
     }
     for (old, cause), (_, new) in FETCH_AGENT.items():
         assert drawn & {(old.name, cause, new.name), ("any", cause, new.name)}

@@ -3,6 +3,6 @@
 Python decodes the events into rows, time series and layouts. The scripts here only draw.
 """
 
-from sbp2sim.view.page.page import Page
+from sbp2sim.view.page.page import Page, script_hash
 
-__all__ = ["Page"]
+__all__ = ["Page", "script_hash"]

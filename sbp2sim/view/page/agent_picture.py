@@ -6,45 +6,45 @@ from sbp2sim.protocol.states import FETCH_AGENT, AgentAction, AgentEvent, AgentS
 from sbp2sim.view.diagrams.states import ANY, arrows
 
 RESET, ACTIVE, SUSPENDED, DEAD = (state.name for state in AgentState)
-_WIDTH, _HEIGHT, _LINE = 116, 30, 15
-_CENTRES = {RESET: (68, 38), ACTIVE: (326, 38), DEAD: (68, 182), SUSPENDED: (326, 182)}
+_WIDTH, _HEIGHT, _LINE = 96, 22, 14
+_CENTRES = {RESET: (49, 25), ACTIVE: (250, 25), DEAD: (49, 141), SUSPENDED: (250, 141)}
 
-#: For each arrow, its path and where its label is anchored.
+#: For each arrow, its path and where its label is anchored. A loop has no room for a label.
 _ROUTES: dict[tuple[str, str], tuple[str, int, int, str]] = {
-    (RESET, ACTIVE): ("M126 38H266", 197, 16, "middle"),
-    (ACTIVE, SUSPENDED): ("M316 53V165", 310, 150, "end"),
-    (SUSPENDED, ACTIVE): ("M332 167V55", 338, 106, "start"),
-    (ACTIVE, DEAD): ("M284 53L124 171", 226, 112, "start"),
-    (SUSPENDED, DEAD): ("M268 186H128", 197, 201, "middle"),
-    (ANY, RESET): ("M28 104V55", 34, 74, "start"),
-    (ANY, DEAD): ("M28 122V165", 34, 143, "start"),
-    (RESET, RESET): ("M54 23C48 2 88 2 82 21", 92, 12, "start"),
-    (ACTIVE, ACTIVE): ("M300 23C294 2 334 2 328 21", 338, 15, "start"),
-    (SUSPENDED, SUSPENDED): ("M300 197C294 218 334 218 328 199", 338, 214, "start"),
-    (DEAD, DEAD): ("M54 197C48 218 88 218 82 199", 92, 218, "start"),
+    (RESET, ACTIVE): ("M97 29H200", 149, 10, "middle"),
+    (ACTIVE, SUSPENDED): ("M232 36V128", 227, 121, "end"),
+    (SUSPENDED, ACTIVE): ("M243 130V38", 248, 73, "start"),
+    (ACTIVE, DEAD): ("M214 36L97 133", 153, 99, "start"),
+    (SUSPENDED, DEAD): ("M202 144H99", 150, 159, "middle"),
+    (ANY, RESET): ("M13 78V38", 19, 54, "start"),
+    (ANY, DEAD): ("M13 93V128", 19, 108, "start"),
+    (RESET, RESET): ("M38 14C33 -3 65 -3 60 13", 0, 0, ""),
+    (ACTIVE, ACTIVE): ("M239 14C234 -3 266 -3 261 13", 0, 0, ""),
+    (SUSPENDED, SUSPENDED): ("M239 152C234 169 266 169 261 153", 0, 0, ""),
+    (DEAD, DEAD): ("M38 152C33 169 65 169 60 153", 0, 0, ""),
 }
 
 
 def agent_picture() -> str:
-    """Each label has its arrow's ends and its cause as data, for the page to light it by."""
-    parts = ['<text class="any" x="12" y="117">any state</text>']
+    """Each arrow has its ends and causes as data, for the page to light it and its label by."""
+    parts = ['<text class="any" x="2" y="89">any state</text>']
     for (old, new), causes in arrows(FETCH_AGENT).items():
         path, x, y, anchor = _ROUTES[old, new]
-        loop = old == new
         labels = "".join(
-            f'<text data-cause="{escape(cause)}" x="{x}" y="{y if loop else y + _LINE * line}"'
-            f' text-anchor="{anchor}">{escape(cause)}</text>'
-            for line, cause in enumerate(causes)
+            f'<text data-cause="{escape(cause)}" x="{x}" y="{y + _LINE * line}"'
+            f' text-anchor="{anchor}">{escape(cause.removesuffix(" write"))}</text>'
+            for line, cause in enumerate(causes if anchor else ())
         )
+        listed = escape(", ".join(causes))
         parts.append(
-            f'<g class="arrow{" loop" if loop else ""}" data-old="{old}" data-new="{new}">'
-            f'<title>{escape(", ".join(causes))}</title><path d="{path}"/>{labels}</g>'
+            f'<g class="arrow" data-old="{old}" data-new="{new}" data-causes="{listed}">'
+            f'<title>{listed}</title><path d="{path}"/>{labels}</g>'
         )
     for state, (x, y) in _CENTRES.items():
         parts.append(
             f'<g class="state" data-state="{state}"><rect x="{x - _WIDTH // 2}"'
             f' y="{y - _HEIGHT // 2}" width="{_WIDTH}" height="{_HEIGHT}" rx="{_HEIGHT // 2}"/>'
-            f'<text x="{x}" y="{y + 5}" text-anchor="middle">{state}</text></g>'
+            f'<text x="{x}" y="{y + 4}" text-anchor="middle">{state}</text></g>'
         )
     return "\n".join(parts)
 

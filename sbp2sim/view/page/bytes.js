@@ -26,15 +26,22 @@ class Bytes {
     const { trace } = this;
     const { parts, packet } = trace.rows;
     this.parts = [...parts[row] ?? []];
+    const [parent, moment] = [trace.parent(row), trace.moment(row)];
+    let arrival = trace.arrival(row);
     if (trace.shape(row) === "command") {
       for (let step = row + 1; step <= trace.last[row]; step++) {
         if (trace.parent(step) === row && !packet[step]) this.parts.push(...parts[step]);
       }
-      this.parts = this.parts.filter(([layout]) => trace.layouts[layout].rest !== "value");
-    } else if (packet[row] && trace.parent(row) >= 0 && this.parts.length === 1) {
-      this.parts.push(...parts[trace.parent(row)]);
+      // The link that leads to this command is part of the ORB before it.
+      const own = ({ rest, title }) => rest !== "value" && title !== "next_ORB";
+      this.parts = this.parts.filter(([layout]) => own(trace.layouts[layout]));
+      arrival = trace.last[row];
+    } else if (packet[row] && parent >= 0 && this.parts.length === 1 && trace.arrival(parent) <= row) {
+      this.parts.push(...parts[parent]);
     }
-    this.choose(0);
+    $("early").hidden = moment >= arrival || !this.parts.length;
+    this.faulty = trace.faulty[row] ?? [0, []];
+    this.choose(this.faulty[0]);
     if (!this.parts.length) $("diagram").append(instead);
   }
 
@@ -54,7 +61,25 @@ class Bytes {
     $("fields").replaceChildren();
     $("diagram").scrollTop = $("fields").scrollTop = 0;
     if (this.parts.length) this.draw(...this.parts[index]);
+    if (index === this.faulty[0]) this.markFaulty(this.faulty[1]);
     $("bytes").classList.toggle("wide", !this.fields.length);
+  }
+
+  /** Mark the fields that a finding is about. -1 stands for the reserved bits that are set. */
+  markFaulty(fields) {
+    for (const node of $("bytes").querySelectorAll("[data-fields], .reserved:has(b)")) {
+      const own = node.dataset.fields?.split(" ") ?? ["-1"];
+      node.classList.toggle("faulty", fields.some((field) => own.includes(String(field))));
+    }
+    this.reveal(".faulty");
+  }
+
+  /** Scroll the diagram and the list, but not the page, to the first node that matches. */
+  reveal(selector, except) {
+    for (const box of [$("diagram"), $("fields")].filter(({ id }) => id !== except)) {
+      const [inner, outer] = [box.querySelector(selector), box].map((node) => node?.getBoundingClientRect());
+      if (inner) box.scrollTop += Math.min(inner.top - outer.top, Math.max(inner.bottom - outer.bottom, 0));
+    }
   }
 
   nextPart() {
@@ -71,9 +96,7 @@ class Bytes {
     for (const node of $("bytes").querySelectorAll("[data-fields]")) {
       node.classList.toggle("lit", node.dataset.fields.split(" ").includes(String(field)));
     }
-    for (const id of ["diagram", "fields"]) {
-      if (id !== source) $(id).querySelector(".lit")?.scrollIntoView({ block: "nearest" });
-    }
+    this.reveal(".lit", source);
   }
 
   draw(number, digits, start, note) {

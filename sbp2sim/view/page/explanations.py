@@ -148,7 +148,7 @@ _UNIT_TOPICS = {
     "reservation": "A reservation makes the unit refuse some commands of other initiators.",
 }
 _FIXED: dict[type[Event], str] = {
-    events.TargetAdded: "A target holds the storage. The initiator gives it addresses, and the"
+    events.TargetAdded: "A target takes commands. The initiator gives it addresses, and the"
     " target then reads and writes the initiator's memory itself.",
     events.OperatorAction: "No packet caused this. The user acted on the device, or it failed.",
     events.Poke: "The initiator changes its own memory. Nothing crosses the bus, so the target"
@@ -158,6 +158,8 @@ _FIXED: dict[type[Event], str] = {
     events.FaultHit: "A fault takes effect here. The simulator does this on purpose, and the driver"
     " is not to blame.",
     events.KernelMessage: "The guest's kernel wrote this line to its log at this moment.",
+    events.JobReport: "The C library's job tells what it asked of the driver, or what the driver"
+    " answered.",
     decoded.Unanswered: "ack_pending promised a response, and none has come. A requester gives up"
     " after its split timeout, which is 100 ms unless it was set higher, and at a bus reset.",
     decoded.LateResponse: "A requester that has given up ignores the response. It must not have"
@@ -288,7 +290,7 @@ def _rom_read(event: decoded.RomRead) -> str:
             " of the ROM holds the EUI-64, which does."
         )
     return (
-        "Every node has a configuration ROM at the same address. In a disk's, the unit directory"
+        "Every node has a configuration ROM at the same address. In a target's, the unit directory"
         " says that it supports SBP-2, which logical units it has, and where MANAGEMENT_AGENT is."
     )
 

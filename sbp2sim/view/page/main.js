@@ -19,7 +19,7 @@ class Viewer {
     this.setLevel(trace.commands.length > FEW_COMMANDS ? COMMANDS : STEPS);
     if (!trace.length) $("what").textContent = "This trace has no events.";
     else if (!this.followLink()) this.go(trace.start ?? trace.shown[0] ?? 0, { link: false });
-    $("scroller").focus();
+    if (!embedded) $("scroller").focus({ preventScroll: true });
   }
 
   /** Move the cursor, opening whatever holds the row. */
@@ -31,6 +31,7 @@ class Viewer {
       this.sequence.layOut();
     }
     this.row = row;
+    $("notice").hidden ||= link;
     this.sequence.select(row, depth);
     const moment = trace.moment(row);
     const since = trace.moment(trace.shown[floorIndex(trace.shown, row) - 1] ?? row);
@@ -43,7 +44,7 @@ class Viewer {
     this.countMatches();
     // Browsers limit how often the address may change.
     clearTimeout(this.linking);
-    if (link) this.linking = setTimeout(() => history.replaceState(null, "", `#e${row}`), 200);
+    if (link && !embedded) this.linking = setTimeout(() => history.replaceState(null, "", trace.link(row)), 200);
   }
 
   step(rows) {
@@ -58,25 +59,37 @@ class Viewer {
   }
 
   followLink() {
-    const [, kind, number] = /^#([ep])(\d+)$/.exec(location.hash) ?? [];
-    const row = kind === "p" ? this.trace.rows.packet.indexOf(Number(number) || -1) : Number(number);
-    if (!(row >= 0 && row < this.trace.length)) return false;
-    if (row !== this.row) this.go(row, { link: false });
+    const { trace } = this;
+    const [, kind, number, fold] = /^#([ep])(\d+)(?:-(open|folded))?$/.exec(location.hash) ?? [];
+    const row = kind === "p" ? trace.rows.packet.indexOf(Number(number) || -1) : Number(number);
+    const found = row >= 0 && row < trace.length;
+    $("notice").hidden = found || !location.hash;
+    $("notice").textContent = `This trace has no ${kind === "p" ? "packet" : "event"} for the link ${location.hash}.`;
+    if (!found) return false;
+    trace.open[row] = fold ? fold === "open" : trace.shape(row) === "command";
+    trace.refresh(row);
+    this.sequence.layOut();
+    this.go(row, { link: false });
     return true;
   }
 
   /** After a fold or filter, keep the cursor where it is on screen, on the nearest row left. */
-  rearrange(change) {
+  rearrange(change, link = true) {
     const { trace, sequence } = this;
     const depth = this.row < 0 ? 0 : sequence.depth(this.row);
     change();
-    trace.refresh();
+    trace.refresh(link ? -1 : this.row);
     sequence.layOut();
     if (this.row < 0) return;
     let row = this.row;
     while (row >= 0 && !trace.visible[row]) row = trace.parent(row);
     if (row < 0) row = trace.shown[Math.max(floorIndex(trace.shown, this.row), 0)];
-    this.go(row, { depth });
+    this.go(row, { depth, link });
+  }
+
+  /** After a change of size, which leaves the cursor and the address as they are. */
+  resized() {
+    this.rearrange(() => {}, false);
   }
 
   setLevel(level) {
@@ -112,7 +125,7 @@ class Viewer {
 
   search() {
     this.matches = this.trace.search($("search").value);
-    this.sequence.query = $("search").value.trim().toLowerCase();
+    this.sequence.query = searchable($("search").value.trim());
     this.sequence.redraw();
     this.countMatches();
   }
@@ -134,16 +147,19 @@ class Viewer {
   resizeText(factor) {
     this.zoom = clamp(this.zoom * factor, 0.6, 1.5);
     document.documentElement.style.setProperty("--zoom", this.zoom);
-    this.rearrange(() => {});
+    this.resized();
   }
 
   buildFilters() {
     const { trace } = this;
     const choice = (label, checked, change) => {
-      const box = Object.assign(el("input"), { type: "checkbox", checked });
+      const box = Object.assign(el("input"), { type: "checkbox", defaultChecked: checked });
       box.addEventListener("change", () => {
         this.rearrange(() => change(box.checked));
         this.search();
+        const on = [...$("filters").elements].filter((each) => each.checked !== each.defaultChecked).length;
+        $("filter-button").textContent = on ? `Filter: ${on} on` : "Filter";
+        $("filter-button").classList.toggle("on", on > 0);
       });
       return el("label", "", box, label);
     };
@@ -205,9 +221,13 @@ class Viewer {
       const { key, target } = event;
       const altGr = event.getModifierState("AltGraph") || (event.altKey && "[]".includes(key));
       if (!trace.length || (!altGr && (event.ctrlKey || event.metaKey || event.altKey))) return;
-      if (target === $("search")) {
+      // Enter leaves the search box, so that the other keys work, but goes on to find the next match.
+      const searching = target === $("search") || (this.searching && key === "Enter");
+      if (key !== "Shift") this.searching = searching && key === "Enter";
+      if (searching) {
+        this.play(false);
         if (key === "Enter") this.jump(this.matches, event.shiftKey ? -1 : 1);
-        if (key === "Enter" || key === "Escape") $("scroller").focus();
+        if (key === "Enter" || key === "Escape") $("scroller").focus({ preventScroll: true });
         return;
       }
       // A control or panel that has the focus keeps the keys that are its own.
@@ -221,10 +241,19 @@ class Viewer {
     const buttons = { back: "k", forward: "j", play: " ", findings: "f", theme: "t" };
     for (const [id, key] of Object.entries(buttons)) $(id).addEventListener("click", keys[key]);
     [...$("levels").children].forEach((button, at) => button.addEventListener("click", keys[at + 1]));
+    document.addEventListener("pointerdown", ({ target }) => {
+      this.searching = false;
+      if (target !== $("play")) this.play(false);
+    });
+    addEventListener("blur", () => this.play(false));
+    $("link").addEventListener("click", (event) => {
+      event.preventDefault();
+      history.replaceState(null, "", $("link").href);
+      copy(location.href, $("link"));
+    });
     document.addEventListener("click", ({ target, detail }) => {
       const row = Number(target.closest("[data-row]")?.dataset.row ?? -1);
       if (row >= 0) {
-        this.play(false);
         this.go(row, { depth: target.closest("#rows") ? this.sequence.depth(row) : undefined });
         if (trace.folds(row) && (target.matches(".fold") || detail === 2)) this.fold();
       }
@@ -237,13 +266,19 @@ class Viewer {
     $("cursor").addEventListener("input", () => {
       this.go(trace.shown[Math.max(floorIndex(trace.shown, $("cursor").valueAsNumber), 0)]);
     });
+    addEventListener("message", ({ source, data }) => {
+      if (!embedded || source !== parent) return;
+      this.go(trace.notes[Number(data.remark)], { depth: 0 });
+      $("scroller").focus({ preventScroll: true });
+    });
     addEventListener("hashchange", () => this.followLink());
-    $("verdict").addEventListener("toggle", () => this.rearrange(() => {}));
-    addEventListener("resize", () => this.rearrange(() => {}));
+    $("verdict").addEventListener("toggle", () => this.resized());
+    addEventListener("resize", () => this.resized());
   }
 }
 
 function start(json) {
+  document.body.classList.toggle("embedded", embedded);
   new Viewer(new Trace(JSON.parse(json)));
   document.body.classList.add("ready");
 }

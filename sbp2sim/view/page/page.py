@@ -14,6 +14,7 @@ from urllib.parse import urlsplit
 from busmodel import CONFIG_ROM, BusReset, Event
 from sbp2sim.check import Finding
 from sbp2sim.check.checker import RuleRunner
+from sbp2sim.events import Poke
 from sbp2sim.protocol.roles import Role
 from sbp2sim.text import printable
 from sbp2sim.trace import Decoder
@@ -21,6 +22,7 @@ from sbp2sim.trace.decoding import decoded
 from sbp2sim.view.describe import Line, LineStyle
 from sbp2sim.view.page.agent_picture import agent_picture, agent_rules
 from sbp2sim.view.page.explanations import REFUSED, why, why_packet
+from sbp2sim.view.page.faulty_fields import faulty_fields
 from sbp2sim.view.page.layouts import Layouts
 from sbp2sim.view.page.panel_state import PanelState
 from sbp2sim.view.page.rows import Row, RowBuilder
@@ -43,6 +45,9 @@ class Page:
         self._findings: list[Finding] = []
         self._nodes: dict[str, None] = {}
         self._rom_packets: dict[Row, tuple[int, int]] = {}
+        #: Stores in memory by their ids, which last while the events are kept here.
+        self._pokes: dict[int, tuple[Poke, Row]] = {}
+        self._faulty: dict[Row, tuple[int, list[int]]] = {}
         self._time = 0
         self._failure: Row | None = None
         self._verdict: dict[str, Any] | None = None
@@ -66,6 +71,13 @@ class Page:
         where, _, miss = message.partition("\n")
         why = f"The scenario stopped here, at {where}"
         self._failure = self._problem(f"failed: {miss.strip() or where}", LineStyle.BAD, why)
+
+    def miss(self, goal: str, packet: int | None) -> None:
+        """Show that a goal was not met, at a packet or else at the end. The page opens there."""
+        self._flush()
+        line = Line("", None, f"not met: {goal}", LineStyle.BAD)
+        why = "The run went wrong here." if packet else "The run ended without this."
+        self._failure = self._rows.add_problem(self._time, self._rows.packet(packet), line, why)
 
     def verdict(
         self,
@@ -95,8 +107,8 @@ class Page:
     def _start(self) -> int | None:
         """The row at which the page opens."""
         for number in self._verdict["packets"] if self._verdict else ():
-            if 0 < number <= len(self._rows.packets):
-                return int(self._rows.packets[number - 1].index)
+            if row := self._rows.packet(number):
+                return row.index
         return self._failure.index if self._failure else None
 
     def _problem(self, text: str, style: LineStyle, why: str) -> Row:
@@ -120,6 +132,8 @@ class Page:
         elif isinstance(event, decoded.Failed) and rows.earlier:
             if rows.earlier.topic == "registers":
                 rows.earlier.why = REFUSED
+        elif isinstance(event, Poke):
+            self._pokes[id(event)] = event, row
         elif isinstance(event, BusReset):
             self._nodes |= dict.fromkeys(event.nodes)
         panels.take(event, row, agent)
@@ -145,14 +159,23 @@ class Page:
                 first = 2 * (offset - start)
                 row.parts.insert(0, (layout, content[first : first + 2 * length], offset, ""))
 
+    def _add_finding(self, finding: Finding) -> None:
+        text = f"{finding.severity} {finding.rule}: {finding.message}"
+        style = LineStyle.BAD if finding.severity == "error" else LineStyle.BUS
+        line, event = Line(finding.node, None, text, style), finding.event
+        at = self._pokes[id(event)][1] if id(event) in self._pokes else None
+        at = at or self._rows.packet(finding.packet)
+        row = self._rows.add_problem(finding.time, at, line, finding.advice)
+        if isinstance(event, decoded.CommandFetched) and event.fast_start:
+            row.parts = self._layouts.of_event(event) + row.parts
+        if faulty := faulty_fields(finding, [self._layouts.table[part[0]] for part in row.parts]):
+            self._faulty[row] = faulty
+
     def data(self) -> dict[str, Any]:
         """All that the scripts are given. No event may be fed after this."""
         self._flush()
         for finding in [*self._findings, *self._checker.finish()]:
-            text = f"{finding.severity} {finding.rule}: {finding.message}"
-            style = LineStyle.BAD if finding.severity == "error" else LineStyle.BUS
-            line = Line(finding.node, None, text, style)
-            self._rows.add_problem(finding.time, finding.packet, line, finding.advice)
+            self._add_finding(finding)
         self._findings = []
         rows, panels = self._rows.in_order(), self._panels
         targets = {agent.target for agent in panels.agents} | panels.targets.recorded
@@ -166,6 +189,7 @@ class Page:
             "start": self._start(),
             "verdict": self._verdict,
             **self._columns(rows),
+            "faulty": {row.index: fields for row, fields in self._faulty.items()},
             "layouts": self._layouts.table,
             "agents": [agent.to_json() for agent in panels.agents],
             "targets": panels.targets.to_json(),
@@ -196,6 +220,7 @@ class Page:
             "why": named([row.why for row in rows]),
             "minor": [int(row.line.minor) for row in rows],
             "above": [row.index - row.parent.index if row.parent else 0 for row in rows],
+            "arrives": [row.arrival.index - row.index if row.arrival else 0 for row in rows],
             "packet": [row.packet for row in rows],
             "parts": [row.parts for row in rows],
             "memory": memory[1:],
@@ -208,16 +233,24 @@ class Page:
         data = json.dumps(self.data(), separators=(",", ":"))
         if len(data) > PLAIN_LIMIT:
             data = base64.b64encode(gzip.compress(data.encode(), 4, mtime=0)).decode()
-        script = '"use strict";\n' + "\n".join(map(_source, SCRIPTS))
         slots = {
             "title": html.escape(self._title).encode("ascii", "xmlcharrefreplace").decode(),
             "style": _source("page.css"),
             "agent": agent_picture(),
             "data": data.replace("<", "\\u003c"),
-            "script": script,
-            "hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
+            "script": _script(),
+            "hash": script_hash(),
         }
         return re.sub(r"\{\{(\w+)\}\}", lambda slot: slots[slot[1]], _source("page.html"))
+
+
+def script_hash() -> str:
+    """The page's script, as a Content-Security-Policy names it."""
+    return "sha256-" + base64.b64encode(hashlib.sha256(_script().encode()).digest()).decode()
+
+
+def _script() -> str:
+    return '"use strict";\n' + "\n".join(map(_source, SCRIPTS))
 
 
 def _source(name: str) -> str:

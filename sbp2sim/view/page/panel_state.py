@@ -50,6 +50,8 @@ class AgentPanel:
     steps: TimeSeries = field(default_factory=TimeSeries)
     pointer: TimeSeries = field(default_factory=TimeSeries)
     awaited: TimeSeries = field(default_factory=TimeSeries)
+    #: The address that the target has asked for, until its bytes arrive.
+    reading: TimeSeries = field(default_factory=TimeSeries)
     chains: TimeSeries = field(default_factory=TimeSeries)
     fifos: TimeSeries = field(default_factory=TimeSeries)
     statuses: TimeSeries = field(default_factory=TimeSeries)
@@ -65,7 +67,7 @@ class AgentPanel:
         self.tail, self.pending_rows = None, [] if address is None else [row]
 
     def to_json(self) -> dict[str, Any]:
-        all_series = ("steps", "pointer", "awaited", "chains", "fifos", "statuses")
+        all_series = ("steps", "pointer", "awaited", "reading", "chains", "fifos", "statuses")
         return {
             "target": printable(self.target),
             "initiator": printable(self.initiator),
@@ -101,7 +103,7 @@ class OrbBox:
 
     def draw(self, row: Row, lines: list[str], flow: str = "") -> None:
         self.lines = lines
-        self.buffer.set(row, [lines, flow])
+        self.buffer.set(row.arrival or row, [lines, flow])
 
     def end(self, row: Row, outcome: str, style: LineStyle, why: str) -> None:
         self.ended = row
@@ -288,12 +290,15 @@ class PanelState:
         header.why = "The target read this ORB, but the trace holds no status block for it."
         header.agent = agent.number
         header.add_children([*agent.pending_rows, row])
-        orb = OrbBox(agent, event, title, header, row, agent.chain)
+        arrival = row.arrival or row
+        agent.reading.set(row, place(event.address))
+        agent.reading.set(arrival, None)
+        orb = OrbBox(agent, event, title, header, arrival, agent.chain)
         orb.progress.set(row, ["fetched", LineStyle.PLAIN])
         agent.pending_rows, agent.tail = [], orb
         agent.open[orb] = None
         agent.orbs.append(orb)
-        agent.want(row, None)
+        agent.want(arrival, None)
         agent.pointer.set(row, place(event.address))
         self._orbs[event.command or event.transaction.management] = orb
         return orb
@@ -301,7 +306,7 @@ class PanelState:
     def _command(self, event: decoded.CommandFetched, row: Row, orb: OrbBox) -> None:
         agent, fields = orb.agent, event.orb
         orb.link.set(row, "null" if fields.null else place(fields.next_orb))
-        agent.want(row, None if fields.null else fields.next_orb & POINTER_MASK)
+        agent.want(orb.fetched, None if fields.null else fields.next_orb & POINTER_MASK)
         self._forget_state(agent, row)
         if len(agent.open) == 1:
             self._last_data[agent.target] = orb
@@ -311,11 +316,12 @@ class PanelState:
             orb.draw(row, [heading, count(size, "element" if table else "byte")])
 
     def _link(self, event: decoded.LinkRead, row: Row, agent: AgentPanel) -> None:
-        link = event.link
-        agent.want(row, None if link.null else link.next_orb & POINTER_MASK)
+        link, arrival = event.link, row.arrival or row
+        agent.want(arrival, None if link.null else link.next_orb & POINTER_MASK)
         agent.pending_rows = [] if link.null else [*agent.pending_rows, row]
         if agent.tail and agent.tail.event.address == event.address:
-            agent.tail.link.set(row, "null" if link.null else place(link.next_orb))
+            agent.tail.link.set(row, "being read")
+            agent.tail.link.set(arrival, "null" if link.null else place(link.next_orb))
 
     def _fill(self, event: Event, row: Row, orb: OrbBox) -> None:
         """Show what the target has read from or put into the memory that an ORB names."""

@@ -14,8 +14,8 @@ function showCaption(trace, row) {
   $("caption").className = `${trace.style(row)} about-${shape}`;
   $("chapter").textContent = note === undefined || note === row ? "" : trace.text(note);
   $("chapter").title = $("chapter").textContent;
-  $("link").textContent = `${trace.time(row)} ms · link`;
-  $("link").href = `#e${row}`;
+  $("time").textContent = `${trace.time(row)} ms`;
+  $("link").href = trace.link(row);
   $("what").textContent = subject ? `${subject} ${phrase}` : phrase;
   $("why").textContent = trace.why(row);
   if (shape === "command" && !trace.open[row]) {
@@ -41,7 +41,7 @@ function showAgent(trace, row, since) {
     for (const label of arrow.querySelectorAll("text")) {
       label.classList.toggle("lit", taken && label.dataset.cause === cause);
     }
-    arrow.classList.toggle("lit", arrow.querySelector("text.lit") !== null);
+    arrow.classList.toggle("lit", taken && arrow.dataset.causes.split(", ").includes(cause));
   }
   const recorded = trace.targets.some((target) => target.recorded);
   let step = agent ? "Its state is not in the capture." : "None seen yet.";
@@ -106,7 +106,8 @@ function showMemory(trace, row, since, command) {
     return;
   }
   const { orbs, earlier, later } = orbsAt(agent, row, command);
-  const awaited = later ? null : valueAt(agent.awaited, row);
+  const reading = valueAt(agent.reading, row);
+  const awaited = later ? null : reading ?? valueAt(agent.awaited, row);
   const pointer = valueAt(agent.pointer, row);
   const recorded = trace.targets.some(({ name, recorded }) => name === agent.target && recorded);
   const register = agent.management ? "MANAGEMENT_AGENT" : recorded ? "ORB_POINTER" : "latest address";
@@ -134,7 +135,7 @@ function showMemory(trace, row, since, command) {
     return styled(entry, { "--own": trace.colour(orb.header) });
   });
   if (awaited) {
-    const box = el("div", "orb awaited", el("code", "", awaited), el("div", "", "not read yet"));
+    const box = el("div", "orb awaited", el("code", "", awaited), el("div", "", reading ? "being read" : "not read yet"));
     nodes.push(el("div", "entry", el("div", "holder", awaited === pointer && el("span", "pointer", register), box)));
   }
   if (!nodes.length) nodes.push(el("p", "hint", "The agent has no list of ORBs."));

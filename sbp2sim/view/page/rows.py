@@ -37,6 +37,7 @@ _TOPICS: dict[type[Event], str] = {
     events.Note: "remarks",
     events.Step: "scenario lines",
     events.KernelMessage: "kernel messages",
+    events.JobReport: "the job's reports",
     decoded.RomRead: "ROM reads",
     decoded.Access: "registers",
     **dict.fromkeys(_STATES, "state changes"),
@@ -57,6 +58,8 @@ class Row:
     parts: list[Part] = field(default_factory=list)
     packet: int = 0  # its number, if it is one
     agent: int | None = None  # the agent that it concerns
+    #: For an event whose bytes come later than it begins: the packet that completes them.
+    arrival: "Row | None" = None
     index: int = -1  # its place, once all rows are in order
 
     def add_children(self, rows: "list[Row]") -> None:
@@ -70,19 +73,23 @@ class TimeSeries:
     """A value that changes from row to row. The page looks up the one at its cursor."""
 
     def __init__(self) -> None:
-        self._changes: list[tuple[Row, Any]] = []
+        self._changes: list[tuple[Row, Any, bool]] = []
 
     def set(self, row: Row, value: Any) -> None:
-        if not self._changes or self._changes[-1][1] != value:
-            self._changes.append((row, value))
+        self._changes.append((row, value, False))
 
     def add(self, row: Row, value: Any) -> None:
         """Like `set`, where the same value again is news."""
-        self._changes.append((row, value))
+        self._changes.append((row, value, True))
 
     def to_json(self) -> list[list[Any]]:
-        changes = sorted(self._changes, key=lambda change: change[0].index)
-        return [[row.index for row, _ in changes], [value for _, value in changes]]
+        rows: list[int] = []
+        values: list[Any] = []
+        for row, value, is_news in sorted(self._changes, key=lambda change: change[0].index):
+            if is_news or not values or values[-1] != value:
+                rows.append(row.index)
+                values.append(value)
+        return [rows, values]
 
 
 class RowBuilder:
@@ -138,14 +145,18 @@ class RowBuilder:
             packets = [packet for rows in found for packet in rows]
             self.claimed = [p for p in packets if p.parent is None or p.parent.shape == "command"]
             row.add_children(self.claimed)
+            if self.claimed and (row.shape == "read" or isinstance(event, decoded.DataMoved)):
+                row.arrival = max(self.claimed, key=lambda packet: packet.order)
         return row
 
-    def add_problem(self, time: int, packet: int | None, line: Line, advice: str) -> Row:
-        """A row that no fold hides: just after that packet, or else after the latest row."""
+    def packet(self, number: int | None) -> Row | None:
+        return self.packets[number - 1] if number and 0 < number <= len(self.packets) else None
+
+    def add_problem(self, time: int, at: Row | None, line: Line, advice: str) -> Row:
+        """A row that no fold hides: just after the row `at`, or else after the latest row."""
         row = self.new(time, "finding", line, "findings")
         row.why = advice
-        if packet is not None and 0 < packet <= len(self.packets):
-            at = self.packets[packet - 1]
+        if at:
             row.order, row.time, row.agent = at.order + 1, at.time, at.agent
             row.parts = at.parent.parts + at.parts if at.parent else at.parts
         return row

@@ -193,7 +193,7 @@ class Sequence {
   }
 
   marked(text) {
-    const at = this.query ? text.toLowerCase().indexOf(this.query) : -1;
+    const at = this.query ? searchable(text).indexOf(this.query) : -1;
     if (at < 0) return [text];
     const end = at + this.query.length;
     return [text.slice(0, at), el("mark", "", text.slice(at, end)), text.slice(end)];

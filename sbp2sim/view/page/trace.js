@@ -17,6 +17,10 @@ function styled(node, properties) {
 
 const rem = () => parseFloat(getComputedStyle(document.documentElement).fontSize);
 const clamp = (value, low, high) => Math.max(low, Math.min(high, value));
+/** Text as a search compares it: "CHECK_CONDITION" finds "CHECK CONDITION". Its length stays. */
+const searchable = (text) => text.toLowerCase().replace(/[_-]/g, " ");
+/** The page is a frame of the course, and has no address of its own. */
+const embedded = location.protocol === "about:";
 const plural = (number, noun) => `${number.toLocaleString("en")} ${noun}${number === 1 ? "" : "s"}`;
 
 /** The place of the last item that is at most `limit` in a sorted list, or -1. */
@@ -94,9 +98,23 @@ class Trace {
     return row;
   }
 
-  /** The row whose state is shown: a folded command has run to its end. */
+  /** The row whose state is shown. A folded command has run to its end. A folded step has run
+   * until its bytes arrived, or until something else happened before they did. */
   moment(row) {
-    return this.shape(row) === "command" && !this.open[row] ? this.last[row] : row;
+    if (this.open[row]) return row;
+    if (this.shape(row) === "command") return this.last[row];
+    let moment = row;
+    while (moment < this.arrival(row) && this.rows.packet[moment + 1]) moment++;
+    return moment;
+  }
+
+  /** The row at which an event's bytes have all arrived. */
+  arrival(row) { return row + this.rows.arrives[row]; }
+
+  /** The end of a link to a row. It names the fold, because the state that is shown depends on it. */
+  link(row) {
+    const usual = this.shape(row) === "command";
+    return `#e${row}${!this.folds(row) || Boolean(this.open[row]) === usual ? "" : usual ? "-folded" : "-open"}`;
   }
 
   setLevel(level) {
@@ -136,9 +154,25 @@ class Trace {
   }
 
   search(query) {
-    const wanted = query.trim().toLowerCase();
+    const wanted = searchable(query.trim());
     if (!wanted) return [];
-    const hit = this.strings.map((text) => text.toLowerCase().includes(wanted));
-    return this.where((row) => hit[this.rows.text[row]] && this.allowed(row));
+    const hit = this.strings.map((text) => searchable(text).includes(wanted));
+    const atTime = this.atTime(wanted);
+    return this.where((row) => (hit[this.rows.text[row]] || atTime.has(row)) && this.allowed(row));
+  }
+
+  /** The rows at a time such as "1.223" (in ms) or "50us", or else the nearest before it. */
+  atTime(query) {
+    const [, whole, fraction = "", unit] = /^(\d+)(?:[.,](\d+))? ?([mµu]?s)?$/.exec(query) ?? [];
+    if (!fraction && !unit) return new Set();
+    const scale = { s: 1e9, us: 1e3, µs: 1e3 }[unit] ?? 1e6;
+    const time = Number(`${whole}.${fraction}`) * scale;
+    const { time: times } = this.rows;
+    const candidates = this.where((row) => this.shape(row) !== "line" && this.allowed(row));
+    // A time is shown rounded to the microsecond.
+    const exact = candidates.filter((row) => Math.abs(times[row] - time) <= 500);
+    const steps = exact.filter((row) => !this.rows.packet[row]);
+    if (exact.length) return new Set(steps.length ? steps : exact);
+    return new Set([candidates.findLast((row) => times[row] < time && !this.rows.packet[row]) ?? candidates[0]]);
   }
 }
