@@ -14,7 +14,7 @@ from configrom.files.text import decode_text
 from sbp2sim.cli import complain, flags
 from sbp2sim.cli.reading import read_with_progress
 from sbp2sim.errors import InputError
-from sbp2sim.files import replacing
+from sbp2sim.files import write_file
 from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, load_scenario
 from sbp2sim.scenario.definitions import STEPS
 from sbp2sim.scenario.parser import STRUCTURE
@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
         stem = Path(name.removesuffix(".gz") or "page").stem
         output = "page.html" if args.input == "-" else f"{stem}.html"
     flags.protect_inputs(output, [args.input, *args.image])
-    if _is_scenario(args.input):
+    if is_scenario(args.input):
         scenario = load_scenario(args.input)
         flags.protect_inputs(output, scenario.files)
         for image in args.image:
@@ -98,14 +98,20 @@ def _page(title: str, output: str) -> Iterator[Page]:
     gc.disable()  # nearly every object lives to the end, so scanning them is wasted time
     try:
         yield page
-        content = page.html().encode()
+        html = page.html()
     finally:
         gc.enable()
+    write_page(output, html)
+
+
+def write_page(output: str, html: str) -> None:
+    """Write a page to a file, or to standard output for "-". Only a page of ours is replaced."""
+    _check_output(output)
+    content = html.encode()
     if output == "-":
         sys.stdout.buffer.write(content)
         return
-    with replacing(output) as draft:
-        Path(draft).write_bytes(content)
+    write_file(output, content)
     print(f"wrote {printable(output)} ({len(content) // 1000} kB); open it in a browser")
 
 
@@ -123,7 +129,7 @@ def _check_output(output: str) -> None:
             raise InputError(f"{output}: this file is not an sbp2sim page, so it is not replaced")
 
 
-def _is_scenario(path: str) -> bool:
+def is_scenario(path: str) -> bool:
     """By its name, or else by its first word. A named pipe can be read only once."""
     if path.lower().endswith(".sbp2"):
         return True

@@ -26,15 +26,20 @@ def test_a_lesson_runs_by_number_or_name(name, capsys):
     assert "page table of 2 segments: 8 at 00005000, 504 at 00003000" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("name", [lesson.name for lesson in LESSONS if not lesson.in_c])
+@pytest.mark.parametrize("name", [lesson.name for lesson in LESSONS if not lesson.is_driver])
 def test_a_students_round(name, capsys):
     assert main(["lesson", name, "--exercise"]) == 0
     assert main(["run", f"{name}.sbp2"]) == 1
     assert f"{name}.sbp2:" in capsys.readouterr().err
+    assert main(["lesson", name, "--check", f"{name}.sbp2"]) == 1
+    checked = capsys.readouterr()
+    assert "not met" in checked.out
+    assert f"{name}.sbp2:" in checked.err
     assert main(["lesson", name, "--solution"]) == 0
     Path(f"{name}.sbp2").write_text(capsys.readouterr().out)
     assert main(["run", f"{name}.sbp2"]) == 0
     assert "Solved" in capsys.readouterr().out
+    assert main(["lesson", name, "--check", f"{name}.sbp2"]) == 0
 
 
 def test_the_driver_exercise_fails_and_its_solution_passes():
@@ -51,6 +56,15 @@ def test_the_driver_exercise_fails_and_its_solution_passes():
     Path("driver.c").write_text(cli("lesson", "9", "--solution").out)
     cases = "plain", "bus-reset/write/data/middle", "power-cut/write/data/last"
     assert grade(*cases) == (0, ["pass"] * 3)
+
+
+def test_the_driver_in_python_is_graded_by_the_test_command_too():
+    assert "lesson driver --check driver.py" in cli("lesson", "9", "--exercise", "--python").out
+    assert Path("driver.py").read_text().count("# EDIT") == 4
+    Path("driver.py").write_text(cli("lesson", "9", "--solution", "--python").out)
+    only = "--only", "power-cut/write/data/last"
+    ran = cli("test", "--json", "--jobs", "1", *only, "--python", "driver.py:copy")
+    assert (ran.status, [record["verdict"] for record in ran.records]) == (0, ["pass"])
 
 
 def test_the_students_work_is_never_replaced(capsys):
@@ -73,6 +87,12 @@ def test_a_lesson_as_a_page():
         (["dorbell"], "doorbell"),
         (["--exercise"], "which lesson"),
         (["1", "--solution", "--step"], "no other flag"),
+        (["1", "--course", "c.html"], "takes all lessons"),
+        (["--pyodide", "."], "goes with --course"),
+        (["--course", "c.html", "--pyodide", "."], "there is no pyodide.mjs"),
+        (["--grade", "."], "no *.json file"),
+        (["--lessons", "."], "there is no lesson.sbp2"),
+        (["9", "--check", "driver.c"], "sbp2sim test"),
     ],
 )
 def test_mistakes(arguments, message, capsys):

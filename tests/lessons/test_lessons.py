@@ -9,7 +9,7 @@ from tests.view.pages import Shown, events_of
 
 every_lesson = pytest.mark.parametrize("lesson", LESSONS, ids=lambda lesson: lesson.name)
 every_scenario_exercise = pytest.mark.parametrize(
-    "lesson", [lesson for lesson in LESSONS if not lesson.in_c], ids=lambda lesson: lesson.name
+    "lesson", [lesson for lesson in LESSONS if not lesson.is_driver], ids=lambda lesson: lesson.name
 )
 
 
