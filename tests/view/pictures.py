@@ -1,6 +1,6 @@
-"""Make the README's pictures from the real page and the real terminal output.
+"""Make the README's pictures from the real pages and the real terminal output.
 
-python -m tests.view.pictures        (needs chromium, and Pillow to shrink the files)
+python -m tests.view.pictures        (needs .ci/browser-packages, and Pillow to shrink the files)
 """
 
 import io
@@ -8,7 +8,6 @@ import os
 import pty
 import shutil
 import subprocess
-import sys
 import tempfile
 from contextlib import suppress
 from pathlib import Path
@@ -18,10 +17,13 @@ from rich.console import Console
 from rich.terminal_theme import TerminalTheme
 from rich.text import Text
 
+from sbp2sim.lessons import LESSONS
+from tests.commandline import COMMAND
+from tests.course.pyodide import PYODIDE, run
 from tests.view.browser import chromium, find, open_page
 
 IMAGES = Path(__file__).parents[2] / "docs" / "images"
-DEMO = [sys.executable, "-m", "sbp2sim", "demo"]
+DEMO = [*COMMAND, "demo"]
 ANSI = "14181f ff8a82 5fd38d f0bd5a 6cb4ff c9a2ff 4cd0e1 d9d9d9"
 COLOURS = [tuple(bytes.fromhex(colour)) for colour in ANSI.split()]
 THEME = TerminalTheme(COLOURS[0], COLOURS[-1], COLOURS)
@@ -54,6 +56,22 @@ def terminal_html():
     return console.export_html(theme=THEME, code_format=FRAME, inline_styles=True)
 
 
+def course_picture(browser, path):
+    """The doorbell exercise, tried with a doorbell and no link."""
+    subprocess.run([*COMMAND, "lesson", "--course", path, "--pyodide", PYODIDE], check=True)
+    tab = browser.new_page(viewport={"width": 1280, "height": 720}, color_scheme="light")
+    tab.set_default_timeout(300_000)
+    for number in 1, 2:
+        tab.goto(f"{path.as_uri()}#{number}/exercise")
+        run(tab, LESSONS[number - 1].text("solution"))
+    tab.goto(f"{path.as_uri()}#3/exercise")
+    tab.click("#hint")
+    run(tab, LESSONS[2].text("exercise").replace("go here.", "go here.\nwrite-quadlet doorbell"))
+    tab.frame_locator("#drawn iframe").locator("body.ready").wait_for()
+    tab.mouse.move(0, 0)
+    return tab.screenshot()
+
+
 def save(png, name):
     picture = Image.open(io.BytesIO(png)).convert("RGB")
     picture.quantize(256, Image.Quantize.MEDIANCUT, kmeans=3).save(IMAGES / name, optimize=True)
@@ -69,6 +87,7 @@ def main():
         tab.fill("#search", "")
         tab.focus("#scroller")
         save(tab.screenshot(), "page.png")
+        save(course_picture(browser, Path(folder) / "course.html"), "course.png")
         tab = browser.new_page()
         tab.set_content(terminal_html())
         save(tab.locator("pre").screenshot(), "terminal.png")
