@@ -18,9 +18,6 @@ from sbp2sim.trace.captures import Capture, Gap
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.decoder import Decoder
 
-# Looking up an enum's member is slow, and this one is needed for every packet.
-_REGISTER = Role.REGISTER
-
 
 class Checker:
     """A finder of an initiator's mistakes in one run, trace or capture.
@@ -94,7 +91,7 @@ class RuleRunner:
         context.now = event.time
         if isinstance(event, Packet):
             context.take_packet(event)
-            if (t := self._decoder.transaction).role is _REGISTER:
+            if (t := self._decoder.transaction).role is Role.REGISTER:
                 if t.response and not t.failure:
                     self._registers.completed(t)
             elif context.capture and (t.role is Role.OTHER or t.inferred):
@@ -120,11 +117,11 @@ class RuleRunner:
         if event.address == Csr.RESET_START and event.operation == "write":
             self._context.delays.overtake(event.peer, event.actor, event.time)
             self._management.command_reset(event.peer, event.actor)
-        elif event.transaction.role is _REGISTER:
+        elif event.transaction.role is Role.REGISTER:
             self._registers.access(event)
 
     def _failed(self, event: decoded.Failed) -> None:
-        if event.role is _REGISTER:
+        if event.role is Role.REGISTER:
             self._registers.failed(event)
         elif event.role is Role.ROM:
             self._management.rom_refused(event)

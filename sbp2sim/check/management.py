@@ -123,7 +123,7 @@ class ManagementRules:
         if event.status.good:
             self._granted(*request, event)
             return
-        if function == Function.RECONNECT and login and login.state in _UNCONNECTED:
+        if function == Function.RECONNECT and login and login.state is not LoginState.CONNECTED:
             login.refusal, login.refused_with = self._context.here(event), str(event.status)
         elif function == Function.LOGIN and not self._logins.to(event.actor, event.peer):
             failed = (

@@ -213,7 +213,8 @@ RULES: tuple[Rule, ...] = (
         "buffer-too-small",
         "error",
         "The buffer is smaller than the data that the command moves.",
-        "data_size, or the sum of the segments, counts bytes: multiply the blocks by their size.",
+        "data_size, or the sum of the segments, counts bytes: multiply the blocks by the size that"
+        " READ CAPACITY gives.",
     ),
     Rule(
         "buffer-too-large",

@@ -68,6 +68,11 @@ def test_a_target_reset_kills_the_agents_of_all_the_drivers_logins():
     assert errors(both + "write-quadlet fffff0010030") == ["agent-not-reset"]
 
 
+def test_a_refused_reconnect_counts_after_another_initiator_has_taken_the_agent():
+    taken = READY + "power-cycle\nother: login\nreconnect" + ANY
+    assert errors(taken + "write-quadlet fffff0010030" + ANY) == ["command-after-refused-reconnect"]
+
+
 def test_damaged_inquiry_data_stops_no_rule():
     inquiry = "fault corrupt kind=data\ncdb 12 00 00 00 24 00 in=36\n"
     assert errors(READY + inquiry + "read 0 max-payload=4096") == ["payload-too-large"]
