@@ -54,10 +54,10 @@ def convert(recorded: Iterable[Event], source: str, data_name: str | None) -> Co
     """
     events = list(recorded)
     recording = Recording(events) if events else None
-    if recording is None or not (recording.sent and recording.nodes.targets):
-        raise InputError(f"{source}: it shows no ORB and no target, so there is nothing to convert")
-    if not recording.nodes.initiators:
-        raise InputError(f"{source}: it shows no initiator, so there is nothing to convert")
+    if recording is None or not recording.nodes.targets:
+        raise InputError(
+            f"{source}: it shows no target that fetches an ORB, so it makes no scenario"
+        )
     with tempfile.TemporaryDirectory(prefix="sbp2sim-") as folder:
         return _Conversion(recording, source, data_name, Path(folder)).result()
 
@@ -113,9 +113,11 @@ class _Conversion:
         recorded, run = self._recording.outline, version.trial.outline
         if any(isinstance(finding.event, Poke) for finding in recorded.errors):
             return False
-        return {x.rule for x in recorded.errors} != {x.rule for x in run.errors} and any(
-            line.step.split(": ")[-1].startswith(("orb", "link", "poke")) for line in version.lines
+        mine, theirs = ({x.rule for x in each.errors} for each in (recorded, run))
+        stores = any(
+            x.step.split(": ")[-1].startswith(("orb", "link", "poke")) for x in version.lines
         )
+        return stores and bool(theirs - mine or (mine - theirs and not self._recording.pokes))
 
     def _first_unmet(self, version: _Version) -> Difference | None:
         for failure in version.trial.unmet:

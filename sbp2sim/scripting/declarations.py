@@ -16,7 +16,7 @@ from sbp2sim.scenario.responder import POSTED
 from sbp2sim.scripting.memory import buffer_of, gather
 from sbp2sim.scripting.recording import Recording
 from sbp2sim.scripting.text import DataFile, Line, options, spelled
-from sbp2sim.scsi.settings import DEFAULT_BLOCKS
+from sbp2sim.scsi.settings import DEFAULT_BLOCKS, PROFILES
 from sbp2sim.simulation import Simulation
 from sbp2sim.target import TargetSettings
 from sbp2sim.target.settings import lun_setting
@@ -174,7 +174,7 @@ def _recorded_settings(added: TargetAdded) -> dict[str, Any]:
         prefix = f"lun{lun}." if len(added.units) > 1 else ""
         if unit.get("blocks", settings.blocks) != (settings.blocks or DEFAULT_BLOCKS):
             given[f"{prefix}blocks"] = unit.get("blocks")
-        if unit.get("read_only") and settings.profile != "cdrom":
+        if unit.get("read_only") and not PROFILES[settings.profile].read_only:
             given[f"{prefix}write_protect"] = True
     return given
 
@@ -190,8 +190,8 @@ def _fewest_settings(simulation: Simulation, added: TargetAdded) -> dict[str, An
             return None
 
     wanted = simulation.resolve_settings(given, 0)
-    for name in list(given):
+    for name in [*given, *given]:  # one that goes may free another
         fewer = {other: value for other, value in given.items() if other != name}
         if resolved(fewer) == wanted:
             given = fewer
-    return given
+    return {name: value for name, value in given.items() if value is not None}

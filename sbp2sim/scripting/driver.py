@@ -36,6 +36,8 @@ from sbp2sim.text import display_name, kebab_name
 PATIENCE = SECOND
 _STARTERS = (RegisterName.ORB_POINTER, RegisterName.DOORBELL, RegisterName.FAST_START)
 _RESTARTERS = (RegisterName.AGENT_RESET, RegisterName.ORB_POINTER, RegisterName.FAST_START)
+COMMAND_VERBS = {"cdb", "read", "write", "ready", "submit", "write-block", "write-quadlet"}
+_NO_LOGIN = (Failure.ADDRESS_ERROR, Failure.TYPE_ERROR)
 #: A write that ends like this has still arrived.
 _SENT = (None, Failure.TIMEOUT, Failure.BUS_RESET)
 
@@ -61,7 +63,6 @@ class Driver:
         #: The requests that were sent with wait=no.
         self.unanswered: deque[Request] = deque()
         self._node_id = 0
-        self._blamed = {x.packet: x.rule for x in script.recording.outline.errors}
 
     def _add(self, step: str, expect: str = "", comment: str = "", data: str = "") -> None:
         self._script.add(self._name, step, expect, comment, data)
@@ -343,9 +344,11 @@ class Driver:
             named = request.agent is not None and self._agent == (peer, request.agent)
             named &= session is not None or register is not RegisterName.FAST_START
         # The checker takes a step that names a register, or that sends a command, to be meant.
-        rule = self._blamed.get(request.number)
-        named &= not (request.agent_dead and rule is None and register in _STARTERS)
-        meant = script.recording.scripted and rule is not None
+        spoken = (register or "").lower() in [x.replace("-", "_") for x in request.step_words]
+        named &= spoken or not (request.agent_dead and register in _STARTERS)
+        meant = request.failure in _NO_LOGIN and not COMMAND_VERBS.isdisjoint(
+            request.step_words[:1]
+        )
         place = by_hand.place_of(packet, register if named else None)
         known = peer in self._units or peer in script.recording.nodes.initiators
         usual = self._agent[0] if self._agent else next(iter(self._units))

@@ -44,6 +44,8 @@ class Request(Item):
     arrived: bool = True
     struck: bool = False
     agent_dead: bool = False
+    #: The words of the step that sent it, if a scenario did. The checker takes them into account.
+    step_words: list[str] = field(default_factory=list)
     #: The target's reads of the ORBs that it handed over, and those of them that were commands.
     fetches: "list[Served]" = field(default_factory=list)
     commands: "list[Command]" = field(default_factory=list)
@@ -103,6 +105,8 @@ class Served:
     packet: Packet
     kind: Role | None
     cause: Request | None = None
+    #: For a read of next_ORB: the command whose ORB that is in.
+    link_of: Command | None = None
     arrived: bool = True
     response: Packet | None = None
     #: The data of the response, as it was before any fault damaged it.

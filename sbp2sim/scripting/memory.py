@@ -102,8 +102,7 @@ def _store(recording: Recording, served: Served, since: int, repeats: list[Store
     store = Store(start=since, end=since, who=served.who, address=served.packet.offset, data=b"")
     store.kind, store.cause, store.deadline = served.kind, served.cause, deadline
     store.repeats = repeats
-    if served.kind is Role.NEXT_ORB and served.cause:
-        store.command = served.cause.follows
+    store.command = served.link_of
     return store
 
 

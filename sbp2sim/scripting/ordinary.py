@@ -170,7 +170,8 @@ class CommandSteps:
 def expected_data(command: Command, data: DataFile) -> str:
     """The words of an `expect` for the data that a command brought in."""
     segments = buffer_of(command)
-    if not (command.fetched.orb.direction and command.data and segments):
+    failed = command.status is None or command.status.resp
+    if failed or not (command.fetched.orb.direction and command.data and segments):
         return ""
     content, moved = gather(command, segments)
     if moved < len(content):

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 
 from busmodel import Ack, BusReset, Event, Failure, Packet, Plug, RCode, Unplug
 from busmodel.bus import subaction_overhead
-from busmodel.codes import BROADCAST, RETRY_ACKS, WRITES
+from busmodel.codes import BROADCAST, RESPONSE_TO, RETRY_ACKS, WRITES
 from busmodel.packet import wire_time
 from busmodel.timeline import FOREVER, nanoseconds
 from busmodel.topology import SelfId
@@ -17,6 +17,7 @@ from sbp2sim.initiator.node import RETRY_LIMIT
 from sbp2sim.protocol import AgentRegister, AgentState, Function, NextOrb, Src
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
+from sbp2sim.scenario.parser import DEFAULT_INITIATOR
 from sbp2sim.scripting.facts import (
     Arrival,
     Command,
@@ -71,8 +72,6 @@ class Recording:
         self.commands: dict[TrackedCommand, Command] = {}
         #: The initiators that do not retry after a busy ack as the reference driver's node does.
         self.own_retries: set[str] = set()
-        #: A scenario drove the initiators, so the checker took its steps into account.
-        self.scripted = False
         #: The time of the last packet, and that of the last event.
         self.last_packet = self.end = 0
         self._overhead = 0
@@ -82,8 +81,9 @@ class Recording:
         self._management: dict[TrackedManagement, Request] = {}
         self._agents: defaultdict[tuple[str, int | None], _Agent] = defaultdict(_Agent)
         self._dead: set[tuple[str, int | None]] = set()
+        self._steps: dict[str, list[str]] = {}
         self._active_faults: list[SetFault] = []
-        self._held_back: deque[events.FaultHit] = deque(maxlen=256)
+        self._held_back: deque[tuple[events.FaultHit, int]] = deque(maxlen=256)
         self._busy_acked: dict[str, tuple[Packet, int, Request | None]] = {}
         self._contended: list[Request] = []
         self._latest: Request | Served | None = None
@@ -95,6 +95,11 @@ class Recording:
             self._take(event)
         self.end = recorded[-1].time
         self._finish()
+
+    @property
+    def first_packet(self) -> int:
+        """The time at which the first packet begins."""
+        return self.sent[0].start if self.sent else FOREVER
 
     def _take(self, event: Event) -> None:
         needs_state = not isinstance(event, Packet) or event.is_request
@@ -132,7 +137,7 @@ class Recording:
         ends = (requester, responder) if packet.is_request else (responder, requester)
         kind = _kind(t)
         self.sent.append(Sent(packet, *ends, kind, t.request, start))
-        held_since = self._held_since(packet, ends[0], kind)
+        held_since = self._held_since(packet, ends[0], kind, t)
         self._latest = None
         if ends[0] in nodes.initiators and self._is_retry(packet, ends[0], t):
             return
@@ -148,17 +153,17 @@ class Recording:
         elif responder in nodes.initiators:
             self._serve(packet, t, responder, kind, start if held_since is None else held_since)
 
-    def _held_since(self, packet: Packet, sender: str, kind: Role | None) -> int | None:
+    def _held_since(
+        self, packet: Packet, sender: str, kind: Role | None, t: TrackedTransaction
+    ) -> int | None:
         """When the packet was ready, if a fault has delayed it."""
-        for hit in self._held_back:
-            if self.nodes.name(hit.sender or "") == sender and hit_packet(hit) == (
-                kebab_name(packet.tcode),
-                kind,
-            ):
-                fault = next(f for f in self.faults if any(h is hit for h, _ in f.hits[-256:]))
-                if packet.time >= hit.time + nanoseconds(fault.event.options.get("time", 0)):
-                    self._held_back.remove(hit)
-                    return hit.time
+        earliest = t.request.time if t.request and not packet.is_request else 0
+        for hit, due in self._held_back:
+            alike = hit_packet(hit) == (kebab_name(packet.tcode), kind)
+            in_time = earliest <= hit.time and due <= packet.time
+            if alike and in_time and self.nodes.name(hit.sender or "") == sender:
+                self._held_back.remove((hit, due))
+                return hit.time
         return None
 
     def _is_retry(self, packet: Packet, sender: str, t: TrackedTransaction) -> bool:
@@ -187,6 +192,7 @@ class Recording:
     ) -> Request:
         request = Request(start=start, end=FOREVER, who=who, busy=busy, peer=peer, packet=packet)
         request.number, request.register = t.number, t.register
+        request.step_words = self._steps.get(t.requester, [])
         request.is_rom_read = t.role is Role.ROM
         if t.register in AgentRegister.__members__:
             request.agent = packet.offset - AgentRegister[str(t.register)]
@@ -203,7 +209,7 @@ class Recording:
         if packet.tcode not in WRITES:
             return request
         if t.register is RegisterName.ORB_POINTER or t.register is RegisterName.FAST_START:
-            self._mark_shared(t, int.from_bytes(packet.data[:8]))
+            request.shared = self._mark_shared(t, int.from_bytes(packet.data[:8]))
             request.restarts = agent.last is not None and not request.agent_dead
             agent.pointers = [*agent.pointers[-7:], request]
         elif t.register is RegisterName.DOORBELL:
@@ -211,17 +217,22 @@ class Recording:
             agent.doorbell = agent.doorbell if rung else request
         return request
 
-    def _mark_shared(self, t: TrackedTransaction, address: int) -> None:
-        """The initiator names an ORB that it has handed over before, and that is still in use."""
-        address &= POINTER_MASK
-        login = t.login
-        agent = self._agents[self.nodes.name(login.target), login.address] if login else _Agent()
-        for tracked in login.commands if login else ():
-            if tracked.address == address and (start := self.commands[tracked].start):
-                start.shared = True
-        for start in [agent.cause, *agent.pointers]:
-            if start and start.arrived and not start.commands and _points_to(start, address):
-                start.shared = True
+    def _mark_shared(self, t: TrackedTransaction, address: int) -> bool:
+        """Mark the requests that have handed over an ORB which is still in use. Are there any?"""
+        if (login := t.login) is None:
+            return False
+        agent, address = (
+            self._agents[self.nodes.name(login.target), login.address],
+            address & POINTER_MASK,
+        )
+        starts = [self.commands[x].start for x in login.commands if x.address == address]
+        unfetched = [
+            x for x in [agent.cause, *agent.pointers] if x and x.arrived and not x.commands
+        ]
+        starts += [x for x in unfetched if _points_to(x, address)]
+        for start in filter(None, starts):
+            start.shared = True
+        return bool(starts)
 
     def _acked(self, request: Request, packet: Packet, t: TrackedTransaction) -> None:
         request.arrived = packet.ack in _ACCEPTED or packet.destination == BROADCAST
@@ -247,6 +258,8 @@ class Recording:
             served = self._serving[t] = Served(who, t, packet, kind, self._cause(t, packet))
             served.arrived = packet.ack in _ACCEPTED
             self.served.append(served)
+            if t.role is Role.NEXT_ORB and t.login:
+                served.link_of = self._agents[self.nodes.name(t.requester), t.login.address].last
             if packet.ack == Ack.COMPLETE:
                 served.answered_at = packet.time
             if served.arrived and packet.tcode in WRITES:
@@ -372,7 +385,9 @@ class Recording:
                 return
             case events.Step():
                 self._fault_times.discard(event.time)
-                self.scripted |= event.text.split(":")[-1].split()[:1] == ["login"]
+                named = re.match(r"([\w.-]+) ?:", event.text)
+                text = event.text[named.end() if named else 0 :]
+                self._steps[named[1] if named else DEFAULT_INITIATOR] = text.lower().split()
                 return
             case _ if isinstance(event, _HAPPENINGS):
                 automatic = False
@@ -397,15 +412,15 @@ class Recording:
             request.reset_at = event.time
             if request.failure is Failure.TIMEOUT and request.end > event.time:
                 request.end, request.failure = event.time, Failure.BUS_RESET
-        cut_short = event.time <= self.last_packet + _A_TURN
         for served in self._serving.values():
-            # It had no turn on the bus, so there is no telling that it was slow.
-            if (
-                served.answered_at is None
-                and cut_short
-                and self._bus_busy_since <= served.packet.time
-            ):
-                served.answered_at = served.packet.time
+            request_, speed = served.packet, served.packet.speed
+            turn = self._overhead + wire_time(RESPONSE_TO[request_.tcode], request_.length, speed)
+            # Its response had no turn on the bus, so there is no telling that it was slow.
+            no_turn = (
+                self._bus_busy_since <= request_.time and event.time <= self.last_packet + turn
+            )
+            if served.answered_at is None and no_turn:
+                served.answered_at = request_.time
         self._since_reset, self._serving, self._requests = [], {}, {}
         self._agents.clear()
         self._held_back.clear()
@@ -420,7 +435,7 @@ class Recording:
         if fault:
             fault.hits.append((hit, early))
             if hit.action in DELAY_FAULTS:
-                self._held_back.append(hit)
+                self._held_back.append((hit, hit.time + nanoseconds(options.get("time", 0))))
         if early or hit.packet is None:
             return
         latest, packet = self._latest, self.sent[-1].packet
@@ -471,14 +486,14 @@ class Recording:
         ends = {item.end for item in self.items if isinstance(item, Request | Arrival)}
         for request in self._contended:
             request.start -= request.start not in ends
-        for item in self.items:
-            if isinstance(item, Happening) and item.busy and item.start not in ends:
-                item.start = item.end = item.start + (not item.automatic)
         self.items.sort(key=lambda item: item.start)
-
-
-#: The longest time for which a packet can hold the bus.
-_A_TURN = 60_000
+        earliest = 0
+        for item in self.items:
+            stepped = isinstance(item, Happening) and not item.automatic
+            item.start = earliest = max(
+                earliest, item.start + (stepped and item.busy and item.start not in ends)
+            )
+            item.end = max(item.end, earliest)
 
 
 def _points_to(request: Request, address: int) -> bool:

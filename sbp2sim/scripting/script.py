@@ -28,7 +28,7 @@ class Script:
 
     def add(self, who: str, step: str, expect: str = "", comment: str = "", data: str = "") -> None:
         prefix = f"{who}: " if who not in ("", DEFAULT_INITIATOR) else ""
-        time = self.plan.items[min(self.index, len(self.plan.items) - 1)].start
+        time = self.plan.items[self.index].start if self.plan.items else 0
         self.lines.append(Line(prefix + step, expect, comment, time, data))
 
     def remark(self, text: str) -> None:
@@ -38,7 +38,7 @@ class Script:
         """Let the time pass that the recording had before a step."""
         gap, self.clock = time - self.clock, max(self.clock, time)
         timed = self.style.at(time) >= Care.TIMED
-        begun, self._begun = self._begun, self._begun or time >= self._first_packet
+        begun, self._begun = self._begun, self._begun or time >= self.recording.first_packet
         if gap <= 0 or not (timed or begun):
             return
         silence = time - self._last_packet_before(time)
@@ -46,10 +46,6 @@ class Script:
             self.add("", f"wait {duration(gap)}")
         elif busy or gap >= NOTABLE_PAUSE:
             self.add("", f"wait {duration(gap, 3 if busy or gap >= SECOND else 2)}")
-
-    @property
-    def _first_packet(self) -> int:
-        return self.recording.sent[0].start
 
     def _last_packet_before(self, time: int) -> int:
         index = bisect_right(self._packet_times, time)

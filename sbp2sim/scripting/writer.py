@@ -52,9 +52,8 @@ class Writer:
         for target, settings in self._declarations.settings.items():
             for lun in range(settings.luns):
                 script.lines += self._declarations.medium_lines(script.data, target, lun, 0)
-        first_packet = self._recording.sent[0].packet.time
         for name, plug in self._nodes.plugs.items():
-            if plug.time >= first_packet:
+            if plug.time > self._recording.first_packet:
                 script.lines.append(Line(f"unplug {name}", comment="it joins the bus later"))
         if script.lines:
             script.lines.append(Line(""))
