@@ -68,7 +68,7 @@ def add_check_flag(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--check",
         action="store_true",
-        help="report the initiator's mistakes as they happen, and exit with 1 after an error",
+        help="report the initiator's mistakes; exit with 1 on an error",
     )
 
 

@@ -14,6 +14,11 @@ from sbp2sim.values import ValueType, quoted
 T = TypeVar("T")
 D = TypeVar("D")
 
+LUN_FLAG = {
+    "metavar": "N:NAME=VALUE,...",
+    "help": "settings or an image for one logical unit, such as 1:profile=cdrom,image=cd.iso",
+}
+
 
 def flag_value(flag: str, kind: ValueType[T], text: str | None, default: D) -> T | D:
     """The value of a flag such as "--jobs", or `default` if it was not given. An error names it."""
@@ -36,11 +41,7 @@ def add_target_flags(parser: argparse.ArgumentParser) -> None:
             help=field.metadata["meaning"].replace("%", "%%"),
         )
     group.add_argument(
-        "--lun",
-        metavar="N:NAME=VALUE,...",
-        action="append",
-        default=[],
-        help="settings or an image for one logical unit, such as 1:profile=cdrom,image=cd.iso",
+        "--lun", action="append", default=[], metavar=LUN_FLAG["metavar"], help=LUN_FLAG["help"]
     )
     parser.set_defaults(switches=switches)
 
@@ -87,8 +88,7 @@ def add_image_flag(parser: argparse.ArgumentParser) -> None:
         metavar="FILE",
         action="append",
         default=[],
-        help="use this raw disk image, and create it if it is missing and --blocks is given;"
-        " repeat the flag for further LUNs",
+        help="a raw image for the next LUN; --blocks creates a new one",
     )
 
 

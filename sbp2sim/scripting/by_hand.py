@@ -100,23 +100,22 @@ def _value(field: Field, value: int) -> str:
     return ("yes" if value else "no") if field.width == 1 else str(value)
 
 
-def is_plain_write(packet: Packet, register: str | None) -> bool:
-    """Whether `write-register` would send this request to a register of that name."""
-    if register in ("MANAGEMENT_AGENT", "ORB_POINTER"):
-        return packet.tcode is TCode.WRITE_BLOCK_REQUEST and packet.length == 8
-    return packet.tcode is TCode.WRITE_QUADLET_REQUEST
-
-
 def place_of(packet: Packet, register: str | None) -> str:
     """The PLACE of a request: the name of its `register`, of a core register, or its address."""
     name = register if register in REGISTERS else _CSR_NAMES.get(packet.offset)
     return name or f"{packet.offset:012x}"
 
 
-def register_step(packet: Packet, place: str) -> str:
-    value = int.from_bytes(packet.data)
-    text = pointer(value) if packet.length == 8 else f"{value:x}" if value else ""
-    return f"write-register {place} {text}".strip()
+def register_step(packet: Packet, place: str, data: DataFile) -> str | None:
+    """The `write-register` step that sends this request, if one does."""
+    value, takes_pointer = int.from_bytes(packet.data), place in ("MANAGEMENT_AGENT", "ORB_POINTER")
+    if packet.tcode is TCode.WRITE_QUADLET_REQUEST and not takes_pointer:
+        return f"write-register {place} {value:x}".removesuffix(" 0")
+    if packet.tcode is not TCode.WRITE_BLOCK_REQUEST or not packet.data:
+        return None
+    if takes_pointer and packet.length == NextOrb.SIZE:
+        return f"write-register {place} {pointer(value)}"
+    return f"write-register {place} data={data.spell(packet.data, pattern=False)}"
 
 
 def request_step(packet: Packet, place: str, data: DataFile) -> str:

@@ -7,6 +7,7 @@ from itertools import count, islice, takewhile
 from busmodel import Csr, Failure, Packet, Speed, TCode
 from busmodel.timeline import FOREVER, SECOND, nanoseconds
 from configrom import parse_rom
+from sbp2sim.check.registers import COMMAND_VERBS
 from sbp2sim.errors import InputError
 from sbp2sim.events import Note
 from sbp2sim.initiator.node import RETRY_LIMIT
@@ -36,7 +37,6 @@ from sbp2sim.text import display_name, kebab_name
 PATIENCE = SECOND
 _STARTERS = (RegisterName.ORB_POINTER, RegisterName.DOORBELL, RegisterName.FAST_START)
 _RESTARTERS = (RegisterName.AGENT_RESET, RegisterName.ORB_POINTER, RegisterName.FAST_START)
-COMMAND_VERBS = {"cdb", "read", "write", "ready", "submit", "write-block", "write-quadlet"}
 _NO_LOGIN = (Failure.ADDRESS_ERROR, Failure.TYPE_ERROR)
 #: A write that ends like this has still arrived.
 _SENT = (None, Failure.TIMEOUT, Failure.BUS_RESET)
@@ -353,9 +353,10 @@ class Driver:
         known = peer in self._units or peer in script.recording.nodes.initiators
         usual = self._agent[0] if self._agent else next(iter(self._units))
         words: dict[str, str | None] = {"node": peer if known and peer != usual else None}
-        if known and not meant and by_hand.is_plain_write(packet, place):
-            step = by_hand.register_step(packet, place)
-            if session and register is RegisterName.AGENT_RESET and request.failure is None:
+        step = by_hand.register_step(packet, place, script.data) if known and not meant else None
+        if step:
+            resets = register is RegisterName.AGENT_RESET and "data=" not in step
+            if session and resets and request.failure is None:
                 session.drop()
         else:
             step = by_hand.request_step(packet, place, script.data)

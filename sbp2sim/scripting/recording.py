@@ -245,6 +245,7 @@ class Recording:
     def _answered(self, request: Request, response: Packet) -> None:
         if response.rcode:
             request.arrived = False
+        request.step_words = self._steps.get(self.outline.decoder.transaction.requester, [])
         if request.failure is Failure.TIMEOUT and response.time <= request.end:
             request.end, request.data, request.failure = response.time, response.data, None
             if response.rcode:

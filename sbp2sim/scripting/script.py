@@ -4,7 +4,9 @@ from bisect import bisect_right
 from collections.abc import Iterator
 
 from busmodel.timeline import MILLISECOND, SECOND
+from sbp2sim.protocol.roles import Role
 from sbp2sim.scenario.parser import DEFAULT_INITIATOR
+from sbp2sim.scripting.declarations import is_status
 from sbp2sim.scripting.facts import Item
 from sbp2sim.scripting.plan import Care, Plan, Style, acts
 from sbp2sim.scripting.recording import Recording
@@ -25,6 +27,11 @@ class Script:
         self.index = 0
         self._begun = False
         self._packet_times = [sent.packet.time for sent in recording.sent]
+        self._work_times = [
+            sent.packet.time
+            for sent in (recording.sent if recording.nodes.simulated else ())
+            if sent.kind is not Role.ROM and (sent.packet.is_request or not is_status(sent.kind))
+        ]
 
     def add(self, who: str, step: str, expect: str = "", comment: str = "", data: str = "") -> None:
         prefix = f"{who}: " if who not in ("", DEFAULT_INITIATOR) else ""
@@ -36,6 +43,8 @@ class Script:
 
     def wait_until(self, time: int, busy: bool) -> None:
         """Let the time pass that the recording had before a step."""
+        # What a target did since the last step ended must not be cut short.
+        busy |= bisect_right(self._work_times, self.clock) < bisect_right(self._work_times, time)
         gap, self.clock = time - self.clock, max(self.clock, time)
         timed = self.style.at(time) >= Care.TIMED
         begun, self._begun = self._begun, self._begun or time >= self.recording.first_packet

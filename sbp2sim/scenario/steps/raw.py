@@ -218,19 +218,25 @@ def _incoming(raw: Raw, address: int) -> bytes:
     return b"".join(starmap(raw.peek, segments))
 
 
-@step("write-register", PLACE, Param("value", hex_number(64), 0), options=ROUTE)
+@step(
+    "write-register",
+    PLACE,
+    Param("value", hex_number(64), 0),
+    options=(Param("data", DATA, None), *ROUTE),
+)
 async def write_register(
     context: StepContext,
     place: BusAddress,
     value: int,
+    data: Data | None,
     node: str | None,
     node_id: int | None,
     login: str | None,
     speed: Speed | None,
     wait: bool,
 ) -> Outcome | None:
-    """Write an ORB's address to MANAGEMENT_AGENT or ORB_POINTER, or a quadlet to any other
-    register. It reads no ROM first, and the driver takes no notice of it, except of AGENT_RESET."""
+    """Write an ORB's address to MANAGEMENT_AGENT or ORB_POINTER, a quadlet to any other register,
+    or `data` as a block. It reads no ROM first, and the driver notices only an AGENT_RESET."""
     peer, offset = await _locate(context, place, node, login)
     own = context.initiator.node
     is_pointer = place in (MANAGEMENT_AGENT, REGISTERS["ORB_POINTER"])
@@ -241,9 +247,11 @@ async def write_register(
         raise NoStatus(NoStatusReason.NO_TARGET, f"{peer.name} is unplugged")
     at = min(own.speed, peer.node.link_speed) if speed is None else speed
 
+    block = _plain(data, None, 0xFFFF) if data else None
+
     async def write() -> None:
-        if is_pointer:
-            await own.write(to, offset, value.to_bytes(8), at)
+        if is_pointer or block is not None:
+            await own.write(to, offset, value.to_bytes(8) if block is None else block, at)
             return
         await own.write_quadlet(to, offset, value, at)
         for session in context.initiator.sessions:
