@@ -51,6 +51,7 @@ class StepContext:
         self.managed: Target | OtherTarget | None = None
         #: Requests that were sent with `wait=no`, and await `response`.
         self.unanswered: deque[Future[bytes | None]] = deque()
+        self.next_lba = 0
         self.trace_stores = True
 
     @cached_property

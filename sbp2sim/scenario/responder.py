@@ -1,6 +1,6 @@
 """How an initiator answers a target's requests, where a scenario wants that done differently."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 from busmodel import Ack, Packet, RCode
@@ -30,6 +30,8 @@ class Answer:
     delay: int = 0
     rcode: RCode | None = None
     data: bytes | None = None
+    #: The pauses after which a response that was not accepted is sent again.
+    again: tuple[int, ...] = ()
 
 
 class Responder:
@@ -106,4 +108,13 @@ class Responder:
         data, rcode = (b"", answer.rcode) if answer.rcode else served or node.serve(request)
         if answer.data is not None:
             data, rcode = answer.data, RCode.COMPLETE
-        node.send(request.response(data, rcode), node.requester.acked)
+        self._send(request.response(data, rcode), answer.again, generation)
+
+    def _send(self, response: Packet, again: tuple[int, ...], generation: int) -> None:
+        def acked(packet: Packet, ack: int | None) -> None:
+            if ack != Ack.COMPLETE:
+                retry = partial(self._send, replace(packet), again[1:], generation)
+                node.timeline.call_after(again[0], retry)
+
+        if (node := self._node).bus.generation == generation:
+            node.send(response, acked if again else node.requester.acked)

@@ -80,7 +80,7 @@ class _Conversion:
         if differs:
             difference = f"{differs.text}, {duration(differs.time, 6)} into the recording"
         lines = [*map(_comment, self._heading(difference)), Line(""), *self._relaxed(version)]
-        text = "".join(f"{row}\n" for row, _ in folded(lines))
+        text = "".join(f"{row}\n" for row in folded(lines))
         return Converted(text, version.data if "@" in text else b"", difference)
 
     def _closest(self) -> _Version:

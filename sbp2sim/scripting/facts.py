@@ -113,6 +113,9 @@ class Served:
     data: bytes = b""
     #: When the initiator had the response ready. None if it never did, though it had the time.
     answered_at: int | None = None
+    #: The pauses after which the response was sent again, and when it was last sent.
+    again: list[int] = field(default_factory=list)
+    last_try: int = 0
     #: A fault gave the answer, and not the initiator.
     refused_by_fault: bool = False
 

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from enum import IntEnum
 
 from busmodel import CONFIG_ROM, Ack, Memory, RCode
-from busmodel.codes import WRITES
+from busmodel.codes import RETRY_ACKS, WRITES
 from sbp2sim.events import FaultAdded, MediumChange, Note
 from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
@@ -124,6 +124,9 @@ class Planner:
             words["after"] = "0" if posted and not short else None
         if response is None or served.refused_by_fault:
             return options(words)
+        by_node = response.ack in RETRY_ACKS and served.who not in self._recording.own_retries
+        if served.again and not by_node:
+            words["again"] = ",".join(map(duration, served.again))
         if response.rcode:
             known = response.rcode in set(RCode)
             words["rcode"] = kebab_name(RCode(response.rcode) if known else RCode.DATA_ERROR)

@@ -4,6 +4,7 @@ import re
 from collections import defaultdict, deque
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from itertools import islice
 
 from busmodel import Ack, BusReset, Event, Failure, Packet, Plug, RCode, Unplug
 from busmodel.bus import subaction_overhead
@@ -11,6 +12,7 @@ from busmodel.codes import BROADCAST, RESPONSE_TO, RETRY_ACKS, WRITES
 from busmodel.packet import wire_time
 from busmodel.timeline import FOREVER, nanoseconds
 from busmodel.topology import SelfId
+from busmodel.transactions import LABELS
 from sbp2sim import events
 from sbp2sim.faults.fault import ACTIONS, DELAY_FAULTS, RESET_FAULTS
 from sbp2sim.initiator.node import RETRY_LIMIT
@@ -265,14 +267,16 @@ class Recording:
                 served.answered_at = packet.time
             if served.arrived and packet.tcode in WRITES:
                 self._moved(t, packet.offset, packet.data)
-        elif (served_ := self._serving.get(t)) is None:
+        elif (found := self._serving.get(t)) is None:
             return
-        elif (served := served_).response is None:
+        elif (served := found).response is None:
             waited = self._bus_busy_since > served.packet.time or start < self._bus_busy_since
             served.response, served.data = packet, packet.data
             served.answered_at = start if waited else served.packet.time
             self._moved(t, served.packet.offset, packet.data)
-        self._latest = served
+        else:
+            served.again.append(max(start - served.last_try, 0))
+        self._latest, served.last_try = served, packet.time
 
     def _moved(self, t: TrackedTransaction, address: int, data: bytes) -> None:
         if t.role is Role.DATA and data and (command := t.command and self.commands.get(t.command)):
@@ -437,6 +441,8 @@ class Recording:
             fault.hits.append((hit, early))
             if hit.action in DELAY_FAULTS:
                 self._held_back.append((hit, hit.time + nanoseconds(options.get("time", 0))))
+        if early and hit.action in DELAY_FAULTS:
+            self._was_ready(hit)
         if early or hit.packet is None:
             return
         latest, packet = self._latest, self.sent[-1].packet
@@ -459,6 +465,16 @@ class Recording:
                 data[:at] + bytes(byte ^ 0xFF for byte in data[at : at + 1]) + data[at + 1 :]
             )
             self._moved(latest.transaction, latest.packet.offset, latest.data)
+
+    def _was_ready(self, hit: events.FaultHit) -> None:
+        """A response that is held back may never be seen, but the initiator did send it."""
+        tcode, kind = hit_packet(hit)
+        for served in islice(reversed(self._serving.values()), LABELS):
+            mine = served.who == self.nodes.name(hit.sender or "") and served.kind == kind
+            if mine and tcode.endswith("response") and served.answered_at is None:
+                waited = self._bus_busy_since > served.packet.time or hit.time > self.last_packet
+                served.answered_at = hit.time if waited else served.packet.time
+                return
 
     def _fault_of(self, hit: events.FaultHit) -> SetFault | None:
         """The fault that a hit belongs to, which a trace does not say."""

@@ -7,7 +7,7 @@ from busmodel.timeline import MILLISECOND, SECOND
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scenario.parser import DEFAULT_INITIATOR
 from sbp2sim.scripting.declarations import is_status
-from sbp2sim.scripting.facts import Item
+from sbp2sim.scripting.facts import Happening, Item
 from sbp2sim.scripting.plan import Care, Plan, Style, acts
 from sbp2sim.scripting.recording import Recording
 from sbp2sim.scripting.text import DataFile, Line, duration
@@ -32,6 +32,10 @@ class Script:
             for sent in (recording.sent if recording.nodes.simulated else ())
             if sent.kind is not Role.ROM and (sent.packet.is_request or not is_status(sent.kind))
         ]
+        self._work_times += [
+            x.start for x in plan.items if isinstance(x, Happening) and x.automatic
+        ]
+        self._work_times.sort()
 
     def add(self, who: str, step: str, expect: str = "", comment: str = "", data: str = "") -> None:
         prefix = f"{who}: " if who not in ("", DEFAULT_INITIATOR) else ""

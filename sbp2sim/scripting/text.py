@@ -3,7 +3,8 @@
 import re
 import shlex
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from itertools import groupby
 from typing import Any
 
 from sbp2sim.errors import InputError
@@ -16,6 +17,7 @@ DATA_MARK = b"sbp2sim scenario data, version 1\n".ljust(512, b"\0")
 LONGEST_INLINE, LONGEST_PATTERN, BLOCK = 40, 16, 512
 #: The most steps that the body of a `repeat` may have. The limit keeps the search linear.
 LONGEST_BODY = 48
+_TRANSFER = re.compile(r"((?:\S+: )?)(read|write) (\d+)(?: blocks=(\d+))?")
 _UNITS = (("s", 10**9), ("ms", 10**6), ("us", 10**3), ("ns", 1))
 
 
@@ -112,23 +114,41 @@ def period_of(data: bytes) -> int | None:
     )
 
 
-def folded(lines: Sequence[Line]) -> Iterator[tuple[str, Line | None]]:
-    """The rows of the text, each with its line. Steps that recur at once become a `repeat`."""
+def folded(lines: Sequence[Line]) -> Iterator[str]:
+    """The rows of the text. Steps that recur at once become a `repeat`."""
+    lines = _with_next(lines)
     numbers: dict[tuple[str, ...], int] = {}
     keys = [numbers.setdefault(tuple(line.rows()), len(numbers)) for line in lines]
     yield from _fold(lines, keys, "")
 
 
-def _fold(lines: Sequence[Line], keys: list[int], indent: str) -> Iterator[tuple[str, Line | None]]:
+def _with_next(lines: Sequence[Line]) -> list[Line]:
+    """Where reads or writes go on from block to block, say `next`, so that they are alike."""
+    onward: list[Line | None] = []
+    after = None
+    for line in lines:
+        found = _TRANSFER.match(line.step)
+        follows = found and after == (found[1], int(found[3]))
+        step = f"{found[1]}{found[2]} next{line.step[found.end(3) :]}" if found else ""
+        onward.append(replace(line, step=step, time=0) if follows else None)
+        after = (found[1], int(found[3]) + int(found[4] or 1)) if found else None
+    result: list[Line] = []
+    for alike, run in groupby(zip(onward, lines, strict=True), key=lambda pair: pair[0]):
+        same = [line for _, line in run]
+        result += [alike] * len(same) if alike and len(same) > 2 else same
+    return result
+
+
+def _fold(lines: Sequence[Line], keys: list[int], indent: str) -> Iterator[str]:
     at = 0
     while at < len(keys):
         size, times = _longest_repeat(keys, at)
         if times == 1:
-            yield from ((indent + row, lines[at]) for row in lines[at].rows())
+            yield from (indent + row for row in lines[at].rows())
         else:
-            yield f"{indent}repeat {times}", None
+            yield f"{indent}repeat {times}"
             yield from _fold(lines[at : at + size], keys[at : at + size], indent + "  ")
-            yield f"{indent}end", None
+            yield f"{indent}end"
         at += size * times
 
 

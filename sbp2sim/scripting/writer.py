@@ -6,6 +6,7 @@ from functools import partial
 from busmodel import BusReset, Plug, Unplug
 from busmodel.timeline import SECOND
 from sbp2sim import events
+from sbp2sim.protocol.roles import Role
 from sbp2sim.scenario.definitions import STEPS
 from sbp2sim.scripting import faults
 from sbp2sim.scripting.declarations import Declarations
@@ -94,7 +95,8 @@ class Writer:
             driver.store(item)
 
     def _set_up(self, item: Item) -> None:
-        for store in self._plan.stores.get(item, ()):
+        # A link comes last, as it does in a driver.
+        for store in sorted(self._plan.stores.get(item, ()), key=lambda x: x.kind is Role.NEXT_ORB):
             if self._drivers[store.who].needs(store):
                 self._drivers[store.who].store(store)
         for who, step in self._plan.set_up.get(item, ()):

@@ -19,7 +19,8 @@ OTHER_FAULTS = [
     "slow time=2s", "stray-status", "answer status=busy",
 ]  # fmt: skip
 SIMPLE_STEPS = [
-    "ready", "ready", "reconnect", "agent-reset", "agent-state", "bus-reset", "bus-reset\nreconnect",
+    "ready", "ready", "reconnect", "agent-reset", "agent-state", "bus-reset",
+    "bus-reset\nreconnect",
     "logout", "login exclusive=no", "power-cycle", "query-logins", "logical-unit-reset",
     "abort-task-set", "enable-unsolicited", "trip-smart", "mark-bad 3", "wait 3ms", "wait 1.2s",
     "cdb inquiry allocation=36 in=36", "cdb 35 00 00000000 00 0000 00", "cdb ff 00 00 00 00 00",
@@ -52,13 +53,14 @@ def _step(rng):
     queued = f"queue read-10 lba={lba} blocks={blocks} in={512 * blocks}"
     orb = f"orb 1000 read-10 lba={lba} blocks=1 data-offset=8000 direction=in data-size=512"
     start, pause = "write-register ORB_POINTER 1000", f"wait {rng.randrange(1, 200)}us"
+    meanwhile = rng.choice([*SIMPLE_STEPS, f"{queued}\nsubmit"])
     return rng.choice(
         [
             *rng.sample(SIMPLE_STEPS, 7),
             f"read {lba} blocks={blocks}{table}",
             f"write {lba} blocks={blocks} out={rng.randbytes(19).hex()}...{table}",
             f"{queued}\n{queued}\nsubmit\ncollect timeout=2s\ncollect timeout=2s",
-            f"{queued}\nsubmit\n{pause}\n{rng.choice([*SIMPLE_STEPS, queued + chr(10) + 'submit'])}",
+            f"{queued}\nsubmit\n{pause}\n{meanwhile}",
             f"{orb}\n{start}\nstatus timeout=1s",
             f"{orb}\n{start}\n{pause}\n{rng.choice([start, 'poke 1018 07', 'link 1000 2000'])}",
             f"{orb}\nanswer orb after=300us\n{start}\n{pause}\n{start}\nwait 1ms",

@@ -36,7 +36,15 @@ ORB_OPTIONS = (
     Param("buffer", ValueType("NAME:ADDRESS", _buffer_address), None),
 )
 BUFFER_OPTIONS = (Param("in", integer(0, MAX_DATA), 0), Param("out", DATA, _NO_DATA))
-LBA = Param("lba", integer(0, 2**64 - 1))
+_LBA = integer(0, 2**64 - 1)
+LBA = Param("lba", ValueType("N", lambda x: None if str(x).lower() == "next" else _LBA.convert(x)))
+
+
+def _first_block(context: StepContext, lba: int | None, blocks: int) -> int:
+    """The LBA of a step. None stands for `next`: the block after the last `read` or `write`."""
+    lba = _LBA.convert(context.next_lba) if lba is None else lba
+    context.next_lba = lba + blocks
+    return lba
 
 
 def _unit_settings(context: StepContext) -> UnitSettings:
@@ -124,10 +132,13 @@ async def send_cdb(context: StepContext, **values: Any) -> Outcome:
     options=(Param("blocks", integer(0, 0xFFFF), 1), *ORB_OPTIONS, TIMEOUT),
     always=COMMAND_FIELDS,
 )
-async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Outcome | None:
-    """Read blocks with READ(10), or with READ(16) from LBA 2^32 on."""
+async def read(context: StepContext, lba: int | None, blocks: int, **values: Any) -> Outcome | None:
+    """Read blocks with READ(10), or with READ(16) from LBA 2^32 on. The LBA `next` is the block
+    after those of the last `read` or `write`."""
     size = blocks * _unit_settings(context).block_size
-    values.update(cdb=read_cdb(lba, blocks), data_in=size, data_out=_NO_DATA)
+    values.update(
+        cdb=read_cdb(_first_block(context, lba, blocks), blocks), data_in=size, data_out=_NO_DATA
+    )
     return await _send(context, values)
 
 
@@ -144,7 +155,12 @@ async def read(context: StepContext, lba: int, blocks: int, **values: Any) -> Ou
     always=COMMAND_FIELDS,
 )
 async def write(
-    context: StepContext, lba: int, blocks: int | None, fua: bool, data_out: Data, **values: Any
+    context: StepContext,
+    lba: int | None,
+    blocks: int | None,
+    fua: bool,
+    data_out: Data,
+    **values: Any,
 ) -> Outcome | None:
     """Write blocks with WRITE(10), or with WRITE(16) from LBA 2^32 on. Without `blocks`,
     the length is that of `out`, or one block if `out` is a pattern."""
@@ -158,7 +174,9 @@ async def write(
             )
     if blocks and data_out.repeats:
         data_out = Data(data_out.filled(blocks * size))
-    values.update(cdb=write_cdb(lba, blocks, fua), data_in=0, data_out=data_out)
+    values.update(
+        cdb=write_cdb(_first_block(context, lba, blocks), blocks, fua), data_in=0, data_out=data_out
+    )
     return await _send(context, values)
 
 

@@ -42,6 +42,7 @@ from sbp2sim.values import (
     hex_number,
     integer,
     quoted,
+    several,
     suggestion,
 )
 
@@ -336,14 +337,21 @@ def _delay(value: object) -> int:
             "rcode", ValueType("RCODE", choice(*map(kebab_name, filter(None, RCode))).convert), None
         ),
         Param("data", DATA, None),
+        Param("again", several(DURATION), ()),
         Param("skip", integer(0, 2**48), 0),
     ),
 )
 async def answer(
-    context: StepContext, kind: str, after: int, rcode: str | None, data: Data | None, skip: int
+    context: StepContext,
+    kind: str,
+    after: int,
+    rcode: str | None,
+    data: Data | None,
+    again: tuple[float, ...],
+    skip: int,
 ) -> None:
     """Answer the target's next request of this [kind](faults.md) late, with an error or with other
-    data. Unlike a fault, this counts as the initiator's own doing."""
+    data. `again` gives the pauses before each retry. Unlike a fault, this is the driver's doing."""
     code = RCode[rcode.upper().replace("-", "_")] if rcode else None
     content = _plain(data, None, 0xFFFF) if data else None
-    context.responder.add(Answer(kind, skip, after, code, content))
+    context.responder.add(Answer(kind, skip, after, code, content, tuple(map(nanoseconds, again))))
