@@ -73,11 +73,13 @@ def placed_faults(recording: Recording, steps: Sequence[Item]) -> dict[Item, lis
         action = fault.event.action
         for hit, early in fault.hits:
             number = hit.packet or 1
-            time = hit.time if early else recording.sent[number - 1].start
+            # A fault knows the kind of a response only if it has seen the request.
+            time = hit.time if early else _asked_at(recording.sent[number - 1]) - 1
             if (index := bisect_right(starts, time) - 1) < 0:
                 continue
             given = _selection(recording, fault, hit)
             before = recording.sent[bisect_left(times, starts[index] + 1) : number - 1]
+            before = [sent for sent in before if _asked_at(sent) > starts[index]]
             try:
                 selector = Fault(action, {k: v for k, v in given.items() if k != "target"})
             except InputError:
@@ -88,6 +90,10 @@ def placed_faults(recording: Recording, steps: Sequence[Item]) -> dict[Item, lis
     return {
         item: [fault_step(recording, *fault) for fault in faults] for item, faults in found.items()
     }
+
+
+def _asked_at(sent: Sent) -> int:
+    return (sent.request or sent.packet).time
 
 
 def _add(
