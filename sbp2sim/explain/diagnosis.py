@@ -1,39 +1,38 @@
-"""The diagnosis of a trace or capture: what was outstanding when things stopped, and where.
+"""The diagnosis of a trace or capture: each request and transaction that went wrong.
 
-The decoder knows which command, management request or login each packet belongs to. This module
-adds only when each last made progress, and which failed transaction may explain its end.
-`Evidence` narrows the guesses, or puts a fault that the trace records in their place.
+The record of the run says what became of them, as it does for the verdicts of `sbp2sim test`.
+This module words that for a reader. `Evidence` narrows the guesses at the causes, or puts a fault
+that the trace records in their place.
 """
 
 from collections import Counter
 from collections.abc import Hashable, Iterable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
-from busmodel import BusReset, Event, Packet
-from busmodel.codes import BROADCAST, RETRY_ACKS
+from busmodel import BusReset, Event
 from busmodel.timeline import SECOND
 from busmodel.topology import SelfId
 from sbp2sim.check import Finding
-from sbp2sim.check.checker import RuleRunner
 from sbp2sim.events import FaultHit
 from sbp2sim.explain import stalls, symptoms, transactions
 from sbp2sim.explain.evidence import Evidence
 from sbp2sim.explain.result import Cause, Explanation, Party, Problem
-from sbp2sim.explain.stalls import STALL, Work
+from sbp2sim.explain.stalls import STALL
 from sbp2sim.explain.systems import ON_A_SNOOPER
 from sbp2sim.protocol import SbpStatus, Src
 from sbp2sim.protocol.roles import RegisterName, Role
+from sbp2sim.record.entries import FailedTransaction, Mark, Request
+from sbp2sim.record.record import RunRecord
+from sbp2sim.record.requests import ANOTHER_REQUEST, FAILED_WRITE, GAP, NO_LINK, write_failed
 from sbp2sim.scsi import SenseKey
 from sbp2sim.text import count, display_name
-from sbp2sim.trace import Decoder
 from sbp2sim.trace.captures.events import HIDDEN, Capture, Gap
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.bounded import BoundedDict
-from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS, Label, label_of
+from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 from sbp2sim.trace.decoding.tracked import (
     TrackedLogin,
     TrackedManagement,
-    TrackedTransaction,
 )
 from sbp2sim.trace.decoding.wording import duration
 
@@ -41,35 +40,26 @@ MAX_PROBLEMS = 12
 #: A request that takes this long is worth a note.
 SLOW = 5 * SECOND
 _MAX_REMEMBERED = 4096
+_NO_WORK = NO_LINK, FAILED_WRITE, GAP, ANOTHER_REQUEST, "too many open commands to follow"
 #: These end a command that owed no status, or whose status a capture may lack.
-_HARMLESS_ENDS = ("status", "a later status", "reuse of its ORB", "dead agent")
-
-
-@dataclass
-class _Progress:
-    """The time and number of the last packet for some work, and the problem that it has met."""
-
-    time: int
-    packet: int
-    epoch: int = 0
-    problem: Problem | None = None
-    dead_by: str | None = None  # what had left the agent dead when it was given an ORB
-    ended: bool = False  # the problem's text already says how the work ended
+_HARMLESS_ENDS = ("status", "a later status", "reuse of its ORB", "dead agent", *_NO_WORK)
 
 
 class Diagnosis:
     """The diagnosis of one stream. Give `feed` its events in order, and then call `finish`."""
 
     def __init__(self) -> None:
-        self._decoder = Decoder()
-        self._rules = RuleRunner(self._decoder)
+        self._entries: list[object] = []
+        self._record = RunRecord(self._entries.append)
         self._evidence = Evidence()
         self._capture: Capture | None = None
-        self._progress: BoundedDict[Work | None, _Progress] = BoundedDict(_MAX_REMEMBERED)
-        self._dead: BoundedDict[TrackedLogin, _Progress] = BoundedDict(_MAX_REMEMBERED)
-        self._busy: dict[Label, tuple[Hashable, Problem, TrackedTransaction]] = {}
+        #: The problem that each request has met, and whether its text says how the request ended.
+        self._met: BoundedDict[Request | None, tuple[Problem, bool]] = BoundedDict(_MAX_REMEMBERED)
+        self._dead: BoundedDict[TrackedLogin, Mark] = BoundedDict(_MAX_REMEMBERED)
         self._problems: dict[Hashable, Problem] = {}
         self._refusals: dict[Hashable, tuple[int, int]] = {}  # the numbers of request and response
+        #: The problems of failed commands, whose text is to name the host's next command.
+        self._unfollowed: list[Problem] = []
         self._rules_broken: set[str] = set()
         self._routine: Counter[str] = Counter()
         self._faults: Counter[str] = Counter()
@@ -78,17 +68,28 @@ class Diagnosis:
         self._now = self._packets = self._completed = self._gaps = self._unlisted = 0
 
     def feed(self, event: Event) -> None:
-        self._now = event.time
-        output = self._decoder.feed(event)
+        output = self._record.feed(event)
+        self._packets, self._now = self._record.now
         self._evidence.feed(event)
-        if isinstance(event, Packet):
-            self._packets += 1
-            self._packet(event, self._decoder.transaction)
         for item in output:
             if item is not event:
                 self._evidence.feed(item)
+        self._take_entries()
+        for item in output:
             self._decoded(item)
-        self._findings(self._rules.take(event, output))
+
+    def _take_entries(self) -> None:
+        for entry in self._entries:
+            match entry:
+                case FailedTransaction():
+                    self._failed(entry)
+                case Request():
+                    self._had_work = True
+                    if entry.ended_by not in _HARMLESS_ENDS:
+                        self._stalled(entry, str(entry.ended_by))
+                case Finding(severity="error"):
+                    self._broken_rule(entry)
+        self._entries.clear()
 
     def _add(self, key: Hashable, problem: Problem) -> Problem:
         """Count a problem among those with the same key, of which only the first is described."""
@@ -107,84 +108,56 @@ class Diagnosis:
             what if len(self._routine) < MAX_PROBLEMS or what in self._routine else "others"
         ] += 1
 
-    def _packet(self, packet: Packet, t: TrackedTransaction) -> None:
-        progress = self._progress.get(_work_of(t)) if t.role is not Role.REGISTER else None
-        if progress and t.role is not Role.STATUS:
-            progress.time, progress.packet = self._now, self._packets
-        if (request := t.request) is None or packet.destination == BROADCAST:
-            return
-        earlier = self._busy.pop(label_of(packet), None) if self._busy else None
-        if earlier and not (earlier[2] is t or (t.retry and earlier[2].role is t.role)):
-            self._add(*earlier[:2])
-            earlier = None
-        if packet.ack in ACCEPTED_ACKS:
-            if earlier:
-                self._note_routine("a busy ack and a successful retry")
-                if progress and progress.problem is earlier[1]:
-                    progress.problem = None
-            if packet is not request and t.failure:
-                self._failed(t, transactions.refused_request(t, request), request)
-            elif t.register is RegisterName.AGENT_RESET and t.login:
-                self._dead.pop(t.login, None)
-                self._judge_ended(t.register)
-        elif earlier and packet.ack in RETRY_ACKS:
-            self._busy[label_of(packet)] = earlier
-        else:
-            self._failed(t, transactions.refused_packet(t, request, packet, self._evidence), packet)
-
-    def _failed(self, t: TrackedTransaction, problem: Problem, packet: Packet) -> None:
+    def _failed(self, failure: FailedTransaction) -> None:
+        t, packet, evidence = failure.transaction, failure.packet, self._evidence
+        assert t.request
+        if failure.retried:
+            return self._note_routine("a busy ack and a successful retry")
         if t.role is Role.ROM and t.failure and t.failure.name in ("TYPE_ERROR", "ADDRESS_ERROR"):
-            self._note_routine("a refused read of a ROM")
-            return
-        self._evidence.settle(problem, t.number if t.response else self._packets)
-        problem.time, problem.packet = self._now, self._packets
-        key = t.requester, t.role, t.register, t.failure, problem.turn, packet is t.request
-        if packet.ack in RETRY_ACKS and len(self._busy) < _MAX_REMEMBERED:
-            self._busy[label_of(packet)] = key, problem, t  # a retry may yet succeed
+            return self._note_routine("a refused read of a ROM")
+        request = failure.request
+        if t.role is Role.REGISTER and (packet or (request and request.fetched)):
+            request = None  # then the write says nothing of what the device went on to do
+        key: Hashable = t.requester, t.role, t.register
+        if packet is None:
+            if failure.request and any(f.transaction is t for f in failure.request.failures[:-1]):
+                return None  # its response was lost, which has been told
+            problem = transactions.unanswered(t, t.request, failure.waited, failure.until, evidence)
+            key = key, problem.turn, "unanswered"
         else:
-            if t.response and key not in self._problems and len(self._refusals) < MAX_PROBLEMS:
-                self._refusals[key] = t.number, self._packets
-            self._add(key, problem)
-        if t.role is not Role.REGISTER:
-            self._explains(t, problem)
-        elif (
-            t.failure
-            and (progress := self._progress.get(_work_of(t)))
-            and progress.packet == t.number
-        ):
-            del self._progress[_work_of(t)]  # a refused write gave the device nothing to do
-
-    def _explains(self, t: TrackedTransaction, problem: Problem) -> None:
-        """Remember that the work which `t` serves has met this problem."""
-        if progress := self._progress.get(_work_of(t)):
-            progress.problem = progress.problem or problem
+            refused = packet.ack in ACCEPTED_ACKS
+            problem = (
+                transactions.refused_request(t, t.request)
+                if refused
+                else transactions.refused_packet(t, t.request, packet, evidence)
+            )
+            key = key, t.failure, problem.turn, refused or packet is t.request
+            if refused and key not in self._problems and len(self._refusals) < MAX_PROBLEMS:
+                self._refusals[key] = t.number, failure.mark.packet
+        evidence.settle(problem, t.number if t.response or not packet else failure.mark.packet)
+        problem.packet, problem.time = failure.mark
+        if packet is None and request in self._met:
+            return None
+        self._add(key, problem)
+        if request and request not in self._met:
+            # The text of a short wait names the reset or the end that cut it off.
+            self._met.put(request, (problem, packet is None and failure.waited < SECOND // 10))
+        return None
 
     def _decoded(self, event: Event) -> None:
         match event:
-            case decoded.Access(operation="write", register=register):
-                self._register_written(event.transaction, register)
-            case decoded.CommandFetched() | decoded.LinkRead():
-                self._progress.pop(event.login, None)
-                if event.command and event.command.orb.notify:
-                    self._begin(event.command)
-                if event.login and event.login.awaited is not None:
-                    self._begin(event.login)
+            case decoded.Access(operation="write", transaction=t):
+                self._completed += t.register is RegisterName.STATUS_FIFO
+                if t.register is RegisterName.AGENT_RESET and t.login:
+                    self._dead.pop(t.login, None)
+                elif t.management:
+                    self._another_request(t.management)
+            case decoded.CommandFetched(command=command) if command:
+                for problem in self._unfollowed:
+                    problem.shows += f" The next command was {command.title}."
+                self._unfollowed.clear()
             case decoded.StatusStored():
                 self._status(event)
-            case decoded.Unanswered(transaction=t) if t.request:
-                problem = transactions.unanswered(
-                    t, t.request, event.waited, event.until, self._evidence
-                )
-                self._evidence.settle(problem, t.number)
-                problem.time, problem.packet = t.request.time, t.number
-                earlier = self._progress.get(_work_of(t))
-                if not (earlier and earlier.problem):  # such as a response that was lost
-                    self._add(
-                        (t.requester, t.role, t.register, problem.turn, "unanswered"), problem
-                    )
-                self._explains(t, problem)
-                if earlier and earlier.problem is problem:
-                    earlier.ended = event.waited < SECOND // 10  # its text names the reset or end
             case decoded.LateResponse(transaction=t):
                 for problem in self._problems.values():
                     if problem.packet == t.number:
@@ -194,63 +167,39 @@ class Diagnosis:
                 self._reset(event)
             case Gap() if event.packets != 0:
                 self._gaps += 1
-                self._progress.clear()  # what is missing may have completed it
             case Capture():
                 self._capture = event
             case FaultHit() if len(self._faults) < MAX_PROBLEMS or event.action in self._faults:
                 self._faults[event.action] += 1
 
-    def _begin(self, work: Work) -> None:
-        self._had_work = True
-        epoch = work.epoch if isinstance(work, TrackedLogin) else 0
-        dead_by = work.dropped_by if isinstance(work, TrackedLogin) and work.dead else None
-        self._progress.put(work, _Progress(self._now, self._packets, epoch, dead_by=dead_by))
-
-    def _register_written(self, t: TrackedTransaction, register: str | None) -> None:
-        if register is RegisterName.STATUS_FIFO:  # a status whose content is not captured
-            self._completed += 1
-            self._forget_answered(t)
-        elif new := t.management:
-            for work, progress in self._progress.items():
-                same = isinstance(work, TrackedManagement) and (work.initiator, work.target) == (
-                    new.initiator,
-                    new.target,
-                )
-                if work and same and not self._just_now(progress):
-                    self._stalled(work, progress, stalls.ANOTHER_REQUEST)
-            self._begin(new)
-        elif (login := t.login) and login not in self._dead and login not in self._progress:
-            idle = login.tail is not None and not login.commands
-            if register is RegisterName.ORB_POINTER or (register is RegisterName.DOORBELL and idle):
-                self._begin(login)
-
-    def _forget_answered(self, t: TrackedTransaction) -> None:
-        """Take a status that names no known ORB as the answer to the last thing that was asked."""
-        own = [work for work in self._progress if work and stalls.target_of(work) == t.requester]
-        if own:
-            del self._progress[_work_of(t) if _work_of(t) in own else own[-1]]
+    def _another_request(self, new: TrackedManagement) -> None:
+        for request in self._record.under_way.open:
+            same = (request.initiator, request.target) == (new.initiator, new.target)
+            earlier = request.is_management and request.management is not new
+            if same and earlier and not self._just_now(request.last):
+                self._stalled(request, stalls.ANOTHER_REQUEST)
 
     def _status(self, event: decoded.StatusStored) -> None:
         t, status = event.transaction, event.status
         solicited = status.src != Src.UNSOLICITED
-        progress = self._progress.pop(_work_of(t), None) if solicited else None
-        name = event.request or "a request"
-        if progress and progress.problem and progress.ended:
-            progress.problem.shows += (
-                f" Its status came {duration(self._now - progress.time)} after its last packet."
-            )
-        if progress and (waited := self._now - progress.time) > self._slowest[0]:
+        request, name = self._record.under_way.served_by(t), event.request or "a request"
+        met, told = self._met.pop(request, (None, False))
+        waited = self._now - request.last.time if request else 0
+        if met and told:
+            met.shows += f" Its status came {duration(waited)} after its last packet."
+        if waited > self._slowest[0]:
             self._slowest = waited, name
         self._completed += solicited
         if status.dead and t.login:
-            self._dead.put(t.login, _Progress(self._now, self._packets))
+            self._dead.put(t.login, self._record.now)
         if status.sense and symptoms.is_routine(status.sense):
             key = display_name(SenseKey, status.sense.key)
             self._note_routine(f"{key} {status.sense.code}" + f" for {name}" * solicited)
         elif status.sbp_status == SbpStatus.REQUEST_ABORTED and not status.resp:
             self._note_routine("a command that the host had aborted")
-        elif not status.good and progress and progress.problem and not progress.ended:
-            progress.problem.shows += f" The device then ended the request with {status}."
+        elif not status.good and met and not told:
+            met.shows += f" The device then ended the request with {status}."
+            self._follow(met, event)
         elif not status.good:
             symptom = (
                 symptoms.sense_symptom(status.sense)
@@ -262,12 +211,14 @@ class Diagnosis:
             problem = Problem(shows, symptom.causes, Party.DEVICE)
             self._evidence.settle(problem, self._evidence.status_before)
             self._add((t.requester, name, str(status)), problem)
-        if status.dead or t.management:
-            self._judge_ended("dead agent" if status.dead else name)
+            self._follow(problem, event)
+
+    def _follow(self, problem: Problem, event: decoded.StatusStored) -> None:
+        if not event.management and any(problem is known for known in self._problems.values()):
+            self._unfollowed.append(problem)
 
     def _reset(self, event: BusReset) -> None:
         self._dead.clear()
-        self._judge_ended(stalls.BUS_RESET)
         gaps = sorted({SelfId.unpack(value.to_bytes(4)).gap_count for value in event.self_ids})
         if len(gaps) > 1:
             shows = (
@@ -280,62 +231,52 @@ class Diagnosis:
             )
             self._add("gap counts", Problem(shows, (cause,), Party.BUS))
 
-    def _judge_ended(self, by: str) -> None:
-        """Report the work that has ended without status. `by` is what has just happened."""
-        for work, progress in [(work, p) for work, p in self._progress.items() if work]:
-            if isinstance(work, TrackedLogin):
-                cause = None if work.epoch == progress.epoch else by
-            else:
-                cause = work.ended_by
-            if cause:
-                del self._progress[work]
-                if cause not in _HARMLESS_ENDS and not cause.startswith("too many"):
-                    self._stalled(work, progress, cause)
-
     def _hides(self, *what: str) -> bool:
         return bool(self._capture and set(what) & set(self._capture.hidden))
 
-    def _waited(self, progress: _Progress) -> int | None:
-        return None if self._hides("time", "long_pauses") else self._now - progress.time
+    def _waited(self, since: Mark) -> int | None:
+        return None if self._hides("time", "long_pauses") else self._now - since.time
 
-    def _just_now(self, progress: _Progress) -> bool:
-        return (waited := self._waited(progress)) is not None and waited < STALL
+    def _just_now(self, since: Mark) -> bool:
+        return (waited := self._waited(since)) is not None and waited < STALL
 
-    def _stalled(self, work: Work, progress: _Progress, until: str) -> None:
-        if progress.ended:
-            return
-        waited, progress.ended = self._waited(progress), True
-        if progress.problem is None:
+    def _stalled(self, request: Request, until: str) -> bool:
+        """Report a request that has had no status, if one was owed. `until` ended the wait."""
+        work = request.command or request.management or request.login
+        problem, told = self._met.get(request, (None, False))
+        if work is None or told or not _owes_status(request):
+            return False
+        if request.dead_by and not request.fetched and "agent-not-reset" in self._rules_broken:
+            return False  # the checker has said so
+        waited = self._waited(request.last)
+        if problem is None:
             problem = stalls.stalled(work, until, waited, not self._hides("memory"), self._evidence)
-            if progress.dead_by:
-                problem = stalls.given_to_dead_agent(work, progress.dead_by)
-            problem.time, problem.packet = progress.time, progress.packet
-            key = stalls.target_of(work), type(work).__name__, until, problem.turn
-            progress.problem = self._add(key, problem)
+            if request.dead_by and not request.fetched:
+                problem = stalls.given_to_dead_agent(work, request.dead_by)
+            problem.packet, problem.time = request.last
+            self._add((request.target, type(work).__name__, until, problem.turn), problem)
         after = f"{duration(waited)} later, " if waited else "then "
-        progress.problem.shows += f" {stalls.ending(until, after)}"
+        problem.shows += f" {stalls.ending(until, after)}"
+        self._met.put(request, (problem, True))
+        return True
 
-    def _findings(self, findings: Iterable[Finding]) -> None:
-        for found in (finding for finding in findings if finding.severity == "error"):
-            shows = f"{found.node} broke the rule {found.rule}: {found.message.rstrip('.')}."
-            self._rules_broken.add(found.rule)
-            problem = Problem(f"{shows} 'sbp2sim check' says more.", (), Party.HOST)
-            self._add(
-                found.rule,
-                replace(problem, time=found.time, packet=found.packet, count=found.count),
-            )
+    def _broken_rule(self, found: Finding) -> None:
+        shows = f"{found.node} broke the rule {found.rule}: {found.message.rstrip('.')}."
+        self._rules_broken.add(found.rule)
+        problem = Problem(f"{shows} 'sbp2sim check' says more.", (), Party.HOST)
+        self._add(
+            found.rule, replace(problem, time=found.time, packet=found.packet, count=found.count)
+        )
 
     def finish(self, result: Explanation) -> None:
         """Add the diagnosis to `result`."""
-        waiting = bool(self._decoder.outstanding().transactions)
-        for item in self._decoder.finish():
-            self._decoded(item)
-        self._findings(self._rules.finish())
-        for key, problem, _ in self._busy.values():
-            self._add(key, problem)
-        unfinished = [(w, p) for w, p in self._progress.items() if w and not p.ended]
-        for work, progress in unfinished:
-            self._stalled(work, progress, stalls.END)
+        waiting = bool(self._record.decoder.outstanding().transactions)
+        self._record.finish()
+        self._take_entries()
+        self._had_work |= bool(self._record.under_way.open)
+        unfinished = sum(self._stalled(r, stalls.END) for r in self._record.under_way.open)
+        for problem in self._unfollowed:
+            problem.shows += " No further command was fetched."
         for login, died in self._dead.items():
             if not self._just_now(died):
                 shows = (
@@ -391,10 +332,15 @@ class Diagnosis:
             yield f"This kind of capture does not show: {hidden}."
 
 
-def _work_of(t: TrackedTransaction) -> Work | None:
-    if t.role is Role.REGISTER or t.role is Role.ORB:
-        return t.management or t.login
-    return t.command or t.management or t.login
+def _owes_status(request: Request) -> bool:
+    """Whether the device has taken a request on, and the host has asked for its status."""
+    if request.command:
+        return bool(request.command.orb.notify)
+    if write_failed(request) or request.dead_by == "dead agent":  # the host knows of both
+        return False
+    if request.register == RegisterName.DOORBELL and request.address is None:
+        return not request.beside_others and bool(request.login and request.blocker is None)
+    return True
 
 
 def _tally(counts: Counter[str]) -> str:

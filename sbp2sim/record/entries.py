@@ -92,6 +92,10 @@ class Request:
     ended: Mark | None = None
     #: The state that the target was in at `start`, if that keeps it from working, and since when.
     blocker: tuple[Blocker, Mark] | None = None
+    #: What had left the agent dead, if the packets show that it was.
+    dead_by: str | None = None
+    #: Other requests of its login were under way at `start`.
+    beside_others: bool = False
     failures: list[FailedTransaction] = field(default_factory=list)
     #: The faults and quirks that acted on it.
     hits: list[FaultHit] = field(default_factory=list)

@@ -116,6 +116,7 @@ class RunRecord:
         return output
 
     def finish(self) -> None:
+        """Take the end of the stream. The requests that are still under way stay so."""
         for item in self.decoder.finish():
             if handler := self._handlers.get(type(item)):
                 handler(item)
@@ -135,13 +136,15 @@ class RunRecord:
         elif role in (Role.ROM, Role.OTHER) and packet is t.request and not t.management:
             other = f"accessed the address {packet.offset:012x} of {t.responder}"
             self._move(t.requester, READ_ROM if role is Role.ROM else other)
+        elif role is Role.ORB and packet is t.request:
+            self.under_way.fetch_begun(t, self.now)
         if request := self.under_way.served_by(t):
-            if role is not Role.REGISTER and request.ended is None:
+            if role is not Role.REGISTER and role is not Role.STATUS and request.ended is None:
                 request.last = self.now
             if role is _DATA and accepted and packet.data and t.position is not None:
                 self._keep_data(request, t.position, packet.data)
-            elif role is Role.STATUS and packet is t.request:
-                self._status_sent(t, accepted)
+        if role is Role.STATUS and packet is t.request:
+            self._status_sent(t, accepted)
         if role is Role.REGISTER and t.register in _ENDING_WRITES:
             self.under_way.end_dropped(self.now)
         if not accepted or self._busy or t.failure:
@@ -230,6 +233,12 @@ class RunRecord:
 
     def _status_sent(self, t: TrackedTransaction, accepted: bool) -> None:
         request = self.under_way.status_sent(t, self.now, accepted)
+        for label, failure in list(self._busy.items()):  # the target has given these up
+            if failure.request is request and failure.transaction.role not in (
+                t.role,
+                Role.REGISTER,
+            ):
+                self._add(self.failures, self._busy.pop(label))
         if request and not accepted and (blocks := self._blocks_of(request)):
             blocks.ended(request, self.now)
 

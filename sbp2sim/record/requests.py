@@ -22,6 +22,7 @@ STARTS = (
 NO_LINK, FAILED_WRITE, ANOTHER_REQUEST, GAP = "no link", "failed write", "another request", "gap"
 #: Beyond this many ORBs that one agent has yet to fetch, the oldest is given up.
 MAX_UNFETCHED = 64
+_OF_AN_ORB = Role.ORB, Role.STATUS
 
 
 class Requests:
@@ -43,11 +44,11 @@ class Requests:
 
     def served_by(self, t: TrackedTransaction) -> Request | None:
         """The request that a transaction is part of."""
-        if t.role is Role.REGISTER:
+        if t.role is Role.REGISTER or (t.role is Role.STATUS and t.number in self._known):
             return self._known.get(t.number)
         if t.command or t.management:
             return self._known.get(t.management.number if t.management else t.command)
-        if t.login and t.role in (Role.ORB, Role.STATUS, Role.NEXT_ORB):
+        if t.login and (t.role is Role.NEXT_ORB or (t.role in _OF_AN_ORB and t.orb is not None)):
             return self._unfetched(t.login, None if t.role is Role.NEXT_ORB else t.orb, t.role)
         return None
 
@@ -61,14 +62,23 @@ class Requests:
         waiting = [r for r in self.open if r.login is t.login and r.fetched is None]
         for old in waiting:
             # Until now it might have been only the ack that was lost.
-            if old.initiator == t.requester and _write_failed(old):
+            if old.initiator == t.requester and write_failed(old):
                 self.end(old, FAILED_WRITE, old.last)
         if len(waiting) > MAX_UNFETCHED:
             self.end(waiting[0], ANOTHER_REQUEST, now)
-        request.blocker = self._blocker(t.login, t.register)
+        request.management, request.blocker = t.management, self._blocker(t.login, t.register)
+        request.dead_by = t.login.dropped_by if t.login and t.login.dead else None
+        request.beside_others = any(other.login is t.login for other in self.open)
         self._latest = request
         self._remember(t.number, request)
         self._begin(request)
+
+    def fetch_begun(self, t: TrackedTransaction, now: Mark) -> None:
+        """Take the target's read of a command ORB, which it may have found by a link."""
+        if request := self.served_by(t):
+            request.address = t.orb
+        elif t.login:
+            self._begin(Request(t.responder, t.requester, now, None, t.orb, t.login, now))
 
     def command_fetched(self, event: decoded.CommandFetched, now: Mark) -> None:
         if not (event.login and event.command):
@@ -107,10 +117,14 @@ class Requests:
     def status_sent(self, t: TrackedTransaction, now: Mark, accepted: bool) -> Request | None:
         """Take the write of a status block, whether or not it was accepted."""
         block = t.request.data if t.request else b""
-        if not (request := self.served_by(t)) or request.told:
+        request = self.served_by(t)
+        if request is None and t.register:  # a capture lacks the block; take it for the last one's
+            request = next((r for r in reversed(self.open) if r.target == t.requester), None)
+        if request is None or request.told:
             return None
         request.status = Status.unpack(block) if len(block) >= MIN_STATUS_SIZE else None
         request.answered, request.told = now, accepted
+        self._remember(t.number, request)
         if accepted:
             self.end(request, "status", now)
         return request
@@ -140,7 +154,7 @@ class Requests:
             by = cause or (tracked and tracked.ended_by)
             if not (by or tracked) and login and login.epoch != epoch:
                 by = login.dropped_by or RegisterName.AGENT_RESET
-            if by and request.fetched is None and _write_failed(request):
+            if by and request.fetched is None and write_failed(request):
                 self.end(request, FAILED_WRITE, request.last)
             elif by:
                 self.end(request, by, now)
@@ -164,12 +178,10 @@ class Requests:
     def _unfetched(self, login: TrackedLogin, address: int | None, role: Role) -> Request | None:
         """The request for the ORB at this address, or else for whatever follows a doorbell."""
         waiting = [r for r in self.open if r.login is login and r.fetched is None]
-        found = [r for r in waiting if r.address == address and address is not None]
-        if not found and (role is not Role.STATUS or address is not None):
+        found = [r for r in waiting if r.address == address]
+        if not found and role is Role.ORB:
             found = [r for r in waiting if r.address is None]
-            if role is Role.STATUS:  # for an ORB whose fetch failed
-                found = [r for r in found if r.failures]
-        return next((r for r in found if not _write_failed(r)), found[-1] if found else None)
+        return next((r for r in found if not write_failed(r)), found[-1] if found else None)
 
     def _blocker(
         self, login: TrackedLogin | None, register: str | None
@@ -188,7 +200,7 @@ class Requests:
         return None
 
 
-def _write_failed(request: Request) -> bool:
+def write_failed(request: Request) -> bool:
     """Whether the write that was to start a request got no ack, or was refused."""
     return any(
         failure.transaction.role is Role.REGISTER and failure.transaction.failure

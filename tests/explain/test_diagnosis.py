@@ -99,5 +99,5 @@ def test_a_capture_that_stops_before_the_status():
 
 def test_a_broken_rule_is_the_hosts_and_its_refusal_is_not_the_devices(samples):
     result = diagnosed(read_trace(samples / "drivers" / "ps2sdk.jsonl.gz"))
-    assert "orb-pointer-while-active" in result.problems[0].shows
+    assert "orb-reused-before-status" in result.problems[0].shows
     assert "device" not in [problem.turn for problem in result.problems]

@@ -73,11 +73,8 @@ def is_spare(run: Evidence, request: Request) -> bool:
     """Whether a request is only a doorbell beside another, or was cut off by the run's limit."""
     if request.ended is None and run.outcome.ending is Ending.HANG:
         return run.end.time - request.start.time < MIN_TIMEOUT
-    if request.register != RegisterName.DOORBELL or request.fetched or request.status:
-        return False
-    index = run.commands.index(request)
-    before = run.commands[max(index - 1, 0) : index]
-    return any(r.ended is None or r.ended >= request.start for r in before)
+    rung = request.register == RegisterName.DOORBELL and request.address is None
+    return rung and request.beside_others and not request.failures
 
 
 def repeats(run: Evidence, request: Request) -> list[Request]:

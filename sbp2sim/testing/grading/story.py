@@ -80,6 +80,8 @@ def named(request: Request) -> str:
     """A request with the packet that shows it: its fetch, or else the write that started it."""
     if request.fetched:
         return f"{request.title} ({at(request.fetched)})"
+    if request.register is None:
+        return f"the command that it had linked to its list ({at(request.start)})"
     kind = "management request" if request.is_management else "command"
     return f"the {kind} that it started with {request.register} ({at(request.start)})"
 
@@ -129,6 +131,8 @@ def fate(run: Evidence, request: Request) -> str:
         twin = run.intended(request)
         meant = "" if twin is request else f", which in its undisturbed run starts {twin.title}"
         start = f"The driver wrote {request.register} ({at(request.start)}){meant}."
+        if request.register is None:
+            start = f"The disk came to the next ORB of the list{meant.replace('starts', 'holds')}."
         write = write.replace(
             f"The driver's write to {request.register} ({at(request.start)})", "That write"
         )
@@ -206,7 +210,8 @@ def move_text(move: Move) -> str:
     if request := move.request:
         if request.fetched:
             return f"sent {named(request)}"
-        return f"wrote {request.register} ({at(move.mark)})"
+        how = f"wrote {request.register}" if request.register else "linked an ORB"
+        return f"{how} ({at(move.mark)})"
     times = f" {move.count} times" if move.count > 1 and "ROM" not in move.text else ""
     return f"{move.text}{times} ({'after ' * ('reset the' in move.text)}{at(move.mark)})"
 

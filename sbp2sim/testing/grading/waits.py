@@ -36,7 +36,7 @@ def skipped_wait(run: Evidence) -> Problem | None:
     for first, second in _overlaps(run):
         text = story.sentences(
             setbacks.latest_setback(run, first.start),
-            f"The driver wrote {second.register or 'a link'} ({story.at(second.start)}) while"
+            f"The driver started another command ({story.at(second.start)}) while"
             f" {story.named(first)} had no status yet.",
             "In its undisturbed run it waits for each status before it starts another command.",
         )
