@@ -37,7 +37,8 @@ class Requests:
         #: The state of each login of a simulated target, and since when, by target and login_ID.
         self.logins: dict[tuple[str, int], tuple[events.LoginChange, Mark]] = {}
         self._agents: dict[tuple[str, int], tuple[str, Mark]] = {}
-        self._owners: dict[tuple[str, int], TrackedLogin] = {}
+        #: The decoder's identity for each of those logins.
+        self.owners: dict[tuple[str, int], TrackedLogin] = {}
         #: The latest requests, by their first transaction and by the decoder's identity for them.
         self._known: dict[object, Request] = {}
         self._latest: Request | None = None
@@ -98,7 +99,7 @@ class Requests:
             return
         request.management, request.fetched, request.last = event.transaction.management, now, now
         if event.orb.function == Function.LOGIN:
-            for key, login in self._owners.items():
+            for key, login in self.owners.items():
                 change, since = self.logins.get(key, (None, now))
                 place = login.target, login.initiator, login.lun
                 own = place == (event.actor, event.peer, event.orb.id)
@@ -131,7 +132,7 @@ class Requests:
 
     def login_stored(self, login: TrackedLogin, now: Mark) -> None:
         if login.login_id is not None and login.index is not None:
-            self._owners[login.target, login.login_id] = login
+            self.owners[login.target, login.login_id] = login
             self._agents[login.target, login.login_id] = AgentState.RESET.name, now
 
     def login_changed(self, change: events.LoginChange, now: Mark) -> None:
@@ -142,10 +143,6 @@ class Requests:
     def agent_changed(self, change: events.AgentChange, now: Mark) -> None:
         if change.old != change.new:
             self._agents[change.node, change.login_id] = change.new, now
-
-    def owner(self, key: tuple[str, int]) -> str | None:
-        """The initiator that has a login of `logins`."""
-        return self._owners[key].initiator if key in self._owners else None
 
     def end_dropped(self, now: Mark, cause: str | None = None) -> None:
         """End the requests that the decoder has seen dropped, or with a `cause`, all of them."""

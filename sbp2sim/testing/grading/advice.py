@@ -18,8 +18,13 @@ _ADVICE = {
         " the unit is busy or not ready."
     ),
     "retries-failed": (
-        "The same request kept failing in the same way. Pause for longer between the tries, or"
-        " first deal with what the failure reports."
+        "The same request kept failing in the same way, so the tries need more between them: a"
+        " longer pause, AGENT_RESET and then stronger resets if no status comes, or whatever the"
+        " status asks for."
+    ),
+    "wrong-address": (
+        "Take MANAGEMENT_AGENT's address from the ROM, and the fetch agent's from the latest login"
+        " response, and add each register's offset to that."
     ),
     "request-refused": (
         "The disk objects to the request itself, so it does not help to repeat it. Check its"

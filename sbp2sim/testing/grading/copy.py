@@ -88,10 +88,13 @@ class Copy:
             return problem
         if lba in self._destination and (read := self._unread(lba - self._shift, write)):
             return setbacks.went_on(run, read, effect, write)
+        source = lba - self._shift
+        unread = lba in self._destination and source not in self._read_before(write)
         text = story.sentences(
             setbacks.latest_setback(run, write.start),
             story.departure(run),
             f"The wrong data came with {story.named(write)}.",
+            f"No READ had brought block {source} by then." * unread,
         )
         return Problem("wrong-data", text, effect, until=write.last.packet)
 

@@ -9,6 +9,7 @@ from busmodel import Event, Packet, Plug, Unplug
 from busmodel.timeline import SECOND
 from sbp2sim import events
 from sbp2sim.check import Finding
+from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.record.entries import FailedTransaction, Mark, Move, Notice, Request, Reset, Unit
 from sbp2sim.record.record import RunRecord
@@ -181,8 +182,21 @@ class Evidence:
         return {
             (change.node, change.lun): LoginState(change.new)
             for key, (change, _) in under_way.logins.items()
-            if change.new != LoginState.NONE and (under_way.owner(key) in self._others) != own
+            if change.new != LoginState.NONE
+            if (key in under_way.owners and under_way.owners[key].initiator in self._others) != own
         }
+
+    def ended_itself(self, request: Request) -> bool:
+        """Whether the driver has ended a request without status, by a reset or a LOGOUT."""
+        if request.ended_by in (RegisterName.AGENT_RESET, "RESET_START", "LOGOUT"):
+            return True
+        return any(
+            (r.name, r.answered) == (request.ended_by, request.ended) for r in self._managing
+        )
+
+    @cached_property
+    def _managing(self) -> list[Request]:
+        return [request for request in self.requests if request.is_management and request.told]
 
     def intended(self, request: Request) -> Request:
         """What an ORB that was never fetched is in the undisturbed run, if that got as far."""

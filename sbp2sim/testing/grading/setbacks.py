@@ -92,19 +92,32 @@ def _overlap(one: range, other: range) -> bool:
     return max(one.start, other.start) < min(one.stop, other.stop)
 
 
-def went_on(run: Evidence, request: Request, effect: str, until: Request | None = None) -> Problem:
-    """The problem that the driver went on after a command that had not succeeded."""
-    later = [move.mark for move in run.moves if move.mark.packet > request.last.packet]
-    moved_on = until.start if until else later[0] if later else run.end
-    untouched = not (request.failures or request.hits or request.blocker)
-    still_open = request.ended is None or request.ended >= moved_on
-    then = story.and_then(run, request, until.start if until else None)
-    if untouched and still_open and moved_on.time - request.start.time < MIN_TIMEOUT:
-        then = story.afterwards(run, request.start, until.start if until else None)
-        text = f"The driver did not wait for the status of {story.named(request)}. {then}"
-        return Problem("status-not-awaited", text.strip(), effect, until=moved_on.packet)
-    text, situation = story.sentences(story.fate(run, request), then), story.situation(request)
-    return Problem("failed-command-ignored", text, effect, situation, until=moved_on.packet)
+def not_awaited(
+    run: Evidence, request: Request, effect: str, until: Mark | None = None
+) -> Problem | None:
+    """The problem that the driver gave an unharmed request no time, if it did so by `until`."""
+    if request.failures or request.hits or request.blocker:
+        return None
+    left = (
+        run.end if request.ended is None else request.ended if run.ended_itself(request) else None
+    )
+    if until and (request.ended is None or request.ended >= until):
+        left = until
+    if left is None or left.time - request.start.time >= MIN_TIMEOUT:
+        return None
+    then = story.afterwards(run, request.start, until)
+    text = f"The driver did not wait for the status of {story.named(request)}. {then}"
+    return Problem("status-not-awaited", text.strip(), effect, until=left.packet)
+
+
+def went_on(run: Evidence, request: Request, effect: str, step: Request | None = None) -> Problem:
+    """The problem that the driver went on, up to `step`, after a command had not succeeded."""
+    until = step.start if step else None
+    later = (move.mark for move in run.moves if move.mark.packet > request.outcome.packet)
+    text = story.sentences(story.fate(run, request), story.and_then(run, request, until))
+    last = (until or next(later, run.end)).packet
+    ignored = Problem("failed-command-ignored", text, effect, story.situation(request), until=last)
+    return not_awaited(run, request, effect, until) or ignored
 
 
 def ignored_capacity(run: Evidence, failed: Sequence[Request], effect: str) -> Problem | None:

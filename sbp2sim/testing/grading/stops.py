@@ -1,8 +1,9 @@
 """Where a driver stopped that gave up or hung, and whether it was entitled to."""
 
+from busmodel import Failure
 from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function, Resp
-from sbp2sim.protocol.roles import RegisterName
+from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.record.entries import FLUSHES, Blocker, Mark, Request
 from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.case import Recovery
@@ -118,6 +119,16 @@ class Stop:
                 f"The driver tried {count(len(tries) - 1, 'more time')} within {span}, last at"
                 f" {story.at(last.start)}, and met {story.situation(last)} each time."
             )
+            own = set(tries)
+            between = (m for m in run.moves if first.start < m.mark < last.start)
+            steps = (
+                m.text or (m.request and m.request.name and f"sent {m.request.name}")
+                for m in between
+                if m.request not in own
+            )
+            kinds = [step for step in dict.fromkeys(steps) if step]
+            done = story.listed(kinds) if kinds else "did nothing else"
+            again += f" Between the tries it {done}." * (len(kinds) <= story.LISTED_MOVES)
         return story.sentences(story.fate(run, first), again, story.and_then(run, last))
 
     def _describe(self) -> Problem:
@@ -125,6 +136,14 @@ class Stop:
         if not run.moves:
             return Problem("sent-nothing", "No request came from the driver.", self._effect)
         last = tries[-1] if tries else None
+        if stray := self._stray_access():
+            return stray
+        if (
+            tries
+            and not self._hung
+            and (hasty := setbacks.not_awaited(run, tries[0], self._effect))
+        ):
+            return hasty
         if lost is not None and not (last and last.is_management and last.outcome >= lost):
             return self._without_login(lost)
         if last is None:
@@ -141,6 +160,25 @@ class Stop:
         elif len(tries) > 1:
             cause = "retries-failed"
         return Problem(cause, self._tell(tries), self._effect, story.situation(last))
+
+    def _stray_access(self) -> Problem | None:
+        """The problem that the driver wrote to no register, and got nothing done after that."""
+        run = self._run
+        done = [r.outcome for r in run.requests if r.succeeded and r.start <= self._until]
+        for failure in run.failures:
+            t = failure.transaction
+            stray = t.role is Role.OTHER and t.failure in (
+                Failure.ADDRESS_ERROR,
+                Failure.TYPE_ERROR,
+            )
+            if stray and run.is_driver(t.requester) and failure.mark > max(done, default=run.start):
+                logins = run.record.under_way.owners.values()
+                own = [login for login in logins if login.initiator == t.requester][-1:]
+                agent = [f"Its login's fetch agent is at {login.address:012x}." for login in own]
+                then = story.afterwards(run, failure.mark)
+                text = story.sentences(story.failed(run, failure), *agent, then)
+                return Problem("wrong-address", text, self._effect)
+        return None
 
     def _got_usual_status(self, request: Request) -> bool:
         """Whether all that is new about a request is that the write which started it failed."""
@@ -167,10 +205,9 @@ class Stop:
         if not text:
             then = then.replace(" then ", " ", 1)
         asked = [r for r in run.requests if r.is_management and lost < r.start <= self._until]
-        never = "" if asked else "The disk got no LOGIN" + " or RECONNECT" * (lost != run.start)
-        never += "" if asked else " in that time." if self._until < run.end else "."
-        if self._until < run.end and not asked:
-            never = never.replace("in that time", f"up to {story.at(self._until)}")
+        never = "The disk got no LOGIN" + " or RECONNECT" * (lost != run.start)
+        never += f" up to {story.at(self._until)}." if self._until < run.end else "."
+        never *= not asked and run.moves[-1].mark > since
         return Problem("no-login", story.sentences(text, then, never), self._effect, situation)
 
     def _without_failure(self) -> Problem:

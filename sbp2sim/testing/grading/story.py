@@ -8,7 +8,7 @@ from busmodel.codes import READS as READ_TCODES
 from busmodel.timeline import SECOND
 from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Resp, Status
-from sbp2sim.protocol.roles import RegisterName, Role
+from sbp2sim.protocol.roles import Role
 from sbp2sim.record.entries import Blocker, FailedTransaction, Mark, Move, Notice, Request, Reset
 from sbp2sim.record.requests import FAILED_WRITE, NO_LINK
 from sbp2sim.scsi import SenseKey
@@ -168,18 +168,17 @@ def _end(run: Evidence, request: Request) -> str:
     if request.ended_by == NO_LINK:
         return f"The disk read next_ORB again and found it still null ({at(request.last)})."
     never = "No status came for it" if request.fetched else "The disk never got that ORB"
-    if request.ended is None or request.ended_by == FAILED_WRITE:
+    if request.ended is None or request.ended_by == FAILED_WRITE or run.ended_itself(request):
         return f"{never}."
     by = {
         "bus reset": "a bus reset",
         "dead agent": "the failure of another command",
         "RESET_START or power loss": "a reset or power loss of the disk",
-        RegisterName.AGENT_RESET: "an AGENT_RESET",
     }.get(request.ended_by or "", str(request.ended_by))
+    by = f"another initiator's {by}" if by.isupper() else by
     waited = request.ended.time - request.last.time
     later = f" {duration(waited)} later" if waited >= PAUSE else ""
-    when = "after" if by.startswith("a ") else "at"
-    return f"{never}; {by} ended it{later}, {when} {at(request.ended)}."
+    return f"{never}; {by} ended it{later}, after {at(request.ended)}."
 
 
 def situation(request: Request) -> str:

@@ -48,10 +48,12 @@ def judge(run: Evidence) -> CaseResult:
     device = case.device if run.triggered else f"{case.device} {_NEVER}"
     result = CaseResult(case.name, Verdict.PASS, device, waived=sorted(run.waived))
     problems = list(_unmet_duties(run))
+    usual = _usual(run) if problems or run.errors else set()
+    problems.sort(key=lambda problem: problem.cause in usual)
     # Without the undisturbed run no other is made, so to skip it would be to test nothing.
     unmet = [p for p in problems if not p.allowed or case == PLAIN]
     if unmet or run.errors:
-        problem = _root(run, unmet[0] if unmet else None, problems)
+        problem = _root(run, unmet[0] if unmet else None, usual, bool(problems))
         result.verdict = Verdict.FAIL
         if case.recovery is Recovery.UNCONFIRMED:
             why = "This does not fail the case, since no real device is known to act so."
@@ -132,14 +134,23 @@ def _logout(run: Evidence, copy: Copy) -> Problem | None:
     return Problem("no-logout", story.fate(run, tried[-1]), effect)
 
 
-def _root(run: Evidence, unmet: Problem | None, problems: list[Problem]) -> Problem:
-    """The first mistake that we can name and that led up to the unmet duty, or else that duty.
+def _usual(run: Evidence) -> set[str]:
+    """The causes that the driver has even without a fault. They come last, to hide nothing."""
+    if run.undisturbed is None:
+        return set()
+    rules = {finding.rule for finding in run.undisturbed.errors}
+    return rules | {problem.cause for problem in _unmet_duties(run.undisturbed)}
 
-    A rule that the driver breaks even without a fault comes last, so that it hides nothing.
-    """
-    usual = {finding.rule for finding in run.undisturbed.errors} if run.undisturbed else set()
+
+def _root(run: Evidence, unmet: Problem | None, usual: set[str], falls_short: bool) -> Problem:
+    """The first mistake that we can name and that led up to the unmet duty, or else that duty."""
     errors = [_from_finding(finding) for finding in run.errors]
     named = [problem for problem in errors if problem.cause not in usual]
+    if unmet and unmet.cause in usual:
+        if named:
+            unmet = None
+        else:
+            named = list(errors)
     if unmet or named:
         named[:0] = filter(None, [waits.skipped_wait(run), transport.wrong_answer(run)])
     if unmet and unmet.until is not None:
@@ -147,7 +158,7 @@ def _root(run: Evidence, unmet: Problem | None, problems: list[Problem]) -> Prob
     first = min(named, key=lambda problem: problem.until or 0, default=None)
     if first is None:
         return unmet or errors[0]
-    effect = unmet.effect if unmet else f"The driver {story.ending(run)}." if problems else ""
+    effect = unmet.effect if unmet else f"The driver {story.ending(run)}." if falls_short else ""
     if not effect and first not in errors:
         effect = errors[0].story
     return first._replace(effect=effect)
