@@ -85,6 +85,7 @@ class Request:
     #: The status block that the target sent, or tried to send, at `answered`.
     status: Status | None = None
     answered: Mark | None = None
+    status_size: int = 0
     #: The initiator accepted that status block.
     told: bool = False
     #: What ended it at `ended`, in the decoder's words, such as "status" or "bus reset".
@@ -156,8 +157,10 @@ class Request:
     @property
     def reports_success(self) -> bool:
         """Whether its status says that it was carried out, if only after a recovered error."""
-        if (status := self.status) is None or status.good:
-            return status is not None
+        if (status := self.status) is None:
+            return False
+        if status.good:  # which DUMMY ORB COMPLETED is only for a dummy ORB
+            return not (status.sbp_status and self.cdb)
         sense = None if status.resp or status.sbp_status else status.sense
         return sense is not None and sense.key == SenseKey.RECOVERED_ERROR and not sense.deferred
 
@@ -191,6 +194,14 @@ class Notice(NamedTuple):
     sense: Sense
     route: str
     request: Request | None
+
+
+class StrayStatus(NamedTuple):
+    """A status block that answered no request: it is unsolicited, or names an unknown ORB."""
+
+    mark: Mark
+    initiator: str
+    status: Status
 
 
 class Reset(NamedTuple):

@@ -20,6 +20,7 @@ from sbp2sim.record.entries import (
     Notice,
     Request,
     Reset,
+    StrayStatus,
     Unit,
 )
 from sbp2sim.record.requests import GAP, STARTS, Requests
@@ -52,6 +53,7 @@ class RunRecord:
         self.moves: list[Move] = []
         self.failures: list[FailedTransaction] = []
         self.notices: list[Notice] = []
+        self.strays: list[StrayStatus] = []
         self.findings: list[Finding] = []
         self.resets: list[Reset] = []
         self.hits: list[tuple[Mark, events.FaultHit]] = []
@@ -65,6 +67,7 @@ class RunRecord:
         self._unanswered: dict[int, FailedTransaction] = {}
         self._data: dict[Request, dict[int, bytes]] = {}
         self._data_left = 0 if watcher else MAX_DATA
+        self._last_moves: dict[str, Move] = {}
         self._plugged: str | None = None
         self._handlers: dict[type[Event], Callable[[Any], object]] = {
             decoded.CommandFetched: lambda e: self.under_way.command_fetched(e, self.now),
@@ -211,11 +214,12 @@ class RunRecord:
     def _move(self, initiator: str, text: str, request: Request | None = None) -> None:
         if self._watcher or initiator in self.targets:
             return
-        last = self.moves[-1] if self.moves else None
-        if last and not request and (last.initiator, last.text) == (initiator, text):
+        last = self._last_moves.get(initiator)
+        if last and not request and last.text == text:
             last.last, last.count = self.now, last.count + 1
         else:
-            self.moves.append(Move(initiator, self.now, self.now, text, request))
+            self._last_moves[initiator] = move = Move(initiator, self.now, self.now, text, request)
+            self.moves.append(move)
 
     # Requests
 
@@ -246,6 +250,8 @@ class RunRecord:
         t, status = event.transaction, event.status
         if t.failure:  # only its ack was lost
             self._status_sent(t, accepted=True)
+        if self.under_way.served_by(t) is None:
+            self._add(self.strays, StrayStatus(self.now, event.peer, status))
         if status.sense:
             route = "unsolicited status" if status.src == Src.UNSOLICITED else "status"
             self._notice(event, status.sense, route)
@@ -254,7 +260,8 @@ class RunRecord:
     def _notice(self, event: decoded.Decoded, sense: Sense, route: str) -> None:
         login, request = event.login, self.under_way.served_by(event.transaction)
         unit = None if login is None or login.index is None else (login.target, login.index)
-        self._add(self.notices, Notice(self.now, event.peer, unit, sense, route, request))
+        mark = Mark(event.transaction.number, self._time)
+        self._add(self.notices, Notice(mark, event.peer, unit, sense, route, request))
 
     def _login_changed(self, change: events.LoginChange) -> None:
         self.under_way.login_changed(change, self.now)

@@ -124,7 +124,7 @@ class Requests:
         if request is None or request.told:
             return None
         request.status = Status.unpack(block) if len(block) >= MIN_STATUS_SIZE else None
-        request.answered, request.told = now, accepted
+        request.answered, request.told, request.status_size = now, accepted, len(block)
         self._remember(t.number, request)
         if accepted:
             self.end(request, "status", now)

@@ -3,18 +3,23 @@
 import inspect
 import io
 import os
-import signal
-import sys
-import threading
 import traceback
-from collections.abc import Awaitable, Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext, redirect_stderr, redirect_stdout
+from collections.abc import Awaitable, Callable, Sequence
+from contextlib import (
+    AbstractContextManager,
+    ExitStack,
+    nullcontext,
+    redirect_stderr,
+    redirect_stdout,
+    suppress,
+)
 from dataclasses import replace
 
 from busmodel.timeline import Future
 from sbp2sim.attach.program import Limits, ProgramEnding, run_program
 from sbp2sim.errors import InputError
 from sbp2sim.initiator import DriverError
+from sbp2sim.signals import interrupting_every
 from sbp2sim.simulation import PathLike, Simulation, driven_by_trio, run
 from sbp2sim.testing.crashes import python_place, reported_crash, sanitizer_options
 from sbp2sim.testing.driver import Driver, Ending, Outcome
@@ -77,7 +82,9 @@ class TrioDriver(Driver):
         self._job = job
         name = getattr(job, "__qualname__", "")
         if inspect.isfunction(job) and name.isidentifier() and (file := inspect.getsourcefile(job)):
-            self.arguments = ["--python", f"{os.path.relpath(file)}:{name}"]
+            with suppress(ValueError):  # on Windows it may lie on another drive
+                file = os.path.relpath(file)
+            self.arguments = ["--python", f"{file}:{name}"]
 
     def run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
         printed = io.StringIO()
@@ -118,27 +125,19 @@ class _Spinning(BaseException):
     """Ends a trio driver that computes without ever awaiting."""
 
 
-@contextmanager
-def _at_standstill(simulation: Simulation, interrupt: Callable[[], None]) -> Iterator[None]:
+def _at_standstill(
+    simulation: Simulation, interrupt: Callable[[], None]
+) -> AbstractContextManager[None]:
     """Call `interrupt` once bus time has stood still for MAX_COMPUTING of processor time."""
-    if threading.current_thread() is not threading.main_thread() or sys.platform == "win32":
-        yield
-        return
     seen = -1
 
-    def check(number: int, frame: object) -> None:
+    def check() -> None:
         nonlocal seen
         if seen == simulation.timeline.now:
             interrupt()
         seen = simulation.timeline.now
 
-    before = signal.signal(signal.SIGVTALRM, check)
-    signal.setitimer(signal.ITIMER_VIRTUAL, MAX_COMPUTING, MAX_COMPUTING)
-    try:
-        yield
-    finally:
-        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
-        signal.signal(signal.SIGVTALRM, before)
+    return interrupting_every(MAX_COMPUTING, check)
 
 
 def _outcome_of(error: BaseException) -> Outcome:
@@ -163,7 +162,7 @@ class ReferenceDriver(Driver):
 
     def run(self, simulation: Simulation, stop: Future[None]) -> Outcome:
         timeline = simulation.timeline
-        job = timeline.spawn(copy_job(simulation))
+        job = timeline.spawn(copy_job(simulation, job=self.job))
         job.then(timeline.pause)
         stop.then(timeline.pause)
         while not (job.done or stop.done):

@@ -60,6 +60,10 @@ class CaseResult:
     situation: str = ""
     #: The rules and duties that did not count.
     waived: list[str] = field(default_factory=list)
+    #: The case's own advice, if the device is all that differs from the undisturbed run.
+    hint: str = ""
+    #: What shows that a device may act as in this case, where the case says so.
+    basis: str = ""
     #: For a kernel's crash, a text that is fit to mail, or the file in which it was kept.
     report: str = ""
 
@@ -71,7 +75,13 @@ class CaseResult:
 
     def details(self) -> Iterator[tuple[str, str]]:
         """The labelled parts of a report on this case."""
-        parts = [("device", self.device), ("driver", self.message), ("advice", self.advice)]
+        parts = [
+            ("device", self.device),
+            ("basis", self.basis),
+            ("driver", self.message),
+            ("advice", self.advice),
+        ]
+        parts += [("hint", self.hint)]
         parts += [("checker", finding) for finding in self.findings]
         parts += [("output", line) for line in self.output.splitlines()]
         parts += [("repeat", self.repeat or "")]

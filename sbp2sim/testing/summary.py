@@ -118,7 +118,7 @@ def result_json(result: CaseResult) -> dict[str, Any]:
         "trace",
         "page",
     )
-    names += "situation", "report"
+    names += "situation", "hint", "basis", "report"
     record: dict[str, Any] = {name: str(getattr(result, name) or "") or None for name in names}
     more: dict[str, Any] = {"known": result.known, "run": result.run, "stall": result.stall}
     more |= {"packets": result.packets, "waived": result.waived}

@@ -5,13 +5,13 @@ import resource
 import time
 from contextlib import contextmanager
 
-from sbp2sim.sweeps import FastSweep, Sweep
-
 from sbp2sim import Simulation, workers
 from sbp2sim.check import Checker
 from sbp2sim.scenario import Runner, parse_scenario
 from sbp2sim.testing import Catalogue
 from sbp2sim.testing.reference import copy_job
+from sbp2sim.testing.runner import Runner as CaseRunner
+from sbp2sim.testing.sweeps import ScriptSubject, SweptFault
 from tests.attach.c_programs import build
 from tests.benchmarks.measure import command, median, paired, row
 
@@ -107,19 +107,19 @@ def sweep(folder):
     for name, text in SWEPT.items():
         scenario = parse_scenario(text)
 
-        def attempt(prepare, trace, scenario=scenario):
-            with Simulation(trace) as simulation:
-                runner = Runner(simulation, scenario)
-                prepare(simulation)
-                simulation.complete(runner.run())
-                return simulation.bus.packets
+        def script(simulation, set_fault, scenario=scenario):
+            runner = Runner(simulation, scenario)
+            set_fault()
+            simulation.complete(runner.run())
 
-        start = time.perf_counter()
-        slow = Sweep(attempt, "bus-reset", {}, None, "")
-        packets = range(1, slow.packets + 1)
-        expected = [slow.run(packet) for packet in packets]
+        start, fault = time.perf_counter(), SweptFault("bus-reset", {})
+        slow = ScriptSubject(script, fault, exact=False)
+        cases = [fault.case(packet + 1) for packet in range(slow.packets)]
+        expected = [slow.run(case, None) for case in cases]
         middle = time.perf_counter()
-        with FastSweep(attempt, "bus-reset", {}, None, "").in_parallel(packets, None) as runs:
+        with CaseRunner(ScriptSubject(script, fault, exact=True), None).running(
+            cases, None
+        ) as runs:
             assert list(runs) == expected
         seconds = time.perf_counter() - middle
         work = f"sweep of {slow.packets} packets, {name} commands"

@@ -1,19 +1,17 @@
-import math
 import os
 import signal
 import sys
-import zlib
+from contextlib import suppress
 
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
-from sbp2sim.sweeps import FastSweep, Sweep
 
 import sbp2sim
 from sbp2sim import workers
 from sbp2sim.scenario import Runner, parse_scenario
+from sbp2sim.testing.sweeps import ScriptSubject, SweptFault
 from tests.commandline import cli, process
-from tests.sampling import sample
 
 DATA = bytes(range(256)) * 32
 STEPS = (
@@ -42,7 +40,7 @@ RECOVERABLE = [
 ]
 
 
-@pytest.mark.parametrize(("action", "options"), sample(RECOVERABLE, 3))
+@pytest.mark.parametrize(("action", "options"), RECOVERABLE)
 def test_a_recovering_initiator_loses_no_acknowledged_data(action, options):
     result = sbp2sim.sweep(write_flush_read, action, **options)
     assert [(failure.packet, str(failure.error)) for failure in result.failures] == []
@@ -157,39 +155,29 @@ FAULTS = [
     st.sampled_from(FAULTS),
     st.floats(0, 1),
 )
-def test_both_fast_ways_give_the_outcome_of_the_slow_one(target, login, lines, fault, place):
+def test_hurrying_past_the_beginning_changes_no_outcome(target, login, lines, fault, place):
     scenario = parse_scenario("\n".join([target, login, "ready", *lines]))
 
-    def attempt(prepare, trace):
-        with sbp2sim.Simulation(trace) as simulation:
-            records = []
-            runner = Runner(simulation, scenario, report=records.append)
-            prepare(simulation)
-            try:
-                simulation.complete(runner.run())
-            except sbp2sim.Sbp2SimError:
-                if not watch:
-                    return simulation.bus.packets
-                raise RuntimeError(records, simulation.bus.packets) from None
-            # Half of the runs that were changed in any way fail, by a hash of all that they did.
-            digest = zlib.crc32(repr((records, simulation.bus.packets)).encode())
-            if digest != undisturbed.setdefault("digest", digest) and digest % 2:
-                raise RuntimeError(digest)
-            return simulation.bus.packets
+    def script(simulation, set_fault):
+        records = []
+        runner = Runner(simulation, scenario, report=records.append)
+        set_fault()
+        with suppress(sbp2sim.Sbp2SimError):
+            simulation.complete(runner.run())
+        if watch:  # a run that differs in any way fails with another text
+            raise RuntimeError(records, simulation.bus.packets)
 
-    def outcomes(runs):
-        return [(run.triggered, run.failure and run.failure.error.args) for run in runs]
+    def outcome(subject, packet):
+        try:
+            return subject.run(swept.case(packet), None).message
+        except RuntimeError as error:  # the fault was not triggered
+            return error.args
 
-    watch, undisturbed = False, {}
-    slow, fast = (kind(attempt, *fault, None, "") for kind in (Sweep, FastSweep))
-    if not undisturbed:
-        return  # the scenario fails by itself
+    watch, swept = False, SweptFault(*fault)
+    slow, fast = (ScriptSubject(script, swept, exact=exact) for exact in (False, True))
     watch, last = True, slow.packets - int(place * (slow.packets - 4))
-    packets = range(last - 3, last + 1)
-    expected = outcomes(map(slow.run, packets))
-    for fork_cost in 0, math.inf:
-        with fast.in_parallel(packets, 1, fork_cost) as runs:
-            assert outcomes(runs) == expected
+    for packet in range(last - 3, last + 1):
+        assert outcome(fast, packet) == outcome(slow, packet)
 
 
 def test_the_command_prints_the_same_with_any_jobs_and_without_fork(tmp_path, monkeypatch):
@@ -229,6 +217,18 @@ def test_each_run_starts_from_the_same_medium_and_no_file_changes(tmp_path, monk
 
     sbp2sim.sweep(test, "busy", kind="data").check()
     assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_a_sweep_leaves_a_file_alone_that_is_no_trace(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "naive.sbp2").write_text("login" + STEPS)
+    flags = "sweep", "naive.sbp2", "--first=120", "--last=122", "--jobs=1"
+    cli(*flags)
+    traces = sorted(tmp_path.glob("sweep-failures/*"))
+    traces[1].write_text("my notes")
+    ran = cli(*flags)
+    assert (ran.status, "is not replaced" in ran.err) == (2, True)
+    assert traces[1].read_text() == "my notes"
 
 
 def in_workers(function):

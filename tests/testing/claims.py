@@ -3,6 +3,7 @@
 import gzip
 import json
 import re
+from itertools import pairwise
 
 FUNCTIONS = {"LOGIN": 0, "RECONNECT": 3, "LOGOUT": 7, "LOGICAL UNIT RESET": 14, "TARGET RESET": 15}
 OPCODES = {"TEST UNIT READY": 0, "REQUEST SENSE": 3, "READ CAPACITY": 0x25, "READ(10)": 0x28}
@@ -10,7 +11,7 @@ OPCODES |= {"WRITE(10)": 0x2A, "SYNCHRONIZE CACHE": 0x35}
 OFFSETS = {"AGENT_RESET": 4, "ORB_POINTER": 8, "DOORBELL": 16}
 REFUSALS = {"ACCESS DENIED": 4, "LOGIN ID NOT RECOGNIZED": 10, "FUNCTION REJECTED": 9}
 NAME = "|".join(map(re.escape, [*FUNCTIONS, *OPCODES]))
-REQUEST = rf"({NAME})(?: lba (\d+), (\d+) blocks?| up to \d+ bytes)? \(packet (\d+)\)"
+REQUEST = rf"(?<!data of )({NAME})(?: lba (\d+), (\d+) blocks?| up to \d+ bytes)? \(packet (\d+)\)"
 AT = r"\(packet (\d+)\)"
 
 
@@ -18,7 +19,7 @@ class Run:
     """A trace as its packets, with what the medium held at the end and how the driver ended."""
 
     def __init__(self, trace, medium, ending):
-        self.lines = [json.loads(line) for line in gzip.open(trace)]
+        self.lines = [json.loads(line) for line in gzip.decompress(trace.read_bytes()).splitlines()]
         self.packets = [None] + [line for line in self.lines if line.get("kind") == "packet"]
         self.block_size = self.lines[0]["targets"][0]["settings"]["block_size"]
         self.medium, self.ending = medium, ending
@@ -120,7 +121,7 @@ class Run:
 
     def silence(self, found, seconds):
         times = [p["time"] for p in self.packets[1:] if self.by_driver(p)] + [float("inf")]
-        return any(b - a >= 0.99e9 * float(seconds) for a, b in zip(times, times[1:], strict=False))
+        return any(b - a >= 0.99e9 * float(seconds) for a, b in pairwise(times))
 
     def nothing_more(self, found):
         last = max(map(int, re.findall(r"packet (\d+)", found.string[: found.start()])))
@@ -159,16 +160,22 @@ CLAIMS = [
     (rf"{AT} got no response", Run.no_response),
     (
         rf"{AT} was refused with",
-        lambda run, _, n: run.packet(int(n) + 1).get("rcode") != "complete",
+        lambda run, _, n: (
+            run.packet(int(n) + 1).get("rcode", "complete")
+            != "complete"
+            != run.packet(n)["ack"]
+            != "missing"
+        ),
     ),
     (rf"fetched [^.]*{AT}\. No status came for it", Run.no_status),
     (
-        r"(?:bus was reset|bus reset ended it[^.]*?,|reset the bus \(|power loss [^.]*?,) ?after packet (\d+)",
+        r"(?:bus was reset|bus reset ended it[^.]*?,|reset the bus \(|power loss [^.]*?,)"
+        r" ?after packet (\d+)",
         lambda run, _, n: any(line["kind"] == "reset" for line in run.after(n)),
     ),
     (
-        r"another initiator's [A-Z ]+ ended it[^.]*, after packet (\d+)",
-        lambda run, _, n: run.state(n, "agent", ["DEAD"]),
+        r"another initiator's [A-Z ]+ ended it[^.]*, by packet (\d+)",
+        lambda run, found, n: run.status(found, "success", n),
     ),
     (
         rf"the address (\w+) (?:of \w+ )?(?:\d+ times )?{AT}",
@@ -186,11 +193,11 @@ CLAIMS = [
     (r"RECONNECT since packet (\d+)", lambda run, _, n: run.state(n, "login", ["HELD"])),
     (r"had ended after packet (\d+)", lambda run, _, n: run.state(n, "login", ["NONE"])),
     (
-        r"as it had since packet (\d+)",
+        r"unchanged since packet (\d+)",
         lambda run, _, n: run.state(n, "login", ["CONNECTED", "HELD"]),
     ),
     (
-        r"lost it after packet (\d+)",
+        r"lost (?:it|cached data) after packet (\d+)",
         lambda run, _, n: any(
             x.get("topic") in ("lost", "cache") for x in run.after(n) + run.after(int(n) - 1)
         ),

@@ -11,6 +11,16 @@ def cdb(opcode, lba, blocks):
     return bytes([opcode, 0]) + lba.to_bytes(4) + b"\0" + blocks.to_bytes(2) + b"\0"
 
 
+async def find_disk(simulation, initiator):
+    for _ in range(6):
+        for unit in await initiator.discover():
+            for lun, device_type in unit.luns.items():
+                if device_type in (0x00, 0x0E):
+                    return unit, lun
+        await simulation.sleep(0.5)
+    raise DriverError("there is no disk")
+
+
 @dataclass(frozen=True)
 class Correct:
     """Does what the protocol asks and no more: it knows no workaround for any device."""
@@ -25,12 +35,17 @@ class Correct:
     timeout: float = 30
 
     async def __call__(self, simulation):
-        initiator, session = simulation.add_initiator(), None
+        initiator, session, disk = simulation.add_initiator(), None, None
         for tries in range(6):
             try:
                 if not (session and session.logged_in):
+                    unit, lun = disk = disk or await find_disk(simulation, initiator)
                     session = await initiator.login(
-                        doorbell=self.doorbell, exclusive=self.exclusive, recover=True
+                        unit,
+                        lun=lun,
+                        doorbell=self.doorbell,
+                        exclusive=self.exclusive,
+                        recover=True,
                     )
                 await self.copy(simulation, session)
                 await session.logout()

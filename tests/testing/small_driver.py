@@ -253,6 +253,8 @@ class SmallDriver(Driver):
 
     async def log_in(self):
         status = await self.manage(LOGIN, 0)
+        if not status and self.has("gives LOGIN 2 s"):
+            raise GivesUp
         if not (status and status.good):
             # The disk may hold a login whose status was lost, until the next bus reset.
             if status and not self.has("impatient") and not self.has("drops a late login"):
@@ -272,7 +274,11 @@ class SmallDriver(Driver):
         sent = await self.write(self.unit.management_agent, MANAGEMENT.to_bytes(8))
         if not sent and self.has("drops a late login"):
             return None
-        timeout = 2 if self.has("impatient") else self.unit.management_timeout or 30
+        timeout = (
+            2
+            if self.has("impatient") or self.has("gives LOGIN 2 s")
+            else self.unit.management_timeout or 30
+        )
         return await self.status(fifo, timeout, MANAGEMENT)
 
     async def status(self, fifo, timeout, orb):

@@ -18,23 +18,23 @@ from tests.sampling import sample
 BUGS = re.findall(r"(?m)^    ([A-Z_0-9]+),?$", (EXAMPLES / "c/bugs.h").read_text())
 #: A case that each bug fails, and what its report must say.
 FOUND = {
-    "REFUSED_RECONNECT_IS_SUCCESS": ("power-cut/read/data/middle", "took that for success"),
+    "REFUSED_RECONNECT_IS_SUCCESS": ("power-cut/read/data/middle", "had refused the RECONNECT"),
     "NO_AGENT_RESET_AFTER_UNIT_RESET": (
         "hang/logical-unit-reset",
-        "After LOGICAL UNIT RESET, write AGENT_RESET",
+        "its own LOGICAL UNIT RESET",
     ),
     "NO_AGENT_RESET_AFTER_TARGET_RESET": (
         "hang/target-reset",
-        "After TARGET RESET, write AGENT_RESET",
+        "its own TARGET RESET",
     ),
-    "RESET_DURING_LOGIN_LOSES_DISK": ("bus-reset/login/orb/first", "never sent LOGIN again"),
+    "RESET_DURING_LOGIN_LOSES_DISK": ("bus-reset/login/orb/first", "a bus reset ended it"),
     "LINKS_TO_LAST_COMPLETED_ORB": ("target/unordered/0", "Link a new ORB to the last ORB"),
     "PAYLOAD_4096_AT_S400": ("plain", "4096 bytes), but a packet at S400 carries at most 2048"),
-    "INQUIRY_LENGTH_IN_BYTE_3": ("device/initio", "the CDB has the length in byte 3"),
-    "TAKES_STALE_STATUS": ("target/slow-commands", "never take a stale one"),
+    "INQUIRY_LENGTH_IN_BYTE_3": ("device/initio", "up to 9216 bytes"),
+    "TAKES_STALE_STATUS": ("target/slow-commands", "Never take a stale one"),
     "NEVER_RESETS_DEAD_AGENT": ("plain", "ORB_POINTER was written to the dead agent"),
     "REWRITES_ORB_BEFORE_FETCH": ("plain", "before the target had fetched it"),
-    "LOGINS_INSIDE_RECONNECT_HOLD": ("bus-reset/read/data/middle", "5 LOGINs within"),
+    "LOGINS_INSIDE_RECONNECT_HOLD": ("bus-reset/read/data/middle", "send RECONNECT and not LOGIN"),
 }
 
 
@@ -74,7 +74,7 @@ def test_a_repeated_case_has_the_terminal_and_can_wait_for_a_debuggers_user(with
     ran = process(*COMMAND, "test", "--repeat", case, "--", *debugger, *command, input="run\n")
     assert (ran.status, ran.out.splitlines()[:2]) == (1, ["you said run", f"FAIL {case}"])
     assert "the login was lost" in ran.err
-    assert trace.read_bytes() == recorded
+    assert Path("sbp2sim-report/repeated", trace.name).read_bytes() == recorded
 
 
 def test_a_sweep_reports_each_failing_packet_with_a_trace_and_a_command(with_bug):
@@ -134,4 +134,4 @@ def test_the_cases_are_pytest_items_that_two_workers_share_by_socket(with_bug, t
             each.communicate()
     assert "1 failed, 2 passed, 1 xfailed" in ran.out, ran.out + ran.err
     assert set(re.findall(r"(?m)^\[(gw\d)\] \[ *\d+%\]", ran.out)) == {"gw0", "gw1"}
-    assert "never sent LOGIN again" in ran.out
+    assert "a bus reset ended it" in ran.out

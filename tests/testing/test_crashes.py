@@ -25,8 +25,8 @@ def test_a_sanitizers_report_is_a_crash_in_the_foreground_too(tmp_path, capfd):
 @pytest.mark.parametrize(
     ("code", "cause"),
     [
-        ("[][0]", "crash: raised IndexError"),
-        ("assert 0", "crash: raised AssertionError"),
+        ("[][0]", "crash: <module> (<string>:1)"),
+        ("assert 0", "crash: <module> (<string>:1)"),
         ("raise TimeoutError('giving up')", "sent-nothing"),
         ("raise SystemExit('KeyError: no such sense')", "sent-nothing"),
     ],

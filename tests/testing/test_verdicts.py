@@ -111,16 +111,15 @@ async def loops(simulation):
     [
         (does_nothing, "sent-nothing", "none of the copy is on the medium"),
         (gives_up, "sent-nothing", "gave up"),
-        (copying(flush=False), "not-flushed", "still in the disk's write cache"),
+        (copying(flush=False), "not-flushed", "No flush followed"),
         (copying(logout=False), "no-logout", "had not logged out"),
-        (copying(source=1), "wrong-data/plain", "block 256 holds the data of block 1 in place of"),
-        (copying(shift=1), "wrong-data/plain", "block 257 holds the data of block 0"),
-        (copying(extra=3), "wrong-data/plain", "block 3, which is outside the destination,"),
-        (copying(extra=99_999), "wrong-data/plain", "block 99999, which is outside"),
-        (copying(extra=3, then=gives_up), "wrong-data/plain", "gave up, and block 3"),
-        (copying(then=gives_up), "gave-up/plain", "gave up after"),
-        (copying(then=raises), "crash: raised KeyError", "raised KeyError"),
-        (copying(then=trio.sleep_forever), "hang/plain", "sent nothing for more than 900 s"),
+        (copying(source=1), "wrong-data", "block 256 holds the data of block 1 in place of"),
+        (copying(shift=1), "wrong-data", "block 257 holds the data of block 0"),
+        (copying(extra=3), "wrong-data", "block 3, which is outside the destination,"),
+        (copying(extra=99_999), "wrong-data", "block 99999, which is outside"),
+        (copying(extra=3, then=gives_up), "wrong-data", "gave up, and block 3"),
+        (copying(then=gives_up), "stopped-after-success", "gave up"),
+        (copying(then=trio.sleep_forever), "stopped-after-success", "never ended"),
     ],
 )
 def test_a_driver_that_does_not_do_the_job_fails(driver, cause, message):
@@ -242,25 +241,25 @@ async def only_logs_out(simulation):
         (copying(), "profile/cdrom", "pass", ""),
         (copying(), "power-cut/logout/orb/first", "pass", ""),
         (copying(), "power-cut/flush/orb/first", "skip", "reported-lost-cache"),
-        (copying(), "power-cut/read/data/middle", "fail", "unit-attention-not-repeated"),
+        (copying(), "power-cut/read/data/middle", "fail", "command-not-repeated"),
         (copying(), "speed/slow-cable", "skip", "not-triggered"),
         (copying(), "unit/stopped", "skip", "optional/unit"),
         (copying(), "initiator/shares-the-disk", "skip", "exclusive-login"),
         (copying(), "quirk/no-page-tables", "skip", "optional/no-page-tables"),
-        (copying(recover=False), "bus-reset/login/orb/first", "fail", "reset-during-login"),
-        (copying(recover=False), "bus-reset/write/data/middle", "fail", "no-reconnect"),
-        (copying(recover=False), "drop/read/data/last", "fail", "transport-failure-not-repeated"),
-        (copying(recover=False), "drop/flush/status/first", "fail", "lost-request-not-repeated"),
+        (copying(recover=False), "bus-reset/login/orb/first", "fail", "no-login"),
+        (copying(recover=False), "bus-reset/write/data/middle", "fail", "no-login"),
+        (copying(recover=False), "drop/read/data/last", "fail", "command-not-repeated"),
+        (copying(recover=False), "drop/flush/status/first", "fail", "command-not-repeated"),
         (copying(recover=False), "drop/logout/orb/first", "skip", "logout-not-repeated"),
-        (only_logs_out, "bus-reset/write/data/middle", "fail", "no-reconnect"),
-        (only_logs_out, "initiator/joins", "fail", "no-reconnect"),
+        (only_logs_out, "bus-reset/write/data/middle", "fail", "no-login"),
+        (only_logs_out, "initiator/joins", "fail", "no-login"),
         (logs_in_afresh(8), "quirk/lingering-login/bus-reset", "skip", "optional/lingering-login"),
         (logs_in_afresh(0.1), "quirk/lingering-login/bus-reset", "fail", HOLD),
         (logs_in_afresh(8), "bus-reset/read/data/middle", "pass", ""),
-        (ignores_errors, "power-cut/flush/orb/first", "fail", "lost-cache-ignored"),
+        (ignores_errors, "power-cut/flush/orb/first", "fail", "failed-command-ignored"),
         (ignores_errors, "medium/write-protected", "fail", "failed-command-ignored"),
         (ignores_errors, "medium/too-small", "fail", "failed-command-ignored"),
-        (ignores_errors, "medium/bad-destination", "fail", "failed-flush-ignored"),
+        (ignores_errors, "medium/bad-destination", "fail", "failed-command-ignored"),
     ],
 )
 def test_the_verdict_follows_what_was_possible(driver, case, expected, cause):
@@ -300,11 +299,60 @@ def test_an_error_finding_fails_a_run_that_did_the_job_and_hides_no_other_cause(
     assert [(result.verdict, result.cause) for result in results] == [
         ("fail", "buffer-too-small"),
         ("fail", "buffer-too-small"),
-        ("fail", "no-reconnect"),
+        ("fail", "no-login"),
     ]
 
 
 def test_a_long_stall_is_pointed_out_but_passes():
     result = verdict(Correct(), "hang/agent-reset")
     assert (result.verdict, round(result.stall)) == ("pass", 30)
+    assert "WRITE(10)" in result.message
+    assert "waited 30 s for that status" in result.message
     assert verdict(Correct(), "report/04-slow-login").stall is None
+
+
+def test_a_crash_is_grouped_by_its_place():
+    result = verdict(copying(then=raises))
+    assert result.cause.startswith("crash: raises (test_verdicts.py:")
+    assert "raised KeyError in raises" in result.message
+    assert "Traceback" in result.output or "KeyError" in result.output
+
+
+@pytest.mark.parametrize(
+    ("driver", "name"), [(copying(flush=False), "flush"), (copying(logout=False), "logout")]
+)
+def test_a_waived_duty_fails_no_case_and_the_others_are_run(driver, name):
+    results = Catalogue(driver, waive=[name]).run("plain", "speed/s200", jobs=1)
+    assert [(r.verdict, r.waived) for r in results] == [("pass", [name])] * 2
+    other = "flush" if name == "logout" else "logout"
+    assert verdict(driver, waive=[other]).verdict == "fail"
+
+
+def test_waiving_the_flush_does_not_excuse_wrong_data():
+    assert verdict(copying(flush=False, shift=1), waive=["flush"]).cause == "wrong-data"
+
+
+@pytest.mark.parametrize(
+    ("settings", "case"),
+    [({"enable": "objects"}, "profile/sbc"), ({"max_logins": 1}, "initiator/shares-the-disk")],
+)
+def test_a_case_that_the_settings_rule_out_is_skipped(settings, case):
+    result = verdict(Correct(exclusive=False), case, **settings)
+    assert (result.verdict, result.cause) == ("skip", "ruled-out-by-settings")
+    assert f"--{next(iter(settings)).replace('_', '-')}=" in result.message
+
+
+def test_settings_do_not_excuse_a_case_that_can_be_passed():
+    case = "second-reset/management-orb"
+    assert verdict(copying(recover=False), case, max_logins=1).verdict == "fail"
+
+
+def test_the_far_end_is_a_job_that_a_driver_opts_into():
+    async def near_end(simulation, job="copy"):
+        await copying()(simulation)
+
+    assert not [case for case in Catalogue(near_end).cases() if case.job != "copy"]
+    catalogue = Catalogue(near_end, job="far-end")
+    case = next(case for case in catalogue.cases() if case.job == "far-end")
+    assert catalogue.run_case(case).verdict == "fail"
+    assert Catalogue(ReferenceDriver(), job="far-end").run_case(case).verdict == "pass"

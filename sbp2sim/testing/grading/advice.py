@@ -14,8 +14,8 @@ _ADVICE = {
     ),
     "command-not-repeated": (
         "A command that fails or gets no status may well succeed the next time. Send it again:"
-        " after AGENT_RESET if the agent is dead or the status is overdue, and after a pause if"
-        " the unit is busy or not ready."
+        " after RECONNECT if the bus was reset, after AGENT_RESET if the agent is dead or the"
+        " status is overdue, and after a pause if the unit is busy or not ready."
     ),
     "retries-failed": (
         "The same request kept failing in the same way, so the tries need more between them: a"
@@ -35,7 +35,24 @@ _ADVICE = {
         " started it. Go by the status, and go on."
     ),
     "stopped-after-success": (
-        "The last request had succeeded. Find out why the next step was not taken."
+        "The last request had succeeded. See what it returned, and why no next step was taken."
+    ),
+    "stopped-after-recovery": (
+        "The driver got over the setback, but then did not go on. A guess: the setback has left"
+        " something stale, such as a generation, a node ID or a busy flag."
+    ),
+    "disk-not-found": (
+        "No transaction failed, so see why the driver did not take the ROM for that of a disk."
+        " 'sbp2sim rom' with the case's settings decodes it."
+    ),
+    "management-timeout-too-short": (
+        "Wait for a management request's status as long as mgt_ORB_timeout in the ROM's"
+        " Unit_Characteristics entry says."
+    ),
+    "failed-write-ignored": "When a write to AGENT_RESET fails, write it again.",
+    "login-inside-reconnect-hold": (
+        "The disk keeps a login for a while after a bus reset, so send RECONNECT and not LOGIN."
+        " Without a login_ID, keep trying LOGIN for two seconds longer than the reconnect hold."
     ),
     "waits-for-ever": (
         "Give every wait for a status an end, the last of several tries too. If nothing helps,"
@@ -48,12 +65,12 @@ _ADVICE = {
         " and the SCSI status in it are all zero. Otherwise repeat it, or give up."
     ),
     "status-not-awaited": (
-        "Start a command once, and wait for a new status block with its ORB's address. Never take"
-        " a stale one for it, so clear the status before each try."
+        "Start a command once, and wait for a new, solicited status block with all 48 bits of its"
+        " ORB's address. Never take a stale one for it, so clear the status before each try."
     ),
     "status-missed": (
-        "Be ready for a status from the moment at which you start the command, and accept it in"
-        " any length from 8 to 32 bytes."
+        "Be ready for a status from the moment at which you start the command, and accept a good"
+        " one in any length from 8 to 32 bytes."
     ),
     "wrong-data": "Check the address, the length and the buffer of that WRITE and of its READ.",
     "not-copied": "Write every block of the destination before you report success.",
@@ -75,15 +92,14 @@ _ADVICE = {
         " and store the link before you write DOORBELL."
     ),
     "duplicate-login": (
-        "A login lasts although the write that started it may have failed, and beyond a bus"
-        " reset. Use it, with RECONNECT after a reset, or keep trying LOGIN for longer than its"
-        " reconnect hold."
+        "A LOGIN may succeed although its write or its status fails. Use that login if its status"
+        " came. Otherwise reset the bus, and log in when the reconnect hold has run out."
     ),
     "wrong-answer": "Pass on what the status block says, and report an error if none has come.",
     "transport-stuck": (
-        "The job repeated its command, but the transport no longer started any. Find out what"
-        " state that failure has left it in."
+        "The transport has to start and to answer each command of the job. Find out why it did not."
     ),
+    "wrong-unit": "Look at the device type of each unit, and pass over those that are no disks.",
     "transport-keeps-failing": (
         "The job repeated its command, and the transport failed each time. It has to bring the"
         " disk back to work first, with a stronger reset or a new login."

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from functools import cached_property
 
+from sbp2sim.protocol import Function
 from sbp2sim.record.blocks import Blocks, Fate, Written, flushed_by
 from sbp2sim.record.entries import FLUSHES, READS, WRITES, Mark, Notice, Request, Unit
 from sbp2sim.scsi import SenseKey
@@ -220,7 +221,7 @@ class Copy:
         if flushes:
             detail = f"{story.named(flushes[-1])} did not make sure of that block."
         elif earlier:
-            detail = f"The last flush, {story.named(earlier[-1])}, was sent before its status."
+            detail = f"No flush followed its status; the last was {story.named(earlier[-1])}."
         else:
             detail = "No flush followed."
         return Problem("not-flushed", story.sentences(start, detail), effect)
@@ -251,12 +252,15 @@ class Copy:
             None,
         )
 
-    def told_of_loss(self) -> tuple[Mark, Notice | None] | None:
-        """When the cache last lost some of the copy, and the sense data that said so, if any."""
-        lost = [w for lba in self.missing if (w := self._blocks.written.get(lba))]
-        lost = [written for written in lost if written.fate is Fate.LOST]
-        last = max(lost, key=lambda written: written.mark, default=None)
-        return (last.mark, self._notice_of(last)) if last else None
+    def known_loss(self) -> Mark | None:
+        """When the cache last lost some of the copy, if the driver had reason to think so."""
+        written = (self._blocks.written.get(lba) for lba in self.missing)
+        lost = [each for each in written if each and each.fate is Fate.LOST]
+        if not (last := max(lost, key=lambda each: each.mark, default=None)):
+            return None
+        reconnects = (r for r in self._run.requests if r.function == Function.RECONNECT)
+        refused = any(r.told and not r.succeeded and r.start >= last.mark for r in reconnects)
+        return last.mark if refused or self._notice_of(last) else None
 
     def _lost_unseen(self, lba: int) -> str:
         """How the disk lost a block without showing it, if it did."""
@@ -265,7 +269,7 @@ class Copy:
             misled = self._spoiled_unseen(lba) if written is None else ""
             writes = [r for r in self._commands if r.opcode in WRITES and lba in r.blocks]
             return misled or self._false_good(writes)
-        if self._notice_of(written) or not self._run.record.hits + self._run.resets:
+        if self._notice_of(written) or not (self._run.record.hits or self._run.resets):
             return ""
         write = written.request
         if written.fate is Fate.STORED and write.succeeded and not self._flushes_after(write):

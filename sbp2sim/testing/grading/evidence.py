@@ -164,8 +164,8 @@ class Evidence:
     @cached_property
     def resets(self) -> list[Reset]:
         """The bus resets since the driver's first packet."""
-        first = self.moves[0].mark if self.moves else self.end
-        return [reset for reset in self.record.resets if reset.mark >= first]
+        resets = self.record.resets if self.moves else ()
+        return [reset for reset in resets if reset.mark >= self.moves[0].mark]
 
     @cached_property
     def findings(self) -> list[Finding]:

@@ -5,6 +5,7 @@ from collections.abc import Sequence
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, Request
+from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading import story
 from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, MIN_TIMEOUT, Evidence, Problem
@@ -77,19 +78,28 @@ def is_spare(run: Evidence, request: Request) -> bool:
     return rung and request.beside_others and not request.failures
 
 
+def may_be_same(run: Evidence, one: Request, other: Request) -> bool:
+    """Whether two requests may be tries at the same work. An unfetched ORB may hold anything."""
+    one, other = run.intended(one), run.intended(other)
+    if one.is_management != other.is_management or not (one.fetched and other.fetched):
+        return one.is_management == other.is_management
+    overlap = max(one.blocks.start, other.blocks.start) < min(one.blocks.stop, other.blocks.stop)
+    return purpose(one) == purpose(other) and (overlap or not one.blocks)
+
+
 def repeats(run: Evidence, request: Request) -> list[Request]:
     """The later commands that do some of the same work."""
-    meant = run.intended(request)
-    return [
-        later
-        for later in run.commands
-        if later.start > request.start and later.fetched and purpose(later) == purpose(meant)
-        if not meant.blocks or _overlap(later.blocks, meant.blocks)
-    ]
+    known = run.intended(request).fetched
+    later = (r for r in run.commands if known and r.start > request.start and r.fetched)
+    return [other for other in later if may_be_same(run, request, other)]
 
 
-def _overlap(one: range, other: range) -> bool:
-    return max(one.start, other.start) < min(one.stop, other.stop)
+def is_routine(run: Evidence, request: Request) -> bool:
+    """Whether the same command gets the same answer in the undisturbed run."""
+    usual = run.undisturbed.requests if run.undisturbed else []
+    return any(
+        (r.cdb, str(r.status)) == (request.cdb, str(request.status)) for r in usual if r.told
+    )
 
 
 def not_awaited(
@@ -106,8 +116,9 @@ def not_awaited(
     if left is None or left.time - request.start.time >= MIN_TIMEOUT:
         return None
     then = story.afterwards(run, request.start, until)
-    text = f"The driver did not wait for the status of {story.named(request)}. {then}"
-    return Problem("status-not-awaited", text.strip(), effect, until=left.packet)
+    start = f"The driver did not wait for the status of {story.named(request)}."
+    text = story.sentences(start, story.strays(run, request.start, left), then)
+    return Problem("status-not-awaited", text, effect, until=left.packet)
 
 
 def went_on(run: Evidence, request: Request, effect: str, step: Request | None = None) -> Problem:
@@ -134,15 +145,16 @@ def ignored_capacity(run: Evidence, failed: Sequence[Request], effect: str) -> P
 def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> str:
     """Sentences on the last thing to go wrong up to a point, unless it always does."""
     since = since or run.start
-    usual = run.undisturbed.requests if run.undisturbed else run.requests
-    routine = {(r.cdb, str(r.status)) for r in usual if r.told}
     failed = [
         r
         for r in run.requests
         if since <= r.outcome <= before and not r.succeeded and (r.failures or r.ended or r.told)
-        if (r.cdb, str(r.status)) not in routine or r.failures
     ]
-    request = next((r for r in reversed(failed[-8:]) if not is_spare(run, r)), None)
+    # Without a run to compare with, a unit attention is taken to be the usual one.
+    failed = [
+        r for r in failed[-16:] if r.failures or not (is_routine(run, r) or _is_notice(run, r))
+    ]
+    request = next((r for r in reversed(failed) if not is_spare(run, r)), None)
     found = [(request.outcome, story.fate(run, request))] if request else []
     after = request.outcome if request else Mark(since.packet - 1, since.time)
     resets = [r for r in run.resets if after < r.mark <= before]
@@ -154,3 +166,8 @@ def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> st
     found += [(failure.mark, story.failed(run, failure)) for failure in failures[-1:]]
     found += [(notice.mark, story.told(notice)) for notice in unasked[-1:]]
     return max(found, default=(since, ""))[1]
+
+
+def _is_notice(run: Evidence, request: Request) -> bool:
+    sense = request.status and request.status.sense
+    return run.undisturbed is None and bool(sense and sense.key == SenseKey.UNIT_ATTENTION)

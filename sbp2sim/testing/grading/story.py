@@ -7,8 +7,8 @@ from itertools import pairwise
 from busmodel.codes import READS as READ_TCODES
 from busmodel.timeline import SECOND
 from sbp2sim.faults.quirks import QUIRKS
-from sbp2sim.protocol import Resp, Status
-from sbp2sim.protocol.roles import Role
+from sbp2sim.protocol import Function, Resp, SbpStatus, Src, Status
+from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.record.entries import Blocker, FailedTransaction, Mark, Move, Notice, Request, Reset
 from sbp2sim.record.requests import FAILED_WRITE, NO_LINK
 from sbp2sim.scsi import SenseKey
@@ -26,7 +26,7 @@ _OBJECTS = {
     Role.ROM: "a configuration ROM",
     Role.MANAGEMENT_ORB: "the ORB",
     Role.PASSWORD: "the password",
-    Role.RESPONSE: "the response",
+    Role.RESPONSE: "the login response",
     Role.ORB: "the ORB",
     Role.NEXT_ORB: "next_ORB",
     Role.PAGE_TABLE: "the page table",
@@ -34,11 +34,11 @@ _OBJECTS = {
     Role.STATUS: "the status block",
 }
 _BLOCKERS = {
-    Blocker.DEAD_AGENT: "The fetch agent had been DEAD since {}, and had had no AGENT_RESET.",
+    Blocker.DEAD_AGENT: "The fetch agent had been DEAD since {}; no AGENT_RESET had reached it.",
     Blocker.IDLE_AGENT: "The fetch agent had been in RESET since {}, and so ignored DOORBELL.",
     Blocker.NOT_RECONNECTED: "The driver's login had been waiting for RECONNECT since {}.",
     Blocker.NO_LOGIN: "The driver's login had ended after {}.",
-    Blocker.LOGGED_IN: "The disk still held the driver's earlier login, as it had since {}.",
+    Blocker.LOGGED_IN: "The disk still held the driver's earlier login, unchanged since {}.",
 }
 
 
@@ -96,6 +96,8 @@ def failed(run: Evidence, failure: FailedTransaction) -> str:
     who = "driver's" if run.is_driver(t.requester) else "disk's"
     address = f"the address {t.request.offset:012x}" if t.request else ""
     what = t.register or _OBJECTS.get(t.role, address)
+    if t.role is Role.ROM and t.management:
+        what = "the driver's EUI-64"
     reads = t.request and t.request.tcode in READ_TCODES
     subject = f"{who} {'read of' if reads else 'write to' if t.register else 'write of'} {what}"
     subject = subject.replace("write of the address", "write to the address")
@@ -124,8 +126,11 @@ def fate(run: Evidence, request: Request) -> str:
     """Some sentences on a request: how it began, what went wrong, and how it ended."""
     middle = [_trouble(run, request, at_start=False)]
     if not request.succeeded:
-        quirks = [f"Its quirk acted: {hit.text}." for hit in request.hits if hit.action in QUIRKS]
-        middle[:0] = [blocked(*request.blocker) if request.blocker else "", *quirks[:1]]
+        quirks = [
+            f"The disk has a quirk: {hit.text}." for hit in request.hits if hit.action in QUIRKS
+        ]
+        state = blocked(*request.blocker) if request.blocker else ""
+        middle[:0] = [state, failed_agent_reset(run, request), *quirks[:1]]
     write, end = _trouble(run, request, at_start=True), _end(run, request)
     if request.fetched is None:
         twin = run.intended(request)
@@ -153,6 +158,14 @@ def and_then(run: Evidence, request: Request, until: Mark | None = None) -> str:
     return afterwards(run, since, until)
 
 
+def failed_agent_reset(run: Evidence, request: Request) -> str:
+    """A sentence if the agent was dead for a request although the driver had tried to reset it."""
+    kind, since = request.blocker or (None, request.start)
+    resets = (f for f in run.failures if f.transaction.register == RegisterName.AGENT_RESET)
+    found = [f for f in resets if kind is Blocker.DEAD_AGENT and since <= f.mark <= request.start]
+    return failed(run, found[-1]) if found else ""
+
+
 def blocked(blocker: Blocker, since: Mark) -> str:
     return _BLOCKERS[blocker].format(at(since))
 
@@ -163,22 +176,35 @@ def _end(run: Evidence, request: Request) -> str:
     if request.status and request.answered:
         text = status_text(request, request.status)
         if request.told:
-            return f"The disk answered {it} with {text} ({at(request.answered)})."
+            return f"The disk answered {it} with {text} ({at(request.answered)}).{_only(request)}"
         return f"So the driver never got the status, which was {text}."
     if request.ended_by == NO_LINK:
         return f"The disk read next_ORB again and found it still null ({at(request.last)})."
-    never = "No status came for it" if request.fetched else "The disk never got that ORB"
-    if request.ended is None or request.ended_by == FAILED_WRITE or run.ended_itself(request):
+    never = "No status came for it" if request.fetched else "The disk did not get that ORB"
+    if request.ended is None or request.ended_by == FAILED_WRITE:
         return f"{never}."
+    if run.ended_itself(request):
+        return f"{never} before the driver's {request.ended_by}."
     by = {
         "bus reset": "a bus reset",
         "dead agent": "the failure of another command",
         "RESET_START or power loss": "a reset or power loss of the disk",
     }.get(request.ended_by or "", str(request.ended_by))
-    by = f"another initiator's {by}" if by.isupper() else by
+    by, when = (f"another initiator's {by}", "by") if by.isupper() else (by, "after")
     waited = request.ended.time - request.last.time
     later = f" {duration(waited)} later" if waited >= PAUSE else ""
-    return f"{never}; {by} ended it{later}, after {at(request.ended)}."
+    return f"{never} before {by} ended it{later}, {when} {at(request.ended)}."
+
+
+def _only(request: Request) -> str:
+    """A sentence on the one field that a failure rests on, if there is such a field."""
+    status, orb = request.status, request.management and request.management.orb
+    if status and orb and status.sbp_status == SbpStatus.LOGICAL_UNIT_NOT_SUPPORTED:
+        return f" That ORB named LUN {orb.id}." * (orb.function == Function.LOGIN)
+    if not status or status.status or request.is_management or request.reports_success:
+        return ""
+    fields = [name for name in ("resp", "sbp_status") if getattr(status, name)]
+    return f" Only {fields[0]} in that block shows the failure." if len(fields) == 1 else ""
 
 
 def situation(request: Request) -> str:
@@ -205,10 +231,22 @@ def told(notice: Notice) -> str:
     return f"The disk reported {notice.sense} {how} ({at(notice.mark)})."
 
 
+def strays(run: Evidence, since: Mark, until: Mark) -> str:
+    """A sentence on the first status block between two points that answered no request."""
+    for mark, initiator, status in run.record.strays:
+        if since <= mark <= until and run.is_driver(initiator):
+            what = "unsolicited" if status.src == Src.UNSOLICITED else f"for {status.orb:012x}"
+            return (
+                f"The disk had sent a status block that was {what}, not for that ORB ({at(mark)})."
+            )
+    return ""
+
+
 def move_text(move: Move) -> str:
     if request := move.request:
         if request.fetched:
-            return f"sent {named(request)}"
+            ended = "" if request.succeeded else "out"
+            return f"sent {named(request)}" + f" with{ended} success" * request.logs_in
         how = f"wrote {request.register}" if request.register else "linked an ORB"
         return f"{how} ({at(move.mark)})"
     times = f" {move.count} times" if move.count > 1 and "ROM" not in move.text else ""
@@ -247,7 +285,7 @@ def departure(run: Evidence) -> str:
     same_disk = not re.search("block|profile|quirk", run.case.settings) and run.case.job == COPY
 
     def step(request: Request) -> str | None:
-        return request.title if same_disk else request.name
+        return request.title if same_disk else re.sub(r"\(\d+\)", "", request.name or "")
 
     usual = [r for r in run.undisturbed.requests if r.succeeded]
     known = set(map(step, usual))
@@ -263,6 +301,12 @@ def departure(run: Evidence) -> str:
 def ending(run: Evidence) -> str:
     """How the program ended, as the rest of a sentence that begins with "The driver"."""
     outcome = run.outcome
+    if (
+        outcome.ending is Ending.HANG
+        and "sent nothing for more than" in outcome.detail
+        and run.moves
+    ):
+        return "never ended"
     if outcome.ending in (Ending.CRASH, Ending.HANG):
         return outcome.detail or "hung"
     if outcome.detail and not (run.moves and run.has_job):

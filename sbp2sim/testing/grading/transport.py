@@ -13,9 +13,16 @@ from sbp2sim.scsi import ScsiStatus
 from sbp2sim.testing.grading import story
 from sbp2sim.testing.grading.evidence import Evidence, Problem
 from sbp2sim.text import count, display_name
+from sbp2sim.units import describe_cdb
 
 #: The causes that would blame the transport for not repeating a command.
-_POLICY = ("command-not-repeated", "retries-failed", "request-refused", "stopped-after-success")
+_POLICY = (
+    "command-not-repeated",
+    "retries-failed",
+    "request-refused",
+    "stopped-after-success",
+    "stopped-after-recovery",
+)
 
 
 def _answers(run: Evidence) -> Iterator[tuple[Mark, JobReport, list[Request]]]:
@@ -62,14 +69,19 @@ def wrong_answer(run: Evidence) -> Problem | None:
 
 def apart_from_job(run: Evidence, problem: Problem) -> Problem:
     """The problem of a driver that stopped, with the ready job's part in it told apart."""
-    answers = list(_answers(run))
-    if not answers or run.record.job_reports[-1][1].what != "gave-up" or problem.allowed:
+    answers, reports = list(_answers(run)), run.record.job_reports
+    if reports and reports[-1][1].what == "command" and problem.cause in _POLICY:
+        effect = f"The transport never answered the job's last command. {problem.effect}"
+        return problem._replace(cause="transport-stuck", effect=effect)
+    if not answers or reports[-1][1].what != "gave-up":
         return problem
     why, (_, answer, _) = run.record.job_reports[-1][1].text, answers[-1]
     unsent = next((n for n, (_, _, sent) in enumerate(reversed(answers)) if sent), len(answers))
     effect = f"The ready job gave up: {why}."
     if unsent:
-        more = f"The transport started no ORB for the job's last {count(unsent, 'command')}."
+        name, size = describe_cdb(answer.cdb).name, count(len(answer.cdb), "byte")
+        more = f"The transport started no ORB for the job's last command, {name}, a CDB of {size}"
+        more += f", nor for the {unsent - 1} before it." if unsent > 1 else "."
         cause = "transport-stuck" if problem.cause in _POLICY else problem.cause
         return problem._replace(cause=cause, effect=story.sentences(more, effect))
     if problem.cause in _POLICY and answer.status is not None:

@@ -15,18 +15,30 @@ from busmodel.timeline import SECOND
 from sbp2sim.check import Finding
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.states import LoginState
+from sbp2sim.record.entries import Mark
 from sbp2sim.testing.case import PLAIN, Recovery
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading import setbacks, story, transport, waits
 from sbp2sim.testing.grading.advice import advice_for
+from sbp2sim.testing.grading.allowances import LOGOUT_NOT_REPEATED, allowance, disturbed_after
 from sbp2sim.testing.grading.copy import Copy, copy_of
 from sbp2sim.testing.grading.evidence import Evidence, Problem
-from sbp2sim.testing.grading.stops import LOGOUT_NOT_REPEATED, Stop, disturbed_after
+from sbp2sim.testing.grading.stops import Stop
 from sbp2sim.testing.results import NOT_TRIGGERED, CaseResult, Verdict
 
 #: The duties that `--waive` takes, besides the checker's rules.
 DUTIES = ("flush", "logout")
+#: Later errors than these are not the cause.
+MAX_ERRORS = 8
 OUTPUT_LINES, OUTPUT_WIDTH = 16, 300
+#: The causes that say where a driver went wrong, but not how.
+_UNNAMED = (
+    "disk-not-found",
+    "stopped-after-success",
+    "request-refused",
+    "wrong-data",
+    "not-copied",
+)
 _NEVER = "Not all of that happened in this run."
 
 
@@ -46,14 +58,16 @@ def judge(run: Evidence) -> CaseResult:
     """The verdict on a run, with its explanation."""
     case = run.case
     device = case.device if run.triggered else f"{case.device} {_NEVER}"
-    result = CaseResult(case.name, Verdict.PASS, device, waived=sorted(run.waived))
+    result = CaseResult(
+        case.name, Verdict.PASS, device, waived=sorted(run.waived), basis=case.basis
+    )
     problems = list(_unmet_duties(run))
     usual = _usual(run) if problems or run.errors else set()
     problems.sort(key=lambda problem: problem.cause in usual)
     # Without the undisturbed run no other is made, so to skip it would be to test nothing.
     unmet = [p for p in problems if not p.allowed or case == PLAIN]
     if unmet or run.errors:
-        problem = _root(run, unmet[0] if unmet else None, usual, bool(problems))
+        problem = _root(run, unmet[0] if unmet else None, usual)
         result.verdict = Verdict.FAIL
         if case.recovery is Recovery.UNCONFIRMED:
             why = "This does not fail the case, since no real device is known to act so."
@@ -76,6 +90,8 @@ def judge(run: Evidence) -> CaseResult:
     result.message = story.message(problem.story, problem.effect)
     result.packets = story.packets_in(result.message)
     result.advice = _advice(run, problem)
+    if problem.cause in _UNNAMED and not (run.record.hits or run.resets or run.failures):
+        result.hint = case.advice * (case != PLAIN)
     result.findings = _findings(run, problem)
     lines = run.outcome.output.strip().splitlines()[-OUTPUT_LINES:]
     result.output = "\n".join(line[:OUTPUT_WIDTH] for line in lines)
@@ -92,7 +108,7 @@ def _unmet_duties(run: Evidence) -> Iterator[Problem]:
     if ending in (Ending.GAVE_UP, Ending.HANG):
         hopeless = run.case.recovery is Recovery.IMPOSSIBLE and run.triggered
         if ending is Ending.HANG or not hopeless:
-            yield transport.apart_from_job(run, Stop(run, copy).problem())
+            yield _stop(run, copy)
     elif ending is Ending.DONE and copy:
         if not run.moves:
             effect = f"The driver {story.ending(run)}, but none of the copy is on the medium."
@@ -103,6 +119,17 @@ def _unmet_duties(run: Evidence) -> Iterator[Problem]:
             yield logout
     if stall := waits.own_stall(run):
         yield stall
+
+
+def _stop(run: Evidence, copy: Copy | None) -> Problem:
+    stop = Stop(run)
+    mistake = stop.mistake()
+    problem = (mistake or stop.problem())._replace(until=stop.until.packet)
+    if not mistake and (allowed := allowance(run, stop, copy)):
+        effect = story.sentences(problem.effect, allowed.why)
+        return Problem(allowed.cause, problem.story, effect, allowed=True)
+    logs_in = stop.tries and stop.tries[-1].is_management  # which the ready job never does
+    return problem if logs_in else transport.apart_from_job(run, problem)
 
 
 def _crash(run: Evidence) -> Problem:
@@ -129,8 +156,8 @@ def _logout(run: Evidence, copy: Copy) -> Problem | None:
         last = f" after {story.named(run.commands[-1])}" if run.commands else ""
         return Problem("no-logout", f"The disk got no LOGOUT{last}.", effect)
     if disturbed:
-        effect = story.sentences(effect, LOGOUT_NOT_REPEATED)
-        return Problem("logout-not-repeated", story.fate(run, tried[-1]), effect, allowed=True)
+        effect = story.sentences(effect, LOGOUT_NOT_REPEATED.why)
+        return Problem(LOGOUT_NOT_REPEATED.cause, story.fate(run, tried[-1]), effect, allowed=True)
     return Problem("no-logout", story.fate(run, tried[-1]), effect)
 
 
@@ -142,32 +169,28 @@ def _usual(run: Evidence) -> set[str]:
     return rules | {problem.cause for problem in _unmet_duties(run.undisturbed)}
 
 
-def _root(run: Evidence, unmet: Problem | None, usual: set[str], falls_short: bool) -> Problem:
+def _root(run: Evidence, unmet: Problem | None, usual: set[str]) -> Problem:
     """The first mistake that we can name and that led up to the unmet duty, or else that duty."""
-    errors = [_from_finding(finding) for finding in run.errors]
+    errors = [_from_finding(run, finding) for finding in run.errors[:MAX_ERRORS]]
     named = [problem for problem in errors if problem.cause not in usual]
     if unmet and unmet.cause in usual:
-        if named:
-            unmet = None
-        else:
-            named = list(errors)
+        unmet, named = (None, named) if named else (unmet, list(errors))
     if unmet or named:
-        named[:0] = filter(None, [waits.skipped_wait(run), transport.wrong_answer(run)])
+        named += filter(None, [waits.skipped_wait(run), transport.wrong_answer(run)])
     if unmet and unmet.until is not None:
         named = [problem for problem in named if (problem.until or 0) <= unmet.until]
-    first = min(named, key=lambda problem: problem.until or 0, default=None)
-    if first is None:
-        return unmet or errors[0]
-    effect = unmet.effect if unmet else f"The driver {story.ending(run)}." if falls_short else ""
-    if not effect and first not in errors:
-        effect = errors[0].story
-    return first._replace(effect=effect)
+    first = min(named, key=lambda problem: problem.until or 0, default=unmet or errors[0])
+    if unmet and (first is unmet or unmet.effect):
+        return first._replace(effect=unmet.effect)
+    return first._replace(effect=f"The driver {story.ending(run)}.")
 
 
-def _from_finding(finding: Finding) -> Problem:
+def _from_finding(run: Evidence, finding: Finding) -> Problem:
     where = "" if finding.packet is None else f" at packet {finding.packet}"
     text = f"The driver broke the rule {finding.rule}{where}: {finding.message.rstrip('.')}."
-    return Problem(finding.rule, text, until=finding.packet)
+    point = Mark(run.end.packet if finding.packet is None else finding.packet - 1, finding.time)
+    before = setbacks.latest_setback(run, point) if run.undisturbed else ""
+    return Problem(finding.rule, story.sentences(before, text), until=finding.packet)
 
 
 def _advice(run: Evidence, problem: Problem) -> str:
@@ -185,5 +208,6 @@ def _findings(run: Evidence, problem: Problem) -> list[str]:
             level = "waived" if finding.rule in run.waived else finding.severity
             where = "" if finding.packet is None else f" (packet {finding.packet})"
             by_rule.setdefault(finding.rule, f"{level} {finding.rule}: {finding.message}{where}")
-    by_rule.pop(problem.cause, None) if problem.cause in problem.story else None
+    if f"the rule {problem.cause}" in problem.story:
+        by_rule.pop(problem.cause, None)
     return list(by_rule.values())

@@ -13,7 +13,7 @@ from sbp2sim.testing.grading import setbacks, story
 from sbp2sim.testing.grading.evidence import MIN_TIMEOUT, Evidence, Problem
 from sbp2sim.trace.decoding.wording import duration
 
-#: A run that passes, but takes this much longer than it need, is pointed out.
+#: A run that passes, but takes this much longer than necessary, is pointed out.
 LONG_STALL = 10 * SECOND
 _RECOVERY = (f"wrote {RegisterName.AGENT_RESET}", "wrote RESET_START", RESET_BUS)
 
@@ -34,10 +34,16 @@ def skipped_wait(run: Evidence) -> Problem | None:
     if run.undisturbed is None or any(_overlaps(run.undisturbed)):
         return None
     for first, second in _overlaps(run):
+        before, again = setbacks.latest_setback(run, first.start), story.at(second.start)
+        if second.address == first.address and second.cdb in (b"", first.cdb):
+            text = f"The driver started the ORB of {story.at(first.start)} again at {again},"
+            text = story.sentences(before, text, "although it had had no status.")
+            return Problem("orb-reused-before-status", text, until=second.start.packet)
         text = story.sentences(
-            setbacks.latest_setback(run, first.start),
-            f"The driver started another command ({story.at(second.start)}) while"
-            f" {story.named(first)} had no status yet.",
+            before,
+            f"The driver started another command ({again}) while {story.named(first)} had no"
+            " status yet.",
+            story.strays(run, first.start, second.start),
             "In its undisturbed run it waits for each status before it starts another command.",
         )
         return Problem("status-not-awaited", text, until=second.start.packet)
@@ -95,7 +101,7 @@ def delay(run: Evidence) -> int:
 
 def long_stall(run: Evidence) -> str:
     """Sentences on what a slow run has waited for."""
-    start = f"The driver finished, but took {delay(run) / SECOND:.0f} s longer than it need."
+    start = f"The driver finished, but took {delay(run) / SECOND:.0f} s longer than necessary."
     pauses = [
         (later[0].mark.time - since.time, since, later[0])
         for since, _, later in _silences(run, SECOND)
@@ -117,8 +123,5 @@ def long_stall(run: Evidence) -> str:
         pause = f"The driver waited {duration(length)} for that status, from {story.at(since)} on."
     else:
         why = setbacks.latest_setback(run, Mark(since.packet + 2, since.time + MIN_TIMEOUT))
-        pause = (
-            f"After {story.at(since)} the driver paused for {duration(length)}, although the disk"
-            " owed it no status."
-        )
+        pause = f"The driver sent nothing for {duration(length)}, from {story.at(since)} on."
     return story.sentences(start, why, pause)
