@@ -15,7 +15,7 @@ from sbp2sim.diff.align import align
 from sbp2sim.diff.difference import ADDED, CONTEXT, REMOVED, REPLACED, other_event, subject_of
 from sbp2sim.diff.entries import Entry
 from sbp2sim.diff.fields import Found, Mismatch
-from sbp2sim.protocol.roles import Role
+from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.text import count
 from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 
@@ -51,7 +51,8 @@ class ActionComparison:
     """The changes between two lists of actions. `extra` names more fields of packets to compare.
 
     An added or removed request moves the driver's later buffers and brings a DOORBELL write with
-    it. So addresses and those writes are compared only if there is no such request.
+    it. So addresses and those writes are compared only if there is no such request. It also
+    decides whether the next command starts a list, so that is not compared either.
     """
 
     def __init__(self, extra: tuple[str, ...], *, events: bool) -> None:
@@ -66,7 +67,7 @@ class ActionComparison:
     def run(self, a: Iterator[Action], b: Iterator[Action], *, every: bool) -> None:
         """Find `every` change, or else the first."""
         before: deque[Action] = deque(maxlen=CONTEXT)
-        same_requests, gap = True, None
+        same_requests, gap, follows_gap = True, None, False
         with tempfile.TemporaryFile() as store:
             for order, (ours, theirs, paired) in enumerate(self._pieces(a, b, store, every)):
                 if not paired:
@@ -75,7 +76,9 @@ class ActionComparison:
                 x, y = ours[0], theirs[0]
                 if gap:
                     self.changes.append(_gap(*gap, x, y, tuple(before), order - 1))
-                    gap = None
+                    gap, follows_gap = None, True
+                if follows_gap and x.data and y.data:
+                    x.parts, y.parts, follows_gap = _after_start(x), _after_start(y), False
                 if found := self._mismatch(x, y):
                     self.changes.append(Change(*found, ours, theirs, tuple(before), order))
                 elif found := _address_mismatch(x, y):
@@ -147,6 +150,11 @@ class ActionComparison:
             self._doorbell = _gap(*extra, x, y, tuple(before), order)
 
 
+def _after_start(command: Action) -> list[Part]:
+    """A command's parts without the write to ORB_POINTER, if there was one."""
+    return [part for part in command.parts if part.entry.register is not RegisterName.ORB_POINTER]
+
+
 def _held(actions: Iterable[Action], store: IO[bytes]) -> list[Action]:
     held = []
     for action in actions:
@@ -182,7 +190,7 @@ def _kind(action: Action) -> Hashable:
         return action.request.name
     if main.seen is None:
         return main.event.kind
-    return main.role, main.seen.transaction.register, main.packet.tcode
+    return main.role, main.register, main.packet.tcode
 
 
 # What differs between two actions that are paired

@@ -30,6 +30,10 @@ class Entry:
         return self.seen.role if self.seen else Role.OTHER
 
     @property
+    def register(self) -> str | None:
+        return self.seen.transaction.register if self.seen else None
+
+    @property
     def position(self) -> int | None:
         """Where an accepted data packet lies among the bytes that its command moves."""
         seen = self.seen

@@ -30,6 +30,8 @@ STEPS = [
     "set-password 'more than eight bytes'",
     "agent-state\nagent-reset",
 ]
+#: A new command does change what AGENT_STATE says, and when a failure's AGENT_RESET is written.
+INDEPENDENT_STEPS = [step for step in STEPS if "expect" not in step and "agent-state" not in step]
 
 
 @contextmanager
@@ -185,6 +187,18 @@ def test_one_inserted_command_is_one_difference(tmp_path, login, new, ignore_add
     shown = cli("show", b).out.splitlines()
     assert [line[0] for line in added.change].count("+") >= 3
     assert all(line[1:] in shown for line in added.change if line[0] == "+")
+
+
+@settings(max_examples=15)
+@given(st.data(), st.lists(st.sampled_from(INDEPENDENT_STEPS), max_size=5), st.booleans())
+def test_that_holds_wherever_it_is_inserted(tmp_path_factory, data, steps, doorbell):
+    new = data.draw(st.sampled_from(["read 0", "cdb 00 00 00 00 00 00", "write 500 out=11..."]))
+    at, folder = data.draw(st.integers(0, len(steps))), tmp_path_factory.mktemp("inserted")
+    steps, login = [step.replace("OPTIONS", "") for step in steps], f"login doorbell={doorbell}"
+    a = record(folder, scenario(*steps, "read 1", login=login), "a")
+    b = record(folder, scenario(*steps[:at], new, *steps[at:], "read 1", login=login), "b")
+    assert [each.field for each in all_differences(a, b)] == ["added"]
+    assert [each.field for each in all_differences(b, a)] == ["removed"]
 
 
 def test_all_lists_each_change_in_order(tmp_path, trace):
