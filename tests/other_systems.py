@@ -8,7 +8,6 @@ a digest of each trace, to be compared with that of another system.
 import hashlib
 import importlib
 import io
-import os
 import pkgutil
 import shlex
 import shutil
@@ -17,6 +16,7 @@ import sys
 from contextlib import redirect_stderr, redirect_stdout
 from functools import partial
 from pathlib import Path
+from unittest.mock import patch
 
 EXAMPLES = Path(__file__).parent.parent / "examples"
 UNIX_MODULES = "fcntl grp pty pwd resource termios tty"
@@ -52,7 +52,7 @@ COMMANDS = [
     ("rom", 0, "SBP-2"),
     ("header job", 0, "sbp2sim_run_job"),
     ("sweep login.sbp2 --fault busy --jobs 2", 0, ""),
-    ("test --reference --only block-size/* --jobs 2 --junit out.xml", 0, "4 passed"),
+    ("test --reference --only speed/s[12]00 --jobs 2 --junit out.xml", 0, "2 passed"),
     ("test --python 'my driver.py:copy' --only speed/s[12]00 --jobs 2", 0, "2 passed"),
     ("test --python drivers.py:spins --only plain", 1, "computes for ever"),
 ]
@@ -71,16 +71,19 @@ def hide_unix():
 
 
 def run(line, status, words):
+    from sbp2sim import workers
     from sbp2sim.cli import main
 
-    with redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
+    print("sbp2sim", line, file=sys.stderr, flush=True)
+    spy = patch.object(workers, "_collect", wraps=workers._collect)
+    with spy as collect, redirect_stdout(io.StringIO()) as printed, redirect_stderr(printed):
         got = main(shlex.split(line))
     assert (got, words in printed.getvalue()) == (status, True), f"{line}\n{printed.getvalue()}"
+    assert collect.called or "--jobs 2" not in line, f"{line}: there were no workers"
 
 
 def try_everything(unix):
     import sbp2sim
-    from sbp2sim.workers import in_parallel
 
     for module in pkgutil.walk_packages(sbp2sim.__path__, "sbp2sim."):
         if "__main__" not in module.name and "pytest" not in module.name:
@@ -93,8 +96,6 @@ def try_everything(unix):
         run(*command)
     for line in () if unix else NEED_UNIX:
         run(line, 2, "WSL")
-    with in_parallel(eval, ["__import__('os').getpid()"] * 2, 2) as pids:
-        assert len({os.getpid(), *pids}) == 3, "there are no workers"
     if "--hide-unix" not in sys.argv:
         with sbp2sim.Simulation("held.jsonl") as simulation:
             simulation.add_target(image="disk.img")

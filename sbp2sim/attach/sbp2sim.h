@@ -1146,8 +1146,9 @@ SBP2SIM_API int sbp2sim_read_rom(sbp2sim_bus *bus, uint16_t node, sbp2sim_rom *r
     return SBP2SIM_OK;
 }
 
-SBP2SIM_API int sbp2sim_find_unit(sbp2sim_bus *bus, uint32_t spec_id, uint32_t version,
-                                  uint64_t eui64, sbp2sim_unit *unit)
+/* As sbp2sim_find_unit, but passes over a unit if `suits` is given and is false of it. */
+SBP2SIM_API int s2s_find_unit(sbp2sim_bus *bus, uint32_t spec_id, uint32_t version, uint64_t eui64,
+                              int (*suits)(const sbp2sim_rom *, int directory), sbp2sim_unit *unit)
 {
     uint32_t generation = bus->generation;
     int failure = SBP2SIM_NOT_FOUND;
@@ -1166,13 +1167,20 @@ SBP2SIM_API int sbp2sim_find_unit(sbp2sim_bus *bus, uint32_t spec_id, uint32_t v
             continue;
         for (int n = 0; (found.directory = sbp2sim_rom_entry(rom, rom->root, 0xd1, n)) > 0; n++) {
             if (sbp2sim_rom_entry(rom, found.directory, 0x12, 0) == (int32_t)spec_id &&
-                sbp2sim_rom_entry(rom, found.directory, 0x13, 0) == (int32_t)version) {
+                sbp2sim_rom_entry(rom, found.directory, 0x13, 0) == (int32_t)version &&
+                (!suits || suits(rom, found.directory))) {
                 *unit = found;
                 return SBP2SIM_OK;
             }
         }
     }
     return bus->closed ? SBP2SIM_CLOSED : failure;
+}
+
+SBP2SIM_API int sbp2sim_find_unit(sbp2sim_bus *bus, uint32_t spec_id, uint32_t version,
+                                  uint64_t eui64, sbp2sim_unit *unit)
+{
+    return s2s_find_unit(bus, spec_id, version, eui64, NULL, unit);
 }
 
 /* Stores the header of a ROM block: `top`, and then the CRC-16 of the quadlets that follow it. */

@@ -45,6 +45,9 @@ SBP2SIM_API int sbp2sim_wait_with(sbp2sim_bus *bus, const void *channel, int *mu
  * another error if some ROM could not be read for 30 s. The search goes on after the next reset. */
 SBP2SIM_API int sbp2sim_follow_unit(sbp2sim_bus *bus, uint32_t spec_id, uint32_t version,
                                     sbp2sim_unit *unit, sbp2sim_callback *callback, void *context);
+/* The same for the first SBP-2 unit whose ROM lists a disk, or else for the first SBP-2 unit. */
+SBP2SIM_API int sbp2sim_follow_disk(sbp2sim_bus *bus, sbp2sim_unit *unit,
+                                    sbp2sim_callback *callback, void *context);
 /* Blocks until the route of a followed unit is of this generation, or with the result
  * SBP2SIM_TIMEOUT until the deadline. */
 SBP2SIM_API int sbp2sim_await_unit(sbp2sim_bus *bus, const sbp2sim_unit *unit, uint64_t deadline);
@@ -359,6 +362,7 @@ SBP2SIM_API int sbp2sim_wait_with(sbp2sim_bus *bus, const void *channel, int *mu
 typedef struct {
     sbp2sim_bus *bus;
     uint32_t spec_id, version;
+    int prefers_disks;
     sbp2sim_unit *unit;
     sbp2sim_callback *callback;
     void *context;
@@ -376,6 +380,25 @@ SBP2SIM_API int s2s_try_speeds(sbp2sim_bus *bus, sbp2sim_route *route)
     return SBP2SIM_OK;
 }
 
+/* Whether a directory has a Logical_Unit_Number entry with the device type of SBC or RBC. */
+SBP2SIM_API int s2s_lists_disk(const sbp2sim_rom *rom, int directory)
+{
+    int32_t entry;
+    for (int n = 0; (entry = sbp2sim_rom_entry(rom, directory, 0x14, n)) >= 0; n++)
+        if ((entry >> 16 & 0x1f) == 0x00 || (entry >> 16 & 0x1f) == 0x0e)
+            return 1;
+    return 0;
+}
+
+SBP2SIM_API int s2s_has_disk(const sbp2sim_rom *rom, int unit)
+{
+    int32_t directory = unit; /* and then each of its logical unit directories */
+    for (int n = 0; directory > 0; directory = sbp2sim_rom_entry(rom, unit, 0xd4, n++))
+        if (s2s_lists_disk(rom, directory))
+            return 1;
+    return 0;
+}
+
 /* Looks for the unit until the answer is sure, the patience is used up, or the bus is reset. */
 SBP2SIM_API int s2s_search(const s2s_follower *follower)
 {
@@ -384,8 +407,10 @@ SBP2SIM_API int s2s_search(const s2s_follower *follower)
     const uint64_t end = s2s_after(bus, S2S_ROM_PATIENCE);
     for (uint64_t pause = 10 * SBP2SIM_MILLISECOND;; pause += pause < SBP2SIM_SECOND ? pause : 0) {
         sbp2sim_unit found;
-        int result = sbp2sim_find_unit(bus, follower->spec_id, follower->version,
-                                       follower->unit->rom.eui64, &found);
+        int result = SBP2SIM_NOT_FOUND;
+        for (int disks = follower->prefers_disks; disks >= 0 && result == SBP2SIM_NOT_FOUND; disks--)
+            result = s2s_find_unit(bus, follower->spec_id, follower->version,
+                                   follower->unit->rom.eui64, disks ? s2s_has_disk : NULL, &found);
         if (!result)
             result = s2s_try_speeds(bus, &found.route);
         if (bus->generation != generation)
@@ -416,18 +441,30 @@ SBP2SIM_API void s2s_follow(void *context)
     }
 }
 
-SBP2SIM_API int sbp2sim_follow_unit(sbp2sim_bus *bus, uint32_t spec_id, uint32_t version,
-                                    sbp2sim_unit *unit, sbp2sim_callback *callback, void *context)
+SBP2SIM_API int s2s_start_following(s2s_follower follower)
 {
-    const s2s_follower follower = {bus, spec_id, version, unit, callback, context};
-    s2s_follower *copy = (s2s_follower *)s2s_allocate(bus, sizeof *copy);
-    memset(unit, 0, sizeof *unit);
-    if (!copy || sbp2sim_start_task(bus, s2s_follow, copy)) {
+    s2s_follower *copy = (s2s_follower *)s2s_allocate(follower.bus, sizeof *copy);
+    memset(follower.unit, 0, sizeof *follower.unit);
+    if (!copy || sbp2sim_start_task(follower.bus, s2s_follow, copy)) {
         free(copy);
         return SBP2SIM_CLOSED;
     }
     *copy = follower;
     return SBP2SIM_OK;
+}
+
+SBP2SIM_API int sbp2sim_follow_unit(sbp2sim_bus *bus, uint32_t spec_id, uint32_t version,
+                                    sbp2sim_unit *unit, sbp2sim_callback *callback, void *context)
+{
+    const s2s_follower follower = {bus, spec_id, version, 0, unit, callback, context};
+    return s2s_start_following(follower);
+}
+
+SBP2SIM_API int sbp2sim_follow_disk(sbp2sim_bus *bus, sbp2sim_unit *unit,
+                                    sbp2sim_callback *callback, void *context)
+{
+    const s2s_follower follower = {bus, 0x00609e, 0x010483, 1, unit, callback, context};
+    return s2s_start_following(follower);
 }
 
 SBP2SIM_API int sbp2sim_await_unit(sbp2sim_bus *bus, const sbp2sim_unit *unit, uint64_t deadline)

@@ -177,6 +177,10 @@ int main(int argc, char **argv)
             if (sbp2sim_await_unit(bus, &unit, sbp2sim_now(bus) + 60 * SBP2SIM_SECOND))
                 puts("late");
         }
+    } else if (IS("disk")) {
+        sbp2sim_follow_disk(bus, &unit, NULL, NULL);
+        sbp2sim_await_unit(bus, &unit, SBP2SIM_SECOND);
+        printf("%llx ", (unsigned long long)unit.rom.eui64);
     } else if (IS("poll-in-task")) {
         start(poller, NULL);
         sbp2sim_run_until(bus, &flag, SBP2SIM_NEVER);

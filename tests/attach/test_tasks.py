@@ -65,6 +65,15 @@ def test_a_unit_is_followed_and_never_taken_for_another(tasks, simulation):
     assert printed.splitlines()[:-1] == "\n".join(line for _, line in steps if line).splitlines()
 
 
+@pytest.mark.parametrize("profiles", ["cdrom rbc", "sbc cdrom", "cdrom"])
+def test_a_disk_is_preferred_to_another_unit(tasks, profiles):
+    eui64s = {"cdrom": 0xCD, "rbc": 0xD15C, "sbc": 0xD15C}
+    with Simulation() as simulation:
+        for name in profiles.split():
+            simulation.add_target(name, profile=name, eui64=eui64s[name], lun_directories=True)
+        assert output(simulation, tasks, "disk").split()[0] == ("d15c" if " " in profiles else "cd")
+
+
 @pytest.mark.parametrize("how", ["poll", "poll-in-task", "poll-and-exit", "poll-and-abort"])
 def test_polling_needs_few_waits_and_gives_the_same_events(tasks, how, monkeypatch):
     def events(waits):

@@ -3,7 +3,7 @@
 versions   every QEMU with every kernel
 windows    Windows' own Python under Wine; this and `versions` are the default
 repeats    ten runs of mkfs, a copy, a bus reset and fsck, five of them with every core busy
-targets    examples/any-target against Linux's target; rewrites docs/other-targets.md
+targets    examples/any-target against Linux's target
 """
 
 import argparse
@@ -36,7 +36,7 @@ def main():
         return windows.try_windows(folder)
     kernels = [None, *(fetch_kernel(suite, folder) for suite in KERNEL_SUITES)]
     if args.part == "targets":
-        return targets.write_table([kernels[0], kernels[-1]])
+        return targets.print_table([kernels[0], kernels[-1]])
     qemus = [None, *(fetch_qemu(suite, folder) for suite in QEMU_SUITES)]
     if args.part == "repeats":
         return runs.repeats([qemus[0], qemus[-1]])

@@ -2,14 +2,10 @@
 
 import re
 
-from tests.commandline import COMMAND, EXAMPLES, ROOT, process
+from tests.commandline import COMMAND, EXAMPLES, process
 from tests.matrix.runs import release, vm
 
 SUITE = sorted((EXAMPLES / "any-target").glob("*.sbp2"))
-PAGE = ROOT / "docs" / "other-targets.md"
-TABLE = re.compile(
-    r"(<!-- measured: make matrix ARGS=targets -->\n).*?(<!-- end measured -->)", re.S
-)
 
 
 def verdict(status, errors):
@@ -29,14 +25,12 @@ def against_linux(scenario, kernel=None):
     return verdict(done.returncode, done.stderr)
 
 
-def write_table(kernels):
+def print_table(kernels):
     names = ["Scenario", "What it expects", "sbp2sim", *(f"Linux {release(k)}" for k in kernels)]
-    rows = [names, ["---"] * len(names)]
+    print(*names, sep=" | ")
     for scenario in SUITE:
         ours = process(*COMMAND, "run", "-q", scenario)
         cells = [verdict(ours.status, ours.err), *(against_linux(scenario, k) for k in kernels)]
-        rows.append([f"`{scenario.stem}`", scenario.read_text().partition("\n")[0][2:], *cells])
-        print(*rows[-1], sep=" | ", flush=True)
-    table = "".join(f"| {' | '.join(row)} |\n" for row in rows)
-    PAGE.write_text(TABLE.sub(lambda match: match[1] + table + match[2], PAGE.read_text()))
+        expects = scenario.read_text().partition("\n")[0][2:]
+        print(scenario.stem, expects, *cells, sep=" | ", flush=True)
     return True

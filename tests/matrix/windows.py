@@ -31,6 +31,9 @@ def fetch_python(folder):
             where = "--platform=win_amd64", f"--python-version={PYTHON}"
             packages = *project["dependencies"], *WINDOWS_ONLY
             output(*install, *where, f"--target={scratch}/Lib/site-packages", *packages)
+            # Wine 8 lacks this ioctl. Without layered socket providers the other gives the same.
+            io = scratch / "Lib/site-packages/trio/_core/_io_windows.py"
+            io.write_text(io.read_text().replace("s.SIO_BSP_HANDLE_SELECT", "s.SIO_BASE_HANDLE"))
     return root / "python.exe"
 
 
@@ -54,11 +57,11 @@ def try_windows(folder):
                 cwd=scratch,
                 env=os.environ | variables,
                 input="",
-                capture_output=True,
+                stdout=subprocess.PIPE,
                 text=True,
             )
         if done.returncode:
-            print(f"FAILED with {command[-1]}:\n{done.stdout}{done.stderr}")
+            print(f"FAILED with {command[-1]}")
             return False
         digests.append(done.stdout)
     same = digests[0] == digests[1]
