@@ -55,6 +55,8 @@ class Driver(ABC):
     foreground = False
     #: The job of the next run: "copy", or one that the user has opted into.
     job = "copy"
+    #: It is an operating system's, so advice on the socket or on giving up does not fit it.
+    is_kernel = False
     #: How to find the cause of a crash or a hang.
     debugging_advice = "Run the repeat command with a debugger in front of the program."
 

@@ -78,6 +78,8 @@ class TrioDriver(Driver):
     It gives up by raising DriverError or returning False. Any other exception is a crash.
     """
 
+    debugging_advice = "Put breakpoint() into the function, and run the repeat command."
+
     def __init__(self, job: TrioJob) -> None:
         self._job = job
         name = getattr(job, "__qualname__", "")

@@ -66,7 +66,9 @@ class DriverSubject(Subject):
         result = judge(run)
         if result.verdict is Verdict.FAIL and self._is_ruled_out(run):
             return self._ruled_out(case, "sbp2sim's own driver cannot do the job with them either.")
-        if run.outcome.ending is Ending.CRASH:
+        stuck = run.outcome.ending is Ending.HANG or not run.moves
+        for_debugger = result.cause.startswith(("crash", "computes")) or run.outcome.report
+        if for_debugger or (stuck and self.driver.is_kernel and result.verdict is Verdict.FAIL):
             result.advice, result.report = self.driver.debugging_advice, run.outcome.report
         return result
 

@@ -122,6 +122,8 @@ def _unmet_duties(run: Evidence) -> Iterator[Problem]:
 
 
 def _stop(run: Evidence, copy: Copy | None) -> Problem:
+    if "computes for ever" in run.outcome.detail:
+        return _crash(run)._replace(cause="computes-for-ever")
     stop = Stop(run)
     mistake = stop.mistake()
     problem = (mistake or stop.problem())._replace(until=stop.until.packet)
