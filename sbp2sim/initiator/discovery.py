@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import partial
 
 from busmodel import BROADCAST, CONFIG_ROM, Failure, Node, Speed, TransactionError
 from busmodel.codes import LOCAL_BUS
@@ -20,7 +20,6 @@ ROM_WAIT, ROM_POLL = 30 * SECOND, 500 * MILLISECOND
 #: A node that answers ack_tardy is waking up. It gets 10 s for that.
 TARDY_TRIES, TARDY_PAUSE = 200, 50 * MILLISECOND
 _REFUSALS = (Failure.ADDRESS_ERROR, Failure.TYPE_ERROR)
-_parse_rom = lru_cache(maxsize=16)(parse_rom)  # a sweep finds the same ROM in each run
 
 
 class _Stale(Exception):
@@ -188,7 +187,7 @@ class Discovery:
         if eui64 in self._roms and self._roms[eui64].image[:20] == b"".join(seen.values()):
             return self._roms[eui64]
         try:
-            rom = _parse_rom(await fetch_rom(read))
+            rom = parse_rom(await fetch_rom(read))
         except RomError:
             rom = None
         if unanswered and not (rom and units_in(rom)):  # the gaps may hide a unit, so read again

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Sequence
-from functools import lru_cache
 
 from busmodel.codes import CSR_BASE, MAX_PAYLOAD, Speed
 from configrom import Immediate, Item, Key, Leaf, Subdirectory, Text, build_rom
@@ -76,7 +75,6 @@ def target_rom(settings: TargetSettings, eui64: int, units: Sequence[LogicalUnit
         raise InputError(f"rom-style: {error}") from None
 
 
-@lru_cache(maxsize=16)  # a sweep makes the same target for each run
 def _built_rom(
     settings: TargetSettings, eui64: int, orb_bytes: int, device_types: tuple[int, ...]
 ) -> bytes:

@@ -3,7 +3,6 @@
 import re
 from collections.abc import Mapping
 from dataclasses import Field, dataclass
-from functools import cache
 from operator import attrgetter
 from typing import Any, Self
 
@@ -107,7 +106,6 @@ class TargetSettings(TransportSettings):
             )
 
     @classmethod
-    @cache
     def declared(cls) -> tuple[Field[Any], ...]:
         """The declaration of each setting: first those of a unit, then those of SBP-2."""
         return UnitSettings.declared() + TransportSettings.declared()

@@ -60,21 +60,26 @@ def _disconnections() -> Iterator[Case]:
 
 
 def _stalls() -> Iterator[Case]:
-    for cure, until in (
-        ("agent-reset", "until AGENT_RESET or any other reset"),
-        ("logical-unit-reset", "until LOGICAL UNIT RESET, TARGET RESET or a bus reset"),
-        ("target-reset", "until TARGET RESET, RESET_START or a bus reset"),
-        ("bus-reset", "until a bus reset"),
-        ("power-cycle", "for good, whatever is reset"),
+    for cure, until, remedy in (
+        ("agent-reset", "until AGENT_RESET or any other reset", "write AGENT_RESET"),
+        (
+            "logical-unit-reset",
+            "until LOGICAL UNIT RESET, TARGET RESET or a bus reset",
+            "send LOGICAL UNIT RESET, write AGENT_RESET",
+        ),
+        (
+            "target-reset",
+            "until TARGET RESET, RESET_START or a bus reset",
+            "send TARGET RESET, write AGENT_RESET",
+        ),
+        ("bus-reset", "until a bus reset", "reset the bus, reconnect"),
+        ("power-cycle", "for good, whatever is reset", None),
     ):
         recovery = {"agent-reset": Recovery.REQUIRED, "power-cycle": Recovery.IMPOSSIBLE}
         yield Case(
             f"hang/{cure}",
             f"The disk hangs in a WRITE, and runs no command {until}.",
-            GIVE_UP
-            if cure == "power-cycle"
-            else "When a command times out, write AGENT_RESET and repeat it. If that does not help,"
-            " try LOGICAL UNIT RESET, TARGET RESET and a bus reset in turn.",
+            f"To end this hang, {remedy} and repeat the command." if remedy else GIVE_UP,
             setup=(f"fault hang command=write cure={cure}",),
             recovery=recovery.get(cure, Recovery.OPTIONAL),
         )

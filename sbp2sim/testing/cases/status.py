@@ -421,9 +421,9 @@ def _endless() -> Iterator[Case]:
         yield endless.case(name, device, "", f"answer command=write {options} times=0")
     yield endless.case(
         "start-fails",
-        "Every WRITE ends with 02/04/02, and every START STOP UNIT with a hardware error.",
+        "Every READ ends with 02/04/02, and every START STOP UNIT with a hardware error.",
         "",
-        "check command=write sense=02/04/02 times=0",
+        "check command=read sense=02/04/02 times=0",
         "check opcode=1b sense=04/44/00 times=0 after=check",
     )
     yield endless.case(
