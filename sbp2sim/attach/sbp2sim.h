@@ -1322,7 +1322,7 @@ SBP2SIM_API void s2s_catch(int number)
     action.sa_flags = SA_ONSTACK;
 #endif
     sigaction(number, &action, NULL);
-#elif !defined __SANITIZE_ADDRESS__ /* Strict C has only `signal`, which forgets a handler's flags. */
+#elif !defined __SANITIZE_ADDRESS__ /* Strict C has only `signal`, which loses a handler's flags. */
     void (*before)(int) = signal(number, s2s_on_crash);
     if (before != SIG_DFL)
         signal(number, before);

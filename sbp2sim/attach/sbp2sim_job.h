@@ -24,9 +24,10 @@ typedef struct {
 
     /* Your answer: the SCSI status, and with CHECK CONDITION the sense. All start as 0. */
     uint8_t status, key, asc, ascq;
+    int deferred; /* The sense is that of an earlier command. */
 } sbp2sim_command;
 
-/* Sets key, asc and ascq from sense data in the fixed or the descriptor format. */
+/* Sets the sense of the answer from sense data in the fixed or the descriptor format. */
 SBP2SIM_API void sbp2sim_set_sense(sbp2sim_command *command, const void *sense, size_t length);
 
 /* Runs a command once, and blocks until it has ended. Returns SBP2SIM_OK if the unit gave a SCSI
@@ -74,7 +75,8 @@ typedef struct {
 SBP2SIM_API void s2s_report(s2s_disk *disk, int what, int has_status, const char *text)
 {
     const sbp2sim_command *last = &disk->last;
-    uint8_t body[22 + sizeof disk->failure] = {(uint8_t)what, 0xff, last->key, last->asc, last->ascq};
+    uint8_t body[22 + sizeof disk->failure] = {(uint8_t)what, 0xff, last->key, last->asc,
+                                               last->ascq};
     size_t length = strlen(text);
     if (has_status)
         body[1] = last->status;
@@ -135,6 +137,7 @@ SBP2SIM_API int s2s_ask_transport(s2s_disk *disk, sbp2sim_command command)
         disk->last.key = command.key;
         disk->last.asc = command.asc;
         disk->last.ascq = command.ascq;
+        disk->last.deferred = command.deferred;
     }
     s2s_report(disk, S2S_ANSWER, !result, result ? sbp2sim_result_text(result) : "");
     return result;
@@ -149,6 +152,7 @@ SBP2SIM_API void sbp2sim_set_sense(sbp2sim_command *command, const void *sense, 
     command->key = bytes[descriptor_format ? 1 : 2] & 15;
     command->asc = bytes[descriptor_format ? 2 : 12];
     command->ascq = bytes[descriptor_format ? 3 : 13];
+    command->deferred = (bytes[0] & 0x7d) == 0x71;
 }
 
 /* Fetches the sense of a CHECK CONDITION that came without any. */
@@ -169,10 +173,17 @@ enum { S2S_GOOD, S2S_PASSES, S2S_ERROR, S2S_HOPELESS };
 SBP2SIM_API int s2s_judge(s2s_disk *disk, int result)
 {
     const sbp2sim_command *last = &disk->last;
+    if (disk->bus->closed)
+        return S2S_HOPELESS;
     if (result)
-        return disk->bus->closed ? S2S_HOPELESS : result == SBP2SIM_TIMEOUT ? S2S_ERROR : S2S_PASSES;
+        return result == SBP2SIM_TIMEOUT ? S2S_ERROR : S2S_PASSES;
     if (last->status != S2S_CHECK_CONDITION)
         return last->status ? S2S_PASSES : S2S_GOOD;
+    if (last->deferred) {
+        if (last->key != S2S_RECOVERED_ERROR)
+            disk->loss = "the unit reported a deferred error";
+        return S2S_ERROR;
+    }
     if (last->key == S2S_NOT_READY)
         return last->asc == 0x3a ? S2S_HOPELESS : S2S_PASSES; /* 3Ah: there is no medium */
     if (last->key == S2S_UNIT_ATTENTION) {
@@ -182,7 +193,7 @@ SBP2SIM_API int s2s_judge(s2s_disk *disk, int result)
     }
     if (last->key == S2S_ILLEGAL_REQUEST || last->key == S2S_DATA_PROTECT)
         return S2S_HOPELESS;
-    if (last->key != S2S_RECOVERED_ERROR) /* It may be a deferred error. */
+    if (last->key != S2S_RECOVERED_ERROR) /* The transport may not tell of deferred errors. */
         disk->loss = "the unit reported an error, which may concern an earlier WRITE";
     return S2S_ERROR;
 }
@@ -194,7 +205,8 @@ SBP2SIM_API int s2s_give_up_command(s2s_disk *disk, int tries, int result)
     if (result)
         snprintf(answer, sizeof answer, "no SCSI status (%s)", sbp2sim_result_text(result));
     else if (last->status == S2S_CHECK_CONDITION)
-        snprintf(answer, sizeof answer, "the sense %02X/%02X/%02X", last->key, last->asc, last->ascq);
+        snprintf(answer, sizeof answer, "the sense %02X/%02X/%02X", last->key, last->asc,
+                 last->ascq);
     else
         snprintf(answer, sizeof answer, "the SCSI status %02Xh", last->status);
     if (tries == 1)
@@ -212,13 +224,14 @@ SBP2SIM_API int s2s_run(s2s_disk *disk, sbp2sim_command command)
     const sbp2sim_command *last = &disk->last;
     const uint64_t end = s2s_after(disk->bus, S2S_PATIENCE);
     uint64_t pause = SBP2SIM_MILLISECOND;
-    for (int tries = 1, errors = 0;; tries++) {
+    for (int tries = 1, errors = 0, recoveries = 0;; tries++) {
         int result = s2s_ask_transport(disk, command);
         if (last->status == S2S_CHECK_CONDITION && !last->key && !last->asc)
             s2s_request_sense(disk);
         int verdict = s2s_judge(disk, result);
-        /* A recovered error is a success. It is repeated once, since that costs little. */
-        if (verdict == S2S_GOOD || (last->key == S2S_RECOVERED_ERROR && errors))
+        /* A recovered error is a success. The first is repeated, in case it was deferred. */
+        if (verdict == S2S_GOOD ||
+            (last->key == S2S_RECOVERED_ERROR && !last->deferred && recoveries++))
             return 1;
         errors += verdict == S2S_ERROR;
         if (verdict == S2S_HOPELESS || errors == S2S_MAX_ERRORS ||
@@ -316,9 +329,7 @@ SBP2SIM_API int s2s_write_safely(s2s_disk *disk, uint64_t first)
         disk->loss = NULL;
         if (!s2s_transfer(disk, S2S_WRITE_10, flags, first))
             return 0;
-        if (flags)
-            return 1;
-        if (!s2s_run(disk, s2s_command(S2S_FLUSH, SBP2SIM_NO_DATA, NULL, 0))) {
+        if (!flags && !s2s_run(disk, s2s_command(S2S_FLUSH, SBP2SIM_NO_DATA, NULL, 0))) {
             if (disk->last.key != S2S_ILLEGAL_REQUEST)
                 return 0;
             flags = S2S_FUA;

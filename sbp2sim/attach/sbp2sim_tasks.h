@@ -408,9 +408,9 @@ SBP2SIM_API int s2s_search(const s2s_follower *follower)
     for (uint64_t pause = 10 * SBP2SIM_MILLISECOND;; pause += pause < SBP2SIM_SECOND ? pause : 0) {
         sbp2sim_unit found;
         int result = SBP2SIM_NOT_FOUND;
-        for (int disks = follower->prefers_disks; disks >= 0 && result == SBP2SIM_NOT_FOUND; disks--)
+        for (int only = follower->prefers_disks; only >= 0 && result == SBP2SIM_NOT_FOUND; only--)
             result = s2s_find_unit(bus, follower->spec_id, follower->version,
-                                   follower->unit->rom.eui64, disks ? s2s_has_disk : NULL, &found);
+                                   follower->unit->rom.eui64, only ? s2s_has_disk : NULL, &found);
         if (!result)
             result = s2s_try_speeds(bus, &found.route);
         if (bus->generation != generation)

@@ -1,5 +1,6 @@
 /* A transport without a disk behind it. Each argument, OPCODE:ANSWER or OPCODE:ANSWER:TIMES in hex,
- * is an answer to a command: STATUS KEY ASC ASCQ, or ff and a result. Other commands work. */
+ * is an answer to a command: STATUS KEY ASC ASCQ, or ff and a result.
+ * The top bit of KEY means deferred. Other commands work. */
 #include "sbp2sim_job.h"
 
 static struct {
@@ -16,7 +17,8 @@ static int answer(void *bus, sbp2sim_command *command)
     for (int i = 0; i < 16; i++) {
         if (script[i].opcode == command->cdb[0] && script[i].times && script[i].times--) {
             command->status = (uint8_t)(script[i].answer >> 24);
-            command->key = (uint8_t)(script[i].answer >> 16);
+            command->key = script[i].answer >> 16 & 15;
+            command->deferred = script[i].answer >> 23 & 1;
             command->asc = (uint8_t)(script[i].answer >> 8);
             command->ascq = (uint8_t)script[i].answer;
             return command->status == 0xff ? command->ascq : SBP2SIM_OK;

@@ -57,11 +57,11 @@ def try_windows(folder):
                 cwd=scratch,
                 env=os.environ | variables,
                 input="",
-                stdout=subprocess.PIPE,
+                capture_output=True,  # Python under Wine cannot start with a file as a stream
                 text=True,
             )
         if done.returncode:
-            print(f"FAILED with {command[-1]}")
+            print(f"FAILED with {command[-1]}:\n{done.stderr}")
             return False
         digests.append(done.stdout)
     same = digests[0] == digests[1]
