@@ -48,7 +48,7 @@ def add_guest_flags(
     add(
         "--adapter",
         choices=("vfio-user", "proxy"),
-        help="how QEMU reaches the controller (default: the best that it has)",
+        help="how QEMU reaches the controller (default: its best)",
     )
 
 

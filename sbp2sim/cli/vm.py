@@ -1,4 +1,4 @@
-"""Boot Linux in QEMU with the disk attached, and give a shell or run a command in it."""
+"""Boot Linux in QEMU with the disk attached, for a shell or one command."""
 
 import argparse
 import math
@@ -60,22 +60,22 @@ def configure(parser: argparse.ArgumentParser) -> None:
     add(
         "--events",
         metavar="SCENARIO",
-        help="a scenario to run beside the guest, such as faults or resets",
+        help="a scenario to run beside the guest, such as faults",
     )
     add(
         "--virtual-time",
         action="store_true",
-        help="make every run the same, and skip idle time; there is then no interactive shell",
+        help="repeat exactly and skip idle time, without a shell",
     )
     add(
         "--timeout",
         metavar="TIME",
-        help=f"the limit for the boot or the command (default: {DEFAULT_TIMEOUT:g}s; 0: never)",
+        help=f"limit for boot or command (default: {DEFAULT_TIMEOUT:g}s; 0: never)",
     )
     add(
         "--linux-target",
         action="store_true",
-        help="start Linux's own SBP-2 target in place of the disk; --events then tests it",
+        help="have --events test Linux's own SBP-2 target instead",
     )
     add("--no-wait", action="store_true", help="do not wait for Linux to attach the disk")
     add("--bare", action="store_true", help="boot only what the QEMU arguments say, not Linux")

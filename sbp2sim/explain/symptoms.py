@@ -120,11 +120,13 @@ RECONNECT_FAILED = Symptom("The host lost its login at a bus reset.", (LATE_RECO
 UNKNOWN_STATUS = Symptom(
     "Status came for a request that the host was not waiting for.",
     (
+        Cause("The status came after the host had given the request up.", _LATE_RESPONSE.simulate),
         Cause(
-            "The status came after the host had given the request up.", "fault slow-login time=6s"
+            "The status overtook the response to the host's write, which early versions of"
+            " firewire-sbp2 could not handle.",
+            "fault status-first",
         ),
         Cause("The device sent it twice, having missed the ack."),
-        _LATE_RESPONSE,
     ),
 )
 UNEXPECTED_RESPONSE = Symptom(

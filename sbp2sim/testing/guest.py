@@ -32,6 +32,7 @@ class GuestDriver(Driver):
     to run in place of the job, once Linux has attached the disks.
     """
 
+    is_kernel = True
     debugging_advice = (
         "To stop the kernel in gdb, add --gdb FILE to the repeat command. For source lines, give"
         " --modules a build with debug information."

@@ -16,6 +16,7 @@ from pathlib import Path
 from sbp2sim.attach.qemu.alarm import Alarm
 from sbp2sim.attach.qemu.control import ANSWER_TIMEOUT, Endpoint, Qmp, serve_until
 from sbp2sim.attach.qemu.snapshot import Snapshot
+from sbp2sim.files import write_file
 
 _CTRL_C = b"\x03"
 #: The stop reply with gdb's "unknown signal", which is what QEMU sends for a pause.
@@ -59,7 +60,7 @@ class Debugger:
             "handle SIGALRM nostop noprint nopass",
         ]
         lines += [*_symbols(snapshot, folder), f"target remote {folder / 'gdb'}"]
-        script.write_text("".join(f"{line}\n" for line in lines))
+        write_file(script, "".join(f"{line}\n" for line in lines))
 
     def pass_interrupt(self) -> None:
         """If Ctrl-C was pressed in gdb, see that the machine pauses. The CPU must be halted."""

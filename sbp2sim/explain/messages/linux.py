@@ -119,6 +119,9 @@ LINUX = (
         r"ip(?:v4)? over (?:ieee 1394|firewire)",
         "Linux offers a network interface on FireWire. That has nothing to do with disks.",
     ),
+    Message(
+        r"(?:_agent_|status write )address: 0x\w+", "The driver lists the addresses of a login."
+    ),
     Message(r"remov(?:ed|ing) fw-ohci device", "The driver let go of the host's controller."),
     Message(
         r"failed to enable ohci hardware|mmio resource|pinnacle movieboard is not"

@@ -127,7 +127,6 @@ OLD_LINUX = (
         r"selfid received, but nodeid invalid|error in (?:reception of )?selfid"
         r"|selfid is inconsistent|selfids failed|stopping out-of-control reset loop"
         r"|too many errors on selfid|spurious selfid packet|stopping reset loop for irm sanity"
-        r"|selfid (?:received|completion called) outside of bus reset"
         r"|topology map and speed map will not be valid",
         common.BAD_SELF_IDS,
         symptoms.BAD_TOPOLOGY,
@@ -137,6 +136,16 @@ OLD_LINUX = (
         "Another bus reset began before the last was handled. Once is normal while plugging.",
     ),
     Message(r"isochronous cycle too long|wants to release broadcast channel", common.ISOCHRONOUS),
+    Message(
+        r"selfid (?:received|completion called) outside of bus reset",
+        "Self-IDs came without the bus reset that the driver expects first. Many working"
+        " computers log this once as they start.",
+    ),
+    Message(
+        r"ieee 1394 device has rom crc error",
+        "A checksum in a node's ROM is wrong. Linux uses the ROM all the same.",
+        symptoms.ROM_MALFORMED,
+    ),
     Message(
         r"reducing speed to (s[0-9]+)|bridge only supports 128kb max transfer size",
         "The driver notes a limit of the bridge or the cable. This is no failure.",
