@@ -209,8 +209,8 @@ SBP2SIM_API int sbp2sim_fd(const sbp2sim_bus *bus);
 SBP2SIM_API const char *sbp2sim_step(sbp2sim_bus *bus, const char *line);
 SBP2SIM_API const char *sbp2sim_findings(sbp2sim_bus *bus);
 
-/* In C++, sbp2sim_request and sbp2sim_timer also take a lambda or a std::function, with an int for
- * the result, in place of the callback and its context. */
+/* From C++11 on, sbp2sim_request and sbp2sim_timer also take a lambda or a std::function of the
+ * result, in place of the callback and its context. */
 
 /* ---- Big-endian numbers of up to 8 bytes ---- */
 
@@ -1298,7 +1298,7 @@ SBP2SIM_API void s2s_on_crash(int number)
 enum { S2S_SIGNAL_STACK = 128 << 10 };
 SBP2SIM_API void s2s_set_signal_stack(char *memory)
 {
-#ifdef SA_ONSTACK
+#if defined SA_ONSTACK && defined SS_DISABLE
     stack_t stack;
     if (getenv("SBP2SIM_BACKTRACE") && !sigaltstack(NULL, &stack) && stack.ss_flags & SS_DISABLE) {
         stack.ss_sp = memory;
@@ -1426,7 +1426,7 @@ SBP2SIM_API sbp2sim_bus *sbp2sim_open(const char *path, uint64_t eui64)
     return NULL;
 }
 
-#ifdef __cplusplus
+#if defined __cplusplus && __cplusplus >= 201103L
 extern "C++" {
 template <class F> struct s2s_closure {
     static void call(void *function, int result) { (*static_cast<F *>(function))(result); }
