@@ -40,12 +40,17 @@ class Blocks:
     written: dict[int, Written] = field(default_factory=dict)
     #: The content that blocks had before the run, as far as the unit has read them.
     original: dict[int, bytes] = field(default_factory=dict)
-    #: For each block, the READs that have brought it, and what they brought.
-    read: dict[int, list[tuple[Request, bytes]]] = field(default_factory=dict)
+    #: What each READ has brought.
+    read: dict[Request, bytes] = field(default_factory=dict)
     bad: list[range] = field(default_factory=list)
     _cached: dict[int, None] = field(default_factory=dict)  # oldest first
     _cache_count: int = 0
     _sent: dict[Request, dict[int, Written]] = field(default_factory=dict)
+
+    @property
+    def dirty(self) -> bool:
+        """Whether the cache holds any block."""
+        return bool(self._cached)
 
     def content(self, event: events.MediumContent) -> None:
         data, size = event.data, self.size
@@ -55,14 +60,21 @@ class Blocks:
     def moved(self, request: Request, data: bytes, now: Mark) -> None:
         """Take the data of a READ or WRITE. Only whole blocks count."""
         size = self.size
-        starts = range(0, len(data) - size + 1, size)
-        blocks = zip(request.blocks, (data[at : at + size] for at in starts), strict=False)
         if request.opcode in READS:
-            for lba, block in blocks:
-                self.read.setdefault(lba, []).append((request, block))
+            self.read[request] = data
         elif len(data) >= len(request.blocks) * size:
+            blocks = zip(
+                request.blocks,
+                [data[at : at + size] for at in range(0, len(data), size)],
+                strict=False,
+            )
             self._sent[request] = {lba: Written(request, b, Fate.SENT, now) for lba, b in blocks}
             self.written = self._sent[request] | self.written
+
+    def brought(self, request: Request, lba: int) -> bytes:
+        """What a READ has brought for one of its blocks."""
+        start = (lba - request.blocks.start) * self.size
+        return self.read.get(request, b"")[start : start + self.size]
 
     def cache_changed(self, count: int, now: Mark) -> None:
         """Take the unit's report of how many blocks its cache holds."""

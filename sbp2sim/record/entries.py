@@ -161,7 +161,7 @@ class Request:
             return False
         if status.good:  # which DUMMY ORB COMPLETED is only for a dummy ORB
             return not (status.sbp_status and self.cdb)
-        sense = None if status.resp or status.sbp_status else status.sense
+        sense = None if status.resp or status.sbp_status or status.unknown_format else status.sense
         return sense is not None and sense.key == SenseKey.RECOVERED_ERROR and not sense.deferred
 
     @property

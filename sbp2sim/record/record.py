@@ -36,7 +36,8 @@ READ_ROM, RESET_BUS = "read a configuration ROM", "reset the bus"
 #: The bytes of READ and WRITE data that are followed. A run that moves more is an endless loop.
 MAX_DATA = 64 << 20
 _ENDING_WRITES = RegisterName.AGENT_RESET, "RESET_START"
-_DATA = Role.DATA  # looking an enum's member up is slow, and this is needed for every packet
+# Looking an enum's member up is slow, and these are needed for most packets.
+_DATA, _ROM = Role.DATA, Role.ROM
 
 
 class RunRecord:
@@ -134,24 +135,46 @@ class RunRecord:
 
     def _packet(self, packet: Packet, t: TrackedTransaction) -> None:
         role, accepted = t.role, packet.ack in ACCEPTED_ACKS
-        if role is Role.REGISTER and packet is t.request:
-            self._register(t, packet)
-        elif role in (Role.ROM, Role.OTHER) and packet is t.request and not t.management:
-            other = f"accessed the address {packet.offset:012x} of {t.responder}"
-            self._move(t.requester, READ_ROM if role is Role.ROM else other)
-        elif role is Role.ORB and packet is t.request:
-            self.under_way.fetch_begun(t, self.now)
-        if request := self.under_way.served_by(t):
-            if role is not Role.REGISTER and role is not Role.STATUS and request.ended is None:
-                request.last = self.now
-            if role is _DATA and accepted and packet.data and t.position is not None:
-                self._keep_data(request, t.position, packet.data)
-        if role is Role.STATUS and packet is t.request:
-            self._status_sent(t, accepted)
-        if role is Role.REGISTER and t.register in _ENDING_WRITES:
-            self.under_way.end_dropped(self.now)
+        if role is _DATA:
+            if request := self.under_way.served_by(t):
+                self._data_packet(request, packet, t.position if accepted else None)
+        elif role is _ROM and not t.management:
+            request = None
+            if packet is t.request:
+                self._move(t.requester, READ_ROM)
+        else:
+            request = self._other_packet(packet, t, accepted)
         if not accepted or self._busy or t.failure:
             self._follow_failure(packet, t, request)
+
+    def _data_packet(self, request: Request, packet: Packet, position: int | None) -> None:
+        if request.ended is None:
+            request.last = Mark(self.decoder.packet_count, self._time)
+            if packet.data and position is not None and self._data_left > 0:
+                self._data_left -= len(packet.data)
+                self._data.setdefault(request, {})[position] = packet.data
+
+    def _other_packet(
+        self, packet: Packet, t: TrackedTransaction, accepted: bool
+    ) -> Request | None:
+        role = t.role
+        if packet is t.request:
+            if role is Role.REGISTER:
+                self._register(t, packet)
+            elif role is Role.ORB:
+                self.under_way.fetch_begun(t, self.now)
+            elif role is Role.STATUS:
+                self._status_sent(t, accepted)
+            elif role is Role.OTHER:
+                self._move(
+                    t.requester, f"accessed the address {packet.offset:012x} of {t.responder}"
+                )
+        request = self.under_way.served_by(t)
+        if t.register in _ENDING_WRITES:
+            self.under_way.end_dropped(self.now)
+        elif request and request.ended is None and role not in (Role.REGISTER, Role.STATUS):
+            request.last = self.now
+        return request
 
     def _register(self, t: TrackedTransaction, packet: Packet) -> None:
         writes = packet.tcode in WRITE_TCODES
@@ -311,14 +334,11 @@ class RunRecord:
             blocks.settings = request.login.settings if request.login else None
         return blocks
 
-    def _keep_data(self, request: Request, position: int, data: bytes) -> None:
-        if self._data_left > 0 and request.ended is None:
-            self._data_left -= len(data)
-            self._data.setdefault(request, {})[position] = data
-
     def _deliver_data(self, request: Request) -> None:
+        if request not in self._data:
+            return
         parts, end = [], 0
-        for position, data in sorted(self._data.pop(request, {}).items()):
+        for position, data in sorted(self._data.pop(request).items()):
             if position == end:
                 parts.append(data)
                 end += len(data)

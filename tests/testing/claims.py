@@ -157,6 +157,7 @@ CLAIMS = [
     (rf"reported (\S+) .*? (in the data of REQUEST SENSE|in a status block) {AT}", Run.sense),
     (rf"{AT} (?:to the [^.]*)?got no ack", lambda run, _, n: run.packet(n)["ack"] == "missing"),
     (rf"{AT}[^.]*\. That write got no ack", lambda run, _, n: run.packet(n)["ack"] == "missing"),
+    (rf"{AT} got ack_(\w+)", lambda run, _, n, ack: run.packet(n)["ack"] == ack),
     (rf"{AT} got no response", Run.no_response),
     (
         rf"{AT} was refused with",

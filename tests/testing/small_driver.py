@@ -6,7 +6,7 @@ address. `has` turns on a habit of a real driver. Without a mistake it passes th
 
 from contextlib import suppress
 
-from busmodel import TransactionError
+from busmodel import Ack, TransactionError
 from sbp2sim import DriverError, Status
 from sbp2sim.testing import JOB_SIZE, Driver, Ending, Outcome
 
@@ -78,6 +78,11 @@ class SmallDriver(Driver):
         self.host = self.sim.add_initiator("host")
         self.raw, self.login_id, self.connected_in = self.host.raw, None, None
         self.orb, self.tail, self.written, self.timeouts = ORBS, None, False, 0
+        for habit, ack in ("refuses", Ack.TYPE_ERROR), ("drops", Ack.COMPLETE):
+            if self.has(f"{habit} a long status"):
+                self.host.node.intercept = lambda p, ack=ack: (
+                    ack if (p.offset, p.length) == (FIFO, 32) else None
+                )
         await self.connect()
         if self.has("resets the unit after login"):
             await self.manage(UNIT_RESET, self.login_id)

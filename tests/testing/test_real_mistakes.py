@@ -35,6 +35,8 @@ def graded(habits, name, folder, **options):
         (f"{OWN_RESET}; no second RECONNECT", "second-reset/management-orb", "no-login", "reset"),
         (f"writes before RECONNECT; {DEAF}", "power-cut/write/data/last", AFTER_REFUSAL, "100"),
         ("resets the unit at a timeout", "hang/logical-unit-reset", "agent-not-reset", "its own"),
+        ("refuses a long status", "status-length/sense/32", "packet-refused", "32 bytes"),
+        ("drops a long status", "status-length/sense/32", "status-missed", "32 bytes"),
         ("gives LOGIN 2 s", "report/04-slow-login", "management-timeout-too-short", "allows 30 s"),
         ("impatient", "report/04-slow-login", "login-repeated-early", "30 s"),
         (

@@ -69,8 +69,8 @@ _ADVICE = {
         " ORB's address. Never take a stale one for it, so clear the status before each try."
     ),
     "status-missed": (
-        "Be ready for a status from the moment at which you start the command, and accept a good"
-        " one in any length from 8 to 32 bytes."
+        "Be ready for a status from the moment at which you start the command, and accept"
+        " it in any length from 8 to 32 bytes."
     ),
     "wrong-data": "Check the address, the length and the buffer of that WRITE and of its READ.",
     "not-copied": "Write every block of the destination before you report success.",
@@ -98,6 +98,10 @@ _ADVICE = {
     "wrong-answer": "Pass on what the status block says, and report an error if none has come.",
     "transport-stuck": (
         "The transport has to start and to answer each command of the job. Find out why it did not."
+    ),
+    "packet-refused": (
+        "Accept what the disk may send for an ORB: a status block of 8 to 32 bytes, and reads and"
+        " writes of any part of its buffers."
     ),
     "wrong-unit": "Look at the device type of each unit, and pass over those that are no disks.",
     "transport-keeps-failing": (

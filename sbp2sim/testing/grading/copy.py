@@ -33,6 +33,8 @@ class Copy:
     def _inspect(self) -> Inspection:
         run, written = self._run, self._blocks.written
         seen = run.media.get(self.unit)
+        if seen and not (seen.missing or seen.wrong or self._blocks.dirty):
+            return seen
         if seen is None:
             held = {lba: w.data for lba, w in written.items() if w.fate is Fate.STORED}
             wrong = {lba: data for lba, data in held.items() if not self._is_right(lba, data)}
@@ -138,11 +140,10 @@ class Copy:
         start = (lba - write.blocks.start) * size
         if any(part.start < start + size and start < part.stop for part in write.corrupted):
             return f"A fault changed the data of {story.named(write)} on the bus."
-        for read, data in self._blocks.read.get(source, ()):
-            untouched = source not in self._blocks.written
-            if read.succeeded and data == written.data and untouched:
-                return f"{story.named(read)} brought wrong data, and had GOOD status."
         reads = [r for r in self._commands if r.opcode in READS and source in r.blocks]
+        for read in reads if source not in self._blocks.written else ():
+            if read.succeeded and self._blocks.brought(read, source) == written.data:
+                return f"{story.named(read)} brought wrong data, and had GOOD status."
         return self._false_good(reads)
 
     def _false_good(self, requests: list[Request]) -> str:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+from busmodel import Failure
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, Request
@@ -9,7 +10,9 @@ from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading import story
 from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, MIN_TIMEOUT, Evidence, Problem
+from sbp2sim.text import count
 
+_REFUSALS = (Failure.TYPE_ERROR, Failure.ADDRESS_ERROR)
 CAPACITY = (0x25, 0x9E)
 
 
@@ -142,6 +145,25 @@ def ignored_capacity(run: Evidence, failed: Sequence[Request], effect: str) -> P
     return None
 
 
+def own_refusal(run: Evidence, effect: str) -> Problem | None:
+    """The problem that the driver refused a packet of a request which it had just started."""
+    struck = [mark for mark, hit in run.record.hits if hit.action in ("rcode", "delay", "corrupt")]
+    for failure in run.failures:
+        t, request = failure.transaction, failure.request
+        if not (request and t.request and t.failure in _REFUSALS and run.is_driver(t.responder)):
+            continue
+        wanted = request.ended is None or request.ended.packet >= t.number
+        prompt = failure.mark.time - request.start.time < MIN_TIMEOUT
+        if wanted and prompt and not any(request.start <= m <= failure.mark for m in struck):
+            text = story.sentences(
+                story.failed(run, failure),
+                f"It had {count(t.request.length, 'byte')}, and was for {story.named(request)}.",
+                "No fault had touched it.",
+            )
+            return Problem("packet-refused", text, effect, until=t.number)
+    return None
+
+
 def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> str:
     """Sentences on the last thing to go wrong up to a point, unless it always does."""
     since = since or run.start
@@ -152,8 +174,10 @@ def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> st
     ]
     # Without a run to compare with, a unit attention is taken to be the usual one.
     failed = [
-        r for r in failed[-16:] if r.failures or not (is_routine(run, r) or _is_notice(run, r))
+        r for r in failed[-64:] if r.failures or not (is_routine(run, r) or _is_notice(run, r))
     ]
+    # Those that another's failure has ended say less than that failure does.
+    failed = [r for r in failed if r.told or r.ended_by != "dead agent"] or failed
     request = next((r for r in reversed(failed) if not is_spare(run, r)), None)
     found = [(request.outcome, story.fate(run, request))] if request else []
     after = request.outcome if request else Mark(since.packet - 1, since.time)

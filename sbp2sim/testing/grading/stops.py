@@ -88,6 +88,8 @@ class Stop:
         run, effect = self._run, self._effect
         problem = setbacks.ignored_capacity(run, self.failed, effect) or self._blocked()
         problem = problem or self._stray_access() or self._wrong_unit()
+        if any(request.failures for request in self.failed):
+            problem = setbacks.own_refusal(run, effect) or problem
         if self.tries and not (problem or self._hung):
             problem = setbacks.not_awaited(run, self.tries[0], effect) or self._impatient()
         return problem
@@ -260,7 +262,7 @@ class Stop:
         done = [r for r in run.requests if r.succeeded and r.start <= self.until]
         last = max(done, key=lambda request: request.outcome)
         same = list(takewhile(lambda request: request.cdb == last.cdb, reversed(done)))
-        if last.cdb and len(same) > 2 and not run.cut_short:
+        if last.cdb and len(same) > 2 and last.status and last.status.good and not run.cut_short:
             text = story.sentences(
                 story.fate(run, same[-1]),
                 f"That block had {same[-1].status_size} bytes.",

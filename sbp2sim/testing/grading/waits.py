@@ -61,8 +61,39 @@ def _silences(run: Evidence, least: int) -> Iterator[tuple[Mark, Move, list[Move
             yield busy, before, moves[index + 1 : index + 12]
 
 
+def _missed_usual_status(run: Evidence) -> Problem | None:
+    """The problem that the driver sat out a failure which it answers at once without a fault."""
+    first, usual = (
+        next((r for r in each.commands if not r.succeeded), None) if each else None
+        for each in (run, run.undisturbed)
+    )
+    if not (first and usual and run.undisturbed and setbacks.is_routine(run, first) and first.told):
+        return None
+    waited, usually = (
+        next((m.mark.time for m in each.moves if m.mark > r.outcome), each.end.time)
+        - r.outcome.time
+        for each, r in ((run, first), (run.undisturbed, usual))
+    )
+    until = Mark(first.outcome.packet, first.outcome.time + waited)
+    trouble = [reset.mark for reset in run.resets] + [failure.mark for failure in run.failures]
+    trouble += [r.outcome for r in run.requests if r.is_management and not r.succeeded]
+    if waited < max(SECOND, 10 * usually) or any(mark <= until for mark in trouble):
+        return None
+    text = story.sentences(
+        story.fate(run, first),
+        f"That block had {first.status_size} bytes.",
+        f"The driver then sent nothing for {duration(waited)}, though in its undisturbed run it"
+        f" answers the same failure within {duration(usually)}.",
+    )
+    return Problem("status-missed", text, "So it stalled by its own doing.", until=until.packet)
+
+
 def own_stall(run: Evidence) -> Problem | None:
     """The problem that the driver waited for its own timeout although the disk owed it nothing."""
+    if delay(run) > MIN_TIMEOUT:
+        effect = f"So its run took {duration(delay(run))} longer."
+        if problem := setbacks.own_refusal(run, effect) or _missed_usual_status(run):
+            return problem
     for since, before, later in _silences(run, MIN_TIMEOUT):
         request, first = before.request, later[0]
         manages = first.request and first.request.is_management
@@ -71,6 +102,8 @@ def own_stall(run: Evidence) -> Problem | None:
             continue
         disturbed = [reset.mark for reset in run.resets] + [f.mark for f in run.failures]
         disturbed += [mark for mark, hit in run.record.hits if hit.packet is not None]
+        disturbed += [stray.mark for stray in run.record.strays]
+        disturbed += [r.outcome for r in run.requests if r.told and not r.succeeded]
         owed = [r for r in run.commands if r.fetched and r.start < first.mark and r.last > since]
         if owed or any(request.start <= mark < first.mark for mark in disturbed):
             continue
@@ -78,7 +111,13 @@ def own_stall(run: Evidence) -> Problem | None:
         unheard = request.blocker and request.blocker[0] is Blocker.IDLE_AGENT
         if again and (request.ended_by == NO_LINK or unheard):
             cause = "doorbell-in-reset" if unheard else "doorbell-without-link"
-        elif request.succeeded and request.blocks and any(r.cdb == request.cdb for r in again[:3]):
+        elif (
+            request.told
+            and request.status
+            and request.status.good
+            and request.blocks
+            and any(r.cdb == request.cdb for r in again[:3])
+        ):
             cause = "status-missed"
         else:
             continue
