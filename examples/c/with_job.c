@@ -39,9 +39,9 @@ static int run_command(void *context, sbp2sim_command *asked)
     /* Some bridges set sbp_status beside valid sense, so the SCSI status comes first. */
     if (status->resp || (status->sbp_status && !status->scsi_status))
         return SBP2SIM_FAILED;
-    /* The job would take the key RECOVERED ERROR for success, which only a current one is. */
-    if (status->sfmt > DEFERRED_ERROR || (status->sfmt == DEFERRED_ERROR && status->key == 1))
+    if (status->sfmt > DEFERRED_ERROR) /* Nothing is known of such a format. */
         return SBP2SIM_FAILED;
+    asked->deferred = status->sfmt == DEFERRED_ERROR;
     asked->status = (uint8_t)status->scsi_status;
     asked->key = (uint8_t)status->key;
     asked->asc = (uint8_t)status->asc;

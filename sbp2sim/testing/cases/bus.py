@@ -54,6 +54,15 @@ def _disks() -> Iterator[Case]:
     )
     yield disks.case(
         "slow-node-between",
+        "Three computers that can do only S200 fill the disk's ports, so one of them lies between"
+        " the"
+        " driver and the disk.",
+        setup=tuple(f"initiator other{number} speed=s200" for number in range(3)),
+        advice="Use the speed of the slowest PHY on the path to the disk, or any lower one.",
+        basis="Linux and FreeBSD work out the speed of each path.",
+    )
+    yield disks.case(
+        "slow-node-aside",
         "A computer that can do only S100 is on the bus, but not between the driver and the disk.",
         setup=("initiator other speed=s100",),
         advice="Use the speed of the slowest PHY on the path to the disk, or any lower one.",

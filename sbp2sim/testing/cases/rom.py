@@ -171,6 +171,14 @@ def _unit_directory() -> Iterator[Case]:
         yield orb.case(
             str(size), f"The disk fetches {size} bytes of each command ORB.", f"orb-size={size}"
         )
+    yield orb.case(
+        "512/many-commands",
+        "The disk fetches 512 bytes of each command ORB. For 1 s from the first WRITE, every WRITE"
+        " ends with 02/04/01, so the driver uses many ORBs.",
+        "orb-size=512 dead-on-check=no",
+        "check command=write sense=02/04/01 duration=1s start=first-match",
+        outage=1,
+    )
     for timeout, seconds in (32.5, 21), (64.5, 35), (127.5, 35):
         yield Case(
             f"login/slow-every-time/{timeout}s-in-rom",

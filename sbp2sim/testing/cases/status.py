@@ -16,7 +16,7 @@ from sbp2sim.text import display_name, kebab_name
 #: How a fault selects a command of the copy, and its name. Drivers read block 0 for other reasons.
 _COMMANDS = {
     "read": ("command=read lba=100", "The READ of block 100"),
-    "write": ("command=write lba=300", "The WRITE of block 300"),
+    "write": ("command=write lba=400", "The WRITE of block 400"),
     "flush": ("command=flush", "The first SYNCHRONIZE CACHE"),
     "capacity": ("command=read-capacity", "The first READ CAPACITY"),
 }
@@ -378,8 +378,8 @@ def _late_errors() -> Iterator[Case]:
         yield from _once(
             late,
             f"cache-lost/{kebab_name(SenseKey(int(code[:2], 16)))}",
-            "flush",
-            f"the deferred error {code.upper()}, since the cached data is lost",
+            "write flush",
+            f"the deferred error {code.upper()}. Any cached data is lost",
             f"sense={code} sfmt=1 lose-cache=yes",
         )
     yield late.case(
@@ -394,7 +394,7 @@ def _late_errors() -> Iterator[Case]:
         yield from _once(
             late,
             f"drive-reset/{code[-2:]}",
-            "flush",
+            "write flush",
             f"{_sense(code)}. The drive behind the bridge has lost its cache, without a bus reset",
             f"sense={code} lose-cache=yes",
             advice="After a unit attention with ASC 29h, write again all that was not flushed.",
