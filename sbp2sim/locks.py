@@ -1,26 +1,22 @@
 """Keeping two runs from writing one file."""
 
-import os
 import sys
 
 #: A lock on Windows also bars readers, so it is taken on a byte far beyond the end of any file.
-_WINDOWS_LOCK_OFFSET = 1 << 62
+_WINDOWS_OFFSET_HIGH = 1 << 30
+_ERROR_LOCK_VIOLATION = 33
 
 
 def take_lock(descriptor: int) -> bool:
     """Take the writer's lock; False if another has it. A system without locks is still usable."""
     if sys.platform == "win32":
+        import ctypes
         import msvcrt
 
-        position = os.lseek(descriptor, 0, os.SEEK_CUR)
-        try:
-            os.lseek(descriptor, _WINDOWS_LOCK_OFFSET, os.SEEK_SET)
-            msvcrt.locking(descriptor, msvcrt.LK_NBLCK, 1)
-        except OSError as error:
-            return not isinstance(error, PermissionError)
-        finally:
-            os.lseek(descriptor, position, os.SEEK_SET)
-        return True
+        kernel = ctypes.WinDLL("kernel32", use_last_error=True)
+        handle = ctypes.c_void_p(msvcrt.get_osfhandle(descriptor))
+        locked = kernel.LockFile(handle, 0, _WINDOWS_OFFSET_HIGH, 1, 0)
+        return bool(locked) or ctypes.get_last_error() != _ERROR_LOCK_VIOLATION
     try:
         import fcntl
 
