@@ -209,9 +209,7 @@ class _Grouper:
     def _is_open(self, action: Action) -> bool:
         if action.is_link:
             return any(a is action and login.next == at for login, (at, a) in self._links.items())
-        if action.request:
-            return not action.request.ended_by
-        return action is self._queue[-1]
+        return action.request is not None and not action.request.ended_by
 
     def _begin(self) -> Action:
         self._queue.append(action := Action(name_width=self._name_width))

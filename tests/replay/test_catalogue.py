@@ -11,8 +11,8 @@ from sbp2sim.testing.drivers import ReferenceDriver
 from sbp2sim.testing.points import FAULTS
 from tests.sampling import sample
 
-#: A value that only says how much or where: a number or a time.
-AMOUNT = re.compile(r"(?<=[ =])[0-9][0-9a-f./]*(us|ms|s)?\b")
+#: What only says how much or where: a number, a time, or the command that a fault waits for.
+AMOUNT = re.compile(r"(?<=[ =])[0-9][0-9a-f./]*(us|ms|s)?\b| command=[\w-]+")
 
 
 def one_of_each_kind(cases):
