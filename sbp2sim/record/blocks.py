@@ -38,6 +38,8 @@ class Blocks:
     settings: UnitSettings | None = None
     #: The latest data that the unit has taken for each block, or else that was sent for it.
     written: dict[int, Written] = field(default_factory=dict)
+    #: The data of each WRITE that the unit has taken, in their order.
+    taken: list[dict[int, Written]] = field(default_factory=list)
     #: The content that blocks had before the run, as far as the unit has read them.
     original: dict[int, bytes] = field(default_factory=dict)
     #: What each READ has brought.
@@ -104,6 +106,7 @@ class Blocks:
 
     def _take(self, request: Request, now: Mark) -> None:
         blocks = self._sent.pop(request, {})
+        self.taken += [blocks] if blocks else []
         room = self.settings.cache_size // self.size if self.settings else len(blocks)
         through = getattr(request.fields, "fua", False) or len(blocks) > room
         for lba, written in blocks.items():

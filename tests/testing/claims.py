@@ -188,7 +188,7 @@ CLAIMS = [
         rf"read a configuration ROM {AT}",
         lambda run, _, n: run.packet(n)["offset"][:9] == "fffff0000",
     ),
-    (r"(?:last at|up to|another command \()\s?packet (\d+)", lambda run, _, n: run.packet(n)),
+    (r"(?:last at|up to|After|another command \()\s?packet (\d+)", lambda run, _, n: run.packet(n)),
     (r"broke the rule \S+ at packet (\d+)", lambda run, _, n: run.packet(n)),
     (r"DEAD since packet (\d+)", lambda run, _, n: run.state(n, "agent", ["DEAD"])),
     (r"RECONNECT since packet (\d+)", lambda run, _, n: run.state(n, "login", ["HELD"])),
@@ -213,7 +213,7 @@ CLAIMS = [
     ),
     (r"got no WRITE for block (\d+)", lambda run, _, lba: run.never_sent(0x2A, lba, 0)),
     (
-        r"block (\d+)(?:, which[^,]*,)? holds (zeros|the data (?:from byte (\d+) )?of block (\d+))",
+        r"block (\d+) holds (zeros|the data (?:from byte (\d+) )?of block (\d+))",
         Run.holds,
     ),
     (r"lacks blocks? (\d+)(?: to (\d+))? of the copy", Run.lacks),

@@ -48,7 +48,7 @@ def test_each_quirk_profile_fault_and_field_report_has_a_case():
     assert {f"profile={name}" for name in UNITS} - settings == {"profile=rbc"}
     lines = [line.split() for case in cases for line in case.setup]
     used = {words[1] for words in lines if words[0] == "fault"} | FAULTS.keys()
-    assert ACTIONS.keys() - used == {"set-status"}  # which can say anything, true or not
+    assert ACTIONS.keys() <= used
     reports = {case.name[7:9] for case in cases if case.name.startswith("report/")}
     assert reports == {f"{number:02}" for number in range(1, 19)} - {"10"}
 
@@ -115,9 +115,13 @@ async def loops(simulation):
         (copying(logout=False), "no-logout", "had not logged out"),
         (copying(source=1), "wrong-data", "block 256 holds the data of block 1 in place of"),
         (copying(shift=1), "wrong-data", "block 257 holds the data of block 0"),
-        (copying(extra=3), "wrong-data", "block 3, which is outside the destination,"),
+        (copying(extra=3), "wrong-data", "into block 3, which is outside the destination"),
         (copying(extra=99_999), "wrong-data", "block 99999, which is outside"),
-        (copying(extra=3, then=gives_up), "wrong-data", "gave up, and block 3"),
+        (
+            copying(extra=3, then=gives_up),
+            "wrong-data",
+            "gave up, and it has put other data into block 3",
+        ),
         (copying(then=gives_up), "stopped-after-success", "gave up"),
         (copying(then=trio.sleep_forever), "stopped-after-success", "never ended"),
     ],
@@ -356,3 +360,31 @@ def test_the_far_end_is_a_job_that_a_driver_opts_into():
     case = next(case for case in catalogue.cases() if case.job == "far-end")
     assert catalogue.run_case(case).verdict == "fail"
     assert Catalogue(ReferenceDriver(), job="far-end").run_case(case).verdict == "pass"
+
+
+@pytest.mark.parametrize("restores", [False, True])
+def test_a_stray_write_fails_even_if_the_medium_does_not_show_it(restores):
+    async def driver(simulation):
+        session, _ = await log_in(simulation)
+        lba = 3 if restores else 5000
+        before = await session.read(lba)
+        await session.write(lba, bytes(512), fua=True)
+        await session.write(lba, before, fua=True)
+        await session.logout()
+        await Correct()(simulation)
+
+    result = verdict(driver)
+    assert (result.cause, "has put zeros into block" in result.message) == ("wrong-data", True)
+
+
+def test_a_driver_may_reset_its_agent_and_read_twice_by_habit():
+    async def careful(simulation):
+        session, blocks = await log_in(simulation)
+        for _ in range(2):
+            await simulation.sleep(0.2)
+            await session.reset_agent()
+            data = await session.read(0, blocks)
+        await session.write(blocks, data, fua=True)
+        await session.logout()
+
+    assert [verdict(careful, case).verdict for case in ("plain", "speed/s200")] == ["pass"] * 2

@@ -73,7 +73,7 @@ _ADVICE = {
         " it in any length from 8 to 32 bytes."
     ),
     "wrong-data": "Check the address, the length and the buffer of that WRITE and of its READ.",
-    "not-copied": "Write every block of the destination before you report success.",
+    "not-copied": "Write every block of the destination, and repeat all of a WRITE that fails.",
     "lost-cache-ignored": (
         "The unit attention 06/29, or a write error that comes later, means that the writes since"
         " the last flush may be lost. Write them again, or give up. A second flush succeeds only"

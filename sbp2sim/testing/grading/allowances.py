@@ -26,7 +26,7 @@ class Allowance(NamedTuple):
 
 LOGOUT_NOT_REPEATED = Allowance(
     "logout-not-repeated",
-    "That is allowed: the copy is on the medium, and the login ends with the next bus reset.",
+    "That is allowed, since the copy is safe and the login ends with the next bus reset.",
 )
 
 

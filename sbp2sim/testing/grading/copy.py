@@ -24,6 +24,15 @@ class Copy:
         self._shift = -(-JOB_SIZE // blocks.size)
         first = source_offset(run.case.job, blocks.capacity * blocks.size) // blocks.size
         self._destination = range(first + self._shift, first + 2 * self._shift)
+        #: The first data to have changed each block outside the destination, if only for a while.
+        self._strays = {
+            lba: written
+            for write in reversed(blocks.taken)
+            if min(write) not in self._destination or max(write) not in self._destination
+            for lba, written in write.items()
+            if lba not in self._destination and not self._is_right(lba, written.data)
+            if run.is_driver(written.request.initiator)
+        }
         self.missing, self.wrong = self._inspect()
 
     @property
@@ -33,7 +42,7 @@ class Copy:
     def _inspect(self) -> Inspection:
         run, written = self._run, self._blocks.written
         seen = run.media.get(self.unit)
-        if seen and not (seen.missing or seen.wrong or self._blocks.dirty):
+        if seen and not (seen.missing or seen.wrong or self._blocks.dirty or self._strays):
             return seen
         if seen is None:
             held = {lba: w.data for lba, w in written.items() if w.fate is Fate.STORED}
@@ -47,6 +56,7 @@ class Copy:
             if not (lba in cached and self._is_right(lba, data))
             if lba not in written or run.is_driver(written[lba].request.initiator)
         }
+        wrong |= {lba: written.data for lba, written in self._strays.items()}
         missing = {*seen.missing, *(lba for lba in seen.wrong if lba in self._destination)}
         missing -= wrong.keys() | (cached.keys() if "flush" in run.waived else set())
         return Inspection(sorted(missing), wrong)
@@ -73,14 +83,13 @@ class Copy:
         if not own:
             return self._silent(sorted(self.wrong), self._spoiled_unseen) if self.wrong else None
         run, lba = self._run, own[0]
-        written = self._blocks.written.get(lba)
-        place = f"block {lba}" + ", which is outside the destination," * (
-            lba not in self._destination
-        )
-        held = f"{place} holds {self._describe(self.wrong[lba])}"
+        written, what = self._blocks.written.get(lba), self._describe(self.wrong[lba])
         if lba in self._destination:
-            held += f" in place of the data of block {lba - self._shift}"
-        more = f" In all, {story.block_range(own)} are wrong." if len(own) > 1 else ""
+            held = f"block {lba} holds {what} in place of the data of block {lba - self._shift}"
+        else:
+            held = f"it has put {what} into block {lba}, which is outside the destination"
+            written = self._strays.get(lba)
+        more = f" In all, it has spoiled {story.block_range(own)}." if len(own) > 1 else ""
         claim = "but" if run.outcome.ending is Ending.DONE else "and"
         effect = f"The driver {story.ending(run)}, {claim} {held}.{more}"
         if written is None or written.data != self.wrong[lba]:
@@ -131,9 +140,9 @@ class Copy:
     def _spoiled_unseen(self, lba: int) -> str:
         """How the disk or the bus spoiled a block without showing it, if they did."""
         written, size = self._blocks.written.get(lba), self._blocks.size
-        misled = next((r for r in self._commands if r.corrupted and not r.blocks), None)
-        if misled:
-            return f"A fault changed the data of {story.named(misled)}."
+        corrupted = (r for r in self._commands if any(hit.action == "corrupt" for hit in r.hits))
+        if misled := next((r for r in corrupted if not (r.blocks and r.corrupted)), None):
+            return f"A fault changed a packet of {story.named(misled)}."
         if written is None or lba not in self._destination:
             return ""
         write, source = written.request, lba - self._shift
@@ -155,9 +164,8 @@ class Copy:
         return ""
 
     def _silent(self, blocks: list[int], why: Callable[[int], str]) -> Problem:
-        effect = (
-            f"So the copy is wrong in {story.block_range(blocks)}, and nothing told the driver."
-        )
+        effect = f"So the copy is wrong in {story.block_range(blocks)}."
+        effect += " No status or sense data said so."
         return Problem(SILENT, why(blocks[0]), effect, allowed=True)
 
     # Missing data
@@ -188,9 +196,10 @@ class Copy:
                 if (meant := run.intended(request)).opcode in kind and block in meant.blocks:
                     if not (again := setbacks.repeats(run, request)):
                         return setbacks.went_on(run, request, effect)
-                    text = f"The driver repeated it as {story.named(again[0])}."
+                    text = f"The driver repeated it as {story.named(again[0])}, but no later"
+                    text += f" WRITE for block {lba} succeeded."
                     text = story.sentences(story.fate(run, request), text)
-                    return Problem("wrong-data", text, effect)
+                    return Problem("not-copied", text, effect)
         if culprits := unknown or failed:
             return setbacks.went_on(run, culprits[-1], effect)
         text = story.sentences(

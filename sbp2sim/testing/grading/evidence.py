@@ -165,7 +165,7 @@ class Evidence:
     def resets(self) -> list[Reset]:
         """The bus resets since the driver's first packet."""
         resets = self.record.resets if self.moves else ()
-        return [reset for reset in resets if reset.mark >= self.moves[0].mark]
+        return [reset for reset in resets if reset.mark.packet > self.start.packet]
 
     @cached_property
     def findings(self) -> list[Finding]:

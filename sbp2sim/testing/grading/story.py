@@ -155,7 +155,9 @@ def and_then(run: Evidence, request: Request, until: Mark | None = None) -> str:
         others = (m for m in run.moves if not m.request or m.request.is_management)
         if early := next((m.mark for m in others if request.start < m.mark <= since), None):
             since = Mark(early.packet - 1, early.time)
-    return afterwards(run, since, until)
+    then = afterwards(run, since, until)
+    meanwhile = not request.told and run.ended_itself(request)
+    return then.replace("The driver then", f"After {at(since)} the driver") if meanwhile else then
 
 
 def failed_agent_reset(run: Evidence, request: Request) -> str:
@@ -257,6 +259,8 @@ def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     """A sentence on what the driver did after a point, up to another or to the end."""
     moves = [m for m in run.moves if since < m.mark and (until is None or m.mark <= until)]
     moves = [m for m in moves if m.request is None or m.request.start.packet > since.packet]
+    # The target finds linked ORBs by itself, perhaps long after the driver has linked them.
+    moves = [m for m in moves if m.request is None or m.request.register or m.mark == until]
     parts, time, more = [], since.time, list(moves)
     while more and len(moves) - len(more) < LISTED_MOVES:
         move = more.pop(0)
@@ -291,7 +295,7 @@ def departure(run: Evidence) -> str:
     known = set(map(step, usual))
     if new := next((r for r in run.requests if r.blocks and step(r) not in known), None):
         return f"The driver first departed from its undisturbed run with {named(new)}."
-    done = {step(r): r for r in run.requests if r.succeeded}
+    done = {step(r): r for r in run.requests if r.fetched}
     for before, request in pairwise(usual):
         if step(request) not in done and (reached := done.get(step(before))):
             return f"In its undisturbed run, {reached.name} is followed by {step(request)}."

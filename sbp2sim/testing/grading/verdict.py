@@ -101,9 +101,11 @@ def judge(run: Evidence) -> CaseResult:
 def _unmet_duties(run: Evidence) -> Iterator[Problem]:
     """The problems of a run with the first six duties, the worst first."""
     ending, copy = run.outcome.ending, copy_of(run)
+    damage = copy.damage() if copy else None
     if ending is Ending.CRASH:
-        yield _crash(run)
-    if copy and (damage := copy.damage()):
+        also = damage.effect.rpartition(", and ")[2] if damage and not damage.allowed else ""
+        yield _crash(run)._replace(effect=also and f"Besides, {also}")
+    if damage:
         yield damage
     if ending in (Ending.GAVE_UP, Ending.HANG):
         hopeless = run.case.recovery is Recovery.IMPOSSIBLE and run.triggered
@@ -127,6 +129,8 @@ def _stop(run: Evidence, copy: Copy | None) -> Problem:
     stop = Stop(run)
     mistake = stop.mistake()
     problem = (mistake or stop.problem())._replace(until=stop.until.packet)
+    if copy and copy.complete:
+        problem = problem._replace(effect=f"{problem.effect} The whole copy is on the medium.")
     if not mistake and (allowed := allowance(run, stop, copy)):
         effect = story.sentences(problem.effect, allowed.why)
         return Problem(allowed.cause, problem.story, effect, allowed=True)

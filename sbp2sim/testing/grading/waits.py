@@ -118,6 +118,8 @@ def own_stall(run: Evidence) -> Problem | None:
             and request.blocks
             and any(r.cdb == request.cdb for r in again[:3])
         ):
+            if run.undisturbed is None or _repeats_anyway(run.undisturbed, request):
+                continue
             cause = "status-missed"
         else:
             continue
@@ -129,6 +131,10 @@ def own_stall(run: Evidence) -> Problem | None:
             effect = "So it stalled although the disk owed it nothing."
             return Problem(cause, text, effect, until=request.start.packet)
     return None
+
+
+def _repeats_anyway(usual: Evidence, request: Request) -> bool:
+    return sum(other.cdb == request.cdb for other in usual.commands) > 1
 
 
 def delay(run: Evidence) -> int:
