@@ -8,7 +8,6 @@ from pathlib import Path
 
 from busmodel import Event
 from sbp2sim.errors import InputError
-from sbp2sim.events import Poke
 from sbp2sim.scenario import parse_scenario
 from sbp2sim.scripting.declarations import Declarations
 from sbp2sim.scripting.outline import Difference
@@ -111,7 +110,7 @@ class _Conversion:
     def _blames_our_stores(self, version: _Version) -> bool:
         """The checker sees the scenario's stores, and did not see the driver's in the same way."""
         recorded, run = self._recording.outline, version.trial.outline
-        if any(isinstance(finding.event, Poke) for finding in recorded.errors):
+        if self._recording.blamed_pokes:
             return False
         mine, theirs = ({x.rule for x in each.errors} for each in (recorded, run))
         stores = any(

@@ -58,7 +58,7 @@ class Request(Item):
     status: "Arrival | None" = None
     #: The first bus reset after it.
     reset_at: int | None = None
-    #: Another request names one of its ORBs, so that needs an address of its own.
+    #: Another request or a store names one of its ORBs, so that needs an address of its own.
     shared: bool = False
 
 
@@ -113,6 +113,8 @@ class Served:
     data: bytes = b""
     #: When the initiator had the response ready. None if it never did, though it had the time.
     answered_at: int | None = None
+    #: The latest time that this can have been, if other packets kept the bus busy meanwhile.
+    answered_by: int = 0
     #: The pauses after which the response was sent again, and when it was last sent.
     again: list[int] = field(default_factory=list)
     last_try: int = 0

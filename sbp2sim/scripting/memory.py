@@ -3,7 +3,7 @@
 from busmodel import Memory
 from busmodel.codes import CSR_BASE, WRITES
 from busmodel.transfer import Segment
-from sbp2sim.events import Poke
+from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scripting.facts import Command, Served, Store
 from sbp2sim.scripting.recording import Recording
@@ -109,16 +109,20 @@ def _store(recording: Recording, served: Served, since: int, repeats: list[Store
 def reported_stores(recording: Recording, every: bool) -> list[tuple[Store, bytes]]:
     """The stores that a driver reported, each with the bytes that it replaced.
 
-    Unless `every` is set, they are only those that the checker found fault with.
+    Unless `every` is set, they are only those that the checker found fault with, and the rest of
+    the same change.
     """
-    blamed = {id(x.event) for x in recording.outline.errors if isinstance(x.event, Poke)}
+    blamed = recording.blamed_pokes
     memories = {name: Memory() for name in recording.nodes.initiators}
     found = []
     for poke in recording.pokes if every or blamed else ():
         who = recording.nodes.name(poke.node)
         if who not in memories or poke.address + len(poke.data) > CSR_BASE:
             continue
-        if every or id(poke) in blamed:
+        near = (
+            x.time == poke.time and abs(x.address - poke.address) < MIN_ORB_SIZE for x in blamed
+        )
+        if every or any(near):
             store = Store(
                 start=poke.time, end=poke.time, who=who, address=poke.address, data=poke.data
             )

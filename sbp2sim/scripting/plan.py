@@ -101,21 +101,22 @@ class Planner:
             if index != last:
                 counts, last = defaultdict(int), index
             raced = index + 1 < len(anchors) and anchors[index + 1].busy
-            timed = raced or style.at(served.packet.time) >= Care.RAW
-            if words := self._answer(served, timed and self._recording.nodes.simulated):
+            care = style.at(served.packet.time)
+            timed = (raced or care >= Care.RAW) and self._recording.nodes.simulated
+            if words := self._answer(served, timed, timed and care >= Care.TIMED):
                 skip = options({"skip": str(counts[served.who, served.kind] or "") or None})
                 plan.set_up[anchors[index]].append(
                     (served.who, f"answer {served.kind}{words}{skip}")
                 )
             counts[served.who, served.kind] += 1
 
-    def _answer(self, served: Served, timed: bool) -> str:
+    def _answer(self, served: Served, timed: bool, in_its_turn: bool) -> str:
         """The options of an `answer` step, if the reference driver would answer otherwise."""
         request, response = served.packet, served.response
         if served.answered_at is None:
             return " after=never" if self._recording.nodes.simulated else ""
         words: dict[str, str | None] = {}
-        delay = served.answered_at - request.time
+        delay = max(served.answered_at, served.answered_by * in_its_turn) - request.time
         if delay and (timed or delay >= MIN_SPLIT_TIMEOUT - 100_000):
             words["after"] = duration(delay)
         elif timed and request.tcode in WRITES and request.ack == Ack.PENDING:

@@ -84,6 +84,7 @@ class Recording:
         self._agents: defaultdict[tuple[str, int | None], _Agent] = defaultdict(_Agent)
         self._dead: set[tuple[str, int | None]] = set()
         self._steps: dict[str, list[str]] = {}
+        self._last_request: dict[str, int] = {}
         self._active_faults: list[SetFault] = []
         self._held_back: deque[tuple[events.FaultHit, int]] = deque(maxlen=256)
         self._busy_acked: dict[str, tuple[Packet, int, Request | None]] = {}
@@ -102,6 +103,11 @@ class Recording:
     def first_packet(self) -> int:
         """The time at which the first packet begins."""
         return self.sent[0].start if self.sent else FOREVER
+
+    @property
+    def blamed_pokes(self) -> list[events.Poke]:
+        """The stores to memory that the checker calls errors."""
+        return [x.event for x in self.outline.errors if isinstance(x.event, events.Poke)]
 
     def _take(self, event: Event) -> None:
         needs_state = not isinstance(event, Packet) or event.is_request
@@ -203,6 +209,7 @@ class Recording:
         self._requests[t] = self._latest = request
         self.items.append(request)
         self._since_reset.append(request)
+        self._last_request[who] = packet.time
         if who in self._busy_acked:
             self._busy_acked[who] = (*self._busy_acked[who][:2], request)
         self._acked(request, packet, t)
@@ -270,8 +277,10 @@ class Recording:
         elif (found := self._serving.get(t)) is None:
             return
         elif (served := found).response is None:
-            waited = self._bus_busy_since > served.packet.time or start < self._bus_busy_since
-            served.response, served.data = packet, packet.data
+            # If the bus was busy all the while, it may have been ready at once.
+            asked, passed_by = served.packet.time, self._last_request.get(who, 0)
+            waited = not self._bus_busy_since <= min(asked, start) or passed_by > asked
+            served.response, served.data, served.answered_by = packet, packet.data, start
             served.answered_at = start if waited else served.packet.time
             self._moved(t, served.packet.offset, packet.data)
         else:
@@ -495,6 +504,15 @@ class Recording:
 
     def _finish(self) -> None:
         self.outline.finish()
+        for poke in self.blamed_pokes:
+            hit = [
+                x
+                for x in self.commands.values()
+                if 0 <= poke.address - x.fetched.address < len(x.fetched.raw)
+            ]
+            index = sum(command.fetched.time <= poke.time for command in hit)
+            for start in filter(None, [x.start for x in hit[max(index - 1, 0) : index + 1]]):
+                start.shared = True
         self.own_retries |= self._busy_acked.keys()
         for served in self.served:
             if served.cause and served.kind is Role.ORB:

@@ -6,7 +6,17 @@ import sys
 import tempfile
 from pathlib import Path
 
-from tests.benchmarks import clients, commands, drivers, release, scale, tools, vm
+from tests.benchmarks import (
+    clients,
+    commands,
+    course,
+    drivers,
+    release,
+    scale,
+    scenarios,
+    tools,
+    vm,
+)
 
 DEFAULT = (
     commands.bulk,
@@ -14,13 +24,22 @@ DEFAULT = (
     commands.run,
     commands.growth,
     tools.tools,
+    scenarios.converting,
+    scenarios.shrinking,
     drivers.driver,
     clients.polling,
     drivers.sweep,
     vm.guest,
     scale.scale,
 )
-ON_REQUEST = clients.inline, tools.tools_bulk, drivers.catalogue, vm.guest_reads, release.release
+ON_REQUEST = (
+    clients.inline,
+    tools.tools_bulk,
+    drivers.catalogue,
+    vm.guest_reads,
+    release.release,
+    course.course,
+)
 GROUPS = {group.__name__: group for group in (*DEFAULT, *ON_REQUEST)}
 
 
