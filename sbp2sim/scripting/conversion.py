@@ -78,7 +78,11 @@ class _Conversion:
         difference = str(problem) if problem else None
         if differs:
             difference = f"{differs.text}, {duration(differs.time, 6)} into the recording"
-        lines = [*map(_comment, self._heading(difference)), Line(""), *self._relaxed(version)]
+        lines = [
+            *map(_comment, self._heading(difference)),
+            Line(""),
+            *self._relaxed(version, difference is None),
+        ]
         text = "".join(f"{row}\n" for row in folded(lines))
         return Converted(text, version.data if "@" in text else b"", difference)
 
@@ -138,7 +142,7 @@ class _Conversion:
             trial = Trial(problem=error)
         return _Version(style, lines, bytes(data.content), trial, [line for _, line in rows])
 
-    def _relaxed(self, version: _Version) -> list[Line]:
+    def _relaxed(self, version: _Version, same_results: bool) -> list[Line]:
         """The lines, without what the simulated target does not do. A comment says what that is."""
         simulated = self._recording.nodes.simulated
         for failure in version.trial.unmet:
@@ -147,8 +151,8 @@ class _Conversion:
             if failure.field.startswith("data"):
                 sent = "other data" if line.data.startswith("data=@") else line.data[5:]
                 remark, line.data = "" if simulated else f"the device sent {sent}", ""
-            elif not simulated:
-                remark = f"the device answered {line.expect or 'good'}; here it is {failure.actual}"
+            elif same_results or not simulated:
+                remark = f"recorded as {line.expect or 'good'}; here it is {failure.actual}"
                 line.expect, line.data = "any", ""
             else:
                 continue

@@ -18,7 +18,8 @@ from sbp2sim.faults.fault import ACTIONS, BY_COMMAND, BY_PACKET, KINDS, Fault, F
 from sbp2sim.faults.selection import RequestInfo, matches_packet
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scripting.facts import Item, Sent, SetFault
-from sbp2sim.scripting.recording import Recording, hit_packet
+from sbp2sim.scripting.hits import hit_packet
+from sbp2sim.scripting.recording import Recording
 from sbp2sim.scripting.text import options, spelled
 from sbp2sim.text import kebab_name
 

@@ -1,62 +1,44 @@
 """Reading a trace or capture into the facts from which its scenario is written."""
 
 import re
-from collections import defaultdict, deque
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import replace
 from itertools import islice
 
 from busmodel import Ack, BusReset, Event, Failure, Packet, Plug, RCode, Unplug
 from busmodel.bus import subaction_overhead
-from busmodel.codes import BROADCAST, RESPONSE_TO, RETRY_ACKS, WRITES
+from busmodel.codes import BROADCAST, CSR_BASE, RESPONSE_TO, RETRY_ACKS, WRITES
 from busmodel.packet import wire_time
-from busmodel.timeline import FOREVER, nanoseconds
+from busmodel.timeline import FOREVER
 from busmodel.topology import SelfId
 from busmodel.transactions import LABELS
 from sbp2sim import events
-from sbp2sim.faults.fault import ACTIONS, DELAY_FAULTS, RESET_FAULTS
+from sbp2sim.faults.fault import DELAY_FAULTS
 from sbp2sim.initiator.node import RETRY_LIMIT
-from sbp2sim.protocol import AgentRegister, AgentState, Function, NextOrb, Src
-from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol import AgentRegister, Function, NextOrb, Src
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.scenario.parser import DEFAULT_INITIATOR
 from sbp2sim.scripting.facts import (
     Arrival,
-    Command,
     Happening,
     Item,
     Request,
     Sent,
     Served,
-    SetFault,
 )
+from sbp2sim.scripting.handovers import Handovers
+from sbp2sim.scripting.hits import Hits, hit_packet
 from sbp2sim.scripting.nodes import Nodes
 from sbp2sim.scripting.outline import Outline
-from sbp2sim.text import kebab_name
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
-from sbp2sim.trace.decoding.tracked import TrackedCommand, TrackedManagement, TrackedTransaction
+from sbp2sim.trace.decoding.tracked import TrackedManagement, TrackedTransaction
 
 _ACCEPTED = (Ack.COMPLETE, Ack.PENDING)
 _HAPPENINGS = (events.FaultAdded, events.FaultsCleared, events.Note, events.MediumChange)
+#: A request that the reset of a step cuts off ends after that step, even one that is 1 ns late.
+_AFTER_ITS_STEP = 2
 _STATUS_AND_ROM = (Role.STATUS, Role.ROM)
-
-
-@dataclass
-class _Agent:
-    """What is needed to tell which write made a fetch agent read an ORB."""
-
-    pointers: list[Request] = field(default_factory=list)
-    doorbell: Request | None = None
-    #: The write that began the list which the agent is following.
-    cause: Request | None = None
-    last: Command | None = None
-
-
-def hit_packet(hit: events.FaultHit) -> tuple[str, str | None]:
-    """The tcode and the kind of the packet that a fault struck, as its text gives them."""
-    kind = re.search(r"\(([\w-]+)\)$", hit.text)
-    return hit.text.split(" ")[0], kind and kind[1]
 
 
 class Recording:
@@ -68,10 +50,10 @@ class Recording:
         self.items: list[Item] = []
         self.served: list[Served] = []
         self.sent: list[Sent] = []
-        self.faults: list[SetFault] = []
+        self._hits, self._handovers = Hits(self.nodes), Handovers(self.nodes)
+        self.faults, self.commands = self._hits.faults, self._handovers.commands
         self.pokes: list[events.Poke] = []
         self.medium: list[events.MediumContent] = []
-        self.commands: dict[TrackedCommand, Command] = {}
         #: The initiators that do not retry after a busy ack as the reference driver's node does.
         self.own_retries: set[str] = set()
         #: The time of the last packet, and that of the last event.
@@ -81,18 +63,12 @@ class Recording:
         self._serving: dict[TrackedTransaction, Served] = {}
         self._since_reset: list[Request] = []
         self._management: dict[TrackedManagement, Request] = {}
-        self._agents: defaultdict[tuple[str, int | None], _Agent] = defaultdict(_Agent)
-        self._dead: set[tuple[str, int | None]] = set()
         self._steps: dict[str, list[str]] = {}
         self._last_request: dict[str, int] = {}
-        self._active_faults: list[SetFault] = []
-        self._held_back: deque[tuple[events.FaultHit, int]] = deque(maxlen=256)
         self._busy_acked: dict[str, tuple[Packet, int, Request | None]] = {}
         self._contended: list[Request] = []
         self._latest: Request | Served | None = None
         self._bus_busy_since = 0
-        #: The times at which a fault may reset the bus or switch the power.
-        self._fault_times: set[int] = set()
         self._reset_explained = False
         for event in self.nodes.without_departure(recorded):
             self._take(event)
@@ -110,8 +86,7 @@ class Recording:
         return [x.event for x in self.outline.errors if isinstance(x.event, events.Poke)]
 
     def _take(self, event: Event) -> None:
-        needs_state = not isinstance(event, Packet) or event.is_request
-        busy = needs_state and self._may_act(event) and self._is_busy()
+        busy = _may_be_a_step(event) and self._is_busy()
         output = self.outline.feed(event)
         if isinstance(event, Packet):
             self._packet(event, self.outline.decoder.transaction, busy)
@@ -120,11 +95,6 @@ class Recording:
         for item in output:
             if isinstance(item, decoded.Decoded):
                 self._decoded(item)
-
-    def _may_act(self, event: Event) -> bool:
-        if isinstance(event, Packet):
-            return event.offset >> 32 == 0xFFFF  # where registers are
-        return not isinstance(event, events.AgentChange | events.UnitChange | events.Poke)
 
     def _is_busy(self) -> bool:
         work = self.outline.decoder.outstanding()
@@ -145,7 +115,8 @@ class Recording:
         ends = (requester, responder) if packet.is_request else (responder, requester)
         kind = _kind(t)
         self.sent.append(Sent(packet, *ends, kind, t.request, start))
-        held_since = self._held_since(packet, ends[0], kind, t)
+        asked = t.request.time if t.request and not packet.is_request else 0
+        held_since = self._hits.held_since(packet, ends[0], kind, asked)
         self._latest = None
         if ends[0] in nodes.initiators and self._is_retry(packet, ends[0], t):
             return
@@ -161,29 +132,12 @@ class Recording:
         elif responder in nodes.initiators:
             self._serve(packet, t, responder, kind, start if held_since is None else held_since)
 
-    def _held_since(
-        self, packet: Packet, sender: str, kind: Role | None, t: TrackedTransaction
-    ) -> int | None:
-        """When the packet was ready, if a fault has delayed it."""
-        earliest = t.request.time if t.request and not packet.is_request else 0
-        for hit, due in self._held_back:
-            alike = hit_packet(hit) == (kebab_name(packet.tcode), kind)
-            in_time = earliest <= hit.time and due <= packet.time
-            if alike and in_time and self.nodes.name(hit.sender or "") == sender:
-                self._held_back.remove((hit, due))
-                return hit.time
-        return None
-
     def _is_retry(self, packet: Packet, sender: str, t: TrackedTransaction) -> bool:
         """Whether the reference driver's node would send this by itself, after a busy ack."""
         first, tries, request = self._busy_acked.pop(sender, (None, 0, None))
         retry = False
         if first is not None:
-            same = (first.tcode, first.tlabel, first.offset) == (
-                packet.tcode,
-                packet.tlabel,
-                packet.offset,
-            )
+            same = replace(first, time=packet.time, ack=packet.ack) == packet
             retry = same and self._bus_busy_since <= first.time
             if not retry:
                 self.own_retries.add(sender)
@@ -213,35 +167,9 @@ class Recording:
         if who in self._busy_acked:
             self._busy_acked[who] = (*self._busy_acked[who][:2], request)
         self._acked(request, packet, t)
-        agent = self._agents[peer, request.agent]
-        request.agent_dead = t.login is not None and (peer, t.login.login_id) in self._dead
-        if packet.tcode not in WRITES:
-            return request
-        if t.register is RegisterName.ORB_POINTER or t.register is RegisterName.FAST_START:
-            request.shared = self._mark_shared(t, int.from_bytes(packet.data[:8]))
-            request.restarts = agent.last is not None and not request.agent_dead
-            agent.pointers = [*agent.pointers[-7:], request]
-        elif t.register is RegisterName.DOORBELL:
-            rung = agent.doorbell is not None and agent.doorbell.arrived
-            agent.doorbell = agent.doorbell if rung else request
+        if packet.tcode in WRITES:
+            self._handovers.written(request, packet.data, t.login)
         return request
-
-    def _mark_shared(self, t: TrackedTransaction, address: int) -> bool:
-        """Mark the requests that have handed over an ORB which is still in use. Are there any?"""
-        if (login := t.login) is None:
-            return False
-        agent, address = (
-            self._agents[self.nodes.name(login.target), login.address],
-            address & POINTER_MASK,
-        )
-        starts = [self.commands[x].start for x in login.commands if x.address == address]
-        unfetched = [
-            x for x in [agent.cause, *agent.pointers] if x and x.arrived and not x.commands
-        ]
-        starts += [x for x in unfetched if _points_to(x, address)]
-        for start in filter(None, starts):
-            start.shared = True
-        return bool(starts)
 
     def _acked(self, request: Request, packet: Packet, t: TrackedTransaction) -> None:
         request.arrived = packet.ack in _ACCEPTED or packet.destination == BROADCAST
@@ -265,11 +193,16 @@ class Recording:
         self, packet: Packet, t: TrackedTransaction, who: str, kind: Role | None, start: int
     ) -> None:
         if packet.is_request:
-            served = self._serving[t] = Served(who, t, packet, kind, self._cause(t, packet))
+            cause = (
+                self._management.get(t.management)
+                if t.management
+                else self._handovers.cause(t, packet)
+            )
+            served = self._serving[t] = Served(who, t, packet, kind, cause)
             served.arrived = packet.ack in _ACCEPTED
             self.served.append(served)
             if t.role is Role.NEXT_ORB and t.login:
-                served.link_of = self._agents[self.nodes.name(t.requester), t.login.address].last
+                served.link_of = self._handovers.last(t.login)
             if packet.ack == Ack.COMPLETE:
                 served.answered_at = packet.time
             if served.arrived and packet.tcode in WRITES:
@@ -291,24 +224,6 @@ class Recording:
         if t.role is Role.DATA and data and (command := t.command and self.commands.get(t.command)):
             command.data.append((address, data))
 
-    def _cause(self, t: TrackedTransaction, packet: Packet) -> Request | None:
-        if t.management:
-            return self._management.get(t.management)
-        if t.command and t.command in self.commands:
-            return self.commands[t.command].start
-        if t.login is None or t.role not in (Role.ORB, Role.NEXT_ORB):
-            return None
-        agent = self._agents[self.nodes.name(t.requester), t.login.address]
-        given = [x for x in agent.pointers if x.arrived and _points_to(x, packet.offset)]
-        if t.role is Role.NEXT_ORB:
-            agent.cause = agent.doorbell
-            if agent.cause:
-                agent.cause.follows = agent.last
-        elif given:
-            agent.cause, agent.pointers = given[-1], []
-        agent.doorbell = None
-        return agent.cause
-
     # What the decoder makes of them
 
     def _decoded(self, event: decoded.Decoded) -> None:
@@ -317,17 +232,22 @@ class Recording:
         cause = served.cause if served else self._requests.get(t)
         match event:
             case decoded.CommandFetched() if event.command and event.login:
-                self._fetched(event, event.command, event.login.address, cause)
+                if cause is None and not self.nodes.simulated:  # a capture has missed the write
+                    cause = Request(start=event.time, end=event.time, peer=name(event.login.target))
+                    cause.who, cause.agent = name(event.login.initiator), event.login.address
+                    self.items.append(cause)
+                self._handovers.fetched(event, event.command, cause)
             case decoded.PageTableFetched() if event.command in self.commands:
                 assert event.command
                 self.commands[event.command].segments = event.segments
             case decoded.ManagementFetched() if cause:
                 cause.management = event.orb
                 if event.orb.function == Function.ABORT_TASK:
-                    self._mark_aborted(event.orb.argument & POINTER_MASK)
+                    logins = self.outline.decoder.outstanding().logins
+                    self._handovers.aborted(logins, event.orb.argument)
             case decoded.LoginStored() if cause:
                 cause.login = event.response
-            case decoded.StatusStored() if not t.retry or served:
+            case decoded.StatusStored():
                 command = self.commands.get(event.command) if event.command else None
                 request = self._management.get(t.management) if t.management else None
                 arrival = Arrival(
@@ -346,33 +266,12 @@ class Recording:
                 if request:
                     request.status = request.status or arrival
             case decoded.Access(register=RegisterName.AGENT_RESET) if cause:
-                agent = self._agents[cause.peer, cause.agent]
-                agent.pointers, agent.last = [], None
-
-    def _fetched(
-        self, event: decoded.CommandFetched, tracked: TrackedCommand, at: int, cause: Request | None
-    ) -> None:
-        target, who = self.nodes.name(tracked.login.target), tracked.login.initiator
-        agent = self._agents[target, at]
-        if cause is None and not self.nodes.simulated:
-            time = event.time
-            cause = Request(start=time, end=time, who=self.nodes.name(who), peer=target, agent=at)
-            self.items.append(cause)
-        agent.last = self.commands[tracked] = Command(event, start=cause)
-        agent.cause = cause
-        if cause:
-            cause.commands.append(agent.last)
-
-    def _mark_aborted(self, address: int) -> None:
-        for login in self.outline.decoder.outstanding().logins:
-            for tracked in login.commands:
-                if tracked.address == address and (start := self.commands[tracked].start):
-                    start.shared = True
+                self._handovers.agent_reset(cause)
 
     # Other events
 
     def _other(self, event: Event, busy: bool) -> None:
-        automatic = event.time in self._fault_times
+        automatic = event.time in self._hits.reset_times
         match event:
             case BusReset():
                 explained, self._reset_explained = self._reset_explained, False
@@ -387,9 +286,7 @@ class Recording:
                 self._hit(event)
                 return
             case events.AgentChange():
-                dead = event.new == AgentState.DEAD.name
-                change = self._dead.add if dead else self._dead.discard
-                change((self.nodes.name(event.node), event.login_id))
+                self._handovers.agent_changed(event)
                 return
             case events.Poke():
                 self.pokes.append(event)
@@ -398,7 +295,7 @@ class Recording:
                 self.medium.append(event)
                 return
             case events.Step():
-                self._fault_times.discard(event.time)
+                self._hits.reset_times.discard(event.time)
                 named = re.match(r"([\w.-]+) ?:", event.text)
                 text = event.text[named.end() if named else 0 :]
                 self._steps[named[1] if named else DEFAULT_INITIATOR] = text.lower().split()
@@ -408,11 +305,11 @@ class Recording:
             case _:
                 return
         if isinstance(event, events.FaultAdded):
-            self.faults.append(SetFault(event))
-            self._active_faults.append(self.faults[-1])
+            self._hits.add(event)
         elif isinstance(event, events.FaultsCleared):
-            self._active_faults = []
+            self._hits.clear()
         time = event.time
+        busy |= self.nodes.simulated and bool(self.sent) and time == self.last_packet
         self.items.append(
             Happening(start=time, end=time, busy=busy, event=event, automatic=automatic)
         )
@@ -426,6 +323,7 @@ class Recording:
             request.reset_at = event.time
             if request.failure is Failure.TIMEOUT and request.end > event.time:
                 request.end, request.failure = event.time, Failure.BUS_RESET
+                request.end += 0 if event.time in self._hits.reset_times else _AFTER_ITS_STEP
         for served in self._serving.values():
             request_, speed = served.packet, served.packet.speed
             turn = self._overhead + wire_time(RESPONSE_TO[request_.tcode], request_.length, speed)
@@ -436,20 +334,13 @@ class Recording:
             if served.answered_at is None and no_turn:
                 served.answered_at = request_.time
         self._since_reset, self._serving, self._requests = [], {}, {}
-        self._agents.clear()
-        self._held_back.clear()
+        self._handovers.bus_reset()
+        self._hits.bus_reset()
         self._busy_acked.clear()
 
     def _hit(self, hit: events.FaultHit) -> None:
         early = (hit.packet or 0) > len(self.sent)
-        fault = self._fault_of(hit) if hit.packet is not None else None
-        options = fault.event.options if fault else {}
-        if hit.action in RESET_FAULTS or hit.action not in ACTIONS:  # or a quirk
-            self._fault_times |= {hit.time, hit.time + nanoseconds(options.get("time") or 0)}
-        if fault:
-            fault.hits.append((hit, early))
-            if hit.action in DELAY_FAULTS:
-                self._held_back.append((hit, hit.time + nanoseconds(options.get("time", 0))))
+        options = self._hits.take(hit, early)
         if early and hit.action in DELAY_FAULTS:
             self._was_ready(hit)
         if early or hit.packet is None:
@@ -485,34 +376,10 @@ class Recording:
                 served.answered_at = hit.time if waited else served.packet.time
                 return
 
-    def _fault_of(self, hit: events.FaultHit) -> SetFault | None:
-        """The fault that a hit belongs to, which a trace does not say."""
-        kinds = (None, *hit_packet(hit)) if hit.sender else None
-        for fault in sorted(self._active_faults, key=lambda f: f.event.options.get("skip", 0)):
-            options = fault.event.options
-            endless = options.keys() & {"chance", "duration", "faster_than"} or (
-                "time" in options and "time" not in getattr(ACTIONS.get(hit.action), "own", ())
-            )
-            if (
-                fault.event.action == hit.action
-                and options.get("packet", hit.packet) == hit.packet
-                and (kinds is None or options.get("kind") in kinds)
-                and not 0 < options.get("times", 0 if endless else 1) <= len(fault.hits)
-            ):
-                return fault
-        return None
-
     def _finish(self) -> None:
         self.outline.finish()
         for poke in self.blamed_pokes:
-            hit = [
-                x
-                for x in self.commands.values()
-                if 0 <= poke.address - x.fetched.address < len(x.fetched.raw)
-            ]
-            index = sum(command.fetched.time <= poke.time for command in hit)
-            for start in filter(None, [x.start for x in hit[max(index - 1, 0) : index + 1]]):
-                start.shared = True
+            self._handovers.poked(poke)
         self.own_retries |= self._busy_acked.keys()
         for served in self.served:
             if served.cause and served.kind is Role.ORB:
@@ -531,11 +398,10 @@ class Recording:
             item.end = max(item.end, earliest)
 
 
-def _points_to(request: Request, address: int) -> bool:
-    packet = request.packet
-    if packet is None or request.register is not RegisterName.ORB_POINTER:
-        return False
-    return int.from_bytes(packet.data[: NextOrb.SIZE]) & POINTER_MASK == address
+def _may_be_a_step(event: Event) -> bool:
+    if isinstance(event, Packet):
+        return event.is_request and (event.length <= NextOrb.SIZE or event.offset >= CSR_BASE)
+    return not isinstance(event, events.AgentChange | events.UnitChange | events.Poke)
 
 
 def _kind(t: TrackedTransaction) -> Role | None:

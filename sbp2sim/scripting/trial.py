@@ -43,7 +43,7 @@ def try_out(scenario: Scenario, max_packets: int, until_unmet: bool | int = Fals
             process.then(timeline.pause)
             while not process.done:
                 if simulation.bus.packets > max_packets:
-                    raise InputError(f"{scenario.name}: it sends more than {max_packets} packets")
+                    raise InputError(f"it had not ended after {max_packets} packets")
                 if timeline.run(budget=_CALLS_AT_A_TIME) and not process.done:
                     raise InputError(f"{scenario.name}: a step waits for what never happens")
             process.result()

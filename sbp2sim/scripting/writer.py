@@ -147,6 +147,7 @@ class Writer:
                 "write_protect": protect,
             }
         given = {_VALUE_NAMES.get(name, name): value for name, value in arguments.items()}
+        given.pop("image", None)  # a scenario never opens a file that a trace names
         definition, words = STEPS[verb], [verb]
         for param in (*definition.positional, *definition.options):
             value = given.get(param.identifier)

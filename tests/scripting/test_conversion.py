@@ -1,7 +1,9 @@
 """A recording as a scenario."""
 
+import math
+
 import pytest
-from hypothesis import assume, given, settings
+from hypothesis import given, reject, settings
 from hypothesis import strategies as st
 
 from sbp2sim.check import Checker
@@ -15,16 +17,17 @@ from tests.commandline import cli
 from tests.scripting import generated
 
 
-def record(scenario, **options):
+def record(scenario, limit=math.inf, **options):
     events = []
     with Simulation() as simulation:
         simulation.subscribe(events.append)
+        simulation.subscribe(lambda event: len(events) <= limit or reject())
         simulation.complete(Runner(simulation, scenario, **options).run())
     return events
 
 
-def record_text(text):
-    return record(parse_scenario(text), on_unmet=lambda failure: None)
+def record_text(text, limit=math.inf):
+    return record(parse_scenario(text), limit, on_unmet=lambda failure: None)
 
 
 def results(events):
@@ -150,10 +153,9 @@ def test_repeats_nest():
 @given(st.integers(0, 2**32))
 def test_a_generated_run_with_faults_converts(seed):
     try:
-        events = record_text(generated.scenario(seed))
+        events = record_text(generated.scenario(seed), 5000)  # an ORB list may loop
     except InputError:
-        assume(False)
-    assume(len(events) < 5000)
+        reject()
     assert steps_of(events)
 
 

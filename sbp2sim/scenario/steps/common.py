@@ -22,6 +22,7 @@ SPEED = ValueType(
     settings.SPEED.metavar, lambda value: Speed[settings.SPEED.convert(value).upper()]
 )
 
+MEMORY = Param("address", ADDRESS)
 TARGET = Param("target", NAME, None)
 LUN = Param("lun", integer(0, 0xFFFF), 0)
 TIMEOUT = Param("timeout", DURATION, 30.0)

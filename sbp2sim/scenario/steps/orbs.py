@@ -19,12 +19,11 @@ from sbp2sim.protocol.registers import OFFSET_MASK, POINTER_MASK
 from sbp2sim.scenario.cdbs import CDB
 from sbp2sim.scenario.context import StepContext
 from sbp2sim.scenario.definitions import Param, step
-from sbp2sim.scenario.steps.common import ADDRESS
+from sbp2sim.scenario.steps.common import ADDRESS, MEMORY
 from sbp2sim.text import kebab_name
 from sbp2sim.values import FLAG, ValueType, choice, hex_number, integer, quoted
 
 NULL = 1 << 63
-MEMORY = Param("address", ADDRESS)
 #: A whole pointer. The 16 bits above its offset are reserved, but drivers put a node ID there.
 POINTER = hex_number(64, "ADDRESS")
 LINK = ValueType(

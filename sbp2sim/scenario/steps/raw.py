@@ -28,7 +28,7 @@ from sbp2sim.scenario.data import DATA, MAX_DATA, Data
 from sbp2sim.scenario.definitions import Outcome, Param, step
 from sbp2sim.scenario.responder import Answer
 from sbp2sim.scenario.steps.commands import COMMAND_FIELDS
-from sbp2sim.scenario.steps.common import ADDRESS, NAME, SPEED, TIMEOUT
+from sbp2sim.scenario.steps.common import ADDRESS, MEMORY, NAME, SPEED, TIMEOUT
 from sbp2sim.scenario.steps.logins import unit_directories
 from sbp2sim.scenario.steps.targets import find_target
 from sbp2sim.target import Target, power, rom
@@ -78,7 +78,6 @@ def _bus_address(value: object) -> BusAddress:
 
 
 PLACE = Param("place", ValueType("PLACE", _bus_address))
-MEMORY = Param("address", ADDRESS)
 LENGTH = Param("length", integer(0, MAX_DATA))
 ROUTE = (
     Param("node", NAME, None),
