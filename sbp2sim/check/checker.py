@@ -54,7 +54,7 @@ class RuleRunner:
         self._context = context = CheckContext(decoder, self._log)
         self._logins = logins = LoginRecords()
         self._lists = lists = ListRules(context, logins)
-        self._timing = timing = LoginTimingRules(context, logins)
+        timing = LoginTimingRules(context, logins)
         self._registers = RegisterRules(context, logins, timing)
         self._management = management = ManagementRules(context, logins, timing)
         self._handlers: dict[type[Event], Callable[[Any], None]] = {
@@ -125,8 +125,10 @@ class RuleRunner:
             self._registers.failed(event)
         elif event.role is Role.ROM:
             self._management.rom_refused(event)
-        elif event.role is Role.OTHER and event.operation == "write":
-            self._management.stray_write(event)
+        elif event.role is Role.OTHER:
+            self._registers.missed(event)
+            if event.operation == "write":
+                self._management.stray_write(event)
         elif event.role in MEMORY:
             self._lists.failed(event)
             if event.role in OF_A_TASK and event.error.startswith("ack busy"):
@@ -163,4 +165,4 @@ class RuleRunner:
 
     def _target_added(self, event: events.TargetAdded) -> None:
         self._context.simulated.put(event.node, event.settings.get("retry_limit") != 0)
-        self._timing.roms.put(event.node, event.rom)
+        self._context.roms.put(event.node, event.rom)

@@ -3,11 +3,14 @@
 import re
 
 from busmodel import Burst, BusReset, Event, Packet, Speed
-from busmodel.codes import LOCAL_BUS, MAX_NODES
+from busmodel.codes import CSR_BASE, LOCAL_BUS, MAX_NODES
+from busmodel.timeline import SECOND
 from busmodel.topology import Port, SelfId, path_speed
+from configrom import Key, RomError, parse_rom
 from sbp2sim.check.delays import InjectedDelays
 from sbp2sim.check.findings import Log, StreamPosition
 from sbp2sim.events import FaultAdded, FaultHit, Step
+from sbp2sim.protocol.registers import UnitCharacteristics
 from sbp2sim.protocol.roles import Role
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.decoder import Decoder
@@ -33,6 +36,8 @@ class CheckContext:
         self.capture = False
         #: The targets whose own events are in the stream, and whether each retries after ack_busy.
         self.simulated: BoundedDict[str, bool] = BoundedDict(MAX_KEPT)
+        #: The ROM of each of those.
+        self.roms: BoundedDict[str, bytes] = BoundedDict(MAX_KEPT)
         #: When a packet last found the bus idle. All since may have been queued in one go.
         self.idle_at = 0
         self._last_packet = 0
@@ -122,6 +127,20 @@ class CheckContext:
         """Take the topology from a reset, or forget it."""
         self._speeds.clear()
         self._self_ids = event.self_ids if event and _whole_tree(event.self_ids) else ()
+
+    def management_timeouts(self, target: str) -> dict[int, int]:
+        """A simulated target's management agents, each with its mgt_ORB_timeout or else 0."""
+        try:
+            units = parse_rom(self.roms.get(target, b"")).units
+        except RomError:
+            return {}
+        timeouts = {}
+        for unit in units:
+            if (offset := unit.value(Key.MANAGEMENT_AGENT)) is not None:
+                entry = (unit.value(Key.UNIT_CHARACTERISTICS) or 0).to_bytes(3)
+                half_seconds = UnitCharacteristics.unpack(entry).mgt_orb_timeout
+                timeouts[CSR_BASE + 4 * offset] = half_seconds * SECOND // 2
+        return timeouts
 
     def on_bus(self, node_id: int) -> bool:
         """False only if there certainly is no such node."""

@@ -6,14 +6,11 @@ A request counts from the write of its address, since the fetch is the target's 
 from dataclasses import dataclass
 
 from busmodel import Ack
-from busmodel.codes import CSR_BASE
 from busmodel.timeline import MILLISECOND, SECOND
-from configrom import Key, RomError, parse_rom
 from sbp2sim.check.context import MAX_KEPT, CheckContext
 from sbp2sim.check.findings import StreamPosition
 from sbp2sim.check.logins import LoginRecord, LoginRecords
 from sbp2sim.protocol import Function
-from sbp2sim.protocol.registers import UnitCharacteristics
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
 from sbp2sim.trace.decoding.decoded import Access, Failed, ManagementFetched
@@ -59,8 +56,6 @@ class LoginTimingRules:
 
     def __init__(self, context: CheckContext, logins: LoginRecords) -> None:
         self._context, self._logins = context, logins
-        #: The ROM of each simulated target.
-        self.roms: BoundedDict[str, bytes] = BoundedDict(MAX_KEPT)
         #: By target and initiator: the latest write, and that of the latest LOGIN.
         self._writes: BoundedDict[tuple[str, str], _Write] = BoundedDict(MAX_KEPT)
         self._login_writes: BoundedDict[tuple[str, str], _Write] = BoundedDict(MAX_KEPT)
@@ -99,7 +94,7 @@ class LoginTimingRules:
         if (first.agent, first.orb.id) != (again.agent, again.orb.id):
             return
         context, sent = self._context, write.at.event.time
-        timeout = _stated_timeout(self.roms.get(again.target, b""), again.agent)
+        timeout = context.management_timeouts(again.target).get(again.agent, 0)
         if sent - earlier.first_tried + TIMER_SLACK < timeout:
             after = f"{duration(sent - earlier.at.event.time)} after that of packet {first.number}"
             allowed = f"the ROM's mgt_ORB_timeout is {duration(timeout)}"
@@ -116,16 +111,3 @@ class LoginTimingRules:
             hold = f"{old.name} has a hold of {duration(old.reconnect_hold)}"
             message = f"{what} it; {hold}, and a target may keep it 1 s longer"
             old.report("login-in-place-of-reconnect", write.at, message)
-
-
-def _stated_timeout(image: bytes, agent: int) -> int:
-    """The mgt_ORB_timeout of the unit with this management agent, or 0 if its ROM states none."""
-    try:
-        units = parse_rom(image).units
-    except RomError:
-        return 0
-    for unit in units:
-        if unit.value(Key.MANAGEMENT_AGENT) == (agent - CSR_BASE) // 4:
-            entry = (unit.value(Key.UNIT_CHARACTERISTICS) or 0).to_bytes(3)
-            return UnitCharacteristics.unpack(entry).mgt_orb_timeout * SECOND // 2
-    return 0

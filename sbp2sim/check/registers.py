@@ -10,7 +10,7 @@ from sbp2sim.check.login_timing import LoginTimingRules
 from sbp2sim.check.logins import GRACE, DeadNotice, EarlyWrite, LoginRecord, LoginRecords
 from sbp2sim.protocol import AgentState
 from sbp2sim.protocol.fast_start import FastStartHeader
-from sbp2sim.protocol.registers import POINTER_MASK
+from sbp2sim.protocol.registers import AGENT_SIZE, POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
 from sbp2sim.trace.decoding.bounded import BoundedDict
@@ -118,6 +118,25 @@ class RegisterRules:
                 login.forget_list()
                 if t.failure is Failure.MISSING_ACK:
                     login.doubts(t)
+
+    def missed(self, event: Failed) -> None:
+        """A request has failed whose address is that of no register."""
+        context, t = self._context, event.transaction
+        if t.failure not in WRONG_PLACE or event.peer not in context.simulated:
+            return
+        agents = [
+            (address, 8, RegisterName.MANAGEMENT_AGENT.value)
+            for address in context.management_timeouts(event.peer)
+        ]
+        for login in self._logins.to(event.peer, event.actor):
+            if login.state is LoginState.CONNECTED:
+                agents.append((login.agent, AGENT_SIZE, f"the fetch agent of {login.name}"))
+        for start, size, name in agents:
+            if 0 < (offset := event.address - start) < size:
+                what = f"the {event.operation} at {event.address:012x} goes {offset:02X}h into"
+                message = f"{what} {name}, where no register starts"
+                at = StreamPosition(event, t.number, context.steps)
+                context.log.add("bad-register-access", event.actor, at, message)
 
     def unanswered(self, event: Unanswered) -> None:
         write = self.writes.get(event.transaction)

@@ -72,9 +72,9 @@ RULES: tuple[Rule, ...] = (
     Rule(
         "bad-register-access",
         "error",
-        "A register of an agent was accessed with the wrong length or kind of request.",
-        "Write a pointer as one 8-byte block and the other registers as a quadlet. AGENT_STATE can"
-        " only be read, and FAST_START needs a whole ORB.",
+        "A register of an agent was accessed with the wrong offset, length or kind of request.",
+        "Write a pointer as one 8-byte block, and AGENT_RESET (04h) or DOORBELL (10h) as a quadlet."
+        " AGENT_STATE can only be read, and FAST_START needs a whole ORB.",
     ),
     Rule(
         "foreign-agent",

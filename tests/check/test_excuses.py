@@ -73,6 +73,13 @@ def test_a_refused_reconnect_counts_after_another_initiator_has_taken_the_agent(
     assert errors(taken + "write-quadlet fffff0010030" + ANY) == ["command-after-refused-reconnect"]
 
 
+@pytest.mark.parametrize(
+    "address", ["fffff0010031", "fffff001002c", "fffff001003c", "fffff0010004"]
+)
+def test_a_write_beside_a_register_is_an_error(address):
+    assert errors(f"login\nwrite-block {address} 00000000{ANY}") == ["bad-register-access"]
+
+
 def test_damaged_inquiry_data_stops_no_rule():
     inquiry = "fault corrupt kind=data\ncdb 12 00 00 00 24 00 in=36\n"
     assert errors(READY + inquiry + "read 0 max-payload=4096") == ["payload-too-large"]
