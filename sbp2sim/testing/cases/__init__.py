@@ -14,6 +14,7 @@ from sbp2sim.testing.cases.initiators import initiator_cases
 from sbp2sim.testing.cases.logins import login_cases
 from sbp2sim.testing.cases.reports import report_cases
 from sbp2sim.testing.cases.rom import rom_cases
+from sbp2sim.testing.cases.sense import sense_cases
 from sbp2sim.testing.cases.status import status_cases
 from sbp2sim.testing.cases.timing import timing_cases
 
@@ -25,6 +26,7 @@ _FAMILIES = (
     rom_cases,
     login_cases,
     status_cases,
+    sense_cases,
     data_cases,
     timing_cases,
     bus_cases,

@@ -29,7 +29,7 @@ def _disks() -> Iterator[Case]:
         )
     yield disks.case(
         "disk-replaced",
-        "The disk is unplugged for good during a WRITE, and another disk takes its node ID.",
+        "The disk is unplugged for good during a WRITE, and another disk is plugged in.",
         setup=("target name=second", "unplug second"),
         events=(AT_WRITE, "unplug disk", "plug second"),
         recovery=Recovery.IMPOSSIBLE,
@@ -103,7 +103,7 @@ def _computers() -> Iterator[Case]:
     )
     yield other.case(
         "resets-the-bus",
-        "Another computer resets the bus twice during a WRITE, 20 ms apart.",
+        "Another computer resets the bus during a WRITE, and again 20 ms later.",
         "reconnect-grace=990ms",
         setup=("initiator other",),
         events=(AT_WRITE, "other: bus-reset", "wait 20ms", "other: bus-reset"),
@@ -145,7 +145,7 @@ def _computers() -> Iterator[Case]:
     yield waits.case(
         "takes-over",
         "The disk loses power during a WRITE. Another computer then asks for an exclusive login at"
-        " once, and gives it up after 3 s.",
+        " once. If it gets that, it logs out after 3 s.",
         setup=("other: discover",),
         events=(
             AT_WRITE,

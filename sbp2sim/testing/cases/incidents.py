@@ -27,10 +27,13 @@ def _disconnections() -> Iterator[Case]:
                 events=(wait, step),
                 recovery=Recovery.IMPOSSIBLE,
             )
-    for away, back, seconds in ("unplug", "plug", 0.5), ("power-off", "power-on", 3):
+    for away, back, what, seconds in (
+        ("unplug", "plug", "unplugged", 0.5),
+        ("power-off", "power-on", "switched off", 3),
+    ):
         yield Case(
             f"away/{away}",
-            f"The disk leaves the bus during a WRITE ({away}), and is back after {seconds} s.",
+            f"The disk is {what} during a WRITE, and is back after {seconds} s.",
             "Wait a few seconds for a disk that has left the bus, and then reconnect or log in.",
             events=(AT_WRITE, away, f"wait {seconds}s", back),
             recovery=Recovery.OPTIONAL,

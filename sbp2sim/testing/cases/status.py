@@ -1,56 +1,25 @@
-"""The cases that vary a command's status block: its header, its SCSI status and its sense.
-
-Where a command fails here, it is not run. So a driver that takes the failure for success spoils the
-copy, whether or not it would have been allowed to give up.
-"""
+"""The cases that vary the header and the SCSI status of a command's status block."""
 
 from collections.abc import Iterator
-from typing import Any
 
 from sbp2sim.protocol.status import FailedObject, Resp, SbpStatus, SerialBusError, Status
-from sbp2sim.scsi import ScsiStatus, Sense, SenseKey
+from sbp2sim.scsi import ScsiStatus
 from sbp2sim.testing.case import Case, Recovery
-from sbp2sim.testing.cases.common import GIVE_UP, THREE_DRIVERS, WAIT_WHILE_NOT_READY, Family
-from sbp2sim.text import display_name, kebab_name
-
-#: How a fault selects a command of the copy, and its name. Drivers read block 0 for other reasons.
-_COMMANDS = {
-    "read": ("command=read lba=100", "The READ of block 100"),
-    "write": ("command=write lba=400", "The WRITE of block 400"),
-    "flush": ("command=flush", "The first SYNCHRONIZE CACHE"),
-    "capacity": ("command=read-capacity", "The first READ CAPACITY"),
-}
-_COPY = "read write flush"
-_BLOCKS = "block-size=512"
-_ONLY_GOOD = (
-    "A command has worked only if resp and sbp_status are 0, and its SCSI status is absent, GOOD,"
-    " or CHECK CONDITION with a current RECOVERED ERROR. Otherwise repeat it, or give up."
+from sbp2sim.testing.cases.answers import (
+    COPY_COMMANDS,
+    NO_DEVICE,
+    ONLY_GOOD,
+    REPEAT,
+    once,
 )
-_REPEAT = "Pause, and send the command again."
-_NO_DEVICE = "No device is known to answer a disk command so."
-
-
-def _once(
-    family: Family, name: str, commands: str, answer: str, options: str, **own: Any
-) -> Iterator[Case]:
-    """For each of the commands, a case in which it is not run and gets this answer."""
-    settings = f"{_BLOCKS} {own.pop('settings', '')}".strip()
-    how = own.pop("how", "is not run")
-    for command in commands.split():
-        selection, subject = _COMMANDS[command]
-        device = f"{subject} {how}, and gets {answer}."
-        fault = f"answer {selection} {options}"
-        yield family.case(f"{name}/{command}", device, settings, fault, **own)
-
-
-def _sense(code: str) -> str:
-    return f"the sense {Sense(*bytes.fromhex(code.replace('/', '')))}"
+from sbp2sim.testing.cases.common import THREE_DRIVERS, Family
+from sbp2sim.text import display_name, kebab_name
 
 
 def _sbp_statuses() -> Iterator[Case]:
     family = Family(
         "sbp-status",
-        _ONLY_GOOD,
+        ONLY_GOOD,
         "SBP-2's table of codes, as the sources of FreeBSD and Solaris give it. Linux's target"
         " answers commands with 01h, and Oxford's OXFW911 with 09h.",
         Recovery.OPTIONAL,
@@ -67,13 +36,11 @@ def _sbp_statuses() -> Iterator[Case]:
     )
     for code in filter(None, SbpStatus):
         answer = f"resp 0, sbp_status {code:02X}h ({display_name(SbpStatus, code)}) and no sense"
-        commands = _COPY if code in everywhere else "write"
-        own = {"basis": _NO_DEVICE, "recovery": Recovery.UNCONFIRMED} if code in unconfirmed else {}
-        yield from _once(
-            family, kebab_name(code), commands, answer, f"sbp-status={code:02x}", **own
-        )
+        commands = COPY_COMMANDS if code in everywhere else "write"
+        own = {"basis": NO_DEVICE, "recovery": Recovery.UNCONFIRMED} if code in unconfirmed else {}
+        yield from once(family, kebab_name(code), commands, answer, f"sbp-status={code:02x}", **own)
     answer = "resp 0, sbp_status 09h (FUNCTION REJECTED) and no sense, with the dead bit clear"
-    yield from _once(family, "agent-alive", _COPY, answer, "sbp-status=09 dead=no")
+    yield from once(family, "agent-alive", COPY_COMMANDS, answer, "sbp-status=09 dead=no")
 
 
 def _resps() -> Iterator[Case]:
@@ -87,11 +54,11 @@ def _resps() -> Iterator[Case]:
         answer = (
             f"{Status(resp=Resp.TRANSPORT_FAILURE, sbp_status=detail)} (sbp_status {detail:02X}h)"
         )
-        commands = "write" if detail else _COPY
-        yield from _once(
+        commands = "write" if detail else COPY_COMMANDS
+        yield from once(
             failure, f"{detail:02x}", commands, answer, f"resp=1 sbp-status={detail:02x}"
         )
-    yield from _once(
+    yield from once(
         failure,
         "agent-alive",
         "read write",
@@ -101,11 +68,11 @@ def _resps() -> Iterator[Case]:
         basis="Linux's target answers so.",
     )
     other = Family(
-        "resp", _ONLY_GOOD, f"{THREE_DRIVERS} take any resp but 0 for a failure.", Recovery.OPTIONAL
+        "resp", ONLY_GOOD, f"{THREE_DRIVERS} take any resp but 0 for a failure.", Recovery.OPTIONAL
     )
     for resp in Resp.ILLEGAL_REQUEST, Resp.VENDOR_DEPENDENT:
         answer = f"resp {resp} ({display_name(Resp, resp)}) with sbp_status 0"
-        yield from _once(other, kebab_name(resp), _COPY, answer, f"resp={resp}")
+        yield from once(other, kebab_name(resp), COPY_COMMANDS, answer, f"resp={resp}")
 
 
 def _lengths_and_dead_bit() -> Iterator[Case]:
@@ -148,7 +115,7 @@ def _lengths_and_dead_bit() -> Iterator[Case]:
         "By a T10 posting of August 2001, dead does not depend on the outcome. Linux's and"
         " FreeBSD's drivers test the bit in every status block.",
     )
-    yield from _once(
+    yield from once(
         dead,
         "good",
         "read write",
@@ -156,13 +123,13 @@ def _lengths_and_dead_bit() -> Iterator[Case]:
         "run=yes dead=yes",
         how="is run",
     )
-    yield from _once(
+    yield from once(
         dead,
         "clear",
-        _COPY,
+        COPY_COMMANDS,
         "the unit attention 06/2A/01 with the dead bit clear",
         "sense=06/2a/01 dead=no",
-        advice=_ONLY_GOOD,
+        advice=ONLY_GOOD,
         basis="The targets of Linux and FreeBSD leave the bit clear.",
     )
 
@@ -208,17 +175,17 @@ def _strays() -> Iterator[Case]:
 def _scsi_statuses() -> Iterator[Case]:
     status = Family(
         "scsi-status",
-        _ONLY_GOOD,
+        ONLY_GOOD,
         "SCSI defines the status, and the drivers of Linux and Solaris take it for a failure.",
         Recovery.OPTIONAL,
     )
-    yield from _once(
+    yield from once(
         status,
         "busy",
-        f"{_COPY} capacity",
+        f"{COPY_COMMANDS} capacity",
         "the status BUSY",
         "status=busy",
-        advice=_REPEAT,
+        advice=REPEAT,
         basis="RBC has a disk answer BUSY, and Linux's and FreeBSD's drivers pass it on for a"
         " retry.",
         recovery=Recovery.REQUIRED,
@@ -230,221 +197,28 @@ def _scsi_statuses() -> Iterator[Case]:
         ("aca-active", 0x30),
     ):
         answer = f"the status {code:02X}h ({name.replace('-', ' ').upper()})"
-        yield from _once(status, name, "read write", answer, f"status={code:02x}")
-    yield from _once(
+        yield from once(status, name, "read write", answer, f"status={code:02x}")
+    yield from once(
         status,
         "condition-met",
         "read",
         "the status CONDITION MET",
         "status=condition-met run=yes",
         how="is run",
-        basis=_NO_DEVICE,
+        basis=NO_DEVICE,
         recovery=Recovery.UNCONFIRMED,
     )
-    yield from _once(
+    yield from once(
         status,
         "check-without-sense",
         "read write",
         "CHECK CONDITION with no sense data",
         "status=check-condition",
-        basis=_NO_DEVICE,
+        basis=NO_DEVICE,
         recovery=Recovery.UNCONFIRMED,
     )
 
 
-def _senses() -> Iterator[Case]:
-    failure = Family(
-        "sense",
-        _ONLY_GOOD,
-        "SCSI defines the sense key as a failure, and Linux and FreeBSD take it for one.",
-        Recovery.OPTIONAL,
-    )
-    for code, commands in (
-        ("02/04/00", "read write"),
-        ("02/04/02", _COPY),
-        ("02/3a/00", "write"),
-        ("03/11/00", "read"),
-        ("03/0c/00", "write flush"),
-        ("04/44/00", _COPY),
-        ("05/24/00", "read write"),
-        ("07/27/00", "write"),
-        ("08/00/00", "read"),
-        ("09/80/00", "write"),
-        ("0a/00/00", "write"),
-        ("0d/00/00", "write"),
-        ("0e/1d/00", "write"),
-    ):
-        yield from _once(failure, code.replace("/", "-"), commands, _sense(code), f"sense={code}")
-    unconfirmed: dict[str, Any] = {"basis": _NO_DEVICE, "recovery": Recovery.UNCONFIRMED}
-    for code in "0c/00/00", "0f/00/00":
-        name, answer = code.replace("/", "-"), f"the reserved sense key {code[1].upper()}h"
-        yield from _once(failure, name, "write", answer, f"sense={code}", **unconfirmed)
-    passing = Family("sense", _REPEAT, "Linux and FreeBSD repeat a command after this sense.")
-    for code, commands in (
-        ("02/04/01", f"{_COPY} capacity"),
-        ("06/2a/01", "read flush capacity"),
-        ("06/28/00", "capacity"),
-        ("06/2f/00", "write"),
-        ("06/3f/01", "write"),
-        ("06/00/00", "write"),
-        ("0b/00/00", _COPY),
-        ("0b/47/00", "write"),
-    ):
-        yield from _once(passing, code.replace("/", "-"), commands, _sense(code), f"sense={code}")
-    yield from _once(
-        passing,
-        "information",
-        "read",
-        "the unit attention 06/2A/01 with the valid bit set, and FFFFFFFFh as information",
-        "sense=06/2a/01 information=ffffffff",
-        advice="The sense key is the low four bits of its byte. " + _REPEAT,
-        basis="RBC's events are unit attentions with information.",
-    )
-    for bit in "filemark", "eom", "ili":
-        answer = f"the unit attention 06/2A/01 with the bit {bit} set"
-        yield from _once(
-            passing, bit, "read", answer, f"sense=06/2a/01 sense-bits={bit}", **unconfirmed
-        )
-    yield from _once(
-        failure,
-        "residue",
-        "read write",
-        "the key NO SENSE with the bit ili set, and the number of missing bytes as information",
-        "sense=00/00/00 sense-bits=ili run=half",
-        how="moves at most half of its data",
-        basis="SCSI defines ili so, and Linux then repeats the command.",
-    )
-    yield from _once(
-        passing,
-        "half-done",
-        "read write",
-        _sense("0b/00/00"),
-        "sense=0b/00/00 run=half",
-        how="moves at most half of its data",
-    )
-    recovered = Family(
-        "sense",
-        "After a current RECOVERED ERROR the command has worked, so go on.",
-        "RBC reports a predicted failure so, and Linux and FreeBSD take the command for done.",
-    )
-    for name, code in ("recovered", "01/18/00"), ("failure-predicted", "01/5d/00"):
-        yield from _once(
-            recovered, name, "read write", _sense(code), f"sense={code} run=yes", how="is run"
-        )
-    yield recovered.case(
-        "recovered/always",
-        f"Every READ is run, and gets {_sense('01/18/00')}.",
-        "",
-        "answer command=read sense=01/18/00 run=yes times=0",
-        recovery=Recovery.OPTIONAL,
-    )
-    unknown = "With sfmt 2 or 3, nothing says that the command has worked."
-    for sfmt, name in (2, "reserved"), (3, "vendor"):
-        answer = f"a status in a {name} format (sfmt {sfmt})"
-        yield from _once(
-            failure,
-            f"{name}-format",
-            "read write",
-            f"{answer} whose other bits look like CHECK CONDITION and RECOVERED ERROR",
-            f"sfmt={sfmt} sense=01/18/00",
-            advice=unknown,
-            basis="The drivers of Linux and ASFireWire read no sense from such a block.",
-        )
-        options = f"sfmt={sfmt}"
-        answer += " whose other bits are zero"
-        yield from _once(
-            failure, f"{name}-format/zeros", "write", answer, options, advice=unknown, **unconfirmed
-        )
-
-
-def _late_errors() -> Iterator[Case]:
-    late = Family(
-        "deferred",
-        "With sfmt 1 the error is that of an earlier command, and this one has not run. Write again"
-        " all that was not flushed, or give up.",
-        "RBC has a disk report a failed write from its cache as a deferred error.",
-        Recovery.OPTIONAL,
-    )
-    yield from _once(
-        late,
-        "recovered",
-        _COPY,
-        "the deferred error 01/0C/01 of an earlier write that was recovered",
-        "sense=01/0c/01 sfmt=1",
-        advice="With sfmt 1 this command has not run, whatever the sense key. Send it again.",
-        basis="Linux and FreeBSD repeat a command that reports a deferred error.",
-    )
-    for code in "03/0c/00", "04/44/00", "0b/00/00":
-        yield from _once(
-            late,
-            f"cache-lost/{kebab_name(SenseKey(int(code[:2], 16)))}",
-            "write flush",
-            f"the deferred error {code.upper()}. Any cached data is lost",
-            f"sense={code} sfmt=1 lose-cache=yes",
-        )
-    yield late.case(
-        "bad-block",
-        "Block 260 cannot be written. The disk empties its cache by itself right after each WRITE,"
-        " and reports that to the next command as a deferred error.",
-        f"{_BLOCKS} write-back=1us",
-        setup=("mark-bad 260",),
-        recovery=Recovery.IMPOSSIBLE,
-    )
-    for code in "06/29/00", "06/29/01":
-        yield from _once(
-            late,
-            f"drive-reset/{code[-2:]}",
-            "write flush",
-            f"{_sense(code)}. The drive behind the bridge has lost its cache, without a bus reset",
-            f"sense={code} lose-cache=yes",
-            advice="After a unit attention with ASC 29h, write again all that was not flushed.",
-            basis="RBC has a disk report a loss of power with ASC 29h.",
-        )
-
-
-def _endless() -> Iterator[Case]:
-    endless = Family(
-        "endless",
-        GIVE_UP,
-        "Linux and FreeBSD limit how long they repeat a command.",
-        Recovery.IMPOSSIBLE,
-    )
-    for name, answer, options in (
-        ("unit-attention", "the unit attention 06/2A/01", "sense=06/2a/01"),
-        ("not-ready", _sense("02/04/01"), "sense=02/04/01"),
-        ("start-needed", _sense("02/04/02"), "sense=02/04/02"),
-        ("unknown-command", _sense("05/20/00"), "sense=05/20/00"),
-        ("busy", "the status BUSY", "status=busy"),
-        ("transport-failure", "TRANSPORT FAILURE", "resp=1 sbp-status=ff"),
-    ):
-        device = f"No WRITE is run, and each gets {answer}."
-        yield endless.case(name, device, "", f"answer command=write {options} times=0")
-    yield endless.case(
-        "start-fails",
-        "Every READ ends with 02/04/02, and every START STOP UNIT with a hardware error.",
-        "",
-        "check command=read sense=02/04/02 times=0",
-        "check opcode=1b sense=04/44/00 times=0 after=check",
-    )
-    yield endless.case(
-        "cache-lost",
-        "At every flush the disk loses its cache, and reports the unit attention 06/29/00.",
-        "",
-        "answer command=flush sense=06/29/00 lose-cache=yes times=0",
-    )
-    yield Case(
-        "sense/02-04-01/in-copy",
-        "From the first WRITE on, every WRITE ends with 02/04/01 for 3 s.",
-        WAIT_WHILE_NOT_READY,
-        setup=("fault check command=write sense=02/04/01 duration=3s start=first-match",),
-        outage=3,
-        recovery=Recovery.OPTIONAL,
-        basis="Linux and FreeBSD wait for a disk that is becoming ready.",
-    )
-
-
 def status_cases() -> Iterator[Case]:
-    yield from _sbp_statuses()
-    for group in _resps, _lengths_and_dead_bit, _strays, _scsi_statuses, _senses, _late_errors:
+    for group in _sbp_statuses, _resps, _lengths_and_dead_bit, _strays, _scsi_statuses:
         yield from group()
-    yield from _endless()

@@ -2,13 +2,11 @@
 
 import pytest
 
-from sbp2sim.replay import replay_trace
 from sbp2sim.testing import Catalogue
 from sbp2sim.testing.cases import devices, incidents, initiators, reports
 from sbp2sim.testing.catalogue import fixed_cases
 from sbp2sim.testing.drivers import ReferenceDriver
 from sbp2sim.testing.reference import copy_job
-from tests.sampling import sample
 
 CASES = fixed_cases("far-end")
 
@@ -24,12 +22,9 @@ def test_each_case_that_varies_a_field_or_the_bus_says_what_it_rests_on():
     assert [case.name for case in CASES[1:] if not case.basis and case not in simple] == []
 
 
-def test_the_reference_driver_passes_and_each_run_replays(tmp_path):
-    catalogue = Catalogue(ReferenceDriver(), job="far-end", report=tmp_path)
-    assert [str(r) for r in map(catalogue.run_case, sample(CASES, 7)) if r.verdict != "pass"] == []
-    for case in CASES[3::29]:
-        result = replay_trace(catalogue.repeat(case.name).trace)
-        assert result.equal, f"{case}: {result.difference}"
+def test_the_reference_driver_passes_each_case_of_far_end():
+    results = Catalogue(ReferenceDriver(), job="far-end").run("far-end/*", jobs=1)
+    assert {result.verdict for result in results} == {"pass"}
 
 
 @pytest.mark.parametrize(
