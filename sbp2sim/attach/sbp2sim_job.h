@@ -46,9 +46,9 @@ SBP2SIM_API int sbp2sim_run_job(sbp2sim_bus *bus, sbp2sim_transport *transport, 
  */
 
 enum { S2S_JOB_SIZE = 128 << 10, S2S_PAGE = 4096 };
-/* A command is given up after so many errors or timeouts, and the copy after so many losses. A unit
- * that is busy, not ready or out of reach has S2S_PATIENCE. */
-enum { S2S_MAX_ERRORS = 6, S2S_MAX_COPIES = 16 };
+/* A command is given up after so many refusals, or errors and timeouts, and the copy after so many
+ * losses. A unit that is busy, not ready or out of reach has S2S_PATIENCE. */
+enum { S2S_MAX_REFUSALS = 2, S2S_MAX_ERRORS = 6, S2S_MAX_COPIES = 16 };
 #define S2S_PATIENCE (120 * SBP2SIM_SECOND)
 #define S2S_COMMAND_TIMEOUT (30 * SBP2SIM_SECOND)
 
@@ -167,14 +167,12 @@ SBP2SIM_API void s2s_request_sense(s2s_disk *disk)
     disk->last = failed;
 }
 
-enum { S2S_GOOD, S2S_PASSES, S2S_ERROR, S2S_HOPELESS };
+enum { S2S_GOOD, S2S_PASSES, S2S_ERROR, S2S_REFUSAL };
 
-/* Whether an answer is good, shows a state that passes, or is an error that may or must recur. */
+/* Whether an answer is good, shows a state that passes, or is an error or a refusal. */
 SBP2SIM_API int s2s_judge(s2s_disk *disk, int result)
 {
     const sbp2sim_command *last = &disk->last;
-    if (disk->bus->closed)
-        return S2S_HOPELESS;
     if (result)
         return result == SBP2SIM_TIMEOUT ? S2S_ERROR : S2S_PASSES;
     if (last->status != S2S_CHECK_CONDITION)
@@ -185,14 +183,14 @@ SBP2SIM_API int s2s_judge(s2s_disk *disk, int result)
         return S2S_ERROR;
     }
     if (last->key == S2S_NOT_READY)
-        return last->asc == 0x3a ? S2S_HOPELESS : S2S_PASSES; /* 3Ah: there is no medium */
+        return last->asc == 0x3a ? S2S_REFUSAL : S2S_PASSES; /* 3Ah: there is no medium */
     if (last->key == S2S_UNIT_ATTENTION) {
         if (last->asc == 0x28 || last->asc == 0x29)
             disk->loss = "the unit reported a reset, a power cut or a change of medium";
         return S2S_PASSES;
     }
     if (last->key == S2S_ILLEGAL_REQUEST || last->key == S2S_DATA_PROTECT)
-        return S2S_HOPELESS;
+        return S2S_REFUSAL;
     if (last->key != S2S_RECOVERED_ERROR) /* The transport may not tell of deferred errors. */
         disk->loss = "the unit reported an error, which may concern an earlier WRITE";
     return S2S_ERROR;
@@ -209,12 +207,8 @@ SBP2SIM_API int s2s_give_up_command(s2s_disk *disk, int tries, int result)
                  last->ascq);
     else
         snprintf(answer, sizeof answer, "the SCSI status %02Xh", last->status);
-    if (tries == 1)
-        snprintf(disk->failure, sizeof disk->failure, "%s ended with %s",
-                 s2s_command_name(last->cdb[0]), answer);
-    else
-        snprintf(disk->failure, sizeof disk->failure, "%s failed %d times, the last time with %s",
-                 s2s_command_name(last->cdb[0]), tries, answer);
+    snprintf(disk->failure, sizeof disk->failure, "%s failed %d times, the last time with %s",
+             s2s_command_name(last->cdb[0]), tries, answer);
     return 0;
 }
 
@@ -224,7 +218,7 @@ SBP2SIM_API int s2s_run(s2s_disk *disk, sbp2sim_command command)
     const sbp2sim_command *last = &disk->last;
     const uint64_t end = s2s_after(disk->bus, S2S_PATIENCE);
     uint64_t pause = SBP2SIM_MILLISECOND;
-    for (int tries = 1, errors = 0, recoveries = 0;; tries++) {
+    for (int tries = 1, errors = 0, refusals = 0, recoveries = 0;; tries++) {
         int result = s2s_ask_transport(disk, command);
         if (last->status == S2S_CHECK_CONDITION && !last->key && !last->asc)
             s2s_request_sense(disk);
@@ -234,7 +228,8 @@ SBP2SIM_API int s2s_run(s2s_disk *disk, sbp2sim_command command)
             (last->key == S2S_RECOVERED_ERROR && !last->deferred && recoveries++))
             return 1;
         errors += verdict == S2S_ERROR;
-        if (verdict == S2S_HOPELESS || errors == S2S_MAX_ERRORS ||
+        refusals += verdict == S2S_REFUSAL;
+        if (disk->bus->closed || refusals == S2S_MAX_REFUSALS || errors == S2S_MAX_ERRORS ||
             (verdict == S2S_PASSES && disk->bus->now >= end && tries >= S2S_MAX_ERRORS))
             return s2s_give_up_command(disk, tries, result);
         command.timeouts = result == SBP2SIM_TIMEOUT ? command.timeouts + 1 : 0;

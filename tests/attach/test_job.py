@@ -71,8 +71,12 @@ POLICY = {
     "no-sense": ("35:02000000", "28 28 2a 2a 35 03 35 2a 2a 35", ""),
     "stopped": ("28:02020402", "28 1b 28 28 2a 2a 35", ""),
     "recovered": ("28:02011800:ff", "28 28 28 28 2a 2a 35", ""),
-    "no-flush": ("35:02052000", "28 28 2a 2a 35 2a 2a", ""),
-    "protected": ("2a:02072700", "28 28 2a", "WRITE ended with the sense 07/27/00"),
+    "no-flush": ("35:02052000:ff", "28 28 2a 2a 35 35 2a 2a", ""),
+    "protected": (
+        "2a:02072700:ff",
+        "28 28 2a 2a",
+        "WRITE failed 2 times, the last time with the sense 07/27/00",
+    ),
     "bad-block": (
         "28:02031100:ff",
         "28 28 28 28 28 28",
