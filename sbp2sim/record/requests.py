@@ -37,7 +37,7 @@ class Requests:
         #: The state of each login of a simulated target, and since when, by target and login_ID.
         self.logins: dict[tuple[str, int], tuple[events.LoginChange, Mark]] = {}
         self._agents: dict[tuple[str, int], tuple[str, Mark]] = {}
-        #: The decoder's identity for each of those logins.
+        #: The decoder's identity for each of those logins, oldest first.
         self.owners: dict[tuple[str, int], TrackedLogin] = {}
         #: The latest requests, by their first transaction and by the decoder's identity for them.
         self._known: dict[object, Request] = {}
@@ -132,6 +132,7 @@ class Requests:
 
     def login_stored(self, login: TrackedLogin, now: Mark) -> None:
         if login.login_id is not None and login.index is not None:
+            self.owners.pop((login.target, login.login_id), None)
             self.owners[login.target, login.login_id] = login
             self._agents[login.target, login.login_id] = AgentState.RESET.name, now
 

@@ -115,8 +115,11 @@ class ReportFolder:
         names = (_stem(case) + f"~{n}" * (n > 1) + suffix for n in itertools.count(1))
         paths = (folder / name for name in names)
         path = next(p for p in paths if not os.path.lexists(p) or self._is_ours(p, self._written()))
-        with (self.path / MANIFEST).open("a", encoding="utf-8") as manifest:
-            manifest.write(f"{hashlib.sha256(content).hexdigest()} {folder.name}/{path.name}\n")
+        try:
+            with (self.path / MANIFEST).open("a", encoding="utf-8") as manifest:
+                manifest.write(f"{hashlib.sha256(content).hexdigest()} {folder.name}/{path.name}\n")
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, os.fspath(self.path / MANIFEST)) from None
         write_file(path, content)
         return path
 

@@ -2,12 +2,14 @@
 
 import dataclasses
 import re
+import traceback
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 from sbp2sim.check.rules import BY_NAME
 from sbp2sim.errors import InputError
 from sbp2sim.testing.case import PLAIN, Case, Recovery
+from sbp2sim.testing.crashes import python_place
 from sbp2sim.testing.driver import Driver, Ending
 from sbp2sim.testing.drivers import ReferenceDriver
 from sbp2sim.testing.execution import TIME_LIMIT, CannotSetUp, Conditions, execute
@@ -63,7 +65,10 @@ class DriverSubject(Subject):
             return self._ruled_out(case, f"It cannot be set up: {error}.")
         if case == PLAIN:
             self._undisturbed = run
-        result = judge(run)
+        try:
+            result = judge(run)
+        except Exception as error:  # one odd run must not cost the results of all the others
+            return _not_judged(run, error)
         if result.verdict is Verdict.FAIL and self._is_ruled_out(run):
             return self._ruled_out(case, "sbp2sim's own driver cannot do the job with them either.")
         stuck = run.outcome.ending is Ending.HANG or not run.moves
@@ -80,14 +85,14 @@ class DriverSubject(Subject):
         def reference_works(case: Case, settings: bool) -> bool:
             conditions = Conditions(self.conditions.settings if settings else {})
             execute(ReferenceDriver(), tried := Evidence(case), conditions, id)
-            return made_copy(tried)
+            hopeless = case.recovery is Recovery.IMPOSSIBLE
+            return tried.triggered if hopeless else made_copy(tried)
 
         case = run.case
         # A fault at a packet's number is made for one driver's run.
         fixed = not any("packet=" in line for line in case.setup)
         return (
             fixed
-            and case.recovery is Recovery.REQUIRED
             and not reference_works(case, settings=True)
             and reference_works(PLAIN, settings=True)
             and reference_works(case, settings=False)
@@ -113,6 +118,13 @@ class DriverSubject(Subject):
 
     def close(self) -> None:
         self.driver.close()
+
+
+def _not_judged(run: Evidence, error: Exception) -> CaseResult:
+    """The result of a run on which the grader has failed. It passes for no driver."""
+    place = python_place("".join(traceback.format_exception(error)))
+    message = f"sbp2sim could not judge this run, which is a bug of ours: {error!r} in {place}."
+    return CaseResult(run.case.name, Verdict.FAIL, run.case.device, message, cause="not-judged")
 
 
 def _flags(settings: Any) -> list[str]:

@@ -83,7 +83,7 @@ class SweptFault:
         where = f"{what} (packet {packet})" if what else f"packet {packet}"
         return PacketCase(
             f"packet {packet}",
-            f"The fault '{self.line}' is put at {where}.",
+            f"This fault is put at {where}: {self.line}",
             "",
             setup=(f"fault {self.line} packet={packet}",),
             recovery=self._recovery,

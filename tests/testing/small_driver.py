@@ -185,7 +185,9 @@ class SmallDriver(Driver):
         if self.timeouts == 3 and self.has("no fourth timeout"):
             await self.sim.sleep(10**6)
         return await self.status(
-            FIFO, TIMEOUT, self.orb if self.does("clearing the status") else None
+            FIFO,
+            0.15 if self.has("short timeout") else TIMEOUT,
+            self.orb if self.does("clearing the status") else None,
         )
 
     async def recover(self):
@@ -194,6 +196,8 @@ class SmallDriver(Driver):
         self.timeouts, self.tail = self.timeouts + 1, None
         if self.does("AGENT_RESET after a timeout"):
             await self.write(self.agent + AGENT_RESET, bytes(4))
+        if self.has("logs out at a timeout"):
+            await self.manage(LOGOUT, self.login_id)
         if self.has("resets the unit at a timeout"):
             await self.manage(UNIT_RESET, self.login_id)
 
@@ -222,7 +226,8 @@ class SmallDriver(Driver):
     async def discover(self):
         try:
             (self.unit, *_) = await self.host.discover()
-            self.node = await self.raw.node_id(self.unit.eui64)
+            if not (self.connected_in and self.has("keeps the node ID")):
+                self.node = await self.raw.node_id(self.unit.eui64)
         except (DriverError, TransactionError, ValueError):
             return False
         if (

@@ -37,6 +37,9 @@ def graded(habits, name, folder, **options):
         ("resets the unit at a timeout", "hang/logical-unit-reset", "agent-not-reset", "its own"),
         ("refuses a long status", "status-length/sense/32", "packet-refused", "32 bytes"),
         ("drops a long status", "status-length/sense/32", "status-missed", "32 bytes"),
+        ("keeps the node ID", "initiator/joins", "wrong-node", "no disk"),
+        ("logs out at a timeout", "hang/agent-reset", "command-without-login", "LOGOUT"),
+        ("short timeout", "slow/every-command", "command-timeout-too-short", " ms before"),
         ("gives LOGIN 2 s", "report/04-slow-login", "management-timeout-too-short", "allows 30 s"),
         ("impatient", "report/04-slow-login", "login-repeated-early", "30 s"),
         (

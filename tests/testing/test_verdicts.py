@@ -338,7 +338,11 @@ def test_waiving_the_flush_does_not_excuse_wrong_data():
 
 @pytest.mark.parametrize(
     ("settings", "case"),
-    [({"enable": "objects"}, "profile/sbc"), ({"max_logins": 1}, "initiator/shares-the-disk")],
+    [
+        ({"enable": "objects"}, "profile/sbc"),
+        ({"max_logins": 1}, "initiator/shares-the-disk"),
+        ({"max_logins": 1}, "initiator/reserves-the-disk"),
+    ],
 )
 def test_a_case_that_the_settings_rule_out_is_skipped(settings, case):
     result = verdict(Correct(exclusive=False), case, **settings)
@@ -388,3 +392,9 @@ def test_a_driver_may_reset_its_agent_and_read_twice_by_habit():
         await session.logout()
 
     assert [verdict(careful, case).verdict for case in ("plain", "speed/s200")] == ["pass"] * 2
+
+
+def test_a_bug_in_the_grader_costs_one_case_and_is_not_a_pass(monkeypatch):
+    monkeypatch.setattr("sbp2sim.testing.subjects.judge", lambda run: {}["x"])
+    result = verdict(copying())
+    assert (result.verdict, "a bug of ours: KeyError('x')" in result.message) == ("fail", True)

@@ -103,6 +103,10 @@ _ADVICE = {
         "Accept what the disk may send for an ORB: a status block of 8 to 32 bytes, and reads and"
         " writes of any part of its buffers."
     ),
+    "wrong-node": "Node IDs can change at every bus reset. Find the disk again by its EUI-64.",
+    "command-timeout-too-short": (
+        "The disk was slow, and still at work on the command. Wait longer: Linux allows 30 s."
+    ),
     "wrong-unit": "Look at the device type of each unit, and pass over those that are no disks.",
     "transport-keeps-failing": (
         "The job repeated its command, and the transport failed each time. It has to bring the"

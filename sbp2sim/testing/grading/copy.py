@@ -12,7 +12,7 @@ from sbp2sim.testing.grading import setbacks, story
 from sbp2sim.testing.grading.evidence import Evidence, Problem
 from sbp2sim.testing.job import Inspection, source_offset
 
-POWER_ON = 0x29
+INQUIRY, POWER_ON = 0x12, 0x29
 SILENT = "silent-fault"
 
 
@@ -86,6 +86,11 @@ class Copy:
         written, what = self._blocks.written.get(lba), self._describe(self.wrong[lba])
         if lba in self._destination:
             held = f"block {lba} holds {what} in place of the data of block {lba - self._shift}"
+            wanted = self._blocks.original.get(lba - self._shift, b"")
+            pairs = enumerate(zip(self.wrong[lba], wanted, strict=False))
+            differing = [index for index, (one, other) in pairs if one != other]
+            if differing and what == "other data" and len(differing) < len(wanted) // 2:
+                held += f", from which it differs only in bytes {differing[0]} to {differing[-1]}"
         else:
             held = f"it has put {what} into block {lba}, which is outside the destination"
             written = self._strays.get(lba)
@@ -140,9 +145,12 @@ class Copy:
     def _spoiled_unseen(self, lba: int) -> str:
         """How the disk or the bus spoiled a block without showing it, if they did."""
         written, size = self._blocks.written.get(lba), self._blocks.size
-        corrupted = (r for r in self._commands if any(hit.action == "corrupt" for hit in r.hits))
-        if misled := next((r for r in corrupted if not (r.blocks and r.corrupted)), None):
-            return f"A fault changed a packet of {story.named(misled)}."
+        for request in (r for r in self._commands if any(h.action == "corrupt" for h in r.hits)):
+            # A changed size misleads on every block, and a changed ORB moves other blocks.
+            steered = not request.corrupted and request.opcode != INQUIRY
+            own = lba in self._destination or (written is not None and written.request is request)
+            if request.opcode in setbacks.CAPACITY or (steered and own):
+                return f"A fault changed a packet of {story.named(request)}."
         if written is None or lba not in self._destination:
             return ""
         write, source = written.request, lba - self._shift

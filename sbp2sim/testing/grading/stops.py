@@ -86,12 +86,12 @@ class Stop:
     def mistake(self) -> Problem | None:
         """The problem, if it is the driver's own mistake whatever the device has done."""
         run, effect = self._run, self._effect
-        problem = setbacks.ignored_capacity(run, self.failed, effect) or self._blocked()
-        problem = problem or self._stray_access() or self._wrong_unit()
+        problem = setbacks.ignored_capacity(run, self.failed, effect) or self._impatient()
         if any(request.failures for request in self.failed):
-            problem = setbacks.own_refusal(run, effect) or problem
+            problem = problem or setbacks.own_refusal(run, effect)
+        problem = problem or self._stray_access() or self._blocked() or self._wrong_unit()
         if self.tries and not (problem or self._hung):
-            problem = setbacks.not_awaited(run, self.tries[0], effect) or self._impatient()
+            problem = setbacks.not_awaited(run, self.tries[0], effect)
         return problem
 
     def problem(self) -> Problem:
@@ -110,6 +110,8 @@ class Stop:
             cause = "waits-for-ever"
         elif self._got_usual_status(last):
             return Problem("stopped-at-failed-write", self._tell([last]), self._effect)
+        elif run.ended_itself(last) and any(hit.action == "slow" for hit in last.hits):
+            cause = "command-timeout-too-short"
         elif _is_refusal(last):
             cause = "request-refused"
         elif len(self.tries) > 1:
@@ -173,6 +175,8 @@ class Stop:
             earlier = story.fate(run, made[-1]) if made else ""
             if any(since <= reset.mark <= blocked[-1].start for reset in run.resets):
                 cause = "login-inside-reconnect-hold"
+        elif kind is Blocker.NO_LOGIN and (left := self._own_logouts(since)):
+            earlier = story.fate(run, left[0])
         elif refused and blocked[-1].start > refused[-1].outcome:
             text = story.sentences(story.fate(run, refused[-1]), story.and_then(run, refused[-1]))
             return Problem("command-after-refused-reconnect", text, self._effect)
@@ -182,23 +186,32 @@ class Stop:
             cause = "failed-write-ignored"
         return Problem(cause, story.sentences(earlier, self._tell(blocked)), self._effect)
 
+    def _own_logouts(self, since: Mark) -> list[Request]:
+        logouts = (r for r in self._run.requests if r.function == Function.LOGOUT and r.succeeded)
+        return [request for request in logouts if request.start <= since <= request.outcome]
+
     def _stray_access(self) -> Problem | None:
-        """The problem that the driver used an address with no register, and got no further."""
+        """The problem that the driver used a wrong node or address, and got no further."""
         run = self._run
         done = [r.outcome for r in run.requests if r.succeeded and r.start <= self.until]
+        struck = {mark.packet for mark, _ in run.record.hits}
         for failure in (f for f in run.failures if f.mark > max(done, default=run.start)):
             t = failure.transaction
+            if t.role is Role.ROM or not run.is_driver(t.requester) or t.number in struck:
+                continue
+            logins = [x for x in run.record.under_way.owners.values() if x.initiator == t.requester]
+            latest = logins[-1] if logins else None
+            old_agent = t.login is not None and latest is not None and t.login is not latest
             refused = t.failure in (Failure.ADDRESS_ERROR, Failure.TYPE_ERROR)
-            by_fault = any(
-                mark.packet in (t.number, failure.mark.packet) for mark, _ in run.record.hits
-            )
-            if t.role is Role.OTHER and refused and run.is_driver(t.requester) and not by_fault:
-                logins = run.record.under_way.owners.values()
-                own = [login for login in logins if login.initiator == t.requester][-1:]
-                agent = [f"Its login's fetch agent is at {login.address:012x}." for login in own]
-                then = story.afterwards(run, failure.mark)
-                text = story.sentences(story.failed(run, failure), *agent, then)
-                return Problem("wrong-address", text, self._effect)
+            if t.responder not in run.record.targets and t.request:
+                cause, fact = "wrong-node", f"It went to node {t.request.destination:04x}, no disk."
+            elif refused and (t.role is Role.OTHER or old_agent):
+                where = f"{latest.address:012x}" if latest else ""
+                cause, fact = "wrong-address", where and f"Its last login's agent is at {where}."
+            else:
+                continue
+            text = story.failed(run, failure), fact, story.afterwards(run, failure.mark)
+            return Problem(cause, story.sentences(*text), self._effect)
         return None
 
     def _wrong_unit(self) -> Problem | None:
@@ -217,19 +230,25 @@ class Stop:
         """The problem that the driver gave a slow management request less time than is allowed."""
         run = self._run
         late = [mark for mark, hit in run.record.hits if hit.action in _SLOWING]
-        for request in (r for r in self.failed if r.is_management and not r.told):
-            allowed = run.record.targets[request.target].settings.get("management_timeout") or 0
-            later = (m.mark for m in run.moves if m.mark > request.last and _is_step(m))
+        worked = [r.outcome for r in run.commands if r.succeeded]
+        for request in (r for r in run.requests if r.is_management and late):
+            if request.start < max(worked, default=run.start) or request.start > self.until:
+                continue
+            target = run.record.targets.get(request.target)
+            allowed = (target.settings.get("management_timeout") if target else 0) or 0
+            later = (m.mark for m in run.moves if m.mark > request.start and _is_step(m))
             left = next(later, run.end)
+            if request.answered and request.answered <= left:
+                continue
             waited = left.time - request.start.time
             reset = any(request.start <= reset.mark < left for reset in run.resets)
             # A driver's clock may tick only now and then.
             short = MIN_TIMEOUT <= waited < nanoseconds(allowed) * 3 // 4
             if short and not reset and any(request.start <= mark <= left for mark in late):
                 text = story.sentences(
-                    story.fate(run, request),
-                    f"The driver waited {duration(waited)}, and the ROM allows {allowed:g} s.",
-                    story.and_then(run, request),
+                    f"The driver waited {duration(waited)} for the status of",
+                    f"{story.named(request)}, and the ROM allows {allowed:g} s.",
+                    story.afterwards(run, request.start),
                 )
                 return Problem("management-timeout-too-short", text, self._effect)
         return None

@@ -10,7 +10,7 @@ from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function, Resp, SbpStatus, Src, Status
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.record.entries import Blocker, FailedTransaction, Mark, Move, Notice, Request, Reset
-from sbp2sim.record.requests import FAILED_WRITE, NO_LINK
+from sbp2sim.record.requests import FAILED_WRITE, NO_LINK, write_failed
 from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, Evidence
@@ -186,7 +186,8 @@ def _end(run: Evidence, request: Request) -> str:
     if request.ended is None or request.ended_by == FAILED_WRITE:
         return f"{never}."
     if run.ended_itself(request):
-        return f"{never} before the driver's {request.ended_by}."
+        span = duration(request.ended.time - request.start.time)
+        return f"{never} in the {span} before the driver's {request.ended_by}."
     by = {
         "bus reset": "a bus reset",
         "dead agent": "the failure of another command",
@@ -215,7 +216,7 @@ def situation(request: Request) -> str:
         if status.sense and not status.resp:
             return display_name(SenseKey, status.sense.key)
         return display_name(Resp, status.resp) if status.resp else str(status)
-    if request.ended_by == FAILED_WRITE:
+    if request.fetched is None and write_failed(request):
         return f"a failed write to {request.register}"
     prompt = request.ended and request.ended.time - request.last.time < PAUSE
     reset = request.ended_by in ("bus reset", "RESET_START or power loss")
@@ -261,6 +262,7 @@ def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     moves = [m for m in moves if m.request is None or m.request.start.packet > since.packet]
     # The target finds linked ORBs by itself, perhaps long after the driver has linked them.
     moves = [m for m in moves if m.request is None or m.request.register or m.mark == until]
+    moves.sort(key=lambda m: (m.request.fetched if m.request else None) or m.mark)
     parts, time, more = [], since.time, list(moves)
     while more and len(moves) - len(more) < LISTED_MOVES:
         move = more.pop(0)
@@ -275,7 +277,8 @@ def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     elif until is None and (silence := run.end.time - time) >= (
         LONGEST_TIMEOUT if moves else PAUSE
     ):
-        parts.append(f"sent nothing for {duration(silence)}")
+        hung = run.outcome.ending is Ending.HANG  # then the silence is as long as our limit
+        parts.append("fell silent" if hung else f"sent nothing for {duration(silence)}")
     if not parts:
         return "" if until else "The driver sent nothing more."
     return f"The driver then {listed(parts)}."

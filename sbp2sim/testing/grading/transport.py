@@ -11,7 +11,9 @@ from sbp2sim.events import JobReport
 from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, Request
 from sbp2sim.scsi import ScsiStatus
 from sbp2sim.testing.grading import story
+from sbp2sim.testing.grading.copy import INQUIRY
 from sbp2sim.testing.grading.evidence import Evidence, Problem
+from sbp2sim.testing.grading.setbacks import CAPACITY
 from sbp2sim.text import count, display_name
 from sbp2sim.units import describe_cdb
 
@@ -51,7 +53,7 @@ def wrong_answer(run: Evidence) -> Problem | None:
         if answer.status is None or not own or answer.cdb[0] == REQUEST_SENSE:
             continue
         last = own[-1]
-        needed = answer.cdb[0] in (*READS, *WRITES, *FLUSHES, 0x25, 0x9E)
+        needed = answer.cdb[0] in (*READS, *WRITES, *FLUSHES, *CAPACITY, INQUIRY)
         came = last.outcome <= mark
         if answer.status == ScsiStatus.GOOD:
             wrong = needed and not any(r.succeeded and r.outcome <= mark for r in own)
@@ -59,10 +61,11 @@ def wrong_answer(run: Evidence) -> Problem | None:
             sense = last.status.sense if last.status and last.told and came else None
             given = answer.sense.hex("/")
             wrong = sense is not None and bool(sense.key) and given not in (sense.code, "")
+            wrong |= bool(given) and not any(r.told and r.outcome <= mark for r in started)
         if wrong:
-            when = "" if came else " before that"
-            said = f"The transport answered the job{when} with {_text(answer)}."
-            text = story.sentences(story.fate(run, last), said)
+            who = "The transport" if came else "Before that ORB's own status, the transport"
+            said = f"{who} answered the job with {_text(answer)}."
+            text = story.sentences(story.fate(run, last), story.strays(run, last.start, mark), said)
             return Problem("wrong-answer", text, until=last.start.packet)
     return None
 
@@ -78,6 +81,8 @@ def apart_from_job(run: Evidence, problem: Problem) -> Problem:
     why, (_, answer, _) = run.record.job_reports[-1][1].text, answers[-1]
     unsent = next((n for n, (_, _, sent) in enumerate(reversed(answers)) if sent), len(answers))
     effect = f"The ready job gave up: {why}."
+    if wrong := wrong_answer(run):
+        return wrong._replace(effect=effect)
     if unsent:
         name, size = describe_cdb(answer.cdb).name, count(len(answer.cdb), "byte")
         more = f"The transport started no ORB for the job's last command, {name}, a CDB of {size}"
