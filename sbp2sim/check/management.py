@@ -107,7 +107,10 @@ class ManagementRules:
         if request := self.requests.get(ends):
             self.requests[ends] = request[0], request[1], login
         for old in self._logins.to(event.actor):
-            if old.agent == login.agent or (old.initiator, old.unit) == (event.peer, login.unit):
+            if (old.initiator, old.unit) == (event.peer, login.unit):
+                old.refusal = None  # which the driver has heeded, by logging in again
+                self._end(old, f"{login.name} took its place")
+            elif old.agent == login.agent:
                 self._end(old, old.ended_by or "a newer login took its place")
         self._logins.add(login)
 

@@ -270,7 +270,7 @@ RULES: tuple[Rule, ...] = (
         "command-without-login",
         "warning",
         "A command was started on a login that had ended.",
-        "Send the last commands before LOGOUT, and log in again after RESET_START.",
+        "Use the agent of your latest login response, and only until LOGOUT or RESET_START.",
     ),
     Rule(
         "logout-with-unflushed-data",

@@ -80,6 +80,13 @@ def test_a_write_beside_a_register_is_an_error(address):
     assert errors(f"login\nwrite-block {address} 00000000{ANY}") == ["bad-register-access"]
 
 
+def test_a_driver_that_has_logged_in_again_has_not_ignored_a_refusal():
+    again = "target fresh-logins=yes\nlogin\npower-cycle\nreconnect" + ANY + "login\n"
+    [found] = findings(again + "write-quadlet fffff0010030" + ANY)
+    assert found.rule == "command-without-login"
+    assert found.message.endswith("login 0 has ended (login 1 took its place)")
+
+
 def test_damaged_inquiry_data_stops_no_rule():
     inquiry = "fault corrupt kind=data\ncdb 12 00 00 00 24 00 in=36\n"
     assert errors(READY + inquiry + "read 0 max-payload=4096") == ["payload-too-large"]
