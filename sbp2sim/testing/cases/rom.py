@@ -145,7 +145,13 @@ def _unit_directory() -> Iterator[Case]:
         ),
     ):
         device = f"LUN 0 is a CD drive, and LUN 1 is the disk.{where}"
-        yield lun.case(name, device, f"luns=2 lun0.profile=cdrom {settings}".strip())
+        yield lun.case(
+            name,
+            device,
+            f"luns=2 lun0.profile=cdrom {settings}".strip(),
+            advice="Choose a disk by its device type, and send its LOGIN to the management agent of"
+            " the unit directory that lists it.",
+        )
     yield lun.case(
         "before-cd/directories",
         "LUN 0 is the disk, and LUN 1 is a CD drive. Each has a logical unit directory.",

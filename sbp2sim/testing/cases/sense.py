@@ -16,6 +16,9 @@ from sbp2sim.testing.cases.answers import (
 from sbp2sim.testing.cases.common import GIVE_UP, WAIT_WHILE_NOT_READY, Family
 from sbp2sim.text import kebab_name
 
+#: Linux repeats a command without a pause for 180 s, which would take hours on a fast disk.
+_SLOW, _SLOW_SETTING = "Every command takes 200 ms.", "command-time=200ms"
+
 
 def _sense(code: str) -> str:
     return f"the sense {Sense(*bytes.fromhex(code.replace('/', '')))}"
@@ -186,19 +189,20 @@ def _endless() -> Iterator[Case]:
         ("busy", "the status BUSY", "status=busy"),
         ("transport-failure", "TRANSPORT FAILURE", "resp=1 sbp-status=ff"),
     ):
-        device = f"No WRITE is run, and each gets {answer}."
-        yield endless.case(name, device, "", f"answer command=write {options} times=0")
+        device = f"No WRITE is run, and each gets {answer}. {_SLOW}"
+        yield endless.case(name, device, _SLOW_SETTING, f"answer command=write {options} times=0")
     yield endless.case(
         "start-fails",
-        "Every READ ends with 02/04/02, and every START STOP UNIT with a hardware error.",
-        "",
+        "Every READ ends with 02/04/02, and every START STOP UNIT with a hardware error. " + _SLOW,
+        _SLOW_SETTING,
         "check command=read sense=02/04/02 times=0",
         "check opcode=1b sense=04/44/00 times=0 after=check",
     )
     yield endless.case(
         "cache-lost",
-        "At every flush the disk loses its cache, and reports the unit attention 06/29/00.",
-        "",
+        "At every flush the disk loses its cache, and reports the unit attention 06/29/00. "
+        + _SLOW,
+        _SLOW_SETTING,
         "answer command=flush sense=06/29/00 lose-cache=yes times=0",
     )
     yield Case(
