@@ -9,15 +9,19 @@ from typing import Any
 
 from configrom.files.text import decode_text
 from sbp2sim.cli import main
+from sbp2sim.cli.explain import as_text
 from sbp2sim.cli.view import is_scenario
 from sbp2sim.course.attempt import run_scenario
 from sbp2sim.course.build import LESSON_FOLDER, PLAYGROUND_FOLDER
 from sbp2sim.course.grading import check
 from sbp2sim.errors import InputError
+from sbp2sim.explain.files import explain
 from sbp2sim.lessons import Lesson
-from sbp2sim.trace.streams import open_binary
+from sbp2sim.trace.streams import open_binary, open_raw
 
 MAX_SCENARIO = 1 << 20
+#: A width at which text is not wrapped, since the page does that.
+UNWRAPPED = 10_000
 
 
 def run(lesson: str, text: str) -> dict[str, Any]:
@@ -45,21 +49,16 @@ def open_file(name: str, content: bytes) -> dict[str, Any]:
             with open_binary(path) as stream:
                 text = stream.read(MAX_SCENARIO + 1)
             if len(text) > MAX_SCENARIO:
-                raise InputError(f"{path}: the editor takes at most {MAX_SCENARIO >> 20} MiB")
+                return {"problem": f"{path}: the editor takes at most {MAX_SCENARIO >> 20} MiB"}
             return {"scenario": decode_text(text)}
-        page = Path(f"{path}.html")
-        explained, told = _command("explain", str(path))
-        drawn, _ = _command("view", str(path), "-o", str(page))
-        return {
-            "problem": "" if explained or drawn else told,
-            "output": told if explained or drawn else "",
-            "page": page.read_text("utf-8") if drawn else None,
-        }
-
-
-def _command(*words: str) -> tuple[bool, str]:
-    """Whether a command line worked, and what it printed."""
-    printed = io.StringIO()
-    with redirect_stdout(printed), redirect_stderr(printed):
-        status = main(words)
-    return status == 0, printed.getvalue().strip().removeprefix("sbp2sim: ")
+        page, warnings = Path(f"{path}.html"), list[str]()
+        with redirect_stdout(io.StringIO()), redirect_stderr(io.StringIO()):
+            main(["view", str(path), "-o", str(page)])  # which refuses a log without packets
+        html = page.read_text("utf-8") if page.exists() else None
+        try:
+            with open_raw(path) as raw:
+                results = explain(raw, str(path), warnings.append)
+        except InputError as error:
+            return {"problem": str(error), "page": html}
+        told = [as_text(result, UNWRAPPED) for result in results]
+        return {"output": "\n\n".join(warnings + told), "page": html}

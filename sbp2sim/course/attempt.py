@@ -31,7 +31,7 @@ class Attempt:
 
     problem: str = ""
     line: int | None = None
-    #: Each goal's text, and whether it was met.
+    #: The text of each goal that was tried, and whether it was met.
     goals: list[tuple[str, bool]] = field(default_factory=list)
     #: What a driver printed, and the details of its verdict.
     output: str = ""

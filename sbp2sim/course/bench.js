@@ -38,6 +38,7 @@ class Bench {
   open(sheet) {
     this.sheet = sheet;
     const { exercise, editor } = this;
+    $("bench").classList.toggle("python", Boolean(exercise?.python));
     editor.open(kept.get(sheet.key) ?? sheet.text, exercise?.python);
     $("task").textContent = exercise ? exercise.task : PLAYGROUND;
     $("sources").hidden = Boolean(exercise);
@@ -132,6 +133,7 @@ class Bench {
   finish(sheet, result) {
     this.results.set(sheet.key, result);
     if (sheet.key !== this.sheet.key) return;
+    this.enlarge(Boolean(result.file && result.page));
     this.show(result);
     $("report").scrollIntoView({ block: "nearest" });
   }
@@ -162,7 +164,7 @@ class Bench {
       const place = result.line && el("button", { onclick: () => this.editor.goTo(result.line) }, `Line ${result.line}`);
       return [place, result.file ? result.problem : sentence(result.problem)];
     }
-    if (result.file) return [result.file];
+    if (result.file) return [`Your file: ${result.file}`];
     return lesson ? ["Solved!", el("a", { href: next.href }, next.text)] : ["The scenario ran to its end."];
   }
 }

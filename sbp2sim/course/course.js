@@ -72,7 +72,8 @@ function showArticle(number, onward) {
 
 function showPlayground(choice, key, text) {
   showView("bench", lessons.length, "Playground");
-  $("examples").lastChild.hidden = choice !== "#scenario";
+  if (choice === "#scenario") kept.set("link", scenarioLink(text));
+  $("examples").lastChild.hidden = !kept.get("link");
   $("examples").value = choice;
   bench.open({ key, text });
 }
@@ -140,9 +141,11 @@ function listExamples() {
     option("#playground", "My own scenario"),
     ...Object.entries(groups).map(([label, names]) =>
       el("optgroup", { label }, ...names.map((name) => option(`#playground/${name}`, name)))),
-    Object.assign(option("#scenario", "From a link or a file"), { disabled: true }),
+    option("#scenario", "From the last link or file"),
   );
-  $("examples").addEventListener("change", ({ target }) => (location.hash = target.value));
+  $("examples").addEventListener("change", ({ target }) => {
+    location.hash = target.value === "#scenario" ? kept.get("link") : target.value;
+  });
 }
 
 $("lessons").append(

@@ -75,14 +75,14 @@ def check_driver(lesson: Lesson, source: str, *, draw: bool = True) -> Attempt:
         return attempt
     with tempfile.TemporaryDirectory() as folder:
         catalogue = Catalogue(driver, report=folder)
-        for name, text in cases.items():
-            if not attempt.problem:
-                result = catalogue.repeat(name)
-                if result.verdict is not Verdict.PASS:
-                    attempt.fail(*driver.crash or (result.message or result.device, None))
-            attempt.goals.append((text, not attempt.problem))
-        told = [(label, text) for label, text in result.details() if label in ("device", "advice")]
-        attempt.output = "\n".join([*(text for _, text in told if attempt.problem), result.output])
+        for name, goal in cases.items():
+            result = catalogue.repeat(name)
+            attempt.goals.append((goal, result.verdict is Verdict.PASS))
+            attempt.output = result.output
+            if result.verdict is not Verdict.PASS:
+                attempt.fail(*driver.crash or (result.message or result.device, None))
+                attempt.output = "\n".join(filter(None, [result.advice, result.output]))
+                break
         if draw and result.trace:
             _draw(attempt, result, str(result.trace))
     return attempt
@@ -93,6 +93,6 @@ def _draw(attempt: Attempt, result: CaseResult, trace: str) -> None:
     for event in read_events(trace, page.warn):
         page.feed(event)
     if attempt.problem:
-        page.miss(attempt.problem, next(iter(result.packets), None))
+        page.miss(attempt.goals[-1][0], next(iter(result.packets), None))
     with open_binary(trace) as stream:
         attempt.trace = stream.read()

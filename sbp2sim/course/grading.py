@@ -114,4 +114,8 @@ class Grader:
             self._cleanup.close()
             self.__enter__()
             problem = f"it had not ended after {TIME_LIMIT:g} s"
+        except InputError:  # which is about the lesson
+            raise
+        except Exception as error:  # one answer must not stop the grading of a class
+            return NOT_RUN, f"the simulator failed on it: {error!r}"
         return (WRONG if problem else SOLVED), problem

@@ -81,7 +81,13 @@ def article(lesson: Lesson, number: int, events: Sequence[Event]) -> str:
     """
     sections: list[tuple[str, list[str]]] = []
     before: list[str] = []
+    routine = False
     for event in decode(events):
+        if isinstance(event, Step):
+            # Nearly every lesson begins with `ready`, whose dozen lines would bury its point.
+            routine = event.text == "ready"
+        elif routine and not isinstance(event, Note):
+            continue
         if isinstance(event, Note):
             sections.append((re.sub(r"^Lesson \d+\. ", "", event.text), []))
         elif row := _row(event):

@@ -3,6 +3,7 @@
 import base64
 import hashlib
 import json
+import re
 import sys
 import sysconfig
 import warnings
@@ -32,6 +33,8 @@ ADDRESSES = (
 OWN_PACKAGES = "sbp2sim", "busmodel", "configrom"
 #: Our dependencies, apart from trio, which nothing in the browser uses.
 LIBRARIES = "bitstruct", "rich"
+#: The lessons' folders, which hold the solutions; the examples; C, compiled and hidden files.
+_LEFT_OUT = re.compile(r"^sbp2sim/(lessons|course)/.*/|\.(c|h|so|pyd|pyc)$|/\.")
 _LOCK = "pyodide-lock.json"
 
 
@@ -65,23 +68,12 @@ def pyodide(folder: str | None) -> tuple[dict[str, Any], dict[str, bytes]]:
 
 
 def python_files() -> Iterator[tuple[str, bytes]]:
-    """Every module of our packages and libraries, and the files that the trace page is made of.
-
-    The lessons' own folders stay out, because they hold the solutions.
-    """
+    """Every file of our packages and libraries that is not left out by name."""
     for package in (*OWN_PACKAGES, *LIBRARIES):
         top = Path(import_module(package).__path__[0])
         for path in sorted(top.rglob("*")):
             name = path.relative_to(top.parent).as_posix()
-            if path.suffix == ".py":
-                wanted = (path.parent / "__init__.py").is_file()
-            else:
-                wanted = name.startswith("sbp2sim/view/") and path.suffix in (
-                    ".html",
-                    ".css",
-                    ".js",
-                )
-            if wanted:
+            if path.is_file() and not _LEFT_OUT.search(name):
                 yield name, path.read_bytes()
 
 

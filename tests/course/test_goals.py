@@ -86,7 +86,7 @@ def test_each_part_of_the_driver_is_needed(parts, passed):
         (lesson.folder / "driver.py").read_text(),
     )
     result = check(lesson, source, draw=False)
-    assert [met for _, met in result.goals] == [True] * passed + [False] * (3 - passed)
+    assert [met for _, met in result.goals] == [True] * passed + [False]
 
 
 @pytest.mark.parametrize(

@@ -152,6 +152,7 @@ def test_the_playground_has_examples_and_opens_files(tab, tmp_path):
         native = cli("explain", path).out.replace(str(path), path.name)
         assert tab.text_content("#output").split() == native.split()
         assert tab.locator("#drawn iframe").count() == drawn
+    tab.click("text=Back to the editor")
     (tmp_path / "<b>.bin").write_bytes(bytes(range(256)))
     open_file(tab, tmp_path / "<b>.bin")
     assert tab.text_content("#outcome").startswith("<b>.bin: ")

@@ -65,7 +65,7 @@ def test_the_course_carries_the_notices_of_its_libraries(without_solutions):
 def test_the_bundle_runs_on_the_standard_library_alone(without_solutions):
     zipfile.ZipFile(io.BytesIO(without_solutions[1])).extractall()
     ran = process(sys.executable, "-I", "-S", "-c", WITHOUT_A_SYSTEM)
-    assert (ran.err, ran.out) == ("", "ran [False, False, False]\n<!DOCTYPE html>\n")
+    assert (ran.err, ran.out) == ("", "ran [False]\n<!DOCTYPE html>\n")
 
 
 def test_the_pinned_pyodide_is_the_one_that_is_tested():

@@ -106,8 +106,9 @@ class Driver:
             return False
         if not self.logins:
             return await self.log_in()
-        # EDIT 3: We had a login before the bus was reset. Ask for it back with
-        # self.manage(RECONNECT). If the target refuses, you need a new login. (Lesson 7)
+        # EDIT 3: We had a login before the bus was reset. Ask for it
+        # back with self.manage(RECONNECT). If the target refuses, you
+        # need a new login. (Lesson 7)
         # solution
         answer = await self.manage(RECONNECT)
         if answer == REFUSED:
@@ -127,9 +128,10 @@ class Driver:
                 self.connected = await self.connect()
                 if not self.connected:
                     continue
-            # EDIT 1: If self.agent_needs_reset is set, the fetch agent is dead or stuck. Use
-            # self.write to write any four bytes to self.fetch_agent + AGENT_RESET. If that
-            # fails, go on to the next try. (Lesson 5)
+            # EDIT 1: If self.agent_needs_reset is set, the fetch agent
+            # is dead or stuck. Use self.write to write any four bytes
+            # to self.fetch_agent + AGENT_RESET. If that fails, go on to
+            # the next try. (Lesson 5)
             # solution
             agent_reset = self.fetch_agent + AGENT_RESET
             if self.agent_needs_reset and not await self.write(agent_reset, bytes(4)):
@@ -164,8 +166,9 @@ class Driver:
     async def write_copy(self) -> bool:
         if not await self.transfer(WRITE_10, JOB_SIZE):
             return False
-        # EDIT 2: So far the copy is only in the disk's cache. Send SYNCHRONIZE_CACHE, which
-        # needs no other argument. Return whether that worked. (Lesson 8)
+        # EDIT 2: So far the copy is only in the disk's cache. Send
+        # SYNCHRONIZE_CACHE, which needs no other argument. Return
+        # whether that worked. (Lesson 8)
         # solution
         return await self.command(SYNCHRONIZE_CACHE)
         # instead
@@ -177,8 +180,9 @@ class Driver:
             return False
         if not await self.transfer(READ_10, 0):
             return False
-        # EDIT 4: If a new login is needed during write_copy(), the disk may have lost power, and
-        # with it the WRITEs in its cache. Repeat it until self.logins has not changed. (Lesson 8)
+        # EDIT 4: If a new login is needed during write_copy(), the disk
+        # may have lost power, and with it the WRITEs in its cache.
+        # Repeat it until self.logins has not changed. (Lesson 8)
         # solution
         while True:
             before = self.logins
