@@ -9,13 +9,10 @@ from typing import Any
 
 from configrom.files.text import decode_text
 from sbp2sim.cli import main
-from sbp2sim.cli.explain import as_text
-from sbp2sim.cli.view import is_scenario
+from sbp2sim.course import LESSON_FOLDER, PLAYGROUND_FOLDER
 from sbp2sim.course.attempt import run_scenario
-from sbp2sim.course.build import LESSON_FOLDER, PLAYGROUND_FOLDER
 from sbp2sim.course.grading import check
 from sbp2sim.errors import InputError
-from sbp2sim.explain.files import explain
 from sbp2sim.lessons import Lesson
 from sbp2sim.trace.streams import open_binary, open_raw
 
@@ -42,6 +39,11 @@ def run(lesson: str, text: str) -> dict[str, Any]:
 
 def open_file(name: str, content: bytes) -> dict[str, Any]:
     """A scenario's text, or what `sbp2sim explain` and `sbp2sim view` make of another file."""
+    # Pyodide compiles each module as it is imported, and most students open no file.
+    from sbp2sim.cli.explain import as_text
+    from sbp2sim.cli.view import is_scenario
+    from sbp2sim.explain.files import explain
+
     with tempfile.TemporaryDirectory() as folder, chdir(folder):
         path = Path(Path(name).name.lstrip("-") or "file")
         path.write_bytes(content)

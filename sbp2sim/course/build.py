@@ -14,7 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from configrom.files.text import decode_text
-from sbp2sim.course import runtime
+from sbp2sim.course import LESSON_FOLDER, PLAYGROUND_FOLDER, runtime
 from sbp2sim.course.attempt import all_steps
 from sbp2sim.course.grading import FORMAT, VERSION, problem_of
 from sbp2sim.course.handout import article, fill, goal_texts, narration, reference, source
@@ -26,8 +26,6 @@ from sbp2sim.view.page import Page, script_hash
 
 #: In the order that they are joined; each may use those before it.
 SCRIPTS = ("editor.js", "simulator.js", "bench.js", "course.js")
-#: Where the archive of the simulator has the files that exercises and examples name.
-LESSON_FOLDER, PLAYGROUND_FOLDER = "lessons", "playground"
 
 
 def course_html(lessons: Sequence[Lesson], *, pyodide: str | None, solutions: bool) -> str:

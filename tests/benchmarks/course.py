@@ -10,7 +10,7 @@ from tests.benchmarks.measure import REPEATS, command, row
 from tests.course.pyodide import PYODIDE, run, wait_for_simulator
 from tests.view.browser import chromium
 
-# The first paint comes after the script that shows the first lesson, or else with that lesson.
+#: The seconds from the start of loading until the text of the first lesson was painted.
 READABLE = """() => new Promise((done) => new PerformanceObserver((list) => {
   const lesson = list.getEntries().find(({ element }) => element?.closest("#read"));
   if (lesson) done(lesson.startTime / 1000);
@@ -39,12 +39,13 @@ def course(folder):
             tab.set_default_timeout(300_000)
             before = used()
             tab.goto(file.as_uri(), wait_until="commit")
-            readable.append(tab.evaluate(READABLE))
+            readable.append((tab.evaluate(READABLE), used() - before))
         wait_for_simulator(tab)
-        loading = (
-            f"{file.stat().st_size / 1e6:.1f} MB; the simulator loads in {used() - before:.1f} s"
-        )
-        row("course: the first lesson is on the screen", min(readable), "1 s of wall time", loading)
+        size, loading = file.stat().st_size / 1e6, used() - before
+        wall, processor = map(min, zip(*readable, strict=True))
+        row("course: the first lesson is on the screen", wall, "1 s of wall time", f"{size:.1f} MB")
+        row("course: the same", processor, "1 s of processor time")
+        row("course: the simulator has loaded", loading, "1 s of processor time")
         for number in "3", "8", "9":
             lesson = find_lesson(number)
             tab.goto(f"{file.as_uri()}#{number}/exercise")
@@ -60,5 +61,5 @@ def course(folder):
                 native.append(time.perf_counter() - start)
             # A worker can read no clock of processor time, so both are wall times.
             detail = f"{min(ours) * 1000:.0f} ms, best of {REPEATS}"
-            work = f"course: a later run of exercise {number}, and its page"
+            work = f"course: a later run of exercise {number}, with page"
             row(work, min(ours) / min(native), "the same in this Python", detail)
