@@ -18,7 +18,7 @@ _ORB_WORDS = re.compile(r"(data-|next-orb|direction|spd|page-|rq-fmt)")
 
 
 def shorter_runs(rows: Sequence[Row]) -> Iterator[tuple[int, Rows]]:
-    """Ways to begin `rows` with fewer steps: how many rows are replaced, and by which."""
+    """Ways to begin `rows` with fewer or plainer steps: how many rows are replaced, and by which."""
     first, verbs = rows[0], [row.verb for row in rows[:4]]
     if first.verb in BLOCKS:
         body = tuple(replace(row, who=row.who or first.who) for row in first.body)
@@ -39,7 +39,7 @@ def shorter_runs(rows: Sequence[Row]) -> Iterator[tuple[int, Rows]]:
         size_in = first.option("data-size") if first.option("direction") == "in" else None
         yield 3, (replace(rows[2], verb="cdb", words=kept + (f"in={size_in}",) * bool(size_in)),)
     if first.verb not in DECLARATIONS:
-        for size in range(2, len(verbs) + 1):
+        for size in range(1, len(verbs) + 1):
             if {"cdb", "read", "write", "collect", "status"} & set(verbs[:size]):
                 yield size, (Row(rows[size - 1].who, "ready"),)
 
