@@ -130,8 +130,9 @@ def test_only_the_settings_that_were_given_come_back(target):
 
 def test_an_image_is_not_needed_again_and_long_data_is_kept_once(tmp_path):
     (image := tmp_path / "disk.img").write_bytes(data := bytes(range(251)) * 512)
+    (tmp_path / "source").write_bytes(data)
     (tmp_path / "a.sbp2").write_text(
-        "login\nready\nread 0 blocks=251\nwrite 0 out=@disk.img[512:1536]\nread 0 blocks=2"
+        "login\nready\nread 0 blocks=251\nwrite 0 out=@source[512:1536]\nread 0 blocks=2"
     )
     assert cli("run", tmp_path / "a.sbp2", "--image", image, "--trace", tmp_path / "t").status == 0
     image.unlink()

@@ -1,6 +1,7 @@
 """The names that `convert` is given, and the commands that take a trace for a scenario."""
 
 import gzip
+from pathlib import Path
 
 import pytest
 
@@ -60,3 +61,9 @@ def test_run_and_sweep_take_a_trace(trace, tmp_path):
     ran = cli("sweep", trace, "--last", 2, "--jobs", 1, "--traces", tmp_path / "failures")
     assert ran.out.endswith("2 passed, 0 failed\n")
     assert cli("run", trace, "--trace", trace).status == 2
+
+
+def test_a_stored_scenario_and_its_data_file_still_run():
+    stored = Path(__file__).parent / "stored/race.sbp2"
+    assert cli("run", stored).status == 0
+    assert "check: 1 error" in cli("run", "--check", stored).err

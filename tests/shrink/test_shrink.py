@@ -42,7 +42,7 @@ def test_a_finding_is_kept_and_the_failing_steps_say_how_they_end(tmp_path):
     text = f"login\nready\n{NOISE}fault bus-reset kind=data skip=1\n"
     text += "read 0 blocks=64\nexpect any\nread 0\nexpect any"
     lines, out = shrunk(tmp_path, text)
-    assert lines == ["login", "bus-reset", "read 0", "expect refused"]
+    assert lines == ["login", "bus-reset", "ready", "expect refused"]
     assert cli("run", out).status == 0
     assert "command-before-reconnect" in cli("run", "--check", out).err
 
