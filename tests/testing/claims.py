@@ -211,7 +211,7 @@ CLAIMS = [
         rf"{AT} put block .*\. No flush followed",
         lambda run, _, n: run.never_sent(0x35, None, int(n)),
     ),
-    (r"got no WRITE for block (\d+)", lambda run, _, lba: run.never_sent(0x2A, lba, 0)),
+    (r"got no WRITE(?: for block (\d+))?", lambda run, _, lba: run.never_sent(0x2A, lba, 0)),
     (
         r"block (\d+) holds (zeros|the data (?:from byte (\d+) )?of block (\d+))",
         Run.holds,

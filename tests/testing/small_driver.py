@@ -71,7 +71,7 @@ class SmallDriver(Driver):
                 job.result()
                 self.ending = Ending.DONE
             except GivesUp:
-                self.ending = Ending.GAVE_UP
+                self.ending = Ending.GAVE_UP if self.does("failure report") else Ending.DONE
         return Outcome(self.ending)
 
     async def _job(self):
@@ -243,6 +243,8 @@ class SmallDriver(Driver):
             if not await self.log_in():
                 raise GivesUp
             return True
+        if self.has("logs in to any disk"):
+            return await self.log_in()
         if not self.does("RECONNECT"):
             self.login_id = None
             raise GivesUp

@@ -38,6 +38,8 @@ def graded(habits, name, folder, **options):
         ("refuses a long status", "status-length/sense/32", "packet-refused", "32 bytes"),
         ("drops a long status", "status-length/sense/32", "status-missed", "32 bytes"),
         ("keeps the node ID", "initiator/joins", "wrong-node", "no disk"),
+        ("logs in to any disk", "bus/disk-replaced", "wrong-disk", "another disk"),
+        ("drop failure report", "medium/write-protected", "false-success", "7 more times"),
         ("logs out at a timeout", "hang/agent-reset", "command-without-login", "LOGOUT"),
         ("short timeout", "slow/every-command", "command-timeout-too-short", " ms before"),
         ("gives LOGIN 2 s", "report/04-slow-login", "management-timeout-too-short", "allows 30 s"),

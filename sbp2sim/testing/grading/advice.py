@@ -107,6 +107,8 @@ _ADVICE = {
     "command-timeout-too-short": (
         "The disk was slow, and still at work on the command. Wait longer: Linux allows 30 s."
     ),
+    "wrong-disk": "After a bus reset, know your disk by all 64 bits of its EUI-64, and by its LUN.",
+    "false-success": "When you give up, say so: exit with 1.",
     "wrong-unit": "Look at the device type of each unit, and pass over those that are no disks.",
     "transport-keeps-failing": (
         "The job repeated its command, and the transport failed each time. It has to bring the"

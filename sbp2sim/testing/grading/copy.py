@@ -183,14 +183,17 @@ class Copy:
         own = [lba for lba in self.missing if not self._lost_unseen(lba)]
         if not own:
             return self._silent(self.missing, self._lost_unseen) if self.missing else None
-        run, written = self._run, self._blocks.written.get(own[0])
+        # A block that was never written says more than one that is only not flushed.
+        run, sent = self._run, self._blocks.written
+        lba = next((n for n in own if n not in sent or sent[n].fate is Fate.SENT), own[0])
+        written = sent.get(lba)
         lacking = f"the medium lacks {story.block_range(own)} of the copy"
         if len(own) == len(self._destination):
             lacking = "none of the copy is on the medium"
         effect = f"The driver {story.ending(run)}, but {lacking}."
         if written is None or written.fate is Fate.SENT:
-            return self._not_written(own[0], effect)
-        return self._not_stored(own[0], written, effect)
+            return self._not_written(lba, effect)
+        return self._not_stored(lba, written, effect)
 
     def _not_written(self, lba: int, effect: str) -> Problem:
         run = self._run
@@ -213,7 +216,7 @@ class Copy:
         text = story.sentences(
             setbacks.latest_setback(run, run.end),
             story.departure(run),
-            f"The disk got no WRITE for block {lba}.",
+            "The disk got no WRITE" + f" for block {lba}" * bool(self._blocks.written) + ".",
         )
         return Problem("not-copied", text, effect)
 
@@ -284,7 +287,7 @@ class Copy:
         """How the disk lost a block without showing it, if it did."""
         written = self._blocks.written.get(lba)
         if written is None or written.fate is Fate.SENT:
-            misled = self._spoiled_unseen(lba) if written is None else ""
+            misled = self._spoiled_unseen(lba) if written is None and self._blocks.written else ""
             writes = [r for r in self._commands if r.opcode in WRITES and lba in r.blocks]
             return misled or self._false_good(writes)
         if self._notice_of(written) or not (self._run.record.hits or self._run.resets):
@@ -302,10 +305,24 @@ class Copy:
 
 
 def copy_of(run: Evidence) -> Copy | None:
-    """The copy on the unit where the driver did damage, or else where it got furthest."""
+    """The copy on the unit where the driver did damage, or else on the first that it wrote to."""
     units = run.media or run.record.blocks
     copies = [Copy(run, unit, run.record.blocks[unit]) for unit in units if run.has_job]
-    used = {request.unit for request in run.commands if request.opcode in WRITES}
-    return min(
-        copies, key=lambda c: (not c.wrong, c.unit not in used, len(c.missing)), default=None
+    first = next((r.unit for r in run.commands if r.opcode in WRITES), None)
+    return min(copies, key=lambda c: (not c.wrong, c.unit != first, len(c.missing)), default=None)
+
+
+def wrong_disk(run: Evidence) -> Problem | None:
+    """The problem that the driver left its copy unfinished, and wrote to another disk."""
+    writes = [r for r in run.commands if r.opcode in WRITES and r.unit in run.record.blocks]
+    other = next((r for r in writes if r.unit != writes[0].unit and r.succeeded), None)
+    if not (other and other.unit and run.has_job and (unit := writes[0].unit)):
+        return None
+    if Copy(run, unit, run.record.blocks[unit]).complete:
+        return None
+    text = story.sentences(
+        f"The driver began its copy on LUN {unit[1]} of {unit[0]}, with {story.named(writes[0])}.",
+        setbacks.latest_setback(run, other.start),
+        f"Its {story.named(other)} went to another disk, LUN {other.unit[1]} of {other.unit[0]}.",
     )
+    return Problem("wrong-disk", text, f"The driver {story.ending(run)}.", until=0)

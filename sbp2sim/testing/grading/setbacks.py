@@ -170,7 +170,8 @@ def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> st
     failed = [
         r
         for r in run.requests
-        if since <= r.outcome <= before and not r.succeeded and (r.failures or r.ended or r.told)
+        if since <= r.outcome <= before and not r.succeeded
+        if r.failures or r.ended or r.told or before.time - r.last.time >= MIN_TIMEOUT
     ]
     # Without a run to compare with, a unit attention is taken to be the usual one.
     failed = [

@@ -99,7 +99,9 @@ class Stop:
         run, last, lost = self._run, self.tries[-1] if self.tries else None, self._lost
         if not run.moves:
             return Problem("sent-nothing", "No request came from the driver.", self._effect)
-        if lost is not None and not (last and last.is_management and last.outcome >= lost):
+        logs_in = last is not None and last.is_management and last.outcome >= (lost or run.start)
+        own_reset = any(r.mark == lost and r.by and run.is_driver(r.by) for r in run.resets)
+        if lost is not None and not (logs_in or (own_reset and len(self.tries) > 1)):
             return self._without_login(lost)
         if last is None:
             return self._without_failure()
@@ -201,16 +203,19 @@ class Stop:
                 continue
             logins = [x for x in run.record.under_way.owners.values() if x.initiator == t.requester]
             latest = logins[-1] if logins else None
+            before = ""
             old_agent = t.login is not None and latest is not None and t.login is not latest
             refused = t.failure in (Failure.ADDRESS_ERROR, Failure.TYPE_ERROR)
             if t.responder not in run.record.targets and t.request:
-                cause, fact = "wrong-node", f"It went to node {t.request.destination:04x}, no disk."
+                resets = [story.reset_text(run, r) for r in run.resets if r.mark < failure.mark]
+                cause, before = "wrong-node", "".join(resets[-1:])
+                fact = f"It went to the node ID {t.request.destination:04x}, which no disk had."
             elif refused and (t.role is Role.OTHER or old_agent):
                 where = f"{latest.address:012x}" if latest else ""
                 cause, fact = "wrong-address", where and f"Its last login's agent is at {where}."
             else:
                 continue
-            text = story.failed(run, failure), fact, story.afterwards(run, failure.mark)
+            text = before, story.failed(run, failure), fact, story.afterwards(run, failure.mark)
             return Problem(cause, story.sentences(*text), self._effect)
         return None
 

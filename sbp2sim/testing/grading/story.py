@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Iterable, Sequence
+from dataclasses import replace
 from itertools import pairwise
 
 from busmodel.codes import READS as READ_TCODES
@@ -256,6 +257,13 @@ def move_text(move: Move) -> str:
     return f"{move.text}{times} ({'after ' * ('reset the' in move.text)}{at(move.mark)})"
 
 
+def _same_write(one: Move, other: Move) -> bool:
+    """Whether two moves write one register, and neither has led to a fetch."""
+    first, second = one.request, other.request
+    unfetched = first and second and not (first.fetched or second.fetched)
+    return bool(first and second and unfetched and first.register == second.register)
+
+
 def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     """A sentence on what the driver did after a point, up to another or to the end."""
     moves = [m for m in run.moves if since < m.mark and (until is None or m.mark <= until)]
@@ -263,12 +271,16 @@ def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     # The target finds linked ORBs by itself, perhaps long after the driver has linked them.
     moves = [m for m in moves if m.request is None or m.request.register or m.mark == until]
     moves.sort(key=lambda m: (m.request.fetched if m.request else None) or m.mark)
-    parts, time, more = [], since.time, list(moves)
-    while more and len(moves) - len(more) < LISTED_MOVES:
+    parts: list[str] = []
+    time, more = since.time, list(moves)
+    while more and len(parts) <= LISTED_MOVES:
         move = more.pop(0)
         if (pause := move.mark.time - time) >= PAUSE:
             parts.append(f"sent nothing for {duration(pause)}")
-        parts.append(move_text(move))
+        times = 1
+        while more and _same_write(move, more[0]):
+            move, times = replace(more.pop(0), mark=move.mark), times + 1
+        parts.append(move_text(move).replace(" (", f" {times} times (" if times > 1 else " (", 1))
         time = max(time, move.last.time, move.request.last.time if move.request else 0)
         if pause >= LONGEST_TIMEOUT:
             break

@@ -21,7 +21,7 @@ from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading import setbacks, story, transport, waits
 from sbp2sim.testing.grading.advice import advice_for
 from sbp2sim.testing.grading.allowances import LOGOUT_NOT_REPEATED, allowance, disturbed_after
-from sbp2sim.testing.grading.copy import Copy, copy_of
+from sbp2sim.testing.grading.copy import Copy, copy_of, wrong_disk
 from sbp2sim.testing.grading.evidence import Evidence, Problem
 from sbp2sim.testing.grading.stops import Stop
 from sbp2sim.testing.results import NOT_TRIGGERED, CaseResult, Verdict
@@ -105,6 +105,8 @@ def _unmet_duties(run: Evidence) -> Iterator[Problem]:
     if ending is Ending.CRASH:
         also = damage.effect.rpartition(", and ")[2] if damage and not damage.allowed else ""
         yield _crash(run)._replace(effect=also and f"Besides, {also}")
+    if stranger := wrong_disk(run):
+        yield stranger
     if damage:
         yield damage
     if ending in (Ending.GAVE_UP, Ending.HANG):
@@ -116,7 +118,7 @@ def _unmet_duties(run: Evidence) -> Iterator[Problem]:
             effect = f"The driver {story.ending(run)}, but none of the copy is on the medium."
             yield Problem("sent-nothing", "No request came from the driver.", effect)
         elif loss := copy.loss():
-            yield loss
+            yield loss if loss.allowed else _false_success(run, loss) or loss
         if "logout" not in run.waived and (logout := _logout(run, copy)):
             yield logout
     if stall := waits.own_stall(run):
@@ -136,6 +138,17 @@ def _stop(run: Evidence, copy: Copy | None) -> Problem:
         return Problem(allowed.cause, problem.story, effect, allowed=True)
     logs_in = stop.tries and stop.tries[-1].is_management  # which the ready job never does
     return problem if logs_in else transport.apart_from_job(run, problem)
+
+
+def _false_success(run: Evidence, loss: Problem) -> Problem | None:
+    """The problem that the driver stopped at what it knew to have failed, and claimed success."""
+    stop = Stop(run)
+    knew = len(stop.tries) > 1 or any(request.is_management for request in stop.tries)
+    later = [r for r in run.commands if stop.tries and r.start > stop.tries[-1].start and r.blocks]
+    never_began = not any(request.blocks for request in run.commands)
+    if (knew and not later) or (never_began and run.case.recovery is Recovery.IMPOSSIBLE):
+        return Problem("false-success", stop.problem().story, loss.effect, until=stop.until.packet)
+    return None
 
 
 def _crash(run: Evidence) -> Problem:

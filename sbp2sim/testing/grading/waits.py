@@ -118,7 +118,8 @@ def own_stall(run: Evidence) -> Problem | None:
             and request.blocks
             and any(r.cdb == request.cdb for r in again[:3])
         ):
-            if run.undisturbed is None or _repeats_anyway(run.undisturbed, request):
+            brief = first.mark.time - since.time < story.PAUSE
+            if brief or run.undisturbed is None or _repeats_anyway(run.undisturbed, request):
                 continue
             cause = "status-missed"
         else:
