@@ -18,7 +18,7 @@ _ORB_WORDS = re.compile(r"(data-|next-orb|direction|spd|page-|rq-fmt)")
 
 
 def shorter_runs(rows: Sequence[Row]) -> Iterator[tuple[int, Rows]]:
-    """Ways to begin `rows` with fewer or plainer steps: how many rows are replaced, and by which."""
+    """Ways to begin `rows` with fewer or plainer steps: how many are replaced, and by what."""
     first, verbs = rows[0], [row.verb for row in rows[:4]]
     if first.verb in BLOCKS:
         body = tuple(replace(row, who=row.who or first.who) for row in first.body)

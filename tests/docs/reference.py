@@ -18,7 +18,9 @@ from tests.compat.surface import is_ours, public_modules
 def present_names(module):
     """What a module exports, less the names that it keeps only for earlier releases."""
     earlier = {"Alarm", "Host", "Lost", "Place", "Refusal"}
-    earlier |= {"describe_cdb"} if module.__name__ == "sbp2sim.rbc" else set()
+    earlier.add(
+        {"sbp2sim.rbc": "describe_cdb", "sbp2sim.attach.program": "Ending"}.get(module.__name__)
+    )
     return [name for name in module.__all__ if name not in earlier]
 
 
