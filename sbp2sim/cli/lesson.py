@@ -113,7 +113,7 @@ def _copy_exercise(lesson: Lesson, language: str, folders: Sequence[str]) -> Non
 
         if not os.path.lexists("sbp2sim.h"):
             write_file("sbp2sim.h", header_text())
-        check = f"cc -o {lesson.name} {name} && sbp2sim test -- ./{lesson.name}"
+        check = f"cc -o {lesson.name} {name} && sbp2sim test --only power-cut/ -- ./{lesson.name}"
     print(printable(f"wrote {name}; edit it until this passes: {check}"))
 
 

@@ -49,7 +49,7 @@ def test_the_driver_exercise_fails_and_its_solution_passes():
         ran = cli("test", "--json", "--jobs", "1", *only, "--", "./driver")
         return ran.status, [record["verdict"] for record in ran.records]
 
-    assert "sbp2sim test -- ./driver" in cli("lesson", "9", "--exercise").out
+    assert "sbp2sim test --only power-cut/ -- ./driver" in cli("lesson", "9", "--exercise").out
     assert Path("sbp2sim.h").read_text() == cli("header").out
     assert Path("driver.c").read_text().count("/* EDIT") == 4
     assert grade("plain") == (1, ["fail"])

@@ -4,8 +4,9 @@
  *     cc -Wall -o driver driver.c
  *     sbp2sim test --only plain -- ./driver             passes after parts 1 and 2
  *     sbp2sim test --only bus-reset/ -- ./driver        passes after part 3
- *     sbp2sim test -- ./driver                          passes after part 4
+ *     sbp2sim test --only power-cut/ -- ./driver        passes after part 4
  *
+ * Without --only, the test also has unusual disks. Passing those is a further exercise.
  * To watch a run: sbp2sim serve --virtual-time --describe -- ./driver
  */
 #include <stdbool.h>
@@ -16,7 +17,7 @@
 enum { LOGIN = 0, RECONNECT = 3, LOGOUT = 7 };
 enum { AGENT_RESET = 0x04, ORB_POINTER = 0x08 };
 enum { READ_CAPACITY = 0x25, READ_10 = 0x28, WRITE_10 = 0x2a, SYNCHRONIZE_CACHE = 0x35 };
-enum { NOT_READY = 2, UNIT_ATTENTION = 6, CHECK_CONDITION = 2 };
+enum { NOT_READY = 2, UNIT_ATTENTION = 6, CHECK_CONDITION = 2, POWER_ON = 0x29, UNSOLICITED = 2 };
 enum { JOB_SIZE = 128 * 1024, PIECE = 32 * 1024, ORB_COUNT = 16, TRIES = 500 };
 #define PAUSE (200 * SBP2SIM_MILLISECOND)
 
@@ -31,6 +32,7 @@ static sbp2sim_unit disk; /* disk.route has its node ID, which a bus reset can c
 static uint64_t management_agent, fetch_agent;
 static unsigned login_id;
 static int logins; /* How many LOGINs have succeeded. */
+static int losses; /* How often the disk may have lost its cache. */
 static bool connected, agent_needs_reset;
 
 static uint8_t *orb;       /* The ORB that is under way, */
@@ -51,7 +53,8 @@ static bool bus_was_reset(void)
 static int take_status(void *context, sbp2sim_access *access)
 {
     (void)context;
-    if (access->length >= 8 && sbp2sim_get(access->data + 2, 6) == address_of(orb)) {
+    if (access->length >= 8 && access->data[0] >> 6 != UNSOLICITED &&
+        sbp2sim_get(access->data + 2, 6) == address_of(orb)) {
         memset(status, 0, sizeof status);
         memcpy(status, access->data, access->length);
         has_status = true;
@@ -116,6 +119,7 @@ static bool log_in(void)
     login_id = (unsigned)sbp2sim_get(memory.login_response + 2, 2);
     fetch_agent = sbp2sim_get(memory.login_response + 6, 6);
     logins++;
+    losses++;
     return true;
 }
 
@@ -170,6 +174,8 @@ static bool command(uint8_t opcode, uint32_t lba, uint32_t length, uint8_t *buff
         unsigned scsi_status = status[8] & 0x3f, key = status[9] & 0x0f;
         if (!scsi_status)
             return !(status[0] >> 4 & 3 || status[1]);
+        if (key == UNIT_ATTENTION && status[10] == POWER_ON)
+            losses++;
         if (scsi_status == CHECK_CONDITION && key != UNIT_ATTENTION && key != NOT_READY)
             return false;
     }
@@ -203,11 +209,11 @@ static bool copy(void)
 {
     if (!command(READ_CAPACITY, 0, 0, memory.capacity, 8) || !transfer(READ_10, 0))
         return false;
-    /* EDIT 4: If a new login is needed during write_copy(), the disk may have lost power, and with
-     * it the WRITEs in its cache. Repeat write_copy() until `logins` has not changed. (Lesson 8) */
+    /* EDIT 4: If the disk loses power during write_copy(), it loses the WRITEs in its cache too.
+     * Repeat write_copy() until `losses` has not changed meanwhile. (Lesson 8) */
     // solution
-    for (int before = logins; write_copy(); before = logins)
-        if (logins == before)
+    for (int before = losses; write_copy(); before = losses)
+        if (losses == before)
             return true;
     return false;
     // instead

@@ -4,7 +4,9 @@ Four parts are missing, each marked EDIT. Outside the browser, test the driver a
 
     sbp2sim test --only plain --python driver.py:copy         passes after parts 1 and 2
     sbp2sim test --only bus-reset/ --python driver.py:copy    passes after part 3
-    sbp2sim test --python driver.py:copy                      passes after part 4
+    sbp2sim test --only power-cut/ --python driver.py:copy    passes after part 4
+
+Without --only, the test also has unusual disks. Passing those is a further exercise.
 """
 
 import struct
@@ -18,6 +20,7 @@ LOGIN, RECONNECT, LOGOUT = 0, 3, 7
 AGENT_RESET, ORB_POINTER = 0x04, 0x08
 READ_CAPACITY, READ_10, WRITE_10, SYNCHRONIZE_CACHE = 0x25, 0x28, 0x2A, 0x35
 TRANSPORT_FAILURE, CHECK_CONDITION, NOT_READY, UNIT_ATTENTION = 1, 2, 2, 6
+UNSOLICITED, POWER_ON = 2, 0x29
 DONE, REFUSED, NO_ANSWER = "done", "refused", "no answer"
 NOTIFY, NULL = 1 << 31, 1 << 63
 JOB_SIZE, PIECE, TRIES, PAUSE = 128 * 1024, 32 * 1024, 40, 0.1
@@ -34,6 +37,7 @@ class Driver:
         self.management_agent = self.fetch_agent = self.login_id = 0
         self.orbs_sent = 0
         self.logins = 0  # how many LOGINs have succeeded
+        self.losses = 0  # how often the disk may have lost its cache
         self.connected = self.agent_needs_reset = False
 
     def bus_was_reset(self) -> bool:
@@ -62,7 +66,7 @@ class Driver:
         while self.simulation.now < deadline and not self.bus_was_reset():
             with suppress(NoStatus):
                 status = await self.raw.status(timeout=0.1)
-                if status.orb == address:
+                if status.orb == address and status.src != UNSOLICITED:
                     return None if status.resp == TRANSPORT_FAILURE else status
         return None
 
@@ -98,6 +102,7 @@ class Driver:
         self.login_id = int.from_bytes(response[2:4])
         self.fetch_agent = int.from_bytes(response[6:12])
         self.logins += 1
+        self.losses += 1
         return True
 
     async def connect(self) -> bool:
@@ -147,7 +152,9 @@ class Driver:
                 continue
             if not status.status:
                 return status.good
-            key = status.sense.key if status.sense else None
+            key, asc = (status.sense.key, status.sense.asc) if status.sense else (0, 0)
+            if key == UNIT_ATTENTION and asc == POWER_ON:
+                self.losses += 1
             if status.status == CHECK_CONDITION and key not in (UNIT_ATTENTION, NOT_READY):
                 return False
         return False
@@ -180,15 +187,15 @@ class Driver:
             return False
         if not await self.transfer(READ_10, 0):
             return False
-        # EDIT 4: If a new login is needed during write_copy(), the disk
-        # may have lost power, and with it the WRITEs in its cache.
-        # Repeat it until self.logins has not changed. (Lesson 8)
+        # EDIT 4: If the disk loses power during write_copy(), it loses
+        # the WRITEs in its cache too. Repeat write_copy() until
+        # self.losses has not changed meanwhile. (Lesson 8)
         # solution
         while True:
-            before = self.logins
+            before = self.losses
             if not await self.write_copy():
                 return False
-            if self.logins == before:
+            if self.losses == before:
                 return True
         # instead
         return await self.write_copy()
