@@ -127,7 +127,7 @@ def test_a_sweeps_stall_repeats_alone_to_the_byte(tmp_path):
     sweep = "sweep", "--vm", "--jobs", 1, "--first", 97, "--last", 98  # in the first INQUIRY
     ran = process(*COMMAND, *sweep, cwd=tmp_path)
     assert (ran.status, "2 passed, 0 failed" in ran.out) == (0, True), ran
-    assert re.search(r"stalled for 2\d s", ran.out)
+    assert "SLOW packet 97, and 1 more case with a long stall" in ran.out
     (alone := tmp_path / "alone").mkdir()
     process(*COMMAND, "sweep", "--vm", "--first", 98, "--last", 98, cwd=alone)
     [trace] = alone.glob("*/*.jsonl")
