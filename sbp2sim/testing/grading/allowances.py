@@ -39,9 +39,12 @@ def allowance(run: Evidence, stop: Stop, copy: Copy | None) -> Allowance | None:
     if run.case.recovery is Recovery.OPTIONAL and run.triggered:
         why = "That is allowed, although the job could have been done."
         return Allowance(f"optional/{run.case.name.partition('/')[0]}", why)
-    if copy and (since := copy.known_loss()):
-        why = f"That is allowed: the disk had lost cached data after {story.at(since)}."
-        return Allowance("reported-lost-cache", why)
+    if copy and (loss := copy.known_loss()):
+        # A driver that went on, and then failed at something else, has not stopped for the loss.
+        later = [r for r in stop.tries if r.start > loss[1]]
+        if all(story.situation(request) == "UNIT ATTENTION" for request in later):
+            why = f"That is allowed: the disk had lost cached data after {story.at(loss[0])}."
+            return Allowance("reported-lost-cache", why)
     if not stop.tries:
         return None
     last = stop.tries[-1]

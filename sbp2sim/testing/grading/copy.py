@@ -98,7 +98,7 @@ class Copy:
         claim = "but" if run.outcome.ending is Ending.DONE else "and"
         effect = f"The driver {story.ending(run)}, {claim} {held}.{more}"
         if written is None or written.data != self.wrong[lba]:
-            return Problem("wrong-data", story.departure(run), effect)
+            return Problem("wrong-data", story.new_step(run), effect)
         write = written.request
         failed = setbacks.unresolved(run, write.start)
         if problem := setbacks.ignored_capacity(run, failed, effect):
@@ -109,7 +109,7 @@ class Copy:
         unread = lba in self._destination and source not in self._read_before(write)
         text = story.sentences(
             setbacks.latest_setback(run, write.start),
-            story.departure(run),
+            story.new_step(run),
             f"The wrong data came with {story.named(write)}.",
             f"No READ had brought block {source} by then." * unread,
         )
@@ -273,15 +273,18 @@ class Copy:
             None,
         )
 
-    def known_loss(self) -> Mark | None:
-        """When the cache last lost some of the copy, if the driver had reason to think so."""
+    def known_loss(self) -> tuple[Mark, Mark] | None:
+        """When the cache last lost some of the copy, and when the driver had reason to think so."""
         written = (self._blocks.written.get(lba) for lba in self.missing)
         lost = [each for each in written if each and each.fate is Fate.LOST]
         if not (last := max(lost, key=lambda each: each.mark, default=None)):
             return None
         reconnects = (r for r in self._run.requests if r.function == Function.RECONNECT)
-        refused = any(r.told and not r.succeeded and r.start >= last.mark for r in reconnects)
-        return last.mark if refused or self._notice_of(last) else None
+        signs = [
+            r.outcome for r in reconnects if r.told and not r.succeeded and r.start >= last.mark
+        ]
+        signs += [notice.mark] if (notice := self._notice_of(last)) else []
+        return (last.mark, max(signs)) if signs else None
 
     def _lost_unseen(self, lba: int) -> str:
         """How the disk lost a block without showing it, if it did."""
@@ -322,7 +325,7 @@ def wrong_disk(run: Evidence) -> Problem | None:
         return None
     text = story.sentences(
         f"The driver began its copy on LUN {unit[1]} of {unit[0]}, with {story.named(writes[0])}.",
-        setbacks.latest_setback(run, other.start),
+        *[story.reset_text(run, r) for r in run.resets if r.mark < other.start][-1:],
         f"Its {story.named(other)} went to another disk, LUN {other.unit[1]} of {other.unit[0]}.",
     )
     return Problem("wrong-disk", text, f"The driver {story.ending(run)}.", until=0)

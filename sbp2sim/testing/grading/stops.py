@@ -112,6 +112,8 @@ class Stop:
             cause = "waits-for-ever"
         elif self._got_usual_status(last):
             return Problem("stopped-at-failed-write", self._tell([last]), self._effect)
+        elif last.command and not (last.command.orb.notify or last.status or last.failures):
+            cause = "notify-not-set"
         elif run.ended_itself(last) and any(hit.action == "slow" for hit in last.hits):
             cause = "command-timeout-too-short"
         elif _is_refusal(last):

@@ -296,25 +296,31 @@ def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     return f"The driver then {listed(parts)}."
 
 
-def departure(run: Evidence) -> str:
-    """A sentence on where a run first leaves the path of the undisturbed one, recovery apart."""
-    if run.undisturbed is None:
-        return ""
+def _step(run: Evidence, request: Request) -> str | None:
+    """A request as it compares with those of the undisturbed run."""
     # On another kind of disk, the same step may rightly have other numbers.
     same_disk = not re.search("block|profile|quirk", run.case.settings) and run.case.job == COPY
+    return request.title if same_disk else re.sub(r"\(\d+\)", "", request.name or "")
 
-    def step(request: Request) -> str | None:
-        return request.title if same_disk else re.sub(r"\(\d+\)", "", request.name or "")
 
-    usual = [r for r in run.undisturbed.requests if r.succeeded]
-    known = set(map(step, usual))
-    if new := next((r for r in run.requests if r.blocks and step(r) not in known), None):
-        return f"The driver first departed from its undisturbed run with {named(new)}."
-    done = {step(r): r for r in run.requests if r.fetched}
+def new_step(run: Evidence) -> str:
+    """A sentence on the first READ or WRITE that the undisturbed run does not have."""
+    if run.undisturbed is None:
+        return ""
+    known = {_step(run, request) for request in run.undisturbed.requests}
+    new = next((r for r in run.requests if r.blocks and _step(run, r) not in known), None)
+    return f"The driver first departed from its undisturbed run with {named(new)}." if new else ""
+
+
+def departure(run: Evidence) -> str:
+    """A sentence on where a run first leaves the path of the undisturbed one, recovery apart."""
+    usual = [r for r in run.undisturbed.requests if r.succeeded] if run.undisturbed else []
+    done = {_step(run, request): request for request in run.requests if request.fetched}
     for before, request in pairwise(usual):
-        if step(request) not in done and (reached := done.get(step(before))):
-            return f"In its undisturbed run, {reached.name} is followed by {step(request)}."
-    return ""
+        if _step(run, request) not in done and (reached := done.get(_step(run, before))):
+            missing = f"{reached.name} is followed by {_step(run, request)}"
+            return new_step(run) or f"In its undisturbed run, {missing}."
+    return new_step(run)
 
 
 def ending(run: Evidence) -> str:
