@@ -110,6 +110,10 @@ _ADVICE = {
     "wrong-disk": "After a bus reset, know your disk by all 64 bits of its EUI-64, and by its LUN.",
     "false-success": "When you give up, say so: exit with 1.",
     "notify-not-set": "That ORB has notify 0, and so gets a status only if it fails. Set notify.",
+    "needless-repeats": (
+        "The disk ran that command each time. Check that the driver gives it the ORB that it means"
+        " to, and what it makes of the status and the data."
+    ),
     "wrong-unit": "Look at the device type of each unit, and pass over those that are no disks.",
     "transport-keeps-failing": (
         "The job repeated its command, and the transport failed each time. It has to bring the"

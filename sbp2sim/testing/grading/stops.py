@@ -7,6 +7,7 @@ from busmodel.timeline import nanoseconds
 from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function, Resp, SbpStatus
 from sbp2sim.protocol.roles import RegisterName, Role
+from sbp2sim.protocol.status import MIN_STATUS_SIZE
 from sbp2sim.record.entries import Blocker, Mark, Move, Request
 from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import Ending
@@ -295,7 +296,8 @@ class Stop:
                 f"The driver sent that command {len(same)} times in a row, each with success.",
                 story.and_then(run, last),
             )
-            return Problem("status-missed", text, self._effect)
+            usual = same[-1].status_size == MIN_STATUS_SIZE and not last.hits
+            return Problem("needless-repeats" if usual else "status-missed", text, self._effect)
         if run.cut_short and run.end.time - last.outcome.time < MIN_TIMEOUT:
             text = f"The driver sent {count(len(done), 'request')} that succeeded, the last being"
             return Problem("endless-loop", f"{text} {story.named(last)}.", self._effect)
