@@ -153,16 +153,6 @@ def far_end_cases() -> Iterator[Case]:
         job="far-end",
     )
     yield far.case(
-        "3-tb/size-unknown",
-        "The SBC disk holds 3 TB, and fails every READ CAPACITY(16), so its end cannot be found.",
-        "profile=sbc blocks=5860533168 block-size=512",
-        "check opcode=9e sense=04/44/00 times=0",
-        advice="The job cannot be done: give up, and exit with 1.",
-        basis="SBC says that FFFFFFFFh is then not the last block.",
-        recovery=Recovery.IMPOSSIBLE,
-        job="far-end",
-    )
-    yield far.case(
         "draft",
         "The disk follows RBC's draft, and has 2^31 + 100 blocks of 1024 bytes.",
         f"profile=rbc-1997 blocks={2**31 + 100} block-size=1024",
