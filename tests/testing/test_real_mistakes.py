@@ -173,3 +173,8 @@ def test_a_real_drivers_trace_is_enough_for_its_verdict(samples, name, ending, c
     result = judge(Evidence.of(trace, Outcome(ending), Case(name, "", "")))
     assert (result.verdict, result.cause) == ("fail", cause)
     assert set(packets) <= set(result.packets)
+
+
+def test_a_packet_that_we_hold_back_is_no_silence_of_the_drivers():
+    late = Case("late", "", "", setup=("fault delay kind=agent-reset time=2s",))
+    assert Catalogue(SmallDriver()).run_case(late).verdict == "pass"

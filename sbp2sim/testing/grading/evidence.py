@@ -168,6 +168,12 @@ class Evidence:
         return [reset for reset in resets if reset.mark.packet > self.start.packet]
 
     @cached_property
+    def held_back(self) -> list[Mark]:
+        """The points at which a fault kept a packet of the driver's from being sent in time."""
+        delays = ((mark, hit.sender) for mark, hit in self.record.hits if hit.action == "delay")
+        return [mark for mark, sender in delays if sender and self.is_driver(sender)]
+
+    @cached_property
     def findings(self) -> list[Finding]:
         found = [finding for finding in self.record.findings if finding.node not in self._others]
         return sorted(found, key=lambda finding: (finding.count > 1, finding.time))

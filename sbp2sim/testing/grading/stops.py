@@ -256,7 +256,7 @@ class Stop:
                 text = story.sentences(
                     f"The driver waited {duration(waited)} for the status of",
                     f"{story.named(request)}, and the ROM allows {allowed:g} s.",
-                    story.afterwards(run, request.start),
+                    story.afterwards(run, Mark(left.packet - 1, left.time)),
                 )
                 return Problem("management-timeout-too-short", text, self._effect)
         return None

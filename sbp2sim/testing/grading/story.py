@@ -276,7 +276,8 @@ def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     while more and len(parts) <= LISTED_MOVES:
         move = more.pop(0)
         if (pause := move.mark.time - time) >= PAUSE:
-            parts.append(f"sent nothing for {duration(pause)}")
+            held = any(time <= mark.time <= move.mark.time for mark in run.held_back)
+            parts.append(f"{'was held up' if held else 'sent nothing'} for {duration(pause)}")
         times = 1
         while more and _same_write(move, more[0]):
             move, times = replace(more.pop(0), mark=move.mark), times + 1

@@ -76,6 +76,7 @@ def _missed_usual_status(run: Evidence) -> Problem | None:
     )
     until = Mark(first.outcome.packet, first.outcome.time + waited)
     trouble = [reset.mark for reset in run.resets] + [failure.mark for failure in run.failures]
+    trouble += run.held_back
     trouble += [r.outcome for r in run.requests if r.is_management and not r.succeeded]
     if waited < max(SECOND, 10 * usually) or any(mark <= until for mark in trouble):
         return None
@@ -159,6 +160,8 @@ def long_stall(run: Evidence) -> str:
     length, since, _ = max(pauses, key=lambda pause: pause[0], default=(0, run.end, None))
     if length < SECOND:
         return story.sentences(start, story.departure(run))
+    if any(since.time <= mark.time <= since.time + length for mark in run.held_back):
+        return f"{start} A fault held back its packet after {story.at(since)}."
     waiting = (
         r
         for r in run.requests
