@@ -16,6 +16,7 @@ MAX_REPORTS = 20
 _LINE = re.compile(r"<(\d+)>(\[ *(\d+\.\d+)\](?:\[ *[TC]\d+\])? ?(.*))")
 #: scripts/init prints this, after whatever the kernel had to say of the module.
 _NOT_LOADED = re.compile(r"^sbp2sim cannot load (\S+): ?(.*)", re.MULTILINE)
+_WHY_NOT_LOADED = re.compile("Unknown symbol|disagrees about|version magic|Invalid ELF")
 
 
 class GuestError(Sbp2SimError):
@@ -100,7 +101,9 @@ class KernelConsole:
         """Raise InputError if a module was not loaded at boot, unless it crashed the kernel."""
         if not self.has_report and (found := _NOT_LOADED.search(self.text)):
             name, lines = found[1], self.text[: found.start()].splitlines()
-            said = "\n".join([line for line in lines if f"] {name}: " in line][-CONSOLE_SHOWN:])
+            said = "\n".join(
+                [line for line in lines if _WHY_NOT_LOADED.search(line)][-CONSOLE_SHOWN:]
+            )
             raise InputError(
                 f"the guest cannot load the module {name}: {found[2]}{_indented(said)}"
             )

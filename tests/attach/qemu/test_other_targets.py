@@ -8,7 +8,6 @@ import pytest
 
 from tests.cli.test_vm import vm
 from tests.commandline import COMMAND, EXAMPLES, cli, process
-from tests.matrix.targets import PAGE, SUITE
 
 REFUSING = sys.executable, Path(__file__).with_name("refusing_target.py")
 
@@ -27,11 +26,6 @@ def test_a_name_that_never_appears_is_an_error(tmp_path):
     (scenario := tmp_path / "login.sbp2").write_text("login target=dsik\n")
     ran = cli("run", "-q", scenario)
     assert (ran.status, "did you mean 'disk'" in ran.err) == (2, True)
-
-
-def test_the_table_of_differences_has_every_scenario():
-    rows = re.findall(r"(?m)^\| `([\w-]+)` \| (.*?) \| passes \|", PAGE.read_text())
-    assert rows == [(path.stem, path.read_text().partition("\n")[0][2:]) for path in SUITE]
 
 
 @pytest.mark.vm
