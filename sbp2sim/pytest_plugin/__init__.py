@@ -38,7 +38,10 @@ def pytest_configure(config: pytest.Config) -> None:
     )
     # Declaring a trio fixture imports trio, which costs nothing only if pytest-trio has done so.
     if "pytest_trio" in sys.modules:
-        config.pluginmanager.import_plugin(f"{__name__}.fixtures")
+        from sbp2sim.pytest_plugin import fixtures
+
+        # `import_plugin` would warn where a conftest.py has imported the module already.
+        config.pluginmanager.register(fixtures, fixtures.__name__)
     else:
         stand_ins = {name: _missing_fixture(name) for name in _FIXTURES}
         config.pluginmanager.register(type("MissingFixtures", (), stand_ins)())
