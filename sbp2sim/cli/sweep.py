@@ -14,8 +14,7 @@ from pathlib import Path
 from sbp2sim.cli import complain, drivers, flags
 from sbp2sim.cli.scenarios import load_or_convert
 from sbp2sim.errors import InputError, Sbp2SimError
-from sbp2sim.scenario import ExpectationFailed, Scenario, words
-from sbp2sim.scenario import Runner as ScenarioRunner
+from sbp2sim.scenario import ExpectationFailed, Runner, Scenario, words
 from sbp2sim.signals import raising_on_signals
 from sbp2sim.simulation import Simulation
 from sbp2sim.testing import CaseResult, Driver, Verdict
@@ -24,7 +23,7 @@ from sbp2sim.testing.execution import Conditions
 from sbp2sim.testing.grading.verdict import job_undone
 from sbp2sim.testing.points import points
 from sbp2sim.testing.results import NOT_TRIGGERED
-from sbp2sim.testing.runner import Runner, Subject
+from sbp2sim.testing.runner import CaseRunner, Subject
 from sbp2sim.testing.subjects import DriverSubject, waivers
 from sbp2sim.testing.summary import SummaryPrinter, result_json, totals
 from sbp2sim.testing.sweeps import PacketCase, ScriptSubject, SweepFolder, SweptFault
@@ -88,7 +87,7 @@ def run(args: argparse.Namespace) -> int:
         )
         folder = [] if args.traces == DEFAULT_TRACES else [f"--traces={args.traces}"]
         keeper = SweepFolder(args.traces, f"{stem}-{fault.action}")
-        runner, results = Runner(subject, keeper, partial(fault.repeat_words, folder)), []
+        runner, results = CaseRunner(subject, keeper, partial(fault.repeat_words, folder)), []
         with runner.running(cases, jobs) as running:
             progress = with_progress(running, len(cases), fault.action, in_pipe=True)
             for result, case in zip(progress, cases, strict=True):
@@ -124,7 +123,7 @@ class _ScenarioScript:
     image: Sequence[str]
 
     def __call__(self, simulation: Simulation, set_fault: Callable[[], object]) -> None:
-        runner = ScenarioRunner(simulation, self.scenario, settings=self.settings, image=self.image)
+        runner = Runner(simulation, self.scenario, settings=self.settings, image=self.image)
         set_fault()
         simulation.complete(runner.run())
 

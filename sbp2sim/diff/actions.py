@@ -43,7 +43,7 @@ class Part(NamedTuple):
     event: Event
 
 
-class Data:
+class MovedData:
     """The bytes that a command moved, in the order of its buffer, however they were cut."""
 
     def __init__(self) -> None:
@@ -109,19 +109,19 @@ class Data:
 
 
 @dataclass(slots=True, eq=False)
-class Action:
+class RecordedAction:
     """One thing that was done. The last action of a trace has no parts, and stands for its end."""
 
     parts: list[Part] = field(default_factory=list)
     request: TrackedCommand | TrackedManagement | None = None
-    data: Data | None = None
+    data: MovedData | None = None
     #: The decoded events that `show` prints for it, and the width of its column of names.
     shown: list[Event] = field(default_factory=list)
     name_width: int = MIN_NAME_WIDTH
     #: How many later ORBs of its login got their status first.
     overtaken: int = 0
     #: The DOORBELL writes since the action before. Their place depends on timing.
-    doorbells: "list[Action]" = field(default_factory=list)
+    doorbells: "list[RecordedAction]" = field(default_factory=list)
     is_doorbell: bool = False
     #: It is a link that the target has read and has not followed.
     is_link: bool = False
@@ -144,7 +144,7 @@ def _brings_orb(entry: Entry) -> bool:
     return entry.role in (Role.ORB, Role.MANAGEMENT_ORB) and bool(entry.packet.data)
 
 
-def read_actions(source: Iterable[Event], *, events: bool) -> Iterator[Action]:
+def read_actions(source: Iterable[Event], *, events: bool) -> Iterator[RecordedAction]:
     """The actions of a trace, in the order in which they began. `events` adds all other events."""
     reader, grouper = EntryReader(), _Grouper(events)
     for event in source:
@@ -160,16 +160,16 @@ class _Grouper:
 
     def __init__(self, events: bool) -> None:
         self._events, self._name_width = events, MIN_NAME_WIDTH
-        self._queue: deque[Action] = deque()
-        self._doorbells: list[Action] = []
+        self._queue: deque[RecordedAction] = deque()
+        self._doorbells: list[RecordedAction] = []
         #: The action of each transaction and request, and the same the other way round.
-        self._action_of: dict[object, Action] = {}
-        self._members: dict[Action, list[object]] = {}
+        self._action_of: dict[object, RecordedAction] = {}
+        self._members: dict[RecordedAction, list[object]] = {}
         #: For each login, the ORB that was last written to ORB_POINTER and the last link read.
-        self._pointers: dict[TrackedLogin, tuple[int | None, Action]] = {}
-        self._links: dict[TrackedLogin, tuple[int, Action]] = {}
-        self._rom_reads: dict[tuple[str, str], Action] = {}
-        self._overtaken: dict[Action, int] = {}
+        self._pointers: dict[TrackedLogin, tuple[int | None, RecordedAction]] = {}
+        self._links: dict[TrackedLogin, tuple[int, RecordedAction]] = {}
+        self._rom_reads: dict[tuple[str, str], RecordedAction] = {}
+        self._overtaken: dict[RecordedAction, int] = {}
 
     def take(self, entry: Entry | None, shown: list[Event]) -> None:
         if entry and entry.seen:
@@ -186,7 +186,7 @@ class _Grouper:
             if isinstance(event, decoded.Decoded) and not isinstance(event, decoded.PacketSeen):
                 self._decoded(event, entry)
 
-    def finished(self, *, at_end: bool = False) -> Iterator[Action]:
+    def finished(self, *, at_end: bool = False) -> Iterator[RecordedAction]:
         queue = self._queue
         while len(queue) > (0 if at_end else WAIT_FOR):
             if not at_end and len(queue) <= LONGEST_WAIT and self._is_open(queue[0]):
@@ -204,19 +204,19 @@ class _Grouper:
                 action.doorbells, self._doorbells = self._doorbells, []
                 yield action
         if at_end:
-            yield Action(doorbells=self._doorbells)
+            yield RecordedAction(doorbells=self._doorbells)
 
-    def _is_open(self, action: Action) -> bool:
+    def _is_open(self, action: RecordedAction) -> bool:
         if action.is_link:
             return any(a is action and login.next == at for login, (at, a) in self._links.items())
         return action.request is not None and not action.request.ended_by
 
-    def _begin(self) -> Action:
-        self._queue.append(action := Action(name_width=self._name_width))
+    def _begin(self) -> RecordedAction:
+        self._queue.append(action := RecordedAction(name_width=self._name_width))
         self._members[action] = []
         return action
 
-    def _join(self, action: Action, member: object) -> None:
+    def _join(self, action: RecordedAction, member: object) -> None:
         self._action_of[member] = action
         self._members[action].append(member)
 
@@ -241,7 +241,7 @@ class _Grouper:
                 return
         action.parts.append(Part(entry, without_addresses(seen)))
 
-    def _action_for(self, t: TrackedTransaction) -> Action:
+    def _action_for(self, t: TrackedTransaction) -> RecordedAction:
         """The action that a new transaction belongs to."""
         ends = t.requester, t.responder
         if action := self._action_of.get(t.command or t.management):
@@ -276,7 +276,7 @@ class _Grouper:
         action.shown.append(event)
         command = event.command
         if isinstance(event, decoded.CommandFetched) and command and entry:
-            action.request, action.data = command, Data()
+            action.request, action.data = command, MovedData()
             self._join(action, command)
             if not (event.orb.page_table_present and event.orb.data_size):
                 action.data.segments = [(command.base, command.size)] if command.size else []

@@ -10,7 +10,7 @@ from typing import IO
 from busmodel import Packet
 from busmodel.transfer import Segment
 from sbp2sim.diff import fields
-from sbp2sim.diff.actions import Action, Data, Part
+from sbp2sim.diff.actions import MovedData, Part, RecordedAction
 from sbp2sim.diff.align import align
 from sbp2sim.diff.difference import ADDED, CONTEXT, REMOVED, REPLACED, other_event, subject_of
 from sbp2sim.diff.entries import Entry
@@ -22,7 +22,7 @@ from sbp2sim.trace.decoding.pairing import ACCEPTED_ACKS
 #: How many actions are read to tell of what kind the first difference is.
 LOOKAHEAD = 1000
 
-Piece = tuple[Sequence[Action], Sequence[Action], bool]
+Piece = tuple[Sequence[RecordedAction], Sequence[RecordedAction], bool]
 
 
 @dataclass(slots=True)
@@ -32,9 +32,9 @@ class Change:
     mismatch: Mismatch
     x: Entry | None
     y: Entry | None
-    a: Sequence[Action]
-    b: Sequence[Action]
-    before: Sequence[Action]
+    a: Sequence[RecordedAction]
+    b: Sequence[RecordedAction]
+    before: Sequence[RecordedAction]
     #: The place among the changes.
     order: int
     subject: str | None = None
@@ -64,9 +64,9 @@ class ActionComparison:
         self._doorbell: Change | None = None
         self._more_doorbells = 0
 
-    def run(self, a: Iterator[Action], b: Iterator[Action], *, every: bool) -> None:
+    def run(self, a: Iterator[RecordedAction], b: Iterator[RecordedAction], *, every: bool) -> None:
         """Find `every` change, or else the first."""
-        before: deque[Action] = deque(maxlen=CONTEXT)
+        before: deque[RecordedAction] = deque(maxlen=CONTEXT)
         same_requests, gap, follows_gap = True, None, False
         with tempfile.TemporaryFile() as store:
             for order, (ours, theirs, paired) in enumerate(self._pieces(a, b, store, every)):
@@ -95,7 +95,11 @@ class ActionComparison:
             self.changes.append(self._doorbell)
 
     def _pieces(
-        self, a: Iterator[Action], b: Iterator[Action], store: IO[bytes], every: bool
+        self,
+        a: Iterator[RecordedAction],
+        b: Iterator[RecordedAction],
+        store: IO[bytes],
+        every: bool,
     ) -> Iterator[Piece]:
         """The common start is passed on as it is read, and only the rest is held in memory."""
         for x, y in zip(a, b, strict=False):
@@ -109,7 +113,7 @@ class ActionComparison:
             yield from align(ours, theirs, (_content, _request, _kind))
             return
 
-    def _mismatch(self, x: Action, y: Action) -> Found | None:
+    def _mismatch(self, x: RecordedAction, y: RecordedAction) -> Found | None:
         """Compares what was asked for, then the outcome, and then the data."""
         (asked_x, status_x, data_x), (asked_y, status_y, data_y) = _sorted(x), _sorted(y)
         return (
@@ -138,7 +142,9 @@ class ActionComparison:
                 return found, x, y
         return None
 
-    def _count_doorbells(self, x: Action, y: Action, before: Iterable[Action], order: int) -> None:
+    def _count_doorbells(
+        self, x: RecordedAction, y: RecordedAction, before: Iterable[RecordedAction], order: int
+    ) -> None:
         """A write that only comes earlier or later is no difference."""
         was = self._more_doorbells
         self._more_doorbells += len(y.doorbells) - len(x.doorbells)
@@ -150,24 +156,24 @@ class ActionComparison:
             self._doorbell = _gap(*extra, x, y, tuple(before), order)
 
 
-def _after_start(command: Action) -> list[Part]:
+def _after_start(command: RecordedAction) -> list[Part]:
     """A command's parts without the write to ORB_POINTER, if there was one."""
     return [part for part in command.parts if part.entry.register is not RegisterName.ORB_POINTER]
 
 
-def _held(actions: Iterable[Action], store: IO[bytes]) -> list[Action]:
+def _held(actions: Iterable[RecordedAction], store: IO[bytes]) -> list[RecordedAction]:
     held = []
     for action in actions:
         if action.data:
             action.data.move_to(store)
         held.append(action)
-    return held if not held[-1].parts else [*held, Action()]
+    return held if not held[-1].parts else [*held, RecordedAction()]
 
 
 # The keys by which actions are paired, from the strictest on
 
 
-def _content(action: Action) -> Hashable:
+def _content(action: RecordedAction) -> Hashable:
     data = action.data and (action.data.digest, action.data.size)
     return _kind(action), data, *(_packet_key(part.event) for part in action.parts)
 
@@ -179,11 +185,11 @@ def _packet_key(event: object) -> Hashable:
     return event.source, event.offset, event.length, event.data, event.rcode, accepted
 
 
-def _request(action: Action) -> Hashable:
+def _request(action: RecordedAction) -> Hashable:
     return _kind(action), action.title
 
 
-def _kind(action: Action) -> Hashable:
+def _kind(action: RecordedAction) -> Hashable:
     if (main := action.main) is None or action.is_link:
         return action.is_link
     if action.request:
@@ -196,7 +202,7 @@ def _kind(action: Action) -> Hashable:
 # What differs between two actions that are paired
 
 
-def _sorted(action: Action) -> tuple[list[Part], list[Part], list[Part]]:
+def _sorted(action: RecordedAction) -> tuple[list[Part], list[Part], list[Part]]:
     """The parts that ask for something, those of the status, and those of the buffer."""
     asked, status, data = list[Part](), list[Part](), list[Part]()
     lists = {Role.STATUS: status, Role.DATA: data, Role.PAGE_TABLE: data} if action.request else {}
@@ -205,7 +211,7 @@ def _sorted(action: Action) -> tuple[list[Part], list[Part], list[Part]]:
     return asked, status, data
 
 
-def _size_mismatch(x: Action, y: Action) -> Found | None:
+def _size_mismatch(x: RecordedAction, y: RecordedAction) -> Found | None:
     """A command that fails early leaves its page table unread, and so its size unknown."""
     sizes = x.data and x.data.size, y.data and y.data.size
     if None in sizes or sizes[0] == sizes[1]:
@@ -213,7 +219,7 @@ def _size_mismatch(x: Action, y: Action) -> Found | None:
     return Mismatch("size of the buffer", f"{sizes[0]} bytes", f"{sizes[1]} bytes"), x.main, y.main
 
 
-def _order_mismatch(x: Action, y: Action) -> Found | None:
+def _order_mismatch(x: RecordedAction, y: RecordedAction) -> Found | None:
     if x.overtaken == y.overtaken:
         return None
     ours, theirs = (
@@ -223,7 +229,7 @@ def _order_mismatch(x: Action, y: Action) -> Found | None:
     return Mismatch("order", ours, theirs), x.parts[-1].entry, y.parts[-1].entry
 
 
-def _data_mismatch(a: Data | None, b: Data | None) -> Found | None:
+def _data_mismatch(a: MovedData | None, b: MovedData | None) -> Found | None:
     if a is None or b is None or (a.digest, a.ranges) == (b.digest, b.ranges):
         return None
     if a.ranges != b.ranges:
@@ -237,12 +243,12 @@ def _data_mismatch(a: Data | None, b: Data | None) -> Found | None:
     return Mismatch(f"data byte {place}", f"{left[at]:02x}", f"{right[at]:02x}", place), x, y
 
 
-def _ranges(data: Data) -> str:
+def _ranges(data: MovedData) -> str:
     shown = [f"{each.start} to {each.stop - 1}" for each in data.ranges[:3]]
     return ", ".join(shown + ["..."] * (len(data.ranges) > 3)) or "none"
 
 
-def _address_mismatch(x: Action, y: Action) -> Found | None:
+def _address_mismatch(x: RecordedAction, y: RecordedAction) -> Found | None:
     """Compares the addresses of two actions that are otherwise the same."""
     for a, b in zip(chain(*_sorted(x)[:2]), chain(*_sorted(y)[:2]), strict=True):
         if a.entry.seen and b.entry.seen:
@@ -264,11 +270,11 @@ def _segment(segment: Segment | None) -> str:
 
 
 def _gap(
-    ours: Sequence[Action],
-    theirs: Sequence[Action],
-    next_a: Action,
-    next_b: Action,
-    before: Sequence[Action],
+    ours: Sequence[RecordedAction],
+    theirs: Sequence[RecordedAction],
+    next_a: RecordedAction,
+    next_b: RecordedAction,
+    before: Sequence[RecordedAction],
     order: int,
 ) -> Change:
     """The change for the actions that stand before a pair, and have no like on the other side."""
@@ -278,11 +284,11 @@ def _gap(
     return Change(mismatch, x, y, ours, theirs, before, order, _names(ours or theirs))
 
 
-def _leading(actions: Sequence[Action]) -> Action:
+def _leading(actions: Sequence[RecordedAction]) -> RecordedAction:
     return next((action for action in actions if action.request), actions[0])
 
 
-def _names(actions: Sequence[Action]) -> str:
+def _names(actions: Sequence[RecordedAction]) -> str:
     if not actions:
         return "nothing"
     first = _leading(actions)

@@ -10,7 +10,7 @@ from itertools import chain
 from operator import attrgetter
 from typing import NamedTuple
 
-from sbp2sim.diff.actions import Action, read_actions
+from sbp2sim.diff.actions import RecordedAction, read_actions
 from sbp2sim.diff.align import align
 from sbp2sim.diff.by_action import ActionComparison, Change
 from sbp2sim.diff.compare import first_difference
@@ -170,7 +170,7 @@ class _Line(NamedTuple):
     gist: object  # without a request's addresses, and with all of its data
 
 
-def _lines(actions: Sequence[Action]) -> list[_Line]:
+def _lines(actions: Sequence[RecordedAction]) -> list[_Line]:
     lines = []
     shown = [(event, action) for action in actions for event in action.shown]
     for event, action in sorted(shown, key=lambda pair: pair[0].time):

@@ -21,7 +21,7 @@ from sbp2sim.explain.stalls import STALL
 from sbp2sim.explain.systems import ON_A_SNOOPER
 from sbp2sim.protocol import SbpStatus, Src
 from sbp2sim.protocol.roles import RegisterName, Role
-from sbp2sim.record.entries import FailedTransaction, Mark, Request
+from sbp2sim.record.entries import FailedTransaction, Mark, RequestEntry
 from sbp2sim.record.record import RunRecord
 from sbp2sim.record.requests import ANOTHER_REQUEST, FAILED_WRITE, GAP, NO_LINK, write_failed
 from sbp2sim.scsi import SenseKey
@@ -54,7 +54,9 @@ class Diagnosis:
         self._evidence = Evidence()
         self._capture: Capture | None = None
         #: The problem that each request has met, and whether its text says how the request ended.
-        self._met: BoundedDict[Request | None, tuple[Problem, bool]] = BoundedDict(_MAX_REMEMBERED)
+        self._met: BoundedDict[RequestEntry | None, tuple[Problem, bool]] = BoundedDict(
+            _MAX_REMEMBERED
+        )
         self._dead: BoundedDict[TrackedLogin, Mark] = BoundedDict(_MAX_REMEMBERED)
         self._problems: dict[Hashable, Problem] = {}
         self._refusals: dict[Hashable, tuple[int, int]] = {}  # the numbers of request and response
@@ -83,7 +85,7 @@ class Diagnosis:
             match entry:
                 case FailedTransaction():
                     self._failed(entry)
-                case Request():
+                case RequestEntry():
                     self._had_work = True
                     if entry.ended_by not in _HARMLESS_ENDS:
                         self._stalled(entry, str(entry.ended_by))
@@ -240,7 +242,7 @@ class Diagnosis:
     def _just_now(self, since: Mark) -> bool:
         return (waited := self._waited(since)) is not None and waited < STALL
 
-    def _stalled(self, request: Request, until: str) -> bool:
+    def _stalled(self, request: RequestEntry, until: str) -> bool:
         """Report a request that has had no status, if one was owed. `until` ended the wait."""
         work = request.command or request.management or request.login
         problem, told = self._met.get(request, (None, False))
@@ -332,7 +334,7 @@ class Diagnosis:
             yield f"This kind of capture does not show: {hidden}."
 
 
-def _owes_status(request: Request) -> bool:
+def _owes_status(request: RequestEntry) -> bool:
     """Whether the device has taken a request on, and the host has asked for its status."""
     if request.command:
         return bool(request.command.orb.notify)

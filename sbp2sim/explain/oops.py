@@ -7,8 +7,8 @@ from dataclasses import replace
 from sbp2sim.explain.result import Cause, Explanation, Problem
 from sbp2sim.text import count
 from sbp2sim.trace.kernel_reports import (
-    Frame,
     KernelReport,
+    StackFrame,
     frames_in,
     in_firewire_driver,
     place_of,
@@ -16,7 +16,7 @@ from sbp2sim.trace.kernel_reports import (
 )
 
 #: Gives the source lines of those frames that it can, the line in the function itself last.
-SourceLines = Callable[[Iterable[Frame]], dict[Frame, list[str]]]
+SourceLines = Callable[[Iterable[StackFrame]], dict[StackFrame, list[str]]]
 
 _MAX_REPORTS = 100
 _MAX_LISTED = 5
@@ -104,7 +104,7 @@ def _is_report(report: KernelReport) -> bool:
 
 
 def _described(
-    problem: Problem, headline: str, frames: list[Frame], lines: dict[Frame, list[str]]
+    problem: Problem, headline: str, frames: list[StackFrame], lines: dict[StackFrame, list[str]]
 ) -> Problem:
     problem.shows = f"The kernel reported {headline.rstrip('.! ')}."
     if frames:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum
 
 from sbp2sim import events
-from sbp2sim.record.entries import FLUSHES, READS, WRITES, Mark, Request
+from sbp2sim.record.entries import FLUSHES, READS, WRITES, Mark, RequestEntry
 from sbp2sim.units import UnitSettings
 
 
@@ -23,7 +23,7 @@ class Fate(Enum):
 class Written:
     """The data that a WRITE has sent for one block, which has had its `fate` since `mark`."""
 
-    request: Request
+    request: RequestEntry
     data: bytes
     fate: Fate
     mark: Mark
@@ -43,11 +43,11 @@ class Blocks:
     #: The content that blocks had before the run, as far as the unit has read them.
     original: dict[int, bytes] = field(default_factory=dict)
     #: What each READ has brought.
-    read: dict[Request, bytes] = field(default_factory=dict)
+    read: dict[RequestEntry, bytes] = field(default_factory=dict)
     bad: list[range] = field(default_factory=list)
     _cached: dict[int, None] = field(default_factory=dict)  # oldest first
     _cache_count: int = 0
-    _sent: dict[Request, dict[int, Written]] = field(default_factory=dict)
+    _sent: dict[RequestEntry, dict[int, Written]] = field(default_factory=dict)
 
     @property
     def dirty(self) -> bool:
@@ -59,7 +59,7 @@ class Blocks:
         for at in range(-event.offset % size, len(data), size):
             self.original[(event.offset + at) // size] = data[at : at + size].ljust(size, b"\0")
 
-    def moved(self, request: Request, data: bytes, now: Mark) -> None:
+    def moved(self, request: RequestEntry, data: bytes, now: Mark) -> None:
         """Take the data of a READ or WRITE. Only whole blocks count."""
         size = self.size
         if request.opcode in READS:
@@ -73,7 +73,7 @@ class Blocks:
             self._sent[request] = {lba: Written(request, b, Fate.SENT, now) for lba, b in blocks}
             self.written = self._sent[request] | self.written
 
-    def brought(self, request: Request, lba: int) -> bytes:
+    def brought(self, request: RequestEntry, lba: int) -> bytes:
         """What a READ has brought for one of its blocks."""
         start = (lba - request.blocks.start) * self.size
         return self.read.get(request, b"")[start : start + self.size]
@@ -93,7 +93,7 @@ class Blocks:
             self.written[lba].fate, self.written[lba].mark = Fate.LOST, now
         self._cached.clear()
 
-    def ended(self, request: Request, now: Mark) -> None:
+    def ended(self, request: RequestEntry, now: Mark) -> None:
         """Take the end of a command, or the unit's attempt to send its status."""
         good = request.succeeded or request.reports_success
         if request.opcode in WRITES and good:
@@ -104,7 +104,7 @@ class Blocks:
                 self._store(lba, now)
         self._settle(now)
 
-    def _take(self, request: Request, now: Mark) -> None:
+    def _take(self, request: RequestEntry, now: Mark) -> None:
         blocks = self._sent.pop(request, {})
         self.taken += [blocks] if blocks else []
         room = self.settings.cache_size // self.size if self.settings else len(blocks)
@@ -128,7 +128,7 @@ class Blocks:
         written.fate, written.mark = Fate.LOST if bad else Fate.STORED, now
 
 
-def flushed_by(request: Request, capacity: int) -> range:
+def flushed_by(request: RequestEntry, capacity: int) -> range:
     """The blocks that a SYNCHRONIZE CACHE asks for."""
     first, blocks = getattr(request.fields, "lba", 0), getattr(request.fields, "blocks", 0)
     return range(first, first + blocks if blocks else capacity)

@@ -43,7 +43,7 @@ class FailedTransaction:
     mark: Mark
     error: str
     packet: Packet | None
-    request: "Request | None" = None
+    request: "RequestEntry | None" = None
     waited: int = 0
     until: str = ""
     #: A retry after a busy ack succeeded.
@@ -63,7 +63,7 @@ class Blocker(Enum):
 
 
 @dataclass(eq=False, slots=True)
-class Request:
+class RequestEntry:
     """A command or management request, from the moment at which the target was told of its ORB.
 
     `register` was written for that at `start`. It is None for an ORB that the target found by a
@@ -181,7 +181,7 @@ class Move:
     mark: Mark
     last: Mark
     text: str
-    request: Request | None = None
+    request: RequestEntry | None = None
     count: int = 1
 
 
@@ -193,7 +193,7 @@ class Notice(NamedTuple):
     unit: Unit | None
     sense: Sense
     route: str
-    request: Request | None
+    request: RequestEntry | None
 
 
 class StrayStatus(NamedTuple):
@@ -204,7 +204,7 @@ class StrayStatus(NamedTuple):
     status: Status
 
 
-class Reset(NamedTuple):
+class ResetEntry(NamedTuple):
     """A bus reset, and the node that asked for it or whose coming or going caused it."""
 
     mark: Mark

@@ -18,8 +18,8 @@ from sbp2sim.record.entries import (
     Mark,
     Move,
     Notice,
-    Request,
-    Reset,
+    RequestEntry,
+    ResetEntry,
     StrayStatus,
     Unit,
 )
@@ -50,13 +50,13 @@ class RunRecord:
     def __init__(self, watcher: Callable[[Any], object] | None = None) -> None:
         self.decoder = Decoder()
         #: Each list is in the order of the run.
-        self.requests: list[Request] = []
+        self.requests: list[RequestEntry] = []
         self.moves: list[Move] = []
         self.failures: list[FailedTransaction] = []
         self.notices: list[Notice] = []
         self.strays: list[StrayStatus] = []
         self.findings: list[Finding] = []
-        self.resets: list[Reset] = []
+        self.resets: list[ResetEntry] = []
         self.hits: list[tuple[Mark, events.FaultHit]] = []
         self.job_reports: list[tuple[Mark, events.JobReport]] = []
         self.blocks: dict[Unit, Blocks] = {}
@@ -66,7 +66,7 @@ class RunRecord:
         self._rules, self._watcher, self._time = RuleRunner(self.decoder), watcher, 0
         self._busy: dict[Label, FailedTransaction] = {}
         self._unanswered: dict[int, FailedTransaction] = {}
-        self._data: dict[Request, dict[int, bytes]] = {}
+        self._data: dict[RequestEntry, dict[int, bytes]] = {}
         self._data_left = 0 if watcher else MAX_DATA
         self._last_moves: dict[str, Move] = {}
         self._plugged: str | None = None
@@ -147,7 +147,7 @@ class RunRecord:
         if not accepted or self._busy or t.failure:
             self._follow_failure(packet, t, request)
 
-    def _data_packet(self, request: Request, packet: Packet, position: int | None) -> None:
+    def _data_packet(self, request: RequestEntry, packet: Packet, position: int | None) -> None:
         if request.ended is None:
             request.last = Mark(self.decoder.packet_count, self._time)
             if packet.data and position is not None and self._data_left > 0:
@@ -156,7 +156,7 @@ class RunRecord:
 
     def _other_packet(
         self, packet: Packet, t: TrackedTransaction, accepted: bool
-    ) -> Request | None:
+    ) -> RequestEntry | None:
         role = t.role
         if packet is t.request:
             if role is Role.REGISTER:
@@ -184,7 +184,7 @@ class RunRecord:
             self._move(t.requester, f"{'wrote' if writes else 'read'} {t.register}")
 
     def _follow_failure(
-        self, packet: Packet, t: TrackedTransaction, request: Request | None
+        self, packet: Packet, t: TrackedTransaction, request: RequestEntry | None
     ) -> None:
         if t.request is None or packet.destination == BROADCAST:
             return
@@ -234,7 +234,7 @@ class RunRecord:
         if failure := self._unanswered.pop(event.transaction.number, None):
             failure.answered_after = event.waited
 
-    def _move(self, initiator: str, text: str, request: Request | None = None) -> None:
+    def _move(self, initiator: str, text: str, request: RequestEntry | None = None) -> None:
         if self._watcher or initiator in self.targets:
             return
         last = self._last_moves.get(initiator)
@@ -246,12 +246,12 @@ class RunRecord:
 
     # Requests
 
-    def _begun(self, request: Request) -> None:
+    def _begun(self, request: RequestEntry) -> None:
         if not self._watcher:
             self.requests.append(request)
             self._move(request.initiator, "", request)
 
-    def _ended(self, request: Request) -> None:
+    def _ended(self, request: RequestEntry) -> None:
         if self._watcher:
             self._watcher(request)
         elif blocks := self._blocks_of(request):
@@ -294,7 +294,7 @@ class RunRecord:
         self._give_up_retries()
         self.under_way.end_dropped(self.now, "bus reset")
         if not self._watcher:
-            self.resets.append(Reset(self.now, self._plugged or event.by))
+            self.resets.append(ResetEntry(self.now, self._plugged or event.by))
         if event.by and not self._plugged:
             self._move(event.by, RESET_BUS)
         self._plugged = None
@@ -329,12 +329,12 @@ class RunRecord:
             size = unit.get("settings", event.settings).get("block_size") or 512
             self.blocks[event.node, index] = Blocks(size, unit.get("blocks", 0))
 
-    def _blocks_of(self, request: Request) -> Blocks | None:
+    def _blocks_of(self, request: RequestEntry) -> Blocks | None:
         if blocks := self.blocks.get(request.unit or ("", 0)):
             blocks.settings = request.login.settings if request.login else None
         return blocks
 
-    def _deliver_data(self, request: Request) -> None:
+    def _deliver_data(self, request: RequestEntry) -> None:
         if request not in self._data:
             return
         parts, end = [], 0
@@ -372,7 +372,7 @@ class RunRecord:
             blocks.bad.append(range(lba, lba + event.arguments.get("count", 1)))
 
 
-def _all_moved(request: Request, size: int) -> bool:
+def _all_moved(request: RequestEntry, size: int) -> bool:
     return request.command is not None and request.command.moved >= len(request.blocks) * size
 
 

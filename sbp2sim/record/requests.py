@@ -7,7 +7,7 @@ from sbp2sim.protocol import Function, RequestFormat, Status
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.states import AgentState, LoginState
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
-from sbp2sim.record.entries import Blocker, Mark, Request
+from sbp2sim.record.entries import Blocker, Mark, RequestEntry
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.tracked import TrackedLogin, TrackedTransaction
 
@@ -29,21 +29,21 @@ class Requests:
     """The requests that are under way. `begun` and `ended` are called with each in its turn."""
 
     def __init__(
-        self, begun: Callable[[Request], object], ended: Callable[[Request], object]
+        self, begun: Callable[[RequestEntry], object], ended: Callable[[RequestEntry], object]
     ) -> None:
         self._begun, self._ended = begun, ended
         #: The requests that have not ended, oldest first, and the epoch of the login of each.
-        self.open: dict[Request, int] = {}
+        self.open: dict[RequestEntry, int] = {}
         #: The state of each login of a simulated target, and since when, by target and login_ID.
         self.logins: dict[tuple[str, int], tuple[events.LoginChange, Mark]] = {}
         self._agents: dict[tuple[str, int], tuple[str, Mark]] = {}
         #: The decoder's identity for each of those logins, oldest first.
         self.owners: dict[tuple[str, int], TrackedLogin] = {}
         #: The latest requests, by their first transaction and by the decoder's identity for them.
-        self._known: dict[object, Request] = {}
-        self._latest: Request | None = None
+        self._known: dict[object, RequestEntry] = {}
+        self._latest: RequestEntry | None = None
 
-    def served_by(self, t: TrackedTransaction) -> Request | None:
+    def served_by(self, t: TrackedTransaction) -> RequestEntry | None:
         """The request that a transaction is part of."""
         if t.role is Role.REGISTER or (t.role is Role.STATUS and t.number in self._known):
             return self._known.get(t.number)
@@ -59,7 +59,7 @@ class Requests:
         if t.retry and earlier and (earlier.register, earlier.address) == (t.register, t.orb):
             self._remember(t.number, earlier)
             return
-        request = Request(t.requester, t.responder, now, t.register, t.orb, t.login, now)
+        request = RequestEntry(t.requester, t.responder, now, t.register, t.orb, t.login, now)
         waiting = [r for r in self.open if r.login is t.login and r.fetched is None]
         for old in waiting:
             # Until now it might have been only the ack that was lost.
@@ -79,14 +79,16 @@ class Requests:
         if request := self.served_by(t):
             request.address = t.orb
         elif t.login:
-            self._begin(Request(t.responder, t.requester, now, None, t.orb, t.login, now))
+            self._begin(RequestEntry(t.responder, t.requester, now, None, t.orb, t.login, now))
 
     def command_fetched(self, event: decoded.CommandFetched, now: Mark) -> None:
         if not (event.login and event.command):
             return
         request = self._unfetched(event.login, event.address, Role.ORB)
         linked = request is None
-        request = request or Request(event.peer, event.actor, now, None, None, event.login, now)
+        request = request or RequestEntry(
+            event.peer, event.actor, now, None, None, event.login, now
+        )
         request.address, request.command, request.fetched = event.address, event.command, now
         request.cdb = b"" if event.orb.rq_fmt == RequestFormat.DUMMY else event.cdb
         request.last, request.blocker = now, None
@@ -115,7 +117,7 @@ class Requests:
                 request.last = now
                 self.end(request, NO_LINK, now)
 
-    def status_sent(self, t: TrackedTransaction, now: Mark, accepted: bool) -> Request | None:
+    def status_sent(self, t: TrackedTransaction, now: Mark, accepted: bool) -> RequestEntry | None:
         """Take the write of a status block, whether or not it was accepted."""
         block = t.request.data if t.request else b""
         request = self.served_by(t)
@@ -157,23 +159,25 @@ class Requests:
             elif by:
                 self.end(request, by, now)
 
-    def end(self, request: Request, cause: str, now: Mark) -> None:
+    def end(self, request: RequestEntry, cause: str, now: Mark) -> None:
         if self.open.pop(request, None) is not None:
             request.ended_by, request.ended = cause, now
             self._ended(request)
 
-    def _begin(self, request: Request) -> None:
+    def _begin(self, request: RequestEntry) -> None:
         self.open[request] = request.login.epoch if request.login else 0
         if len(self.open) > 64 * MAX_UNFETCHED:
             self.end(next(iter(self.open)), GAP, request.start)
         self._begun(request)
 
-    def _remember(self, key: object, request: Request) -> None:
+    def _remember(self, key: object, request: RequestEntry) -> None:
         self._known[key] = request
         if len(self._known) > 256 * MAX_UNFETCHED:
             self._known = dict(list(self._known.items())[len(self._known) // 2 :])
 
-    def _unfetched(self, login: TrackedLogin, address: int | None, role: Role) -> Request | None:
+    def _unfetched(
+        self, login: TrackedLogin, address: int | None, role: Role
+    ) -> RequestEntry | None:
         """The request for the ORB at this address, or else for whatever follows a doorbell."""
         waiting = [r for r in self.open if r.login is login and r.fetched is None]
         found = [r for r in waiting if r.address == address]
@@ -198,7 +202,7 @@ class Requests:
         return None
 
 
-def write_failed(request: Request) -> bool:
+def write_failed(request: RequestEntry) -> bool:
     """Whether the write that was to start a request got no ack, or was refused."""
     return any(
         failure.transaction.role is Role.REGISTER and failure.transaction.failure

@@ -10,10 +10,10 @@ from busmodel import Event
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import parse_scenario
 from sbp2sim.scripting.declarations import Declarations
-from sbp2sim.scripting.outline import Difference
+from sbp2sim.scripting.outline import Departure
 from sbp2sim.scripting.plan import Care, Planner, Style, acts
-from sbp2sim.scripting.recording import Recording
-from sbp2sim.scripting.text import DataFile, Line, duration, folded
+from sbp2sim.scripting.recording import RecordedFacts
+from sbp2sim.scripting.text import DataFile, ScriptLine, duration, folded
 from sbp2sim.scripting.trial import Trial, try_out
 from sbp2sim.scripting.writer import Writer
 from sbp2sim.trace.captures.events import HIDDEN
@@ -39,11 +39,11 @@ class Converted:
 @dataclass
 class _Version:
     style: Style
-    lines: list[Line]
+    lines: list[ScriptLine]
     data: bytes
     trial: Trial
     #: The line of each row of the text.
-    rows: list[Line | None]
+    rows: list[ScriptLine | None]
 
 
 def convert(recorded: Iterable[Event], source: str, data_name: str | None) -> Converted:
@@ -52,7 +52,7 @@ def convert(recorded: Iterable[Event], source: str, data_name: str | None) -> Co
     Long data goes to a file that the scenario calls `data_name`, or without one into its lines.
     """
     events = list(recorded)
-    recording = Recording(events) if events else None
+    recording = RecordedFacts(events) if events else None
     if recording is None or not recording.nodes.targets:
         raise InputError(
             f"{source}: it shows no target that fetches an ORB, so it makes no scenario"
@@ -62,7 +62,7 @@ def convert(recorded: Iterable[Event], source: str, data_name: str | None) -> Co
 
 
 class _Conversion:
-    def __init__(self, recording: Recording, source: str, data_name: str | None, folder: Path):
+    def __init__(self, recording: RecordedFacts, source: str, data_name: str | None, folder: Path):
         self._recording, self._source = recording, source
         self._data_name, self._folder = data_name, folder
         self._declarations = Declarations(recording)
@@ -80,7 +80,7 @@ class _Conversion:
             difference = f"{differs.text}, {duration(differs.time, 6)} into the recording"
         lines = [
             *map(_comment, self._heading(difference)),
-            Line(""),
+            ScriptLine(""),
             *self._relaxed(version, difference is None),
         ]
         text = "".join(f"{row}\n" for row in folded(lines))
@@ -122,11 +122,11 @@ class _Conversion:
         )
         return stores and bool(theirs - mine or (mine - theirs and not self._recording.pokes))
 
-    def _first_unmet(self, version: _Version) -> Difference | None:
+    def _first_unmet(self, version: _Version) -> Departure | None:
         for failure in version.trial.unmet:
             if (line := version.rows[failure.line - 1]) and not failure.field.startswith("data"):
-                return Difference(line.time, failure.field)
-        return Difference(self._recording.end, "") if version.trial.problem else None
+                return Departure(line.time, failure.field)
+        return Departure(self._recording.end, "") if version.trial.problem else None
 
     def _version(self, style: Style) -> _Version:
         data, recording = DataFile(self._data_name), self._recording
@@ -142,7 +142,7 @@ class _Conversion:
             trial = Trial(problem=error)
         return _Version(style, lines, bytes(data.content), trial, [line for _, line in rows])
 
-    def _relaxed(self, version: _Version, same_results: bool) -> list[Line]:
+    def _relaxed(self, version: _Version, same_results: bool) -> list[ScriptLine]:
         """The lines, without what the simulated target does not do. A comment says what that is."""
         simulated = self._recording.nodes.simulated
         for failure in version.trial.unmet:
@@ -174,5 +174,5 @@ class _Conversion:
             yield f"It does not run as recorded: {difference}."
 
 
-def _comment(text: str) -> Line:
-    return Line("", comment=text)
+def _comment(text: str) -> ScriptLine:
+    return ScriptLine("", comment=text)

@@ -14,8 +14,8 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.scenario.parser import DEFAULT_INITIATOR
 from sbp2sim.scenario.responder import POSTED
 from sbp2sim.scripting.memory import buffer_of, gather
-from sbp2sim.scripting.recording import Recording
-from sbp2sim.scripting.text import DataFile, Line, options, spelled
+from sbp2sim.scripting.recording import RecordedFacts
+from sbp2sim.scripting.text import DataFile, ScriptLine, options, spelled
 from sbp2sim.scsi.settings import DEFAULT_BLOCKS, PROFILES
 from sbp2sim.simulation import Simulation
 from sbp2sim.target import TargetSettings
@@ -27,7 +27,7 @@ _EUI64 = (CONFIG_ROM + 12, CONFIG_ROM + 16)
 class Declarations:
     """The nodes of the scenario. `settings` are those that each target will have."""
 
-    def __init__(self, recording: Recording) -> None:
+    def __init__(self, recording: RecordedFacts) -> None:
         self._recording, self._nodes = recording, recording.nodes
         self.settings: dict[str, TargetSettings] = {}
         self.roms: dict[str, bytes] = {}
@@ -50,7 +50,7 @@ class Declarations:
         top = Speed[(settings.link_speed or settings.speed).upper()] if settings else max(Speed)
         return min(self._nodes.initiators[initiator], self._nodes.initiators.get(target, top))
 
-    def lines(self, data: DataFile, trace_stores: bool) -> Iterator[Line]:
+    def lines(self, data: DataFile, trace_stores: bool) -> Iterator[ScriptLine]:
         for name, given in self._given.items():
             by_lun: dict[int | None, dict[str, str | None]] = {None: {}}
             named = len(self._given) > 1 or name != "disk"
@@ -61,7 +61,7 @@ class Declarations:
                 by_lun.setdefault(lun, {})[own] = text
             for lun, values in by_lun.items():
                 if words := options(values):
-                    yield Line(("target" if lun is None else f"lun {lun}") + words)
+                    yield ScriptLine(("target" if lun is None else f"lun {lun}") + words)
         for name, speed in self._nodes.initiators.items():
             eui64 = self.eui64s[name]
             posted = next(word for word, value in POSTED.items() if value == self.posted[name])
@@ -77,7 +77,7 @@ class Declarations:
                 }
             )
             if words or name != DEFAULT_INITIATOR or len(self._nodes.initiators) > 1:
-                yield Line(f"initiator {name}{words}")
+                yield ScriptLine(f"initiator {name}{words}")
 
     def _posted(self, name: str) -> tuple[bool, bool]:
         votes: Counter[bool] = Counter()
@@ -101,7 +101,9 @@ class Declarations:
         first = target == next(iter(self.settings))
         return options({"target": None if first else target, "lun": str(lun) if lun else None})
 
-    def medium_lines(self, data: DataFile, target: str, lun: int, number: int) -> Iterator[Line]:
+    def medium_lines(
+        self, data: DataFile, target: str, lun: int, number: int
+    ) -> Iterator[ScriptLine]:
         """The `fill` steps for the `number`th medium of a unit."""
         size = self.settings[target].for_lun(lun).block_size
         runs: list[tuple[int, bytearray]] = []
@@ -115,7 +117,7 @@ class Declarations:
             run += bytes(-len(run) % size)
             text = data.spell(bytes(run))
             blocks = options({"blocks": str(len(run) // size) if text.endswith("...") else None})
-            yield Line(f"fill {start // size} {text}{blocks}{self.unit_options(target, lun)}")
+            yield ScriptLine(f"fill {start // size} {text}{blocks}{self.unit_options(target, lun)}")
 
     def _contents(self, target: str, lun: int, number: int) -> Iterator[MediumContent]:
         name = self._nodes.name

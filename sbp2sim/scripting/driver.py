@@ -17,11 +17,11 @@ from sbp2sim.scenario.definitions import Outcome
 from sbp2sim.scenario.steps.orbs import orb_defaults
 from sbp2sim.scripting import by_hand
 from sbp2sim.scripting.declarations import Declarations
-from sbp2sim.scripting.facts import Arrival, Happening, Item, Request, Store
+from sbp2sim.scripting.facts import Arrival, Happening, Item, RecordedRequest, Store
 from sbp2sim.scripting.logins import SENT, Logins
 from sbp2sim.scripting.ordinary import (
     CommandSteps,
-    Session,
+    KnownLogin,
     expected_data,
 )
 from sbp2sim.scripting.plan import Care
@@ -36,7 +36,7 @@ _RESTARTERS = (RegisterName.AGENT_RESET, RegisterName.ORB_POINTER, RegisterName.
 _NO_LOGIN = (Failure.ADDRESS_ERROR, Failure.TYPE_ERROR)
 
 
-class Driver:
+class InitiatorWriter:
     """The writer of one initiator's steps. It follows what the reference driver will know."""
 
     def __init__(self, name: str, script: Script, declarations: Declarations) -> None:
@@ -46,10 +46,10 @@ class Driver:
         self.covered: set[Item] = set()
         self._logins = Logins(name, script, declarations, self.covered)
         self._labels: set[str] = set()
-        self._ordinary: set[Request] = set()
+        self._ordinary: set[RecordedRequest] = set()
         self._stored: set[Store] = set()
         #: The requests that were sent with wait=no.
-        self.unanswered: deque[Request] = deque()
+        self.unanswered: deque[RecordedRequest] = deque()
         self._node_id = 0
 
     def _add(self, step: str, expect: str = "", comment: str = "", data: str = "") -> None:
@@ -60,7 +60,7 @@ class Driver:
 
     # Requests
 
-    def request(self, request: Request, set_up: Callable[[], None]) -> None:
+    def request(self, request: RecordedRequest, set_up: Callable[[], None]) -> None:
         """Write the steps for a request. `set_up` writes those that must come just before."""
         packet, script = request.packet, self._script
         self._node_id = packet.source if packet else self._node_id
@@ -85,7 +85,7 @@ class Driver:
         elif packet is not None:
             self._raw(request, packet)
 
-    def _register(self, request: Request, session: Session) -> Callable[[], None] | None:
+    def _register(self, request: RecordedRequest, session: KnownLogin) -> Callable[[], None] | None:
         packet, script = request.packet, self._script
         assert packet
         step, expect = "", ""
@@ -109,7 +109,7 @@ class Driver:
 
         return write
 
-    def _commands(self, request: Request, session: Session) -> Callable[[], None] | None:
+    def _commands(self, request: RecordedRequest, session: KnownLogin) -> Callable[[], None] | None:
         commands, script = request.commands, self._script
         if not (commands and request.failure in SENT and session.would_start_with(request)):
             return None
@@ -146,7 +146,9 @@ class Driver:
 
         return write
 
-    def _wrote_alone(self, request: Request, session: Session, steps: CommandSteps) -> bool:
+    def _wrote_alone(
+        self, request: RecordedRequest, session: KnownLogin, steps: CommandSteps
+    ) -> bool:
         """Write the step that sends one command and waits, if its end is the next thing."""
         script, command = self._script, request.commands[0]
         after = next((x for x in script.following() if not _is_aside(x, request)), None)
@@ -169,7 +171,7 @@ class Driver:
         script.clock = after.start
         return True
 
-    def _raw(self, request: Request, packet: Packet) -> None:
+    def _raw(self, request: RecordedRequest, packet: Packet) -> None:
         script, register, peer = self._script, request.register, request.peer
         session = self._logins.session_at(peer, request.agent)
         if session and self._logins.agent != (peer, request.agent):
@@ -211,7 +213,7 @@ class Driver:
     def response(self) -> None:
         self._answer("response", self.unanswered.popleft())
 
-    def _answer(self, step: str, request: Request) -> None:
+    def _answer(self, step: str, request: RecordedRequest) -> None:
         script = self._script
         script.clock = max(script.clock, request.end)
         if request.failure:
@@ -284,7 +286,7 @@ class Driver:
             named = display_name(Function, arrival.request.management.function)
         self._add(step, _expected(arrival), named if step.startswith("status") else "", data)
 
-    def _took(self, arrival: Arrival, session: Session | None) -> None:
+    def _took(self, arrival: Arrival, session: KnownLogin | None) -> None:
         self.covered.add(arrival)
         if session is None:
             return
@@ -304,7 +306,7 @@ def _expected(arrival: Arrival) -> str:
     return expectation(Outcome.of_status(arrival.status, command=True))
 
 
-def _is_aside(item: Item, request: Request) -> bool:
+def _is_aside(item: Item, request: RecordedRequest) -> bool:
     """Whether an item takes no step, if this request has an ordinary one."""
     if isinstance(item, Store):
         return item.cause is request

@@ -25,7 +25,7 @@ class Item:
 
 
 @dataclass(eq=False, kw_only=True)
-class Request(Item):
+class RecordedRequest(Item):
     """A request of an initiator. Without a `packet`, a capture shows only its effect.
 
     `end` is when the reference driver's node would know the outcome, which is `failure`.
@@ -48,9 +48,9 @@ class Request(Item):
     step_words: list[str] = field(default_factory=list)
     #: The target's reads of the ORBs that it handed over, and those of them that were commands.
     fetches: "list[Served]" = field(default_factory=list)
-    commands: "list[Command]" = field(default_factory=list)
+    commands: "list[FetchedCommand]" = field(default_factory=list)
     #: The ORB whose link the target followed to them, after a doorbell.
-    follows: "Command | None" = None
+    follows: "FetchedCommand | None" = None
     #: It is a write of ORB_POINTER that a doorbell could have stood for.
     restarts: bool = False
     management: ManagementOrb | None = None
@@ -69,9 +69,9 @@ class Arrival(Item):
     peer: str
     status: Status
     agent: int | None
-    command: "Command | None"
+    command: "FetchedCommand | None"
     #: The write to MANAGEMENT_AGENT that it answers.
-    request: Request | None
+    request: RecordedRequest | None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -86,14 +86,14 @@ class Happening(Item):
 
 
 @dataclass(eq=False)
-class Command:
+class FetchedCommand:
     """A command ORB that a target fetched, with the data that it moved, by address."""
 
     fetched: CommandFetched
     segments: list[Segment] | None = None
     data: list[tuple[int, bytes]] = field(default_factory=list)
     status: Status | None = None
-    start: Request | None = None
+    start: RecordedRequest | None = None
 
 
 @dataclass(eq=False)
@@ -104,9 +104,9 @@ class Served:
     transaction: TrackedTransaction
     packet: Packet
     kind: Role | None
-    cause: Request | None = None
+    cause: RecordedRequest | None = None
     #: For a read of next_ORB: the command whose ORB that is in.
-    link_of: Command | None = None
+    link_of: FetchedCommand | None = None
     arrived: bool = True
     response: Packet | None = None
     #: The data of the response, as it was before any fault damaged it.
@@ -153,10 +153,10 @@ class Store(Item):
     address: int
     data: bytes
     kind: Role | None = None
-    cause: Request | None = None
+    cause: RecordedRequest | None = None
     deadline: int = 0
     #: The earlier stores that have already put all these bytes there.
     repeats: "list[Store]" = field(default_factory=list)
     #: For a link: the command whose ORB it is in.
-    command: Command | None = None
+    command: FetchedCommand | None = None
     poke: Poke | None = None

@@ -19,7 +19,7 @@ from sbp2sim.faults.selection import RequestInfo, matches_packet
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scripting.facts import Item, Sent, SetFault
 from sbp2sim.scripting.hits import hit_packet
-from sbp2sim.scripting.recording import Recording
+from sbp2sim.scripting.recording import RecordedFacts
 from sbp2sim.scripting.text import options, spelled
 from sbp2sim.text import kebab_name
 
@@ -49,7 +49,7 @@ def counts_packets(fault: SetFault) -> bool:
     return bool(given.keys() & _COUNTING) or not kind or kind in _VAGUE_KINDS
 
 
-def fault_step(recording: Recording, action: str, given: dict[str, Any]) -> str:
+def fault_step(recording: RecordedFacts, action: str, given: dict[str, Any]) -> str:
     words: dict[str, str | None] = {}
     for field in FaultOptions.declared():
         if (value := given.get(field.name)) is not None:
@@ -58,7 +58,7 @@ def fault_step(recording: Recording, action: str, given: dict[str, Any]) -> str:
     return f"fault {action}{options(words)}"
 
 
-def as_recorded(recording: Recording, event: FaultAdded) -> str:
+def as_recorded(recording: RecordedFacts, event: FaultAdded) -> str:
     given = dict(event.options)
     several = any(added and len(added.units) > 1 for added in recording.nodes.targets.values())
     if event.action == "hang" and several and given.keys() & set(BY_COMMAND):
@@ -66,7 +66,7 @@ def as_recorded(recording: Recording, event: FaultAdded) -> str:
     return fault_step(recording, event.action, given)
 
 
-def placed_faults(recording: Recording, steps: Sequence[Item]) -> dict[Item, list[str]]:
+def placed_faults(recording: RecordedFacts, steps: Sequence[Item]) -> dict[Item, list[str]]:
     """The `fault` steps that go before each of `steps`, for the faults that count packets."""
     starts, times = [item.start for item in steps], [x.packet.time for x in recording.sent]
     found: defaultdict[Item, list[tuple[str, dict[str, Any]]]] = defaultdict(list)
@@ -111,7 +111,7 @@ def _add(
     faults.append((action, given | {"skip": skip or None}))
 
 
-def _selection(recording: Recording, fault: SetFault, hit: FaultHit) -> dict[str, Any]:
+def _selection(recording: RecordedFacts, fault: SetFault, hit: FaultHit) -> dict[str, Any]:
     """The options of a fault that selects packets like the one that was hit."""
     action = fault.event.action
     dropped = _CHOOSING | (set() if action == "hang" else {"duration", "lun"})

@@ -9,8 +9,8 @@ from sbp2sim.events import AgentChange, Poke
 from sbp2sim.protocol import AgentState, NextOrb
 from sbp2sim.protocol.registers import POINTER_MASK
 from sbp2sim.protocol.roles import RegisterName, Role
-from sbp2sim.scripting.facts import Command, Request
-from sbp2sim.scripting.nodes import Nodes
+from sbp2sim.scripting.facts import FetchedCommand, RecordedRequest
+from sbp2sim.scripting.nodes import ScenarioNodes
 from sbp2sim.trace.decoding.decoded import CommandFetched
 from sbp2sim.trace.decoding.tracked import TrackedCommand, TrackedLogin, TrackedTransaction
 
@@ -19,18 +19,18 @@ from sbp2sim.trace.decoding.tracked import TrackedCommand, TrackedLogin, Tracked
 class _Agent:
     """The writes that a fetch agent has yet to act on, and the list that it is following."""
 
-    pointers: list[Request] = field(default_factory=list)
-    doorbell: Request | None = None
-    cause: Request | None = None
-    last: Command | None = None
+    pointers: list[RecordedRequest] = field(default_factory=list)
+    doorbell: RecordedRequest | None = None
+    cause: RecordedRequest | None = None
+    last: FetchedCommand | None = None
 
 
 class Handovers:
     """The commands so far, each tied to the write that handed it over."""
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: ScenarioNodes) -> None:
         self._nodes = nodes
-        self.commands: dict[TrackedCommand, Command] = {}
+        self.commands: dict[TrackedCommand, FetchedCommand] = {}
         self._agents: defaultdict[tuple[str, int | None], _Agent] = defaultdict(_Agent)
         self._dead: set[tuple[str, int | None]] = set()
 
@@ -44,11 +44,11 @@ class Handovers:
         change = self._dead.add if event.new == AgentState.DEAD.name else self._dead.discard
         change((self._nodes.name(event.node), event.login_id))
 
-    def agent_reset(self, request: Request) -> None:
+    def agent_reset(self, request: RecordedRequest) -> None:
         agent = self._agents[request.peer, request.agent]
         agent.pointers, agent.last = [], None
 
-    def written(self, request: Request, data: bytes, login: TrackedLogin | None) -> None:
+    def written(self, request: RecordedRequest, data: bytes, login: TrackedLogin | None) -> None:
         agent = self._agents[request.peer, request.agent]
         request.agent_dead = login is not None and (request.peer, login.login_id) in self._dead
         if request.register in (RegisterName.ORB_POINTER, RegisterName.FAST_START):
@@ -64,7 +64,7 @@ class Handovers:
             rung = agent.doorbell is not None and agent.doorbell.arrived
             agent.doorbell = agent.doorbell if rung else request
 
-    def _starts_of(self, logins: Iterable[TrackedLogin], address: int) -> list[Request]:
+    def _starts_of(self, logins: Iterable[TrackedLogin], address: int) -> list[RecordedRequest]:
         """The writes that handed over the open commands whose ORB is at this address."""
         found = [x for login in logins for x in login.commands if x.address == address]
         return list(filter(None, [self.commands[x].start for x in found if x in self.commands]))
@@ -81,7 +81,7 @@ class Handovers:
         for start in filter(None, [x.start for x in hit[max(index - 1, 0) : index + 1]]):
             start.shared = True
 
-    def cause(self, t: TrackedTransaction, packet: Packet) -> Request | None:
+    def cause(self, t: TrackedTransaction, packet: Packet) -> RecordedRequest | None:
         """The write that led to a target's request for a command."""
         if t.command and t.command in self.commands:
             return self.commands[t.command].start
@@ -98,14 +98,14 @@ class Handovers:
         agent.doorbell = None
         return agent.cause
 
-    def last(self, login: TrackedLogin) -> Command | None:
+    def last(self, login: TrackedLogin) -> FetchedCommand | None:
         return self._agent(login).last
 
     def fetched(
-        self, event: CommandFetched, tracked: TrackedCommand, cause: Request | None
+        self, event: CommandFetched, tracked: TrackedCommand, cause: RecordedRequest | None
     ) -> None:
         agent = self._agent(tracked.login)
-        agent.last = self.commands[tracked] = Command(event, start=cause)
+        agent.last = self.commands[tracked] = FetchedCommand(event, start=cause)
         agent.cause = cause
         if cause:
             cause.commands.append(agent.last)
@@ -115,6 +115,6 @@ def _pointer(data: bytes) -> int:
     return int.from_bytes(data[: NextOrb.SIZE]) & POINTER_MASK
 
 
-def _points_to(request: Request, address: int) -> bool:
+def _points_to(request: RecordedRequest, address: int) -> bool:
     packet = request.packet if request.register is RegisterName.ORB_POINTER else None
     return packet is not None and _pointer(packet.data) == address

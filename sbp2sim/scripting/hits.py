@@ -10,7 +10,7 @@ from sbp2sim import events
 from sbp2sim.faults.fault import ACTIONS, DELAY_FAULTS, RESET_FAULTS
 from sbp2sim.protocol.roles import Role
 from sbp2sim.scripting.facts import SetFault
-from sbp2sim.scripting.nodes import Nodes
+from sbp2sim.scripting.nodes import ScenarioNodes
 from sbp2sim.text import kebab_name
 
 
@@ -23,7 +23,7 @@ def hit_packet(hit: events.FaultHit) -> tuple[str, str | None]:
 class Hits:
     """The faults that have been set so far, with their hits."""
 
-    def __init__(self, nodes: Nodes) -> None:
+    def __init__(self, nodes: ScenarioNodes) -> None:
         self._nodes = nodes
         self.faults: list[SetFault] = []
         #: The times at which a fault or a quirk may reset the bus or switch the power.

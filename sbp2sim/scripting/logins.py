@@ -13,10 +13,10 @@ from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.unit_directory import units_in
 from sbp2sim.scenario.definitions import Outcome
 from sbp2sim.scripting.declarations import Declarations
-from sbp2sim.scripting.facts import Happening, Item, Request
+from sbp2sim.scripting.facts import Happening, Item, RecordedRequest
 from sbp2sim.scripting.ordinary import (
     CLEAR_TASKS,
-    Session,
+    KnownLogin,
     management_verb,
 )
 from sbp2sim.scripting.plan import acts
@@ -38,32 +38,32 @@ class Logins:
         self.units = {name: units_in(parse_rom(rom)) for name, rom in declarations.roms.items()}
         #: The target and the fetch agent that the names of registers mean.
         self.agent: tuple[str, int | None] | None = None
-        self._sessions: list[Session] = []
-        self._current: Session | None = None
-        logins = (x for x in script.recording.items if isinstance(x, Request) and x.login)
+        self._sessions: list[KnownLogin] = []
+        self._current: KnownLogin | None = None
+        logins = (x for x in script.recording.items if isinstance(x, RecordedRequest) and x.login)
         self._first_login = next((x.start for x in logins if x.who == name), FOREVER)
 
     def bus_reset(self) -> None:
         for session in self._sessions:
             session.drop()
 
-    def session_at(self, target: str, agent: int | None) -> Session | None:
+    def session_at(self, target: str, agent: int | None) -> KnownLogin | None:
         found = (x for x in reversed(self._sessions) if (x.target, x.agent) == (target, agent))
         return next(found, None)
 
-    def use(self, session: Session) -> None:
+    def use(self, session: KnownLogin) -> None:
         if self._current is not session or self.agent != (session.target, session.agent):
             self._script.add(self._name, f"use{session.unit}")
         self._current, self.agent = session, (session.target, session.agent)
 
-    def assume_login(self, request: Request) -> None:
+    def assume_login(self, request: RecordedRequest) -> None:
         where = request.peer, request.agent
         if self.session_at(*where) or self.agent == where or request.peer not in self.units:
             return
         if request.start > self._first_login:
             return
         unit = self._declarations.unit_options(request.peer, 0)
-        self._current = Session(*where, 0, unit, assumed=True)
+        self._current = KnownLogin(*where, 0, unit, assumed=True)
         self._sessions.append(self._current)
         self.agent = where
         self._script.remark("The capture begins after the login. This login to LUN 0 is assumed,")
@@ -72,7 +72,7 @@ class Logins:
         self._script.add(self._name, f"login{unit}{' exclusive=no' * shared}")
         self._script.add(self._name, "ready")
 
-    def management(self, request: Request) -> Callable[[], None] | None:
+    def management(self, request: RecordedRequest) -> Callable[[], None] | None:
         """A function that writes the ordinary step for a management request, if one fits."""
         orb, arrival, script = request.management, request.status, self._script
         units = self.units[request.peer]
@@ -123,25 +123,25 @@ class Logins:
 
         return write
 
-    def _session_of(self, target: str, login_id: int) -> Session | None:
+    def _session_of(self, target: str, login_id: int) -> KnownLogin | None:
         for session in reversed([*self._sessions, *filter(None, [self._current])]):
             if session.target == target and (session.login_id == login_id or session.assumed):
                 usable = session in self._sessions or self.agent == (target, session.agent)
                 return session if usable else None
         return None
 
-    def _managed(self, session: Session, function: int, good: bool) -> None:
+    def _managed(self, session: KnownLogin, function: int, good: bool) -> None:
         if good and function != Function.SET_PASSWORD:
             session.drop()
             session.needs_reset = function in CLEAR_TASKS
         if good and function == Function.LOGOUT and session in self._sessions:
             self._sessions.remove(session)
 
-    def _logged_in(self, request: Request, unit: str, offers_fast_start: bool) -> str:
+    def _logged_in(self, request: RecordedRequest, unit: str, offers_fast_start: bool) -> str:
         """Begin a session. Returns the options of `login` that say how the driver uses it."""
         assert request.login
         script, agent = self._script, request.login.command_block_agent & POINTER_MASK
-        session = Session(request.peer, agent, request.login.login_id, unit)
+        session = KnownLogin(request.peer, agent, request.login.login_id, unit)
         self.forget(request)
         self._sessions = [x for x in self._sessions if x.unit != unit] + [session]
         self._current, self.agent = session, (request.peer, agent)
@@ -153,7 +153,7 @@ class Logins:
         session.doorbell = votes >= 0
         value = None
         after = next((item for item in script.following() if acts(item)), None)
-        if isinstance(after, Request) and self._sets_busy_timeout(after, request):
+        if isinstance(after, RecordedRequest) and self._sets_busy_timeout(after, request):
             assert after.packet
             value, script.clock = int.from_bytes(after.packet.data), after.end
             self.covered.add(after)
@@ -165,16 +165,16 @@ class Logins:
             }
         )
 
-    def _starts_of(self, target: str, agent: int) -> Iterator[Request]:
+    def _starts_of(self, target: str, agent: int) -> Iterator[RecordedRequest]:
         """The next few requests that hand commands to this agent, until the next login to it."""
         for item in islice(self._script.following(), 400):
-            if isinstance(item, Request) and (item.who, item.peer) == (self._name, target):
+            if isinstance(item, RecordedRequest) and (item.who, item.peer) == (self._name, target):
                 if item.login and item.login.command_block_agent & POINTER_MASK == agent:
                     return
                 if item.agent == agent and item.commands:
                     yield item
 
-    def forget(self, request: Request) -> None:
+    def forget(self, request: RecordedRequest) -> None:
         """A new login takes the place of any that had its ID or its registers."""
         assert request.login
         agent = request.login.command_block_agent & POINTER_MASK
@@ -183,7 +183,7 @@ class Logins:
                 self._sessions.remove(session)
                 self._current = None if self._current is session else self._current
 
-    def _sets_busy_timeout(self, request: Request, login: Request) -> bool:
+    def _sets_busy_timeout(self, request: RecordedRequest, login: RecordedRequest) -> bool:
         packet, script = request.packet, self._script
         return (
             packet is not None

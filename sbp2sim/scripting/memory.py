@@ -5,14 +5,14 @@ from busmodel.codes import CSR_BASE, WRITES
 from busmodel.transfer import Segment
 from sbp2sim.protocol.orb import MIN_ORB_SIZE
 from sbp2sim.protocol.roles import Role
-from sbp2sim.scripting.facts import Command, Served, Store
-from sbp2sim.scripting.recording import Recording
+from sbp2sim.scripting.facts import FetchedCommand, Served, Store
+from sbp2sim.scripting.recording import RecordedFacts
 
 #: Accesses up to this size are followed by the quadlet, and longer ones by pieces of this size.
 PIECE = 256
 
 
-def gather(command: Command, segments: list[Segment]) -> tuple[bytes, int]:
+def gather(command: FetchedCommand, segments: list[Segment]) -> tuple[bytes, int]:
     """A command's buffer, with zeros for what did not move, and how many bytes did."""
     memory = Memory()
     for address, data in command.data:
@@ -21,7 +21,7 @@ def gather(command: Command, segments: list[Segment]) -> tuple[bytes, int]:
     return b"".join(memory.read(address, length) for address, length in segments), moved
 
 
-def buffer_of(command: Command) -> list[Segment] | None:
+def buffer_of(command: FetchedCommand) -> list[Segment] | None:
     """The segments of a command's buffer. None if the target never read its page table."""
     orb, tracked = command.fetched.orb, command.fetched.command
     if orb.page_table_present and orb.data_size:
@@ -62,7 +62,7 @@ def _pieces(address: int, data: bytes) -> range:
     return range(address // PIECE, (address + len(data) - 1) // PIECE + 1)
 
 
-def needed_stores(recording: Recording) -> list[Store]:
+def needed_stores(recording: RecordedFacts) -> list[Store]:
     """A store for all that a target read. Its `start` is the earliest time that is safe."""
     histories = {name: _History() for name in recording.nodes.initiators}
     stores: list[Store] = []
@@ -96,7 +96,7 @@ def needed_stores(recording: Recording) -> list[Store]:
     return stores
 
 
-def _store(recording: Recording, served: Served, since: int, repeats: list[Store]) -> Store:
+def _store(recording: RecordedFacts, served: Served, since: int, repeats: list[Store]) -> Store:
     deadline = served.answered_at or 0
     since = min(since, deadline - 1)
     store = Store(start=since, end=since, who=served.who, address=served.packet.offset, data=b"")
@@ -106,7 +106,7 @@ def _store(recording: Recording, served: Served, since: int, repeats: list[Store
     return store
 
 
-def reported_stores(recording: Recording, every: bool) -> list[tuple[Store, bytes]]:
+def reported_stores(recording: RecordedFacts, every: bool) -> list[tuple[Store, bytes]]:
     """The stores that a driver reported, each with the bytes that it replaced.
 
     Unless `every` is set, they are only those that the checker found fault with, and the rest of

@@ -14,7 +14,7 @@ from sbp2sim.trace.decoding.decoded import CommandFetched, ManagementFetched
 from sbp2sim.trace.decoding.decoder import decode
 
 
-class Nodes:
+class ScenarioNodes:
     """The nodes, by the names that they have in the scenario.
 
     A capture names a node by its ID, which a reset may change. So `without_departure` must be

@@ -13,7 +13,7 @@ from sbp2sim.protocol import CommandOrb, Function, LoginResponse, ManagementOrb,
 from sbp2sim.protocol.pagetable import page_table_fault
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.scripting.by_hand import cdb_words
-from sbp2sim.scripting.facts import Command, Request
+from sbp2sim.scripting.facts import FetchedCommand, RecordedRequest
 from sbp2sim.scripting.memory import buffer_of, gather
 from sbp2sim.scripting.text import DataFile, options, period_of
 from sbp2sim.text import kebab_name
@@ -24,7 +24,7 @@ _PLAIN_FUNCTIONS = (Function.RECONNECT, Function.LOGOUT, *CLEAR_TASKS)
 
 
 @dataclass(eq=False)
-class Session:
+class KnownLogin:
     """What the reference driver will know of one of its logins, at this point of the scenario."""
 
     target: str
@@ -36,15 +36,15 @@ class Session:
     fast_start: bool = False
     #: A capture began after the login.
     assumed: bool = False
-    tail: Command | None = None
+    tail: FetchedCommand | None = None
     #: The commands that await their status, with their labels. None stands for one that is lost.
-    outstanding: dict[Command, str | None] = field(default_factory=dict)
+    outstanding: dict[FetchedCommand, str | None] = field(default_factory=dict)
     needs_reset: bool = False
 
     def drop(self) -> None:
         self.tail, self.outstanding, self.needs_reset = None, {}, False
 
-    def would_start_with(self, request: Request) -> bool:
+    def would_start_with(self, request: RecordedRequest) -> bool:
         """Whether `submit` would now write the register that this request did, and no other."""
         if self.assumed:
             return True
@@ -83,7 +83,9 @@ def management_verb(orb: ManagementOrb) -> str | None:
 class CommandSteps:
     """The ordinary steps for one command. Raises InputError if none would send the same ORB."""
 
-    def __init__(self, command: Command, speed: Speed, holder: int | None, block_size: int) -> None:
+    def __init__(
+        self, command: FetchedCommand, speed: Speed, holder: int | None, block_size: int
+    ) -> None:
         self._command, self._block_size = command, block_size
         self._orb = orb = command.fetched.orb
         raw = command.fetched.raw
@@ -167,7 +169,7 @@ class CommandSteps:
         return f"{verb} {words}{options(buffer | self._options)}", comment
 
 
-def expected_data(command: Command, data: DataFile) -> str:
+def expected_data(command: FetchedCommand, data: DataFile) -> str:
     """The words of an `expect` for the data that a command brought in."""
     segments = buffer_of(command)
     failed = command.status is None or command.status.resp

@@ -13,14 +13,14 @@ from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.decoder import Decoder
 
 
-class Mark(NamedTuple):
+class OutlineEntry(NamedTuple):
     """Something that happened. Two runs agree if their marks have the same `what` in order."""
 
     time: int
     what: tuple[object, ...]
 
 
-class Difference(NamedTuple):
+class Departure(NamedTuple):
     """Where a run departs from the recording, in the recording's time."""
 
     time: int
@@ -37,10 +37,10 @@ class Outline:
         self.decoder = Decoder()
         self._rules = RuleRunner(self.decoder)
         self.findings: list[Finding] = []
-        self.statuses: list[Mark] = []
-        self.actions: list[Mark] = []
-        self.fetches: list[Mark] = []
-        self.data: list[Mark] = []
+        self.statuses: list[OutlineEntry] = []
+        self.actions: list[OutlineEntry] = []
+        self.fetches: list[OutlineEntry] = []
+        self.data: list[OutlineEntry] = []
 
     def feed(self, event: Event) -> list[Event]:
         """Take the next event, and return what the decoder makes of it."""
@@ -70,15 +70,15 @@ class Outline:
         match event:
             case decoded.StatusStored():
                 what = "status", event.request, event.block[:2], event.block[8:]
-                self.statuses.append(Mark(event.time, what))
+                self.statuses.append(OutlineEntry(event.time, what))
             case decoded.CommandFetched():
                 orb = event.orb
                 what = event.info.name, event.command_block.rstrip(b"\0"), orb.notify, orb.rq_fmt
-                self.fetches.append(Mark(event.time, what))
+                self.fetches.append(OutlineEntry(event.time, what))
                 return
             case decoded.DataMoved() if event.command and event.command.moved:
                 if event.command.ended_by in (None, "status") and _whole(event):
-                    self.data.append(Mark(event.time, ("data", event.length, event.crc32)))
+                    self.data.append(OutlineEntry(event.time, ("data", event.length, event.crc32)))
                 return
             case decoded.Access() if event.register:
                 what = event.operation, event.register
@@ -92,13 +92,13 @@ class Outline:
                 what = "fault", event.action
             case _:
                 return
-        self.actions.append(Mark(event.time, what))
+        self.actions.append(OutlineEntry(event.time, what))
 
-    def result_difference(self, run: "Outline") -> Difference | None:
+    def result_difference(self, run: "Outline") -> Departure | None:
         """The first difference in the statuses or in the error findings."""
         return _first(self.statuses, run.statuses, "statuses") or self._finding_difference(run)
 
-    def difference(self, run: "Outline") -> Difference | None:
+    def difference(self, run: "Outline") -> Departure | None:
         """The first difference of any kind."""
         found = [
             _first(self.actions, run.actions, "register accesses, faults and statuses"),
@@ -107,18 +107,18 @@ class Outline:
         ]
         return min(filter(None, found), default=None) or self._finding_difference(run)
 
-    def _finding_difference(self, run: "Outline") -> Difference | None:
+    def _finding_difference(self, run: "Outline") -> Departure | None:
         mine, theirs = _counts(self.errors), _counts(run.errors)
         for finding in self.errors:
             if mine[finding.rule] > theirs[finding.rule]:
-                return Difference(finding.time, f"the finding {finding.rule} is missing")
+                return Departure(finding.time, f"the finding {finding.rule} is missing")
         for finding in run.errors:
             if theirs[finding.rule] > mine[finding.rule]:
                 pairs = zip(self.actions, run.actions, strict=False)
                 time = max(
                     (one.time for one, other in pairs if other.time <= finding.time), default=0
                 )
-                return Difference(time, f"the finding {finding.rule} is new")
+                return Departure(time, f"the finding {finding.rule} is new")
         return None
 
 
@@ -135,10 +135,10 @@ def _counts(findings: list[Finding]) -> Counter[str]:
     return counts
 
 
-def _first(recorded: list[Mark], run: list[Mark], name: str) -> Difference | None:
+def _first(recorded: list[OutlineEntry], run: list[OutlineEntry], name: str) -> Departure | None:
     for index, mark in enumerate(recorded):
         if index == len(run) or run[index].what != mark.what:
-            return Difference(mark.time, f"the {name} differ")
+            return Departure(mark.time, f"the {name} differ")
     if len(run) > len(recorded):
-        return Difference(recorded[-1].time if recorded else 0, f"there are more {name}")
+        return Departure(recorded[-1].time if recorded else 0, f"there are more {name}")
     return None

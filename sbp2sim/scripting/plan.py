@@ -12,9 +12,9 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
 from sbp2sim.scripting import faults
 from sbp2sim.scripting.declarations import Declarations, is_status
-from sbp2sim.scripting.facts import Arrival, Happening, Item, Request, Served, Store
+from sbp2sim.scripting.facts import Arrival, Happening, Item, RecordedRequest, Served, Store
 from sbp2sim.scripting.memory import needed_stores, overlaid, reported_stores
-from sbp2sim.scripting.recording import Recording
+from sbp2sim.scripting.recording import RecordedFacts
 from sbp2sim.scripting.text import duration, options
 from sbp2sim.text import kebab_name
 from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
@@ -56,13 +56,13 @@ def acts(item: Item) -> bool:
     """Whether an item's step does something, and does not only wait or remark."""
     if isinstance(item, Happening):
         return not (item.automatic or isinstance(item.event, Note | MediumChange))
-    return isinstance(item, Request | Store)
+    return isinstance(item, RecordedRequest | Store)
 
 
 class Planner:
     """A maker of plans for one recording, in any style."""
 
-    def __init__(self, recording: Recording, declarations: Declarations) -> None:
+    def __init__(self, recording: RecordedFacts, declarations: Declarations) -> None:
         self._recording, self._declarations = recording, declarations
         self._stores = needed_stores(recording)
         self._blamed = {finding.packet for finding in recording.outline.errors}
@@ -85,7 +85,7 @@ class Planner:
         return plan
 
     def _is_discovery(self, item: Item) -> bool:
-        if not (isinstance(item, Request) and item.is_rom_read):
+        if not (isinstance(item, RecordedRequest) and item.is_rom_read):
             return False
         return not (item.struck or item.number in self._blamed)
 

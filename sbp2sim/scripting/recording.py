@@ -22,13 +22,13 @@ from sbp2sim.scripting.facts import (
     Arrival,
     Happening,
     Item,
-    Request,
+    RecordedRequest,
     Sent,
     Served,
 )
 from sbp2sim.scripting.handovers import Handovers
 from sbp2sim.scripting.hits import Hits, hit_packet
-from sbp2sim.scripting.nodes import Nodes
+from sbp2sim.scripting.nodes import ScenarioNodes
 from sbp2sim.scripting.outline import Outline
 from sbp2sim.trace.decoding import decoded
 from sbp2sim.trace.decoding.state import MIN_SPLIT_TIMEOUT
@@ -41,11 +41,11 @@ _AFTER_ITS_STEP = 2
 _STATUS_AND_ROM = (Role.STATUS, Role.ROM)
 
 
-class Recording:
+class RecordedFacts:
     """The facts of a trace or capture. `items` are in the order of their start."""
 
     def __init__(self, recorded: Sequence[Event]) -> None:
-        self.nodes = Nodes(recorded)
+        self.nodes = ScenarioNodes(recorded)
         self.outline = Outline()
         self.items: list[Item] = []
         self.served: list[Served] = []
@@ -59,15 +59,15 @@ class Recording:
         #: The time of the last packet, and that of the last event.
         self.last_packet = self.end = 0
         self._overhead = 0
-        self._requests: dict[TrackedTransaction, Request] = {}
+        self._requests: dict[TrackedTransaction, RecordedRequest] = {}
         self._serving: dict[TrackedTransaction, Served] = {}
-        self._since_reset: list[Request] = []
-        self._management: dict[TrackedManagement, Request] = {}
+        self._since_reset: list[RecordedRequest] = []
+        self._management: dict[TrackedManagement, RecordedRequest] = {}
         self._steps: dict[str, list[str]] = {}
         self._last_request: dict[str, int] = {}
-        self._busy_acked: dict[str, tuple[Packet, int, Request | None]] = {}
-        self._contended: list[Request] = []
-        self._latest: Request | Served | None = None
+        self._busy_acked: dict[str, tuple[Packet, int, RecordedRequest | None]] = {}
+        self._contended: list[RecordedRequest] = []
+        self._latest: RecordedRequest | Served | None = None
         self._bus_busy_since = 0
         self._reset_explained = False
         for event in self.nodes.without_departure(recorded):
@@ -151,8 +151,10 @@ class Recording:
 
     def _request(
         self, packet: Packet, t: TrackedTransaction, who: str, peer: str, start: int, busy: bool
-    ) -> Request:
-        request = Request(start=start, end=FOREVER, who=who, busy=busy, peer=peer, packet=packet)
+    ) -> RecordedRequest:
+        request = RecordedRequest(
+            start=start, end=FOREVER, who=who, busy=busy, peer=peer, packet=packet
+        )
         request.number, request.register = t.number, t.register
         request.step_words = self._steps.get(t.requester, [])
         request.is_rom_read = t.role is Role.ROM
@@ -171,7 +173,7 @@ class Recording:
             self._handovers.written(request, packet.data, t.login)
         return request
 
-    def _acked(self, request: Request, packet: Packet, t: TrackedTransaction) -> None:
+    def _acked(self, request: RecordedRequest, packet: Packet, t: TrackedTransaction) -> None:
         request.arrived = packet.ack in _ACCEPTED or packet.destination == BROADCAST
         request.end, request.failure = packet.time, None if request.arrived else t.failure
         if packet.ack == Ack.PENDING:
@@ -179,7 +181,7 @@ class Recording:
         if t.management:
             self._management[t.management] = request
 
-    def _answered(self, request: Request, response: Packet) -> None:
+    def _answered(self, request: RecordedRequest, response: Packet) -> None:
         if response.rcode:
             request.arrived = False
         request.step_words = self._steps.get(self.outline.decoder.transaction.requester, [])
@@ -233,7 +235,9 @@ class Recording:
         match event:
             case decoded.CommandFetched() if event.command and event.login:
                 if cause is None and not self.nodes.simulated:  # a capture has missed the write
-                    cause = Request(start=event.time, end=event.time, peer=name(event.login.target))
+                    cause = RecordedRequest(
+                        start=event.time, end=event.time, peer=name(event.login.target)
+                    )
                     cause.who, cause.agent = name(event.login.initiator), event.login.address
                     self.items.append(cause)
                 self._handovers.fetched(event, event.command, cause)
@@ -346,7 +350,7 @@ class Recording:
         if early or hit.packet is None:
             return
         latest, packet = self._latest, self.sent[-1].packet
-        if isinstance(latest, Request):
+        if isinstance(latest, RecordedRequest):
             latest.struck = True
             if hit.action == "lose-ack" and packet.is_request:
                 latest.arrived = True
@@ -385,7 +389,7 @@ class Recording:
             if served.cause and served.kind is Role.ORB:
                 served.cause.fetches.append(served)
         # A step that waits until the instant at which a packet ends comes before that packet.
-        ends = {item.end for item in self.items if isinstance(item, Request | Arrival)}
+        ends = {item.end for item in self.items if isinstance(item, RecordedRequest | Arrival)}
         for request in self._contended:
             request.start -= request.start not in ends
         self.items.sort(key=lambda item: item.start)

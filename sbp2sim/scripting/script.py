@@ -9,8 +9,8 @@ from sbp2sim.scenario.parser import DEFAULT_INITIATOR
 from sbp2sim.scripting.declarations import is_status
 from sbp2sim.scripting.facts import Happening, Item
 from sbp2sim.scripting.plan import Care, Plan, Style, acts
-from sbp2sim.scripting.recording import Recording
-from sbp2sim.scripting.text import DataFile, Line, duration
+from sbp2sim.scripting.recording import RecordedFacts
+from sbp2sim.scripting.text import DataFile, ScriptLine, duration
 
 #: A shorter pause of an idle bus is left out, unless it is found to matter.
 NOTABLE_PAUSE = 100 * MILLISECOND
@@ -19,9 +19,9 @@ NOTABLE_PAUSE = 100 * MILLISECOND
 class Script:
     """The lines so far, and the time of the recording at which the last of them is over."""
 
-    def __init__(self, recording: Recording, plan: Plan, style: Style, data: DataFile) -> None:
+    def __init__(self, recording: RecordedFacts, plan: Plan, style: Style, data: DataFile) -> None:
         self.recording, self.plan, self.style, self.data = recording, plan, style, data
-        self.lines: list[Line] = []
+        self.lines: list[ScriptLine] = []
         self.clock = min((plug.time for plug in recording.nodes.plugs.values()), default=0)
         #: The item that is being written.
         self.index = 0
@@ -40,7 +40,7 @@ class Script:
     def add(self, who: str, step: str, expect: str = "", comment: str = "", data: str = "") -> None:
         prefix = f"{who}: " if who not in ("", DEFAULT_INITIATOR) else ""
         time = self.plan.items[self.index].start if self.plan.items else 0
-        self.lines.append(Line(prefix + step, expect, comment, time, data))
+        self.lines.append(ScriptLine(prefix + step, expect, comment, time, data))
 
     def remark(self, text: str) -> None:
         self.add("", "", comment=text)

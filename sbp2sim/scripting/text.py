@@ -22,7 +22,7 @@ _UNITS = (("s", 10**9), ("ms", 10**6), ("us", 10**3), ("ns", 1))
 
 
 @dataclass(slots=True)
-class Line:
+class ScriptLine:
     """A step with its expectation, or only a comment. `time` is when it was recorded."""
 
     step: str
@@ -114,7 +114,7 @@ def period_of(data: bytes) -> int | None:
     )
 
 
-def folded(lines: Sequence[Line]) -> Iterator[str]:
+def folded(lines: Sequence[ScriptLine]) -> Iterator[str]:
     """The rows of the text. Steps that recur at once become a `repeat`."""
     lines = _with_next(lines)
     numbers: dict[tuple[str, ...], int] = {}
@@ -122,9 +122,9 @@ def folded(lines: Sequence[Line]) -> Iterator[str]:
     yield from _fold(lines, keys, "")
 
 
-def _with_next(lines: Sequence[Line]) -> list[Line]:
+def _with_next(lines: Sequence[ScriptLine]) -> list[ScriptLine]:
     """Where reads or writes go on from block to block, say `next`, so that they are alike."""
-    onward: list[Line | None] = []
+    onward: list[ScriptLine | None] = []
     after = None
     for line in lines:
         found = _TRANSFER.match(line.step)
@@ -132,14 +132,14 @@ def _with_next(lines: Sequence[Line]) -> list[Line]:
         step = f"{found[1]}{found[2]} next{line.step[found.end(3) :]}" if found else ""
         onward.append(replace(line, step=step, time=0) if follows else None)
         after = (found[1], int(found[3]) + int(found[4] or 1)) if found else None
-    result: list[Line] = []
+    result: list[ScriptLine] = []
     for alike, run in groupby(zip(onward, lines, strict=True), key=lambda pair: pair[0]):
         same = [line for _, line in run]
         result += [alike] * len(same) if alike and len(same) > 2 else same
     return result
 
 
-def _fold(lines: Sequence[Line], keys: list[int], indent: str) -> Iterator[str]:
+def _fold(lines: Sequence[ScriptLine], keys: list[int], indent: str) -> Iterator[str]:
     at = 0
     while at < len(keys):
         size, times = _longest_repeat(keys, at)

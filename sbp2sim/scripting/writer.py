@@ -10,12 +10,12 @@ from sbp2sim.protocol.roles import Role
 from sbp2sim.scenario.definitions import STEPS
 from sbp2sim.scripting import faults
 from sbp2sim.scripting.declarations import Declarations
-from sbp2sim.scripting.driver import Driver
-from sbp2sim.scripting.facts import Arrival, Happening, Item, Request, Store
+from sbp2sim.scripting.driver import InitiatorWriter
+from sbp2sim.scripting.facts import Arrival, Happening, Item, RecordedRequest, Store
 from sbp2sim.scripting.plan import Care, Plan, Style, acts
-from sbp2sim.scripting.recording import Recording
+from sbp2sim.scripting.recording import RecordedFacts
 from sbp2sim.scripting.script import Script
-from sbp2sim.scripting.text import DataFile, Line, duration, spelled
+from sbp2sim.scripting.text import DataFile, ScriptLine, duration, spelled
 
 #: The steps and values whose names differ from those of a unit's methods and arguments.
 _STEP_NAMES = {"set_write_protect": "write-protect", "register_foreign_object": "foreign-object"}
@@ -27,7 +27,7 @@ class Writer:
 
     def __init__(
         self,
-        recording: Recording,
+        recording: RecordedFacts,
         declarations: Declarations,
         plan: Plan,
         style: Style,
@@ -37,17 +37,18 @@ class Writer:
         self._script = Script(recording, plan, style, data)
         self._nodes = recording.nodes
         self._drivers = {
-            name: Driver(name, self._script, declarations) for name in self._nodes.initiators
+            name: InitiatorWriter(name, self._script, declarations)
+            for name in self._nodes.initiators
         }
         #: When each initiator first read a ROM, until that is written.
         self._discoveries: dict[str, int] = {}
         for item in recording.items if style.care < Care.EXACT else ():
-            if isinstance(item, Request) and item.is_rom_read:
+            if isinstance(item, RecordedRequest) and item.is_rom_read:
                 self._discoveries.setdefault(item.who, item.start)
         self._media: dict[tuple[str, int], int] = {}
         self._new_media: dict[tuple[str, int], events.MediumChange] = {}
 
-    def lines(self) -> list[Line]:
+    def lines(self) -> list[ScriptLine]:
         script = self._script
         script.lines += self._declarations.lines(script.data, script.style.trace_stores)
         for target, settings in self._declarations.settings.items():
@@ -55,9 +56,9 @@ class Writer:
                 script.lines += self._declarations.medium_lines(script.data, target, lun, 0)
         for name, plug in self._nodes.plugs.items():
             if plug.time > self._recording.first_packet:
-                script.lines.append(Line(f"unplug {name}", comment="it joins the bus later"))
+                script.lines.append(ScriptLine(f"unplug {name}", comment="it joins the bus later"))
         if script.lines:
-            script.lines.append(Line(""))
+            script.lines.append(ScriptLine(""))
         for script.index, item in enumerate(self._plan.items):
             self._catch_up(item.start, item.busy)
             self._item(item)
@@ -84,7 +85,7 @@ class Writer:
             return
         elif item in driver.covered:
             self._set_up(item)
-        elif isinstance(item, Request):
+        elif isinstance(item, RecordedRequest):
             script.wait_until(item.start, item.busy)
             driver.request(item, partial(self._set_up, item))
         elif isinstance(item, Arrival):

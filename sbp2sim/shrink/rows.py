@@ -16,7 +16,7 @@ BLOCKS = ("repeat", "together")
 
 
 @dataclass(frozen=True)
-class Row:
+class StepRow:
     """A step, a declaration, or a block with its `body`. `words` are as they were typed.
 
     `fails` marks the step whose expectation is unmet, and only that one keeps its `expect`.
@@ -25,7 +25,7 @@ class Row:
     who: str
     verb: str
     words: tuple[str, ...] = ()
-    body: tuple["Row", ...] = ()
+    body: tuple["StepRow", ...] = ()
     expect: str = ""
     fails: bool = False
 
@@ -37,12 +37,12 @@ class Row:
         return next((w.partition("=")[2] for w in self.words if w.startswith(f"{name}=")), None)
 
 
-Rows = tuple[Row, ...]
+Rows = tuple[StepRow, ...]
 
 
 def parse_rows(text: str, failing_line: int | None) -> Rows:
     """The rows of a scenario that is known to parse, without its remarks."""
-    blocks: list[list[Row]] = [[]]
+    blocks: list[list[StepRow]] = [[]]
     for number, line in numbered_lines(text):
         if not (found := words.split_step(line)):
             continue
@@ -57,7 +57,7 @@ def parse_rows(text: str, failing_line: int | None) -> Rows:
             blocks[-1][-1] = replace(blocks[-1][-1], body=body)
         else:
             who = "" if who == DEFAULT_INITIATOR and len(blocks) == 1 else who
-            rows.append(Row(who or "", verb, rest, fails=fails))
+            rows.append(StepRow(who or "", verb, rest, fails=fails))
             blocks += [[]] if verb in BLOCKS else []
     return tuple(blocks[0])
 
@@ -67,7 +67,7 @@ def _typed(word: words.Word) -> str:
     return f"{word.name}={word.source.partition('=')[2]}" if word.name else word.source
 
 
-def walk(rows: Sequence[Row]) -> Iterator[Row]:
+def walk(rows: Sequence[StepRow]) -> Iterator[StepRow]:
     for row in rows:
         yield row
         yield from walk(row.body)
@@ -77,7 +77,7 @@ def count_steps(rows: Rows) -> int:
     return sum(row.verb not in DECLARATIONS for row in walk(rows))
 
 
-def lines_of(rows: Rows, indent: str = "") -> Iterator[tuple[str, Row]]:
+def lines_of(rows: Rows, indent: str = "") -> Iterator[tuple[str, StepRow]]:
     """Each line of the text, with its row. An `expect` and an `end` have that of their step."""
     for row in rows:
         yield indent + row.text, row
@@ -88,7 +88,7 @@ def lines_of(rows: Rows, indent: str = "") -> Iterator[tuple[str, Row]]:
             yield f"{indent}end", row
 
 
-def changed(rows: Rows, change: Callable[[Row], Row | None]) -> Rows:
+def changed(rows: Rows, change: Callable[[StepRow], StepRow | None]) -> Rows:
     """The rows with `change` applied to each, in the order of `walk`. None leaves one out."""
     new = ((change(row), row) for row in rows)
     return tuple(replace(one, body=changed(old.body, change)) for one, old in new if one)
@@ -109,7 +109,7 @@ def moved(rows: Rows, old: Path, new: Path, data: DataFile) -> Rows:
         text = data.spell(Data(file=word.value[1:]).loaded(old).content, pattern=False)
         return prefix + (text if text.startswith("@") else text.replace("_", "") or "''")
 
-    def move_row(row: Row) -> Row:
+    def move_row(row: StepRow) -> StepRow:
         if row.verb in ("say", "set-password"):
             return row
         expect = " ".join(move(_typed(word)) for word in words.split(row.expect))

@@ -13,7 +13,16 @@ from sbp2sim.scenario import parse_scenario
 from sbp2sim.scenario.definitions import STEPS, Outcome
 from sbp2sim.scripting.text import DataFile, expectation
 from sbp2sim.scripting.trial import Trial, try_out
-from sbp2sim.shrink.rows import Row, Rows, changed, count_steps, lines_of, moved, parse_rows, walk
+from sbp2sim.shrink.rows import (
+    Rows,
+    StepRow,
+    changed,
+    count_steps,
+    lines_of,
+    moved,
+    parse_rows,
+    walk,
+)
 from sbp2sim.shrink.simpler import number_in, shorter_runs, simpler_words
 
 #: Up to this many rows, every pair of them is tried too, as some steps can go only together.
@@ -81,7 +90,7 @@ class Shrinker:
             results[result["line"]].append(result)
         steps = (n for n, (line, _) in enumerate(lines_of(rows), 1) if not _is_tail(line))
 
-        def expecting(row: Row) -> Row:
+        def expecting(row: StepRow) -> StepRow:
             found = results[next(steps)]
             if row.fails or row.verb not in STEPS or all(result["ok"] for result in found):
                 return row
@@ -191,10 +200,10 @@ class Shrinker:
     def _simplify(self, index: int) -> None:
         """Leave out what can go of one row's words, and make the rest small and round."""
 
-        def row() -> Row:
+        def row() -> StepRow:
             return list(walk(self._rows))[index]
 
-        def take(new: Row) -> bool:
+        def take(new: StepRow) -> bool:
             order = iter(range(FOREVER))
             return self._take(changed(self._rows, lambda old: new if next(order) == index else old))
 

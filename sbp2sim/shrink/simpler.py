@@ -9,7 +9,7 @@ from sbp2sim.errors import InputError
 from sbp2sim.scenario.definitions import STEPS
 from sbp2sim.scenario.parser import STRUCTURE
 from sbp2sim.scripting.text import duration
-from sbp2sim.shrink.rows import BLOCKS, DECLARATIONS, Row, Rows
+from sbp2sim.shrink.rows import BLOCKS, DECLARATIONS, Rows, StepRow
 from sbp2sim.values import DURATION
 
 #: The step that does at once what a fault does at a packet.
@@ -17,7 +17,7 @@ _AT_ONCE = {"bus-reset": "bus-reset", "power-cut": "power-cycle"}
 _ORB_WORDS = re.compile(r"(data-|next-orb|direction|spd|page-|rq-fmt)")
 
 
-def shorter_runs(rows: Sequence[Row]) -> Iterator[tuple[int, Rows]]:
+def shorter_runs(rows: Sequence[StepRow]) -> Iterator[tuple[int, Rows]]:
     """Ways to begin `rows` with fewer or plainer steps: how many are replaced, and by what."""
     first, verbs = rows[0], [row.verb for row in rows[:4]]
     if first.verb in BLOCKS:
@@ -27,8 +27,8 @@ def shorter_runs(rows: Sequence[Row]) -> Iterator[tuple[int, Rows]]:
             yield 1, body * 2
     if first.verb == "fault" and (verb := _AT_ONCE.get(first.words[0].lower())):
         for size in range(2, len(verbs) + 1):
-            yield size, (Row("", verb),)
-            yield size, (*rows[1:size], Row("", verb))
+            yield size, (StepRow("", verb),)
+            yield size, (*rows[1:size], StepRow("", verb))
     if verbs[:3] == ["queue", "submit", "collect"]:
         kept = tuple(word for word in first.words if not word.startswith("as="))
         yield 3, (replace(rows[2], verb="cdb", words=kept),)
@@ -41,10 +41,10 @@ def shorter_runs(rows: Sequence[Row]) -> Iterator[tuple[int, Rows]]:
     if first.verb not in DECLARATIONS:
         for size in range(1, len(verbs) + 1):
             if {"cdb", "read", "write", "collect", "status"} & set(verbs[:size]):
-                yield size, (Row(rows[size - 1].who, "ready"),)
+                yield size, (StepRow(rows[size - 1].who, "ready"),)
 
 
-def simpler_words(row: Row, index: int) -> Iterator[str | None]:
+def simpler_words(row: StepRow, index: int) -> Iterator[str | None]:
     """What could stand for one of a row's words, the simplest first. None is no word at all."""
     name, value = _named(row, index)
     prefix = row.words[index].removesuffix(value)
@@ -68,7 +68,7 @@ def _leading_steps(time: int) -> list[int]:
     return [10 ** max(len(str(time)) - digits, 0) for digits in (1, 2, 3)]
 
 
-def number_in(row: Row, index: int) -> tuple[str, int] | None:
+def number_in(row: StepRow, index: int) -> tuple[str, int] | None:
     """What comes before a word's decimal number, and that number. None if it has none."""
     name, value = _named(row, index)
     prefix = row.words[index].removesuffix(value)
@@ -81,7 +81,7 @@ def number_in(row: Row, index: int) -> tuple[str, int] | None:
     )
 
 
-def _named(row: Row, index: int) -> tuple[str, str]:
+def _named(row: StepRow, index: int) -> tuple[str, str]:
     """The name of the option or positional value that a word gives, and its text."""
     if match := re.match(r"([a-z][\w-]*)=(.*)", row.words[index], re.DOTALL):
         return match[1], match[2]

@@ -18,7 +18,7 @@ from sbp2sim.testing.folder import ReportFolder
 from sbp2sim.testing.job import COPY, FAR_END
 from sbp2sim.testing.points import point_cases
 from sbp2sim.testing.results import CaseResult, KnownFailures, Verdict
-from sbp2sim.testing.runner import Runner
+from sbp2sim.testing.runner import CaseRunner
 from sbp2sim.testing.subjects import DriverSubject, waivers
 from sbp2sim.values import choice, quoted, suggestion
 
@@ -67,9 +67,9 @@ class Catalogue:
             raise InputError("each case fills a medium of its own, so a test takes no image")
         self._subject = DriverSubject(self.driver, conditions)
 
-    def _runner(self, folder: ReportFolder | None) -> Runner:
+    def _runner(self, folder: ReportFolder | None) -> CaseRunner:
         flags = self.folder.flags if self.folder else ()
-        return Runner(self._subject, folder, partial(_repeat_words, flags))
+        return CaseRunner(self._subject, folder, partial(_repeat_words, flags))
 
     @cached_property
     def _plain(self) -> CaseResult:

@@ -14,7 +14,7 @@ from sbp2sim.simulation import PathLike, Simulation
 from sbp2sim.storage import copy_on_write
 from sbp2sim.testing.case import Case
 from sbp2sim.testing.driver import Driver, Ending
-from sbp2sim.testing.grading.evidence import DRIVER_STARTS, Evidence
+from sbp2sim.testing.grading.evidence import DRIVER_STARTS, RunEvidence
 from sbp2sim.testing.job import FilledMedium
 from sbp2sim.units import StorageUnit
 
@@ -54,7 +54,7 @@ class Conditions:
 class _Limits:
     """The limits on the length of a run. `stop` is done once one is reached."""
 
-    def __init__(self, simulation: Simulation, run: Evidence) -> None:
+    def __init__(self, simulation: Simulation, run: RunEvidence) -> None:
         self.stop: Future[None] = Future(simulation.timeline)
         self.overrun: str | None = None
         self._bus, self._timeline, self._run = simulation.bus, simulation.timeline, run
@@ -135,7 +135,7 @@ class _Script:
 
 
 def execute(
-    driver: Driver, run: Evidence, conditions: Conditions, listener: Callable[[Event], object]
+    driver: Driver, run: RunEvidence, conditions: Conditions, listener: Callable[[Event], object]
 ) -> None:
     """Run the driver on a new simulation with the case of `run`, and fill that in.
 

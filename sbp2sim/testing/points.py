@@ -12,9 +12,9 @@ from operator import itemgetter
 from typing import NamedTuple
 
 from sbp2sim.protocol.roles import Role
-from sbp2sim.record.entries import FLUSHES, READS, WRITES, Request
+from sbp2sim.record.entries import FLUSHES, READS, WRITES, RequestEntry
 from sbp2sim.testing.case import Case
-from sbp2sim.testing.grading.evidence import Evidence
+from sbp2sim.testing.grading.evidence import RunEvidence
 from sbp2sim.trace.decoding.tracked import TrackedTransaction
 
 
@@ -102,7 +102,7 @@ class Point:
         return Case(name, device, fault.advice, fault.settings, setup)
 
 
-def point_cases(run: Evidence) -> Iterator[Case]:
+def point_cases(run: RunEvidence) -> Iterator[Case]:
     """A case for each fault at each chosen point, in the order of the run."""
     alike: dict[str, list[Point]] = {}
     for point in points(run):
@@ -119,7 +119,7 @@ def point_cases(run: Evidence) -> Iterator[Case]:
             yield point.case(f"{action}/{chosen[point]}", fault)
 
 
-def points(run: Evidence) -> Iterator[Point]:
+def points(run: RunEvidence) -> Iterator[Point]:
     """Every packet of a run, with what it is for."""
     fetched = sorted(((r.fetched.packet, r) for r in run.requests if r.fetched), key=itemgetter(0))
     for number, (packet, transaction) in enumerate(run.packets or (), 1):
@@ -130,7 +130,7 @@ def points(run: Evidence) -> Iterator[Point]:
 
 
 def _purpose(
-    run: Evidence, fetched: list[tuple[int, Request]], transaction: TrackedTransaction
+    run: RunEvidence, fetched: list[tuple[int, RequestEntry]], transaction: TrackedTransaction
 ) -> tuple[str, str]:
     role, number = transaction.role, transaction.number
     if role is Role.ROM and run.is_driver(transaction.requester):

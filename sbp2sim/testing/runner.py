@@ -25,7 +25,7 @@ from sbp2sim.trace import TraceWriter
 EVENTS_IN_MEMORY = 4096
 
 
-class Recording:
+class RunEvents:
     """The events of one run. Most runs pass, so a file is written only when it is asked for."""
 
     def __init__(self) -> None:
@@ -66,7 +66,7 @@ class Subject(ABC):
     """Something that can be run in a case: a driver, a scenario or a test function."""
 
     @abstractmethod
-    def run(self, case: Case, recording: Recording | None) -> CaseResult:
+    def run(self, case: Case, recording: RunEvents | None) -> CaseResult:
         """Run a case. Unless it simply passes, its events go into the recording."""
 
     def command(self, words: Sequence[str]) -> list[str] | None:
@@ -84,7 +84,7 @@ class Keeper(Protocol):
         """Store a copy of a trace, and enter its path in the result."""
 
 
-class Runner:
+class CaseRunner:
     """The runner of one subject's cases. `repeat` gives the words of the command for one case."""
 
     def __init__(
@@ -97,7 +97,7 @@ class Runner:
 
     def run(self, case: Case, *, keep_any: bool = False) -> CaseResult:
         """Run one case in this process."""
-        with Recording() as recording:
+        with RunEvents() as recording:
             result = self._subject.run(case, recording if self._keeper else None)
             words = self._repeat and self._subject.command(self._repeat(case))
             if words and result.has_evidence:

@@ -13,10 +13,10 @@ from sbp2sim.testing.crashes import python_place
 from sbp2sim.testing.driver import Driver, Ending
 from sbp2sim.testing.drivers import ReferenceDriver
 from sbp2sim.testing.execution import TIME_LIMIT, CannotSetUp, Conditions, execute
-from sbp2sim.testing.grading.evidence import Evidence
+from sbp2sim.testing.grading.evidence import RunEvidence
 from sbp2sim.testing.grading.verdict import DUTIES, judge, made_copy
 from sbp2sim.testing.results import RULED_OUT, CaseResult, Verdict
-from sbp2sim.testing.runner import Recording, Subject
+from sbp2sim.testing.runner import RunEvents, Subject
 from sbp2sim.values import quoted, suggestion
 
 
@@ -35,14 +35,14 @@ class DriverSubject(Subject):
 
     def __init__(self, driver: Driver, conditions: Conditions) -> None:
         self.driver, self.conditions = driver, conditions
-        self._undisturbed: Evidence | None = None
+        self._undisturbed: RunEvidence | None = None
 
     def __getstate__(self) -> dict[str, Any]:
         # A worker that is not forked makes the undisturbed run again.
         return vars(self) | {"_undisturbed": None}
 
     @property
-    def undisturbed(self) -> Evidence:
+    def undisturbed(self) -> RunEvidence:
         """The run without a fault. It is made once, by the first to need it."""
         if self._undisturbed is None:
             self.run(PLAIN, None)
@@ -54,9 +54,9 @@ class DriverSubject(Subject):
         """Whether the driver makes the copy when nothing goes wrong, faultlessly or not."""
         return made_copy(self.undisturbed)
 
-    def run(self, case: Case, recording: Recording | None) -> CaseResult:
+    def run(self, case: Case, recording: RunEvents | None) -> CaseResult:
         usual = None if case == PLAIN or not self.works else self.undisturbed
-        run = Evidence(case, usual, self.conditions.waived, keep_packets=case == PLAIN)
+        run = RunEvidence(case, usual, self.conditions.waived, keep_packets=case == PLAIN)
         try:
             execute(self.driver, run, self.conditions, recording.add if recording else id)
         except CannotSetUp as error:
@@ -77,14 +77,14 @@ class DriverSubject(Subject):
             result.advice, result.report = self.driver.debugging_advice, run.outcome.report
         return result
 
-    def _is_ruled_out(self, run: Evidence) -> bool:
+    def _is_ruled_out(self, run: RunEvidence) -> bool:
         """Whether a driver has given up in a case that only the user's settings make impossible."""
         if run.outcome.ending is not Ending.GAVE_UP or run.errors or not self.conditions.settings:
             return False
 
         def reference_works(case: Case, settings: bool) -> bool:
             conditions = Conditions(self.conditions.settings if settings else {})
-            execute(ReferenceDriver(), tried := Evidence(case), conditions, id)
+            execute(ReferenceDriver(), tried := RunEvidence(case), conditions, id)
             hopeless = case.recovery is Recovery.IMPOSSIBLE
             return tried.triggered if hopeless else made_copy(tried)
 
@@ -120,7 +120,7 @@ class DriverSubject(Subject):
         self.driver.close()
 
 
-def _not_judged(run: Evidence, error: Exception) -> CaseResult:
+def _not_judged(run: RunEvidence, error: Exception) -> CaseResult:
     """The result of a run on which the grader has failed. It passes for no driver."""
     place = python_place("".join(traceback.format_exception(error)))
     message = f"sbp2sim could not judge this run, which is a bug of ours: {error!r} in {place}."

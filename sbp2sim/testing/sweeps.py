@@ -16,7 +16,7 @@ from sbp2sim.simulation import PathLike, Simulation, driven_by_trio, run
 from sbp2sim.storage import copy_on_write
 from sbp2sim.testing.case import Case, Recovery
 from sbp2sim.testing.results import NOT_TRIGGERED, CaseResult, Verdict
-from sbp2sim.testing.runner import Recording, Runner, Subject
+from sbp2sim.testing.runner import CaseRunner, RunEvents, Subject
 from sbp2sim.trace import TraceWriter
 from sbp2sim.trace.decoding.pairing import Pairing
 
@@ -155,7 +155,7 @@ class ScriptSubject(Subject):
         if self._exact:
             simulation.subscribe(listen)
 
-    def run(self, case: Case, recording: Recording | None) -> CaseResult:
+    def run(self, case: Case, recording: RunEvents | None) -> CaseResult:
         """Runs repeat, and are faster unrecorded, so only one that fails is made again."""
         assert isinstance(case, PacketCase)
         result = self._try(case, None)
@@ -163,7 +163,7 @@ class ScriptSubject(Subject):
             self._try(case, recording)  # the failure stands even if the script now passes
         return result
 
-    def _try(self, case: PacketCase, recording: Recording | None) -> ScriptResult:
+    def _try(self, case: PacketCase, recording: RunEvents | None) -> ScriptResult:
         faults: list[Fault] = []
 
         def set_fault() -> None:
@@ -222,7 +222,7 @@ def sweep(
     fault = SweptFault(action, options)
     subject = ScriptSubject(partial(_under_trio, test), fault, exact=False)
     stem = f"{getattr(test, '__name__', 'sweep').strip('<>')}-{fault.action}"
-    runner = Runner(subject, None if traces is None else SweepFolder(traces, stem))
+    runner = CaseRunner(subject, None if traces is None else SweepFolder(traces, stem))
     cases, outcome = (
         [fault.case(n + 1) for n in range(subject.packets)],
         SweepResult(subject.packets),

@@ -33,7 +33,7 @@ _REPORTING = re.compile(
 _AT_THE_FAULT = re.compile(r"\b(?:[REN]?IP|PC|pc|WARNING|BUG)\b")
 
 
-class Frame(NamedTuple):
+class StackFrame(NamedTuple):
     """A place in the kernel's code. `module` is None for the kernel itself.
 
     `is_call` says that the offset is where a call returns to, and not the instruction that failed.
@@ -50,21 +50,21 @@ class Frame(NamedTuple):
         return f"{self.function}+{self.offset:#x}/{self.size:#x}{module}"
 
 
-def frames_in(report: str) -> list[Frame]:
+def frames_in(report: str) -> list[StackFrame]:
     """The places that a report names, each once, beginning with the innermost."""
-    frames: dict[tuple[str, int], Frame] = {}
+    frames: dict[tuple[str, int], StackFrame] = {}
     for line in report.splitlines():
         if (found := _FRAME.search(line)) and not (found[1] or _REPORTING.search(line)):
             is_call = not _AT_THE_FAULT.search(line, 0, found.start())
-            frame = Frame(found[2], int(found[3], 0), int(found[4], 0), found[5], is_call)
+            frame = StackFrame(found[2], int(found[3], 0), int(found[4], 0), found[5], is_call)
             frames.setdefault(frame[:2], frame)
     return list(frames.values())
 
 
-def place_of(frames: list[Frame], source_lines: dict[Frame, list[str]]) -> str:
+def place_of(frames: list[StackFrame], source_lines: dict[StackFrame, list[str]]) -> str:
     """Where a report says that the bug is, with the nearest caller in a FireWire driver."""
 
-    def name(frame: Frame) -> str:
+    def name(frame: StackFrame) -> str:
         lines = source_lines.get(frame)
         return f"{frame.function} at {lines[-1]}" if lines else str(frame)
 
@@ -74,7 +74,7 @@ def place_of(frames: list[Frame], source_lines: dict[Frame, list[str]]) -> str:
     return name(frames[0]) if frames else ""
 
 
-def in_firewire_driver(frame: Frame) -> bool:
+def in_firewire_driver(frame: StackFrame) -> bool:
     return bool(re.search(r"firewire|1394|sbp|^fw_", frame.module or frame.function))
 
 

@@ -10,7 +10,7 @@ from sbp2sim.check import Checker
 from sbp2sim.scenario import Runner, parse_scenario
 from sbp2sim.testing import Catalogue
 from sbp2sim.testing.reference import copy_job
-from sbp2sim.testing.runner import Runner as CaseRunner
+from sbp2sim.testing.runner import CaseRunner
 from sbp2sim.testing.sweeps import ScriptSubject, SweptFault
 from tests.attach.c_programs import build
 from tests.benchmarks.measure import command, median, paired, row

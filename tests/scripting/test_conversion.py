@@ -10,7 +10,7 @@ from sbp2sim.check import Checker
 from sbp2sim.errors import InputError
 from sbp2sim.scenario import Runner, load_scenario, parse_scenario
 from sbp2sim.scripting.conversion import convert
-from sbp2sim.scripting.text import Line, folded
+from sbp2sim.scripting.text import ScriptLine, folded
 from sbp2sim.simulation import Simulation
 from sbp2sim.trace import decode, read_events
 from tests.commandline import cli
@@ -144,7 +144,7 @@ def test_an_image_is_not_needed_again_and_long_data_is_kept_once(tmp_path):
 
 
 def test_repeats_nest():
-    lines = [Line(step) for step in ["x", *(["a"] * 4 + ["b", "c"]) * 3, "y", "y"]]
+    lines = [ScriptLine(step) for step in ["x", *(["a"] * 4 + ["b", "c"]) * 3, "y", "y"]]
     assert list(folded(lines)) == [
         *("x", "repeat 3", "  repeat 4", "    a", "  end", "  b", "  c", "end", "y", "y"),
     ]

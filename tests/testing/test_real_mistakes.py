@@ -6,7 +6,7 @@ Each is shown by our own small driver, and by the real driver's trace where the 
 import pytest
 
 from sbp2sim.testing import Case, Catalogue, Ending, Outcome
-from sbp2sim.testing.grading.evidence import Evidence
+from sbp2sim.testing.grading.evidence import RunEvidence
 from sbp2sim.testing.grading.verdict import judge
 from sbp2sim.trace import read_trace
 from tests.testing.claims import Run
@@ -170,7 +170,7 @@ DONE, GAVE_UP, HANG = Ending.DONE, Ending.GAVE_UP, Ending.HANG
 )
 def test_a_real_drivers_trace_is_enough_for_its_verdict(samples, name, ending, cause, packets):
     trace = read_trace(samples / "graded" / f"{name}.jsonl.gz")
-    result = judge(Evidence.of(trace, Outcome(ending), Case(name, "", "")))
+    result = judge(RunEvidence.of(trace, Outcome(ending), Case(name, "", "")))
     assert (result.verdict, result.cause) == ("fail", cause)
     assert set(packets) <= set(result.packets)
 

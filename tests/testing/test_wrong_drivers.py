@@ -3,7 +3,7 @@
 import pytest
 
 from sbp2sim.testing import Catalogue, Outcome, Verdict
-from sbp2sim.testing.grading.evidence import Evidence
+from sbp2sim.testing.grading.evidence import RunEvidence
 from sbp2sim.testing.grading.verdict import judge
 from sbp2sim.testing.results import grouped
 from sbp2sim.trace import read_trace
@@ -37,7 +37,7 @@ def test_each_fails_in_few_groups_and_every_claim_is_true(wrong_drivers, tmp_pat
                 Run(result.trace, driver.medium, driver.ending).check(result.message)
             if result.verdict == "fail" and case.name in SAMPLE[:4]:
                 # The trace alone gives the same verdict as the look at the medium did.
-                alone = Evidence.of(read_trace(result.trace), Outcome(driver.ending), case)
+                alone = RunEvidence.of(read_trace(result.trace), Outcome(driver.ending), case)
                 assert judge(alone).verdict == "fail", (driver, case)
         groups[repr(driver)] = len(grouped(results, Verdict.FAIL))
     assert len(groups) >= 30

@@ -8,7 +8,7 @@ from collections.abc import Iterable, Mapping
 from pathlib import Path
 
 from sbp2sim.attach.qemu import modules
-from sbp2sim.trace.kernel_reports import Frame
+from sbp2sim.trace.kernel_reports import StackFrame
 
 #: A function in the output of `objdump -t`: its address, section, size and name.
 _FUNCTION = re.compile(r"^([0-9a-f]+) .{6}F (\S+)\t([0-9a-f]+) +(?:\.\w+ )?(\S+)$", re.MULTILINE)
@@ -18,17 +18,17 @@ _TREE = re.compile(r".*?/(?=(?:arch|block|drivers|fs|include|kernel|mm|net)/)")
 
 
 def source_lines(
-    frames: Iterable[Frame], files: Mapping[str, Path], vmlinux: Path | None = None
-) -> dict[Frame, list[str]]:
+    frames: Iterable[StackFrame], files: Mapping[str, Path], vmlinux: Path | None = None
+) -> dict[StackFrame, list[str]]:
     """Each frame's `file:line`, after those of any code that was inlined there.
 
     `files` has the modules by name. A frame is left out if its file has no debug information,
     or if the function's size shows that the file is another build than the one that ran.
     """
-    found: dict[Frame, list[str]] = {}
+    found: dict[StackFrame, list[str]] = {}
     if not (shutil.which("objdump") and shutil.which("addr2line")):
         return found
-    by_module: dict[str | None, list[Frame]] = {}
+    by_module: dict[str | None, list[StackFrame]] = {}
     for frame in frames:
         by_module.setdefault(frame.module, []).append(frame)
     with tempfile.TemporaryDirectory(prefix="sbp2sim-") as folder:
@@ -41,7 +41,7 @@ def source_lines(
     return found
 
 
-def _lines_in(file: Path, frames: list[Frame]) -> dict[Frame, list[str]]:
+def _lines_in(file: Path, frames: list[StackFrame]) -> dict[StackFrame, list[str]]:
     functions = [
         (section, int(address, 16), int(size, 16), name)
         for address, section, size, name in _FUNCTION.findall(_output("objdump", "-t", file))

@@ -6,12 +6,12 @@ from busmodel.timeline import nanoseconds
 from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import RegisterName
-from sbp2sim.record.entries import FLUSHES, Blocker, Mark, Request
+from sbp2sim.record.entries import FLUSHES, Blocker, Mark, RequestEntry
 from sbp2sim.testing.case import Recovery
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading import story
 from sbp2sim.testing.grading.copy import Copy
-from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, Evidence
+from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, RunEvidence
 from sbp2sim.testing.grading.stops import Stop
 
 START_STOP_UNIT = 0x1B
@@ -30,7 +30,7 @@ LOGOUT_NOT_REPEATED = Allowance(
 )
 
 
-def allowance(run: Evidence, stop: Stop, copy: Copy | None) -> Allowance | None:
+def allowance(run: RunEvidence, stop: Stop, copy: Copy | None) -> Allowance | None:
     """Why the driver may stop where it did, if it may."""
     if run.outcome.ending is Ending.HANG:
         return _only_polled(run)
@@ -57,7 +57,7 @@ def allowance(run: Evidence, stop: Stop, copy: Copy | None) -> Allowance | None:
     return None
 
 
-def disturbed_after(run: Evidence, since: Mark) -> bool:
+def disturbed_after(run: RunEvidence, since: Mark) -> bool:
     """Whether the bus or the disk has made trouble at this point or later."""
     marks = [reset.mark for reset in run.resets] + [failure.mark for failure in run.failures]
     marks += [mark for mark, hit in run.record.hits if hit.action in ("delay", "reject", "hang")]
@@ -65,7 +65,7 @@ def disturbed_after(run: Evidence, since: Mark) -> bool:
     return any(mark.packet >= since.packet for mark in marks)
 
 
-def _only_polled(run: Evidence) -> Allowance | None:
+def _only_polled(run: RunEvidence) -> Allowance | None:
     """The allowance for a run that reached its limits while the driver was rightly waiting."""
     work = [move for move in run.moves if move.text != f"read {RegisterName.AGENT_STATE}"]
     polls = run.outcome.cut_short or sum(move.count for move in run.moves) > 2 * len(work)
@@ -77,7 +77,7 @@ def _only_polled(run: Evidence) -> Allowance | None:
     return None
 
 
-def _quirk_against(run: Evidence, stop: Stop, last: Request) -> str | None:
+def _quirk_against(run: RunEvidence, stop: Stop, last: RequestEntry) -> str | None:
     """The quirk that made a request fail which no driver can do without, as it can INQUIRY."""
     needed = [r for r in stop.failed if r.blocks or r.opcode in (*FLUSHES, START_STOP_UNIT)]
     hits = [hit for request in needed for hit in request.hits]

@@ -5,11 +5,11 @@ from functools import cached_property
 
 from sbp2sim.protocol import Function
 from sbp2sim.record.blocks import Blocks, Fate, Written, flushed_by
-from sbp2sim.record.entries import FLUSHES, READS, WRITES, Mark, Notice, Request, Unit
+from sbp2sim.record.entries import FLUSHES, READS, WRITES, Mark, Notice, RequestEntry, Unit
 from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import JOB_SIZE, Ending
 from sbp2sim.testing.grading import setbacks, story
-from sbp2sim.testing.grading.evidence import Evidence, Problem
+from sbp2sim.testing.grading.evidence import RunEvidence, Shortfall
 from sbp2sim.testing.job import Inspection, source_offset
 
 INQUIRY, POWER_ON = 0x12, 0x29
@@ -19,7 +19,7 @@ SILENT = "silent-fault"
 class Copy:
     """The copy on one unit. `missing` and `wrong` are as in an `Inspection`."""
 
-    def __init__(self, run: Evidence, unit: Unit, blocks: Blocks) -> None:
+    def __init__(self, run: RunEvidence, unit: Unit, blocks: Blocks) -> None:
         self._run, self.unit, self._blocks = run, unit, blocks
         self._shift = -(-JOB_SIZE // blocks.size)
         first = source_offset(run.case.job, blocks.capacity * blocks.size) // blocks.size
@@ -66,7 +66,7 @@ class Copy:
         return data == self._blocks.original.get(source)
 
     @cached_property
-    def _commands(self) -> list[Request]:
+    def _commands(self) -> list[RequestEntry]:
         return [r for r in self._run.commands if r.unit in (self.unit, None)]
 
     @cached_property
@@ -77,7 +77,7 @@ class Copy:
 
     # Wrong data
 
-    def damage(self) -> Problem | None:
+    def damage(self) -> Shortfall | None:
         """The problem with the blocks that hold wrong data, if there are any."""
         own = [lba for lba in sorted(self.wrong) if not self._spoiled_unseen(lba)]
         if not own:
@@ -98,7 +98,7 @@ class Copy:
         claim = "but" if run.outcome.ending is Ending.DONE else "and"
         effect = f"The driver {story.ending(run)}, {claim} {held}.{more}"
         if written is None or written.data != self.wrong[lba]:
-            return Problem("wrong-data", story.new_step(run), effect)
+            return Shortfall("wrong-data", story.new_step(run), effect)
         write = written.request
         failed = setbacks.unresolved(run, write.start)
         if problem := setbacks.ignored_capacity(run, failed, effect):
@@ -113,9 +113,9 @@ class Copy:
             f"The wrong data came with {story.named(write)}.",
             f"No READ had brought block {source} by then." * unread,
         )
-        return Problem("wrong-data", text, effect, until=write.last.packet)
+        return Shortfall("wrong-data", text, effect, until=write.last.packet)
 
-    def _unread(self, source: int, write: Request) -> Request | None:
+    def _unread(self, source: int, write: RequestEntry) -> RequestEntry | None:
         """The command that was to read a block for `write`, if it had not done so by then."""
         run, found = self._run, None
         for request in (r for r in self._commands if r.start < write.start):
@@ -128,7 +128,7 @@ class Copy:
                 found = request
         return found
 
-    def _read_before(self, write: Request) -> set[int]:
+    def _read_before(self, write: RequestEntry) -> set[int]:
         reads = (r for r in self._commands if r.opcode in READS and r.start < write.start)
         return {lba for read in reads if read.succeeded for lba in read.blocks}
 
@@ -163,7 +163,7 @@ class Copy:
                 return f"{story.named(read)} brought wrong data, and had GOOD status."
         return self._false_good(reads)
 
-    def _false_good(self, requests: list[Request]) -> str:
+    def _false_good(self, requests: list[RequestEntry]) -> str:
         """A sentence if the last of these had GOOD status, though not all of its data had moved."""
         if requests and (last := requests[-1]).succeeded and last.command:
             size = len(last.blocks) * self._blocks.size
@@ -171,14 +171,14 @@ class Copy:
                 return f"{story.named(last)} had GOOD status, but not all of its data had moved."
         return ""
 
-    def _silent(self, blocks: list[int], why: Callable[[int], str]) -> Problem:
+    def _silent(self, blocks: list[int], why: Callable[[int], str]) -> Shortfall:
         effect = f"So the copy is wrong in {story.block_range(blocks)}."
         effect += " No status or sense data said so."
-        return Problem(SILENT, why(blocks[0]), effect, allowed=True)
+        return Shortfall(SILENT, why(blocks[0]), effect, allowed=True)
 
     # Missing data
 
-    def loss(self) -> Problem | None:
+    def loss(self) -> Shortfall | None:
         """The problem with the blocks that lack their copy, for a driver that claims success."""
         own = [lba for lba in self.missing if not self._lost_unseen(lba)]
         if not own:
@@ -195,7 +195,7 @@ class Copy:
             return self._not_written(lba, effect)
         return self._not_stored(lba, written, effect)
 
-    def _not_written(self, lba: int, effect: str) -> Problem:
+    def _not_written(self, lba: int, effect: str) -> Shortfall:
         run = self._run
         failed = setbacks.unresolved(run, run.end)
         if problem := setbacks.ignored_capacity(run, failed, effect):
@@ -210,7 +210,7 @@ class Copy:
                     text = f"The driver repeated it as {story.named(again[0])}, but no later"
                     text += f" WRITE for block {lba} succeeded."
                     text = story.sentences(story.fate(run, request), text)
-                    return Problem("not-copied", text, effect)
+                    return Shortfall("not-copied", text, effect)
         if culprits := unknown or failed:
             return setbacks.went_on(run, culprits[-1], effect)
         text = story.sentences(
@@ -218,9 +218,9 @@ class Copy:
             story.departure(run),
             "The disk got no WRITE" + f" for block {lba}" * bool(self._blocks.written) + ".",
         )
-        return Problem("not-copied", text, effect)
+        return Shortfall("not-copied", text, effect)
 
-    def _not_stored(self, lba: int, written: Written, effect: str) -> Problem:
+    def _not_stored(self, lba: int, written: Written, effect: str) -> Shortfall:
         run, write = self._run, written.request
         flushes = self._flushes_after(write)
         lost = written.fate is not Fate.CACHED
@@ -237,7 +237,7 @@ class Copy:
                 "The driver did not write that block again.",
             )
             situation = "a power cut" if notice.sense.asc == POWER_ON else "a write error"
-            return Problem("lost-cache-ignored", text, effect, situation)
+            return Shortfall("lost-cache-ignored", text, effect, situation)
         earlier = [r for r in self._commands if r.opcode in FLUSHES and r not in flushes]
         if flushes:
             detail = f"{story.named(flushes[-1])} did not make sure of that block."
@@ -245,9 +245,9 @@ class Copy:
             detail = f"No flush followed its status; the last was {story.named(earlier[-1])}."
         else:
             detail = "No flush followed."
-        return Problem("not-flushed", story.sentences(start, detail), effect)
+        return Shortfall("not-flushed", story.sentences(start, detail), effect)
 
-    def _flushes_after(self, write: Request) -> list[Request]:
+    def _flushes_after(self, write: RequestEntry) -> list[RequestEntry]:
         """The flushes that are sure to have been taken up after a WRITE, or that may be flushes."""
         ordered = self._run.record.targets[write.target].settings.get("ordered", True)
         since = write.start if ordered else write.outcome
@@ -255,7 +255,7 @@ class Copy:
         flushes = [r for r in later if self._run.intended(r).opcode in FLUSHES]
         return flushes or [r for r in later[-1:] if not r.fetched and (r.told or r.failures)]
 
-    def _covers(self, flush: Request, lba: int) -> bool:
+    def _covers(self, flush: RequestEntry, lba: int) -> bool:
         return lba in flushed_by(flush, self._blocks.capacity)
 
     def _notice_of(self, written: Written) -> Notice | None:
@@ -307,7 +307,7 @@ class Copy:
         return ""
 
 
-def copy_of(run: Evidence) -> Copy | None:
+def copy_of(run: RunEvidence) -> Copy | None:
     """The copy on the unit where the driver did damage, or else on the first that it wrote to."""
     units = run.media or run.record.blocks
     copies = [Copy(run, unit, run.record.blocks[unit]) for unit in units if run.has_job]
@@ -315,7 +315,7 @@ def copy_of(run: Evidence) -> Copy | None:
     return min(copies, key=lambda c: (not c.wrong, c.unit != first, len(c.missing)), default=None)
 
 
-def wrong_disk(run: Evidence) -> Problem | None:
+def wrong_disk(run: RunEvidence) -> Shortfall | None:
     """The problem that the driver left its copy unfinished, and wrote to another disk."""
     writes = [r for r in run.commands if r.opcode in WRITES and r.unit in run.record.blocks]
     other = next((r for r in writes if r.unit != writes[0].unit and r.succeeded), None)
@@ -328,4 +328,4 @@ def wrong_disk(run: Evidence) -> Problem | None:
         *[story.reset_text(run, r) for r in run.resets if r.mark < other.start][-1:],
         f"Its {story.named(other)} went to another disk, LUN {other.unit[1]} of {other.unit[0]}.",
     )
-    return Problem("wrong-disk", text, f"The driver {story.ending(run)}.", until=0)
+    return Shortfall("wrong-disk", text, f"The driver {story.ending(run)}.", until=0)

@@ -11,7 +11,15 @@ from sbp2sim import events
 from sbp2sim.check import Finding
 from sbp2sim.protocol.roles import RegisterName
 from sbp2sim.protocol.states import LoginState
-from sbp2sim.record.entries import FailedTransaction, Mark, Move, Notice, Request, Reset, Unit
+from sbp2sim.record.entries import (
+    FailedTransaction,
+    Mark,
+    Move,
+    Notice,
+    RequestEntry,
+    ResetEntry,
+    Unit,
+)
 from sbp2sim.record.record import RunRecord
 from sbp2sim.testing.case import PLAIN, Case
 from sbp2sim.testing.driver import Ending, Outcome
@@ -26,7 +34,7 @@ MIN_TIMEOUT = SECOND // 10
 LONGEST_TIMEOUT = 100 * SECOND
 
 
-class Problem(NamedTuple):
+class Shortfall(NamedTuple):
     """A way in which a run falls short.
 
     `cause` names what the driver did, and `situation` what it had met. `story` tells of both,
@@ -42,7 +50,7 @@ class Problem(NamedTuple):
     until: int | None = None
 
 
-class Evidence:
+class RunEvidence:
     """The evidence from one run. Give `feed` its events, and then call `finish`.
 
     `undisturbed` is the same driver's run without a fault, and `waived` names the rules and duties
@@ -52,7 +60,7 @@ class Evidence:
     def __init__(
         self,
         case: Case = PLAIN,
-        undisturbed: "Evidence | None" = None,
+        undisturbed: "RunEvidence | None" = None,
         waived: frozenset[str] = frozenset(),
         *,
         keep_packets: bool = False,
@@ -76,7 +84,7 @@ class Evidence:
         self._untriggered: Counter[str] = Counter()
 
     @classmethod
-    def of(cls, trace: Iterable[Event], outcome: Outcome, case: Case = PLAIN) -> "Evidence":
+    def of(cls, trace: Iterable[Event], outcome: Outcome, case: Case = PLAIN) -> "RunEvidence":
         """The evidence in a recorded run."""
         evidence = cls(case)
         for event in trace:
@@ -133,11 +141,11 @@ class Evidence:
         return self.acted and not +self._untriggered
 
     @cached_property
-    def requests(self) -> list[Request]:
+    def requests(self) -> list[RequestEntry]:
         return [r for r in self.record.requests if self.is_driver(r.initiator)]
 
     @cached_property
-    def commands(self) -> list[Request]:
+    def commands(self) -> list[RequestEntry]:
         return [request for request in self.requests if not request.is_management]
 
     @cached_property
@@ -162,7 +170,7 @@ class Evidence:
         return sorted(ours, key=lambda failure: failure.mark)
 
     @cached_property
-    def resets(self) -> list[Reset]:
+    def resets(self) -> list[ResetEntry]:
         """The bus resets since the driver's first packet."""
         resets = self.record.resets if self.moves else ()
         return [reset for reset in resets if reset.mark.packet > self.start.packet]
@@ -192,7 +200,7 @@ class Evidence:
             if (key in under_way.owners and under_way.owners[key].initiator in self._others) != own
         }
 
-    def ended_itself(self, request: Request) -> bool:
+    def ended_itself(self, request: RequestEntry) -> bool:
         """Whether the driver has ended a request without status, by a reset or a LOGOUT."""
         if request.ended_by in (RegisterName.AGENT_RESET, "RESET_START", "LOGOUT"):
             return True
@@ -201,10 +209,10 @@ class Evidence:
         )
 
     @cached_property
-    def _managing(self) -> list[Request]:
+    def _managing(self) -> list[RequestEntry]:
         return [request for request in self.requests if request.is_management and request.told]
 
-    def intended(self, request: Request) -> Request:
+    def intended(self, request: RequestEntry) -> RequestEntry:
         """What an ORB that was never fetched is in the undisturbed run, if that got as far."""
         if request.fetched or self.undisturbed is None:
             return request

@@ -5,18 +5,18 @@ from collections.abc import Sequence
 from busmodel import Failure
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import RegisterName
-from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, Request
+from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, RequestEntry
 from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading import story
-from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, MIN_TIMEOUT, Evidence, Problem
+from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, MIN_TIMEOUT, RunEvidence, Shortfall
 from sbp2sim.text import count
 
 _REFUSALS = (Failure.TYPE_ERROR, Failure.ADDRESS_ERROR)
 CAPACITY = (0x25, 0x9E)
 
 
-def end_of_work(run: Evidence) -> Mark:
+def end_of_work(run: RunEvidence) -> Mark:
     """The point from which the driver only takes its leave: its last LOGOUT, or a long silence."""
     work = [r for r in run.commands if r.blocks or not r.fetched]
     since = work[-1].start if work else run.start
@@ -33,7 +33,7 @@ def end_of_work(run: Evidence) -> Mark:
     return end
 
 
-def unresolved(run: Evidence, until: Mark) -> list[Request]:
+def unresolved(run: RunEvidence, until: Mark) -> list[RequestEntry]:
     """The requests up to `until` that did not succeed, and whose work no later one has done.
 
     Only the job's READs and WRITEs, the flush and READ CAPACITY need to be repeated. After any
@@ -59,13 +59,13 @@ def unresolved(run: Evidence, until: Mark) -> list[Request]:
     return found[::-1]
 
 
-def purpose(request: Request) -> object:
+def purpose(request: RequestEntry) -> object:
     """What a request and its repetitions have in common, whatever the size of their CDBs."""
     kinds = (kind for kind in (READS, WRITES, FLUSHES, CAPACITY) if request.opcode in kind)
     return next(kinds, request.name)
 
 
-def _is_needed(run: Evidence, request: Request) -> bool:
+def _is_needed(run: RunEvidence, request: RequestEntry) -> bool:
     """Whether the driver needs this kind of command, and can have it when nothing goes wrong."""
     usual = run.undisturbed.commands if run.undisturbed else [request]
     alike = [r for r in usual if purpose(r) == purpose(request)]
@@ -73,7 +73,7 @@ def _is_needed(run: Evidence, request: Request) -> bool:
     return works and purpose(request) in (READS, WRITES, FLUSHES, CAPACITY)
 
 
-def is_spare(run: Evidence, request: Request) -> bool:
+def is_spare(run: RunEvidence, request: RequestEntry) -> bool:
     """Whether a request is only a doorbell beside another, or was cut off by the run's limit."""
     if request.ended is None and run.outcome.ending is Ending.HANG:
         return run.end.time - request.start.time < MIN_TIMEOUT
@@ -81,7 +81,7 @@ def is_spare(run: Evidence, request: Request) -> bool:
     return rung and request.beside_others and not request.failures
 
 
-def may_be_same(run: Evidence, one: Request, other: Request) -> bool:
+def may_be_same(run: RunEvidence, one: RequestEntry, other: RequestEntry) -> bool:
     """Whether two requests may be tries at the same work. An unfetched ORB may hold anything."""
     one, other = run.intended(one), run.intended(other)
     if one.is_management != other.is_management or not (one.fetched and other.fetched):
@@ -90,14 +90,14 @@ def may_be_same(run: Evidence, one: Request, other: Request) -> bool:
     return purpose(one) == purpose(other) and (overlap or not one.blocks)
 
 
-def repeats(run: Evidence, request: Request) -> list[Request]:
+def repeats(run: RunEvidence, request: RequestEntry) -> list[RequestEntry]:
     """The later commands that do some of the same work."""
     known = run.intended(request).fetched
     later = (r for r in run.commands if known and r.start > request.start and r.fetched)
     return [other for other in later if may_be_same(run, request, other)]
 
 
-def is_routine(run: Evidence, request: Request) -> bool:
+def is_routine(run: RunEvidence, request: RequestEntry) -> bool:
     """Whether the same command gets the same answer in the undisturbed run."""
     usual = run.undisturbed.requests if run.undisturbed else []
     return any(
@@ -106,8 +106,8 @@ def is_routine(run: Evidence, request: Request) -> bool:
 
 
 def not_awaited(
-    run: Evidence, request: Request, effect: str, until: Mark | None = None
-) -> Problem | None:
+    run: RunEvidence, request: RequestEntry, effect: str, until: Mark | None = None
+) -> Shortfall | None:
     """The problem that the driver gave an unharmed request no time, if it did so by `until`."""
     if request.failures or request.hits or request.blocker:
         return None
@@ -121,20 +121,26 @@ def not_awaited(
     then = story.afterwards(run, request.start, until)
     start = f"The driver did not wait for the status of {story.named(request)}."
     text = story.sentences(start, story.strays(run, request.start, left), then)
-    return Problem("status-not-awaited", text, effect, until=left.packet)
+    return Shortfall("status-not-awaited", text, effect, until=left.packet)
 
 
-def went_on(run: Evidence, request: Request, effect: str, step: Request | None = None) -> Problem:
+def went_on(
+    run: RunEvidence, request: RequestEntry, effect: str, step: RequestEntry | None = None
+) -> Shortfall:
     """The problem that the driver went on, up to `step`, after a command had not succeeded."""
     until = step.start if step else None
     later = (move.mark for move in run.moves if move.mark.packet > request.outcome.packet)
     text = story.sentences(story.fate(run, request), story.and_then(run, request, until))
     last = (until or next(later, run.end)).packet
-    ignored = Problem("failed-command-ignored", text, effect, story.situation(request), until=last)
+    ignored = Shortfall(
+        "failed-command-ignored", text, effect, story.situation(request), until=last
+    )
     return not_awaited(run, request, effect, until) or ignored
 
 
-def ignored_capacity(run: Evidence, failed: Sequence[Request], effect: str) -> Problem | None:
+def ignored_capacity(
+    run: RunEvidence, failed: Sequence[RequestEntry], effect: str
+) -> Shortfall | None:
     """The problem that the driver moved data without the capacity that it had asked for."""
     for request in failed:
         if run.intended(request).opcode in CAPACITY and not repeats(run, request):
@@ -145,7 +151,7 @@ def ignored_capacity(run: Evidence, failed: Sequence[Request], effect: str) -> P
     return None
 
 
-def own_refusal(run: Evidence, effect: str) -> Problem | None:
+def own_refusal(run: RunEvidence, effect: str) -> Shortfall | None:
     """The problem that the driver refused a packet of a request which it had just started."""
     struck = [mark for mark, hit in run.record.hits if hit.action in ("rcode", "delay", "corrupt")]
     for failure in run.failures:
@@ -160,11 +166,11 @@ def own_refusal(run: Evidence, effect: str) -> Problem | None:
                 f"It had {count(t.request.length, 'byte')}, and was for {story.named(request)}.",
                 "No fault had touched it.",
             )
-            return Problem("packet-refused", text, effect, until=t.number)
+            return Shortfall("packet-refused", text, effect, until=t.number)
     return None
 
 
-def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> str:
+def latest_setback(run: RunEvidence, before: Mark, since: Mark | None = None) -> str:
     """Sentences on the last thing to go wrong up to a point, unless it always does."""
     since = since or run.start
     failed = [
@@ -193,6 +199,6 @@ def latest_setback(run: Evidence, before: Mark, since: Mark | None = None) -> st
     return max(found, default=(since, ""))[1]
 
 
-def _is_notice(run: Evidence, request: Request) -> bool:
+def _is_notice(run: RunEvidence, request: RequestEntry) -> bool:
     sense = request.status and request.status.sense
     return run.undisturbed is None and bool(sense and sense.key == SenseKey.UNIT_ATTENTION)

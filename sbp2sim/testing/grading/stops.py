@@ -8,11 +8,11 @@ from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function, Resp, SbpStatus
 from sbp2sim.protocol.roles import RegisterName, Role
 from sbp2sim.protocol.status import MIN_STATUS_SIZE
-from sbp2sim.record.entries import Blocker, Mark, Move, Request
+from sbp2sim.record.entries import Blocker, Mark, Move, RequestEntry
 from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import Ending
 from sbp2sim.testing.grading import setbacks, story
-from sbp2sim.testing.grading.evidence import MIN_TIMEOUT, Evidence, Problem
+from sbp2sim.testing.grading.evidence import MIN_TIMEOUT, RunEvidence, Shortfall
 from sbp2sim.text import count
 from sbp2sim.trace.decoding.wording import duration
 
@@ -41,7 +41,7 @@ _BLOCKED = {
 class Stop:
     """The end of a run in which the driver gave up or hung."""
 
-    def __init__(self, run: Evidence) -> None:
+    def __init__(self, run: RunEvidence) -> None:
         self._run, self._hung = run, run.outcome.ending is Ending.HANG
         self._effect = f"The driver {story.ending(run)}."
         self.until = setbacks.end_of_work(run)
@@ -61,7 +61,7 @@ class Stop:
         lost = [reset.mark for reset in run.resets if since <= reset.mark <= self.until]
         return lost[-1] if lost else None
 
-    def _last_tries(self) -> list[Request]:
+    def _last_tries(self) -> list[RequestEntry]:
         # A task management request that fails is part of the recovery, and not what it is for.
         failed = [r for r in self.failed if r.logs_in or not (r.is_management and r.fetched)]
         if self._lost is None:
@@ -84,7 +84,7 @@ class Stop:
                 tries.append(request)
         return tries[::-1]
 
-    def mistake(self) -> Problem | None:
+    def mistake(self) -> Shortfall | None:
         """The problem, if it is the driver's own mistake whatever the device has done."""
         run, effect = self._run, self._effect
         problem = setbacks.ignored_capacity(run, self.failed, effect) or self._impatient()
@@ -95,11 +95,11 @@ class Stop:
             problem = setbacks.not_awaited(run, self.tries[0], effect)
         return problem
 
-    def problem(self) -> Problem:
+    def problem(self) -> Shortfall:
         """What the driver stopped at, and what it did from there on."""
         run, last, lost = self._run, self.tries[-1] if self.tries else None, self._lost
         if not run.moves:
-            return Problem("sent-nothing", "No request came from the driver.", self._effect)
+            return Shortfall("sent-nothing", "No request came from the driver.", self._effect)
         logs_in = last is not None and last.is_management and last.outcome >= (lost or run.start)
         own_reset = any(r.mark == lost and r.by and run.is_driver(r.by) for r in run.resets)
         if lost is not None and not (logs_in or (own_reset and len(self.tries) > 1)):
@@ -112,7 +112,7 @@ class Stop:
         elif self._hung and not last.told and run.moves[-1].mark <= last.last:
             cause = "waits-for-ever"
         elif self._got_usual_status(last):
-            return Problem("stopped-at-failed-write", self._tell([last]), self._effect)
+            return Shortfall("stopped-at-failed-write", self._tell([last]), self._effect)
         elif last.command and not (last.command.orb.notify or last.status or last.failures):
             cause = "notify-not-set"
         elif run.ended_itself(last) and any(hit.action == "slow" for hit in last.hits):
@@ -121,9 +121,9 @@ class Stop:
             cause = "request-refused"
         elif len(self.tries) > 1:
             cause = "retries-failed"
-        return Problem(cause, self._tell(self.tries), self._effect, story.situation(last))
+        return Shortfall(cause, self._tell(self.tries), self._effect, story.situation(last))
 
-    def _tell(self, tries: list[Request]) -> str:
+    def _tell(self, tries: list[RequestEntry]) -> str:
         run, first, last, own = self._run, tries[0], tries[-1], set(tries)
         again = ""
         if first is not last:
@@ -144,7 +144,7 @@ class Stop:
         told = story.fate(run, first), again, story.and_then(run, last)
         return story.sentences(self._how_login_was_lost(first), *told)
 
-    def _how_login_was_lost(self, request: Request) -> str:
+    def _how_login_was_lost(self, request: RequestEntry) -> str:
         """Sentences on why a driver that had a login needs this management request."""
         run = self._run
         had = [
@@ -158,11 +158,11 @@ class Stop:
             story.reset_text(run, resets[0]), *(story.fate(run, r) for r in refused[:1])
         )
 
-    def _refused_reconnects(self, since: Mark) -> list[Request]:
+    def _refused_reconnects(self, since: Mark) -> list[RequestEntry]:
         reconnects = (r for r in self.failed if r.function == Function.RECONNECT)
         return [request for request in reconnects if request.told and request.start >= since]
 
-    def _blocked(self) -> Problem | None:
+    def _blocked(self) -> Shortfall | None:
         """The problem that the driver kept asking for what the disk's state ruled out."""
         run, blocked = self._run, [r for r in self.tries if r.blocker]
         if not blocked or not (blocker := self.tries[-1].blocker):
@@ -184,18 +184,18 @@ class Stop:
             earlier = story.fate(run, left[0])
         elif refused and blocked[-1].start > refused[-1].outcome:
             text = story.sentences(story.fate(run, refused[-1]), story.and_then(run, refused[-1]))
-            return Problem("command-after-refused-reconnect", text, self._effect)
+            return Shortfall("command-after-refused-reconnect", text, self._effect)
         elif len(blocked) < 2:  # one try may have been made before the driver could know
             return None
         elif story.failed_agent_reset(run, blocked[0]):
             cause = "failed-write-ignored"
-        return Problem(cause, story.sentences(earlier, self._tell(blocked)), self._effect)
+        return Shortfall(cause, story.sentences(earlier, self._tell(blocked)), self._effect)
 
-    def _own_logouts(self, since: Mark) -> list[Request]:
+    def _own_logouts(self, since: Mark) -> list[RequestEntry]:
         logouts = (r for r in self._run.requests if r.function == Function.LOGOUT and r.succeeded)
         return [request for request in logouts if request.start <= since <= request.outcome]
 
-    def _stray_access(self) -> Problem | None:
+    def _stray_access(self) -> Shortfall | None:
         """The problem that the driver used a wrong node or address, and got no further."""
         run = self._run
         done = [r.outcome for r in run.requests if r.succeeded and r.start <= self.until]
@@ -219,10 +219,10 @@ class Stop:
             else:
                 continue
             text = before, story.failed(run, failure), fact, story.afterwards(run, failure.mark)
-            return Problem(cause, story.sentences(*text), self._effect)
+            return Shortfall(cause, story.sentences(*text), self._effect)
         return None
 
-    def _wrong_unit(self) -> Problem | None:
+    def _wrong_unit(self) -> Shortfall | None:
         """The problem that the driver gave up on a unit that is no disk, beside one that is."""
         login = next((r.login for r in reversed(self._run.commands) if r.login), None)
         if self._hung or login is None or login.device_type in (None, *DISK_TYPES):
@@ -232,9 +232,9 @@ class Stop:
             f"From {story.at(first.start)} on, the driver sent its commands to LUN {login.lun} of"
             f" {login.target}, whose device type {login.device_type:02X}h is not that of a disk."
         )
-        return Problem("wrong-unit", text, self._effect)
+        return Shortfall("wrong-unit", text, self._effect)
 
-    def _impatient(self) -> Problem | None:
+    def _impatient(self) -> Shortfall | None:
         """The problem that the driver gave a slow management request less time than is allowed."""
         run = self._run
         late = [mark for mark, hit in run.record.hits if hit.action in _SLOWING]
@@ -258,16 +258,16 @@ class Stop:
                     f"{story.named(request)}, and the ROM allows {allowed:g} s.",
                     story.afterwards(run, Mark(left.packet - 1, left.time)),
                 )
-                return Problem("management-timeout-too-short", text, self._effect)
+                return Shortfall("management-timeout-too-short", text, self._effect)
         return None
 
-    def _got_usual_status(self, request: Request) -> bool:
+    def _got_usual_status(self, request: RequestEntry) -> bool:
         """Whether all that is new about a request is that the write which started it failed."""
         failed = [f for f in request.failures if f.transaction.register and not f.retried]
         routine = setbacks.is_routine(self._run, request)
         return bool(failed) and request.told and (request.succeeded or routine)
 
-    def _without_login(self, lost: Mark) -> Problem:
+    def _without_login(self, lost: Mark) -> Shortfall:
         run, until = self._run, self.until
         since, text, situation = run.start, "", "reading the ROM"
         if resets := [reset for reset in run.resets if reset.mark <= until]:
@@ -282,9 +282,9 @@ class Stop:
         never += f" up to {story.at(until)}." if until < run.end else "."
         never *= not asked and run.moves[-1].mark > since
         cause = "no-login" if text or asked else "disk-not-found"
-        return Problem(cause, story.sentences(text, then, never), self._effect, situation)
+        return Shortfall(cause, story.sentences(text, then, never), self._effect, situation)
 
-    def _without_failure(self) -> Problem:
+    def _without_failure(self) -> Shortfall:
         run = self._run
         done = [r for r in run.requests if r.succeeded and r.start <= self.until]
         last = max(done, key=lambda request: request.outcome)
@@ -297,26 +297,26 @@ class Stop:
                 story.and_then(run, last),
             )
             usual = same[-1].status_size == MIN_STATUS_SIZE and not last.hits
-            return Problem("needless-repeats" if usual else "status-missed", text, self._effect)
+            return Shortfall("needless-repeats" if usual else "status-missed", text, self._effect)
         if run.cut_short and run.end.time - last.outcome.time < MIN_TIMEOUT:
             text = f"The driver sent {count(len(done), 'request')} that succeeded, the last being"
-            return Problem("endless-loop", f"{text} {story.named(last)}.", self._effect)
+            return Shortfall("endless-loop", f"{text} {story.named(last)}.", self._effect)
         then = story.sentences(story.afterwards(run, last.outcome), story.departure(run))
         if self._got_usual_status(last):
             text = story.sentences(story.fate(run, last), then)
-            return Problem("stopped-at-failed-write", text, self._effect)
+            return Shortfall("stopped-at-failed-write", text, self._effect)
         after = setbacks.latest_setback(run, self.until, since=last.outcome)
         before = "" if after else setbacks.latest_setback(run, last.start)
         text = story.sentences(before, story.fate(run, last), after, then)
         cause = "stopped-after-recovery" if before else "stopped-after-success"
-        return Problem(cause, text, self._effect)
+        return Shortfall(cause, text, self._effect)
 
 
 def _is_step(move: Move) -> bool:
     return move.text != f"read {RegisterName.AGENT_STATE}"
 
 
-def _is_refusal(request: Request) -> bool:
+def _is_refusal(request: RequestEntry) -> bool:
     """Whether the disk objects to the request itself, and so would to the same one again."""
     if not (request.told and (status := request.status)):
         return False

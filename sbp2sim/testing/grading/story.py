@@ -10,11 +10,19 @@ from busmodel.timeline import SECOND
 from sbp2sim.faults.quirks import QUIRKS
 from sbp2sim.protocol import Function, Resp, SbpStatus, Src, Status
 from sbp2sim.protocol.roles import RegisterName, Role
-from sbp2sim.record.entries import Blocker, FailedTransaction, Mark, Move, Notice, Request, Reset
+from sbp2sim.record.entries import (
+    Blocker,
+    FailedTransaction,
+    Mark,
+    Move,
+    Notice,
+    RequestEntry,
+    ResetEntry,
+)
 from sbp2sim.record.requests import FAILED_WRITE, NO_LINK, write_failed
 from sbp2sim.scsi import SenseKey
 from sbp2sim.testing.driver import Ending
-from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, Evidence
+from sbp2sim.testing.grading.evidence import LONGEST_TIMEOUT, RunEvidence
 from sbp2sim.testing.job import COPY
 from sbp2sim.text import count, display_name
 from sbp2sim.trace.decoding.wording import duration
@@ -77,7 +85,7 @@ def block_range(blocks: Iterable[int]) -> str:
     return f"{len(ordered)} blocks between {first} and {rest[-1]}"
 
 
-def named(request: Request) -> str:
+def named(request: RequestEntry) -> str:
     """A request with the packet that shows it: its fetch, or else the write that started it."""
     if request.fetched:
         return f"{request.title} ({at(request.fetched)})"
@@ -87,11 +95,11 @@ def named(request: Request) -> str:
     return f"the {kind} that it started with {request.register} ({at(request.start)})"
 
 
-def status_text(request: Request, status: Status) -> str:
+def status_text(request: RequestEntry, status: Status) -> str:
     return "success" if request.is_management and status.good else str(status)
 
 
-def failed(run: Evidence, failure: FailedTransaction) -> str:
+def failed(run: RunEvidence, failure: FailedTransaction) -> str:
     """A sentence on a transaction that went wrong."""
     t = failure.transaction
     who = "driver's" if run.is_driver(t.requester) else "disk's"
@@ -110,7 +118,7 @@ def failed(run: Evidence, failure: FailedTransaction) -> str:
     return f"The response ({at(failure.mark)}) to the {subject} {failure.error}."
 
 
-def _trouble(run: Evidence, request: Request, *, at_start: bool) -> str:
+def _trouble(run: RunEvidence, request: RequestEntry, *, at_start: bool) -> str:
     """A sentence on the write that was to start a request, or on a later packet, if it failed."""
     found = [
         failure
@@ -123,7 +131,7 @@ def _trouble(run: Evidence, request: Request, *, at_start: bool) -> str:
     return failed(run, (seen or found)[0]) if found else ""
 
 
-def fate(run: Evidence, request: Request) -> str:
+def fate(run: RunEvidence, request: RequestEntry) -> str:
     """Some sentences on a request: how it began, what went wrong, and how it ended."""
     middle = [_trouble(run, request, at_start=False)]
     if not request.succeeded:
@@ -149,7 +157,7 @@ def fate(run: Evidence, request: Request) -> str:
     return sentences(f"{start}.", *middle, end, write)
 
 
-def and_then(run: Evidence, request: Request, until: Mark | None = None) -> str:
+def and_then(run: RunEvidence, request: RequestEntry, until: Mark | None = None) -> str:
     """A sentence on what the driver did once a request had got as far as it ever did."""
     since = request.outcome if request.told else request.last
     if not request.told:  # the driver may have acted while the disk was still at work on it
@@ -161,7 +169,7 @@ def and_then(run: Evidence, request: Request, until: Mark | None = None) -> str:
     return then.replace("The driver then", f"After {at(since)} the driver") if meanwhile else then
 
 
-def failed_agent_reset(run: Evidence, request: Request) -> str:
+def failed_agent_reset(run: RunEvidence, request: RequestEntry) -> str:
     """A sentence if the agent was dead for a request although the driver had tried to reset it."""
     kind, since = request.blocker or (None, request.start)
     resets = (f for f in run.failures if f.transaction.register == RegisterName.AGENT_RESET)
@@ -173,7 +181,7 @@ def blocked(blocker: Blocker, since: Mark) -> str:
     return _BLOCKERS[blocker].format(at(since))
 
 
-def _end(run: Evidence, request: Request) -> str:
+def _end(run: RunEvidence, request: RequestEntry) -> str:
     plain = request.fetched and all(f.transaction.register for f in request.failures)
     it = "it" if plain else "that ORB"
     if request.status and request.answered:
@@ -200,7 +208,7 @@ def _end(run: Evidence, request: Request) -> str:
     return f"{never} before {by} ended it{later}, {when} {at(request.ended)}."
 
 
-def _only(request: Request) -> str:
+def _only(request: RequestEntry) -> str:
     """A sentence on the one field that a failure rests on, if there is such a field."""
     status, orb = request.status, request.management and request.management.orb
     if status and orb and status.sbp_status == SbpStatus.LOGICAL_UNIT_NOT_SUPPORTED:
@@ -211,7 +219,7 @@ def _only(request: Request) -> str:
     return f" Only {fields[0]} in that block shows the failure." if len(fields) == 1 else ""
 
 
-def situation(request: Request) -> str:
+def situation(request: RequestEntry) -> str:
     """What became of a request that did not succeed, in a few words that many runs share."""
     if request.told and (status := request.status):
         if status.sense and not status.resp:
@@ -224,7 +232,7 @@ def situation(request: Request) -> str:
     return "a bus reset" if reset and prompt else "a missing status"
 
 
-def reset_text(run: Evidence, reset: Reset) -> str:
+def reset_text(run: RunEvidence, reset: ResetEntry) -> str:
     own = reset.by is not None and run.is_driver(reset.by)
     return f"{'The driver reset the bus' if own else 'The bus was reset'} after {at(reset.mark)}."
 
@@ -235,7 +243,7 @@ def told(notice: Notice) -> str:
     return f"The disk reported {notice.sense} {how} ({at(notice.mark)})."
 
 
-def strays(run: Evidence, since: Mark, until: Mark) -> str:
+def strays(run: RunEvidence, since: Mark, until: Mark) -> str:
     """A sentence on the first status block between two points that answered no request."""
     for mark, initiator, status in run.record.strays:
         if since <= mark <= until and run.is_driver(initiator):
@@ -264,7 +272,7 @@ def _same_write(one: Move, other: Move) -> bool:
     return bool(first and second and unfetched and first.register == second.register)
 
 
-def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
+def afterwards(run: RunEvidence, since: Mark, until: Mark | None = None) -> str:
     """A sentence on what the driver did after a point, up to another or to the end."""
     moves = [m for m in run.moves if since < m.mark and (until is None or m.mark <= until)]
     moves = [m for m in moves if m.request is None or m.request.start.packet > since.packet]
@@ -297,14 +305,14 @@ def afterwards(run: Evidence, since: Mark, until: Mark | None = None) -> str:
     return f"The driver then {listed(parts)}."
 
 
-def _step(run: Evidence, request: Request) -> str | None:
+def _step(run: RunEvidence, request: RequestEntry) -> str | None:
     """A request as it compares with those of the undisturbed run."""
     # On another kind of disk, the same step may rightly have other numbers.
     same_disk = not re.search("block|profile|quirk", run.case.settings) and run.case.job == COPY
     return request.title if same_disk else re.sub(r"\(\d+\)", "", request.name or "")
 
 
-def new_step(run: Evidence) -> str:
+def new_step(run: RunEvidence) -> str:
     """A sentence on the first READ or WRITE that the undisturbed run does not have."""
     if run.undisturbed is None:
         return ""
@@ -313,7 +321,7 @@ def new_step(run: Evidence) -> str:
     return f"The driver first departed from its undisturbed run with {named(new)}." if new else ""
 
 
-def departure(run: Evidence) -> str:
+def departure(run: RunEvidence) -> str:
     """A sentence on where a run first leaves the path of the undisturbed one, recovery apart."""
     usual = [r for r in run.undisturbed.requests if r.succeeded] if run.undisturbed else []
     done = {_step(run, request): request for request in run.requests if request.fetched}
@@ -324,7 +332,7 @@ def departure(run: Evidence) -> str:
     return new_step(run)
 
 
-def ending(run: Evidence) -> str:
+def ending(run: RunEvidence) -> str:
     """How the program ended, as the rest of a sentence that begins with "The driver"."""
     outcome = run.outcome
     if (

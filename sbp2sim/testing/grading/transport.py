@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from itertools import pairwise
 
 from sbp2sim.events import JobReport
-from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, Request
+from sbp2sim.record.entries import FLUSHES, READS, REQUEST_SENSE, WRITES, Mark, RequestEntry
 from sbp2sim.scsi import ScsiStatus
 from sbp2sim.testing.grading import story
 from sbp2sim.testing.grading.copy import INQUIRY
-from sbp2sim.testing.grading.evidence import Evidence, Problem
+from sbp2sim.testing.grading.evidence import RunEvidence, Shortfall
 from sbp2sim.testing.grading.setbacks import CAPACITY
 from sbp2sim.text import count, display_name
 from sbp2sim.units import describe_cdb
@@ -27,7 +27,7 @@ _POLICY = (
 )
 
 
-def _answers(run: Evidence) -> Iterator[tuple[Mark, JobReport, list[Request]]]:
+def _answers(run: RunEvidence) -> Iterator[tuple[Mark, JobReport, list[RequestEntry]]]:
     """Each answer of the transport, with the commands that it had started for it."""
     commands, index = run.commands, 0
     for (asked, _), (mark, answer) in pairwise(run.record.job_reports):
@@ -46,7 +46,7 @@ def _text(answer: JobReport) -> str:
     return f"{display_name(ScsiStatus, answer.status)} {answer.sense.hex('/')}".strip()
 
 
-def wrong_answer(run: Evidence) -> Problem | None:
+def wrong_answer(run: RunEvidence) -> Shortfall | None:
     """The problem that the transport told the job something else than the disk had said."""
     for mark, answer, started in _answers(run):
         own = [r for r in started if r.opcode != REQUEST_SENSE and (r.fetched or r.told)] or started
@@ -66,11 +66,11 @@ def wrong_answer(run: Evidence) -> Problem | None:
             who = "The transport" if came else "Before that ORB's own status, the transport"
             said = f"{who} answered the job with {_text(answer)}."
             text = story.sentences(story.fate(run, last), story.strays(run, last.start, mark), said)
-            return Problem("wrong-answer", text, until=last.start.packet)
+            return Shortfall("wrong-answer", text, until=last.start.packet)
     return None
 
 
-def apart_from_job(run: Evidence, problem: Problem) -> Problem:
+def apart_from_job(run: RunEvidence, problem: Shortfall) -> Shortfall:
     """The problem of a driver that stopped, with the ready job's part in it told apart."""
     answers, reports = list(_answers(run)), run.record.job_reports
     if reports and reports[-1][1].what == "command" and problem.cause in _POLICY:

@@ -22,7 +22,7 @@ from sbp2sim.testing.grading import setbacks, story, transport, waits
 from sbp2sim.testing.grading.advice import advice_for
 from sbp2sim.testing.grading.allowances import LOGOUT_NOT_REPEATED, allowance, disturbed_after
 from sbp2sim.testing.grading.copy import Copy, copy_of, wrong_disk
-from sbp2sim.testing.grading.evidence import Evidence, Problem
+from sbp2sim.testing.grading.evidence import RunEvidence, Shortfall
 from sbp2sim.testing.grading.stops import Stop
 from sbp2sim.testing.results import NOT_TRIGGERED, CaseResult, Verdict
 
@@ -42,19 +42,19 @@ _UNNAMED = (
 _NEVER = "Not all of that happened in this run."
 
 
-def made_copy(run: Evidence) -> bool:
+def made_copy(run: RunEvidence) -> bool:
     """Whether the driver reported success and the copy is right, faultless or not."""
     copy = copy_of(run)
     return run.outcome.ending is Ending.DONE and (copy is None or copy.complete)
 
 
-def job_undone(run: Evidence) -> str:
+def job_undone(run: RunEvidence) -> str:
     """What a run lacks of the job, if anything, apart from the checker's rules."""
     problem = next(_unmet_duties(run), None)
     return story.sentences(problem.story, problem.effect) if problem else ""
 
 
-def judge(run: Evidence) -> CaseResult:
+def judge(run: RunEvidence) -> CaseResult:
     """The verdict on a run, with its explanation."""
     case = run.case
     device = case.device if run.triggered else f"{case.device} {_NEVER}"
@@ -77,7 +77,7 @@ def judge(run: Evidence) -> CaseResult:
         result.verdict, problem = Verdict.SKIP, problems[0]
     elif not run.triggered:
         text = "The driver's run never came to the point at which the fault was set."
-        result.verdict, problem = Verdict.SKIP, Problem(NOT_TRIGGERED, text)
+        result.verdict, problem = Verdict.SKIP, Shortfall(NOT_TRIGGERED, text)
     else:
         if run.outcome.ending is Ending.GAVE_UP:
             result.message = "The driver gave up, which is right."
@@ -98,7 +98,7 @@ def judge(run: Evidence) -> CaseResult:
     return result
 
 
-def _unmet_duties(run: Evidence) -> Iterator[Problem]:
+def _unmet_duties(run: RunEvidence) -> Iterator[Shortfall]:
     """The problems of a run with the first six duties, the worst first."""
     ending, copy = run.outcome.ending, copy_of(run)
     damage = copy.damage() if copy else None
@@ -116,7 +116,7 @@ def _unmet_duties(run: Evidence) -> Iterator[Problem]:
     elif ending is Ending.DONE and copy:
         if not run.moves:
             effect = f"The driver {story.ending(run)}, but none of the copy is on the medium."
-            yield Problem("sent-nothing", "No request came from the driver.", effect)
+            yield Shortfall("sent-nothing", "No request came from the driver.", effect)
         elif loss := copy.loss():
             yield loss if loss.allowed else _false_success(run, loss) or loss
         if "logout" not in run.waived and (logout := _logout(run, copy)):
@@ -125,7 +125,7 @@ def _unmet_duties(run: Evidence) -> Iterator[Problem]:
         yield stall
 
 
-def _stop(run: Evidence, copy: Copy | None) -> Problem:
+def _stop(run: RunEvidence, copy: Copy | None) -> Shortfall:
     if "computes for ever" in run.outcome.detail:
         return _crash(run)._replace(cause="computes-for-ever")
     stop = Stop(run)
@@ -135,33 +135,35 @@ def _stop(run: Evidence, copy: Copy | None) -> Problem:
         problem = problem._replace(effect=f"{problem.effect} The whole copy is on the medium.")
     if not mistake and (allowed := allowance(run, stop, copy)):
         effect = story.sentences(problem.effect, allowed.why)
-        return Problem(allowed.cause, problem.story, effect, allowed=True)
+        return Shortfall(allowed.cause, problem.story, effect, allowed=True)
     logs_in = stop.tries and stop.tries[-1].is_management  # which the ready job never does
     return problem if logs_in else transport.apart_from_job(run, problem)
 
 
-def _false_success(run: Evidence, loss: Problem) -> Problem | None:
+def _false_success(run: RunEvidence, loss: Shortfall) -> Shortfall | None:
     """The problem that the driver stopped at what it knew to have failed, and claimed success."""
     stop = Stop(run)
     knew = len(stop.tries) > 1 or any(request.is_management for request in stop.tries)
     later = [r for r in run.commands if stop.tries and r.start > stop.tries[-1].start and r.blocks]
     never_began = not any(request.blocks for request in run.commands)
     if (knew and not later) or (never_began and run.case.recovery is Recovery.IMPOSSIBLE):
-        return Problem("false-success", stop.problem().story, loss.effect, until=stop.until.packet)
+        return Shortfall(
+            "false-success", stop.problem().story, loss.effect, until=stop.until.packet
+        )
     return None
 
 
-def _crash(run: Evidence) -> Problem:
+def _crash(run: RunEvidence) -> Shortfall:
     outcome = run.outcome
     place = f" in {outcome.place}" if outcome.place and outcome.place not in outcome.detail else ""
     last = f"Its last step was this: it {story.move_text(run.moves[-1])}." if run.moves else ""
     text = story.sentences(
         setbacks.latest_setback(run, run.end), f"The driver {story.ending(run)}{place}.", last
     )
-    return Problem(f"crash: {outcome.place or outcome.detail}", text, until=0)
+    return Shortfall(f"crash: {outcome.place or outcome.detail}", text, until=0)
 
 
-def _logout(run: Evidence, copy: Copy) -> Problem | None:
+def _logout(run: RunEvidence, copy: Copy) -> Shortfall | None:
     state = run.logins().get(copy.unit)
     disturbed = copy.confirmed is not None and disturbed_after(run, copy.confirmed)
     # After a bus reset the login ends by itself, so a driver that has finished may leave it.
@@ -173,14 +175,16 @@ def _logout(run: Evidence, copy: Copy) -> Problem | None:
     effect = "The driver reported success, but it had not logged out."
     if not tried:
         last = f" after {story.named(run.commands[-1])}" if run.commands else ""
-        return Problem("no-logout", f"The disk got no LOGOUT{last}.", effect)
+        return Shortfall("no-logout", f"The disk got no LOGOUT{last}.", effect)
     if disturbed:
         effect = story.sentences(effect, LOGOUT_NOT_REPEATED.why)
-        return Problem(LOGOUT_NOT_REPEATED.cause, story.fate(run, tried[-1]), effect, allowed=True)
-    return Problem("no-logout", story.fate(run, tried[-1]), effect)
+        return Shortfall(
+            LOGOUT_NOT_REPEATED.cause, story.fate(run, tried[-1]), effect, allowed=True
+        )
+    return Shortfall("no-logout", story.fate(run, tried[-1]), effect)
 
 
-def _usual(run: Evidence) -> set[str]:
+def _usual(run: RunEvidence) -> set[str]:
     """The causes that the driver has even without a fault. They come last, to hide nothing."""
     if run.undisturbed is None:
         return set()
@@ -188,7 +192,7 @@ def _usual(run: Evidence) -> set[str]:
     return rules | {problem.cause for problem in _unmet_duties(run.undisturbed)}
 
 
-def _root(run: Evidence, unmet: Problem | None, usual: set[str]) -> Problem:
+def _root(run: RunEvidence, unmet: Shortfall | None, usual: set[str]) -> Shortfall:
     """The first mistake that we can name and that led up to the unmet duty, or else that duty."""
     errors = [_from_finding(run, finding) for finding in run.errors[:MAX_ERRORS]]
     named = [problem for problem in errors if problem.cause not in usual]
@@ -204,15 +208,15 @@ def _root(run: Evidence, unmet: Problem | None, usual: set[str]) -> Problem:
     return first._replace(effect=f"The driver {story.ending(run)}.")
 
 
-def _from_finding(run: Evidence, finding: Finding) -> Problem:
+def _from_finding(run: RunEvidence, finding: Finding) -> Shortfall:
     where = "" if finding.packet is None else f" at packet {finding.packet}"
     text = f"The driver broke the rule {finding.rule}{where}: {finding.message.rstrip('.')}."
     point = Mark(run.end.packet if finding.packet is None else finding.packet - 1, finding.time)
     before = setbacks.latest_setback(run, point) if run.undisturbed else ""
-    return Problem(finding.rule, story.sentences(before, text), until=finding.packet)
+    return Shortfall(finding.rule, story.sentences(before, text), until=finding.packet)
 
 
-def _advice(run: Evidence, problem: Problem) -> str:
+def _advice(run: RunEvidence, problem: Shortfall) -> str:
     case = run.case
     if problem.cause.startswith("optional/"):
         own = case.recovery is Recovery.OPTIONAL
@@ -220,7 +224,7 @@ def _advice(run: Evidence, problem: Problem) -> str:
     return advice_for(problem.cause)
 
 
-def _findings(run: Evidence, problem: Problem) -> list[str]:
+def _findings(run: RunEvidence, problem: Shortfall) -> list[str]:
     by_rule: dict[str, str] = {}
     for finding in run.findings:
         if finding.severity != "note" and finding.message.rstrip(".") not in problem.story:

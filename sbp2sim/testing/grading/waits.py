@@ -6,11 +6,11 @@ from itertools import pairwise
 from busmodel.timeline import SECOND
 from sbp2sim.protocol import Function
 from sbp2sim.protocol.roles import RegisterName
-from sbp2sim.record.entries import Blocker, Mark, Move, Request
+from sbp2sim.record.entries import Blocker, Mark, Move, RequestEntry
 from sbp2sim.record.record import RESET_BUS
 from sbp2sim.record.requests import NO_LINK
 from sbp2sim.testing.grading import setbacks, story
-from sbp2sim.testing.grading.evidence import MIN_TIMEOUT, Evidence, Problem
+from sbp2sim.testing.grading.evidence import MIN_TIMEOUT, RunEvidence, Shortfall
 from sbp2sim.trace.decoding.wording import duration
 
 #: A run that passes, but takes this much longer than necessary, is pointed out.
@@ -18,7 +18,7 @@ LONG_STALL = 10 * SECOND
 _RECOVERY = (f"wrote {RegisterName.AGENT_RESET}", "wrote RESET_START", RESET_BUS)
 
 
-def _overlaps(run: Evidence) -> Iterator[tuple[Request, Request]]:
+def _overlaps(run: RunEvidence) -> Iterator[tuple[RequestEntry, RequestEntry]]:
     """Each command that was under way, and unharmed, when the driver started the next."""
     commands = [r for r in run.commands if r.fetched or r.register != RegisterName.DOORBELL]
     for first, second in pairwise(commands):
@@ -29,7 +29,7 @@ def _overlaps(run: Evidence) -> Iterator[tuple[Request, Request]]:
             yield first, second
 
 
-def skipped_wait(run: Evidence) -> Problem | None:
+def skipped_wait(run: RunEvidence) -> Shortfall | None:
     """The problem that a driver which always waits for each status has once not done so."""
     if run.undisturbed is None or any(_overlaps(run.undisturbed)):
         return None
@@ -38,7 +38,7 @@ def skipped_wait(run: Evidence) -> Problem | None:
         if second.address == first.address and second.cdb in (b"", first.cdb):
             text = f"The driver started the ORB of {story.at(first.start)} again at {again},"
             text = story.sentences(before, text, "although it had had no status.")
-            return Problem("orb-reused-before-status", text, until=second.start.packet)
+            return Shortfall("orb-reused-before-status", text, until=second.start.packet)
         text = story.sentences(
             before,
             f"The driver started another command ({again}) while {story.named(first)} had no"
@@ -46,11 +46,11 @@ def skipped_wait(run: Evidence) -> Problem | None:
             story.strays(run, first.start, second.start),
             "In its undisturbed run it waits for each status before it starts another command.",
         )
-        return Problem("status-not-awaited", text, until=second.start.packet)
+        return Shortfall("status-not-awaited", text, until=second.start.packet)
     return None
 
 
-def _silences(run: Evidence, least: int) -> Iterator[tuple[Mark, Move, list[Move]]]:
+def _silences(run: RunEvidence, least: int) -> Iterator[tuple[Mark, Move, list[Move]]]:
     """Each pause of the driver: its start, the move before it, and the moves that follow it."""
     moves = [move for move in run.moves if move.text != f"read {RegisterName.AGENT_STATE}"]
     busy = run.start
@@ -61,7 +61,7 @@ def _silences(run: Evidence, least: int) -> Iterator[tuple[Mark, Move, list[Move
             yield busy, before, moves[index + 1 : index + 12]
 
 
-def _missed_usual_status(run: Evidence) -> Problem | None:
+def _missed_usual_status(run: RunEvidence) -> Shortfall | None:
     """The problem that the driver sat out a failure which it answers at once without a fault."""
     first, usual = (
         next((r for r in each.commands if not r.succeeded), None) if each else None
@@ -86,10 +86,10 @@ def _missed_usual_status(run: Evidence) -> Problem | None:
         f"The driver then sent nothing for {duration(waited)}, though in its undisturbed run it"
         f" answers the same failure within {duration(usually)}.",
     )
-    return Problem("status-missed", text, "So it stalled by its own doing.", until=until.packet)
+    return Shortfall("status-missed", text, "So it stalled by its own doing.", until=until.packet)
 
 
-def own_stall(run: Evidence) -> Problem | None:
+def own_stall(run: RunEvidence) -> Shortfall | None:
     """The problem that the driver waited for its own timeout although the disk owed it nothing."""
     if delay(run) > MIN_TIMEOUT:
         effect = f"So its run took {duration(delay(run))} longer."
@@ -131,22 +131,22 @@ def own_stall(run: Evidence) -> Problem | None:
                 story.afterwards(run, since, later[min(2, len(later) - 1)].mark),
             )
             effect = "So it stalled although the disk owed it nothing."
-            return Problem(cause, text, effect, until=request.start.packet)
+            return Shortfall(cause, text, effect, until=request.start.packet)
     return None
 
 
-def _repeats_anyway(usual: Evidence, request: Request) -> bool:
+def _repeats_anyway(usual: RunEvidence, request: RequestEntry) -> bool:
     return sum(other.cdb == request.cdb for other in usual.commands) > 1
 
 
-def delay(run: Evidence) -> int:
+def delay(run: RunEvidence) -> int:
     """How much longer a run took than the undisturbed one and the case's outage together."""
     usual = run.undisturbed or run
     extra = (run.end.time - run.start.time) - (usual.end.time - usual.start.time)
     return extra - int(run.case.outage * SECOND)
 
 
-def long_stall(run: Evidence) -> str:
+def long_stall(run: RunEvidence) -> str:
     """Sentences on what a slow run has waited for."""
     start = f"The driver finished, but took {delay(run) / SECOND:.0f} s longer than necessary."
     pauses = [

@@ -25,7 +25,7 @@ from sbp2sim.spc.mode import ModeHeader6, ModeHeader10
 from sbp2sim.testing.catalogue import fixed_cases
 from sbp2sim.testing.driver import Driver, Ending, Outcome
 from sbp2sim.testing.execution import Conditions, execute
-from sbp2sim.testing.grading.evidence import Evidence
+from sbp2sim.testing.grading.evidence import RunEvidence
 from sbp2sim.testing.reference import copy_job
 from tests.testing.cases.fields import FIELDS, Fixed, declared, entries
 
@@ -108,7 +108,7 @@ class Observer(Driver):
 
 @cache
 def observed(name):
-    execute(observer := Observer(), Evidence(CASES[name]), Conditions(), id)
+    execute(observer := Observer(), RunEvidence(CASES[name]), Conditions(), id)
     return observer.values
 
 
