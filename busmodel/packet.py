@@ -103,24 +103,26 @@ class Packet(Event):
 
     def header(self) -> list[Wire]:
         """The header as declared formats. Quadlet data is not among them."""
-        common = (self.destination, self.tlabel, self.rt, self.tcode, self.pri, self.source)
-        start = (
-            RequestHeader(*common, self.offset)
-            if self.is_request
-            else ResponseHeader(*common, self.rcode)
+        return [kind(*values) for kind, values in self._header_values()]
+
+    def _header_values(self) -> list[tuple[type[Wire], tuple[int, ...]]]:
+        tcode = self.tcode
+        kind, last = (
+            (RequestHeader, self.offset) if tcode in RESPONSE_TO else (ResponseHeader, self.rcode)
         )
-        if self.tcode in _QUADLET_DATA or self.tcode in _SHORT_HEADER:
+        start = kind, (self.destination, self.tlabel, self.rt, tcode, self.pri, self.source, last)
+        if tcode in _QUADLET_DATA or tcode in _SHORT_HEADER:
             return [start]
-        return [start, BlockHeader(self.length, self.extended_tcode)]
+        return [start, (BlockHeader, (self.length, self.extended_tcode))]
 
     def pack(self, *, crc: bool = False) -> bytes:
         """The packet as on the wire, with or without its CRCs."""
-        parts = [b"".join(part.pack() for part in self.header())]
+        parts = [b"".join([kind.pack_values(values) for kind, values in self._header_values()])]
         if self.tcode in _QUADLET_DATA:
             parts[0] += self.data
         elif self.data:
             parts.append(self.data + bytes(-len(self.data) % 4))
-        return b"".join(part + crc32(part).to_bytes(4) if crc else part for part in parts)
+        return b"".join([part + crc32(part).to_bytes(4) for part in parts] if crc else parts)
 
     @classmethod
     def unpack(cls, raw: bytes, speed: int = Speed.S100) -> Self:

@@ -140,20 +140,25 @@ class Wire:
         return parsed
 
     def pack(self) -> bytes:
-        values = self._values(self)
+        return self.pack_values(self._values(self))
+
+    @classmethod
+    def pack_values(cls, values: tuple[Any, ...]) -> bytes:
+        """The bytes for the values of all the fields, in their order."""
         # The C codec cuts some oversized values without a word, so check here.
-        if not self._widths or any(map(rshift, values, self._widths)):
-            values = tuple(map(self._fit, self.FIELDS, values))
-        packed: bytes = self._pack(*values)
+        if not cls._widths or any(map(rshift, values, cls._widths)):
+            values = tuple(map(cls._fit, cls.FIELDS, values))
+        packed: bytes = cls._pack(*values)
         return packed
 
-    def _fit(self, field: Field, value: int | bytes) -> int | bytes:
+    @classmethod
+    def _fit(cls, field: Field, value: int | bytes) -> int | bytes:
         if isinstance(value, int):
             if 0 <= value < 1 << field.width:
                 return value
         elif 8 * len(value) <= field.width:
             return bytes(value).ljust(field.width // 8, b"\0")
-        name = f"{type(self).__name__}.{field.name}"
+        name = f"{cls.__name__}.{field.name}"
         raise WireError(f"{name} has {field.width} bits and cannot hold {value!r}")
 
     def describe(self) -> list[tuple[Field, int | bytes]]:

@@ -12,7 +12,7 @@ COPY, FAR_END = "copy", "far-end"
 #: The source, the destination, and as much again in which a write that runs over shows.
 FILLED = 3 * JOB_SIZE
 _RECORD = 16
-_TAG = b"........"
+_TAG_SIZE = 8
 
 
 def source_offset(job: str, size: int) -> int:
@@ -32,8 +32,8 @@ class Inspection(NamedTuple):
 
 
 @cache
-def _template() -> bytes:
-    return b"".join([b"%07x:%b" % (offset, _TAG) for offset in range(0, FILLED, _RECORD)])
+def _between_tags() -> list[bytes]:
+    return [*(b"%07x:" % offset for offset in range(0, FILLED, _RECORD)), b""]
 
 
 class FilledMedium:
@@ -42,8 +42,8 @@ class FilledMedium:
     def __init__(self, medium: Medium, block_size: int, job: str, seed: str) -> None:
         self._medium, self._block_size = medium, block_size
         self._start = source_offset(job, medium.size)
-        tag = hashlib.sha256(seed.encode()).digest()[: len(_TAG)]
-        self._before = _template().replace(_TAG, tag)[: medium.size - self._start]
+        tag = hashlib.sha256(seed.encode()).digest()[:_TAG_SIZE]
+        self._before = tag.join(_between_tags())[: medium.size - self._start]
         medium.write(self._start, self._before)
 
     def inspect(self) -> Inspection:
