@@ -189,7 +189,10 @@ def wait_for_trace(path):
 def test_a_signal_ends_an_endless_list_flushes_and_prints_no_traceback(scenario, tmp_path, stop):
     image, trace = tmp_path / "disk", tmp_path / "trace"
     arguments = ["run", "-q", scenario(ENDLESS), "--image", image, "--blocks=8", "--trace", trace]
-    with subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE) as running:
+    before = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # in case the tests run under nohup
+    running = subprocess.Popen([*COMMAND, *arguments], stderr=subprocess.PIPE)
+    signal.signal(signal.SIGHUP, before)
+    with running:
         try:
             wait_for_trace(trace)
             second = cli("run", scenario("login", "other"), "--image", image)
