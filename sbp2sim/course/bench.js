@@ -26,6 +26,9 @@ class Bench {
     addEventListener("keydown", (event) => {
       if (event.key === "Enter" && (event.ctrlKey || event.metaKey) && !$("bench").hidden) this.run();
     });
+    $("reference").addEventListener("toggle", ({ newState }) => {
+      if (newState === "open") $("find-step").focus();
+    });
     $("find-step").addEventListener("input", ({ target }) => {
       for (const entry of $("reference").querySelectorAll("dl > div")) {
         entry.hidden = !entry.textContent.toLowerCase().includes(target.value.trim().toLowerCase());
