@@ -6,6 +6,7 @@ from typing import Any
 from busmodel import Ack, BusReset, Event, Packet, Plug, Unplug
 from busmodel.codes import BROADCAST, RETRY_ACKS
 from busmodel.codes import WRITES as WRITE_TCODES
+from busmodel.timeline import SECOND
 from sbp2sim import events
 from sbp2sim.check import Finding
 from sbp2sim.check.checker import RuleRunner
@@ -35,6 +36,8 @@ from sbp2sim.trace.decoding.tracked import TrackedTransaction
 READ_ROM, RESET_BUS = "read a configuration ROM", "reset the bus"
 #: The bytes of READ and WRITE data that are followed. A run that moves more is an endless loop.
 MAX_DATA = 64 << 20
+#: A busy packet that has not got through after this long is taken as given up.
+_RETRY_TIME = SECOND // 10
 _ENDING_WRITES = RegisterName.AGENT_RESET, "RESET_START"
 # Looking an enum's member up is slow, and these are needed for most packets.
 _DATA, _ROM = Role.DATA, Role.ROM
@@ -252,6 +255,9 @@ class RunRecord:
             self._move(request.initiator, "", request)
 
     def _ended(self, request: RequestEntry) -> None:
+        for label, failure in list(self._busy.items()) if request.ended_by != "status" else ():
+            if failure.request is request and self._time - failure.mark.time > _RETRY_TIME:
+                self._add(self.failures, self._busy.pop(label))
         if self._watcher:
             self._watcher(request)
         elif blocks := self._blocks_of(request):

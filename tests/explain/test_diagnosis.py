@@ -47,6 +47,7 @@ def run(tmp_path):
         ("bus-reset kind=data", "", "bus", "moved 2048 of its 4096 bytes"),
         ("power-cut kind=data", "", "device", "lost power"),
         ("busy kind=status times=16", "", "host", "was never accepted"),
+        ("busy kind=status times=16", "wait 1s\nagent-reset\n", "host", "was never accepted"),
         ("busy kind=data times=16", "", "host", "ended the request with TRANSPORT"),
         ("delay kind=orb response=yes time=3s", "wait 1s\n", "host", "came after 3 s"),
         ("check sense=03/11/00", "", "device", "MEDIUM ERROR"),
