@@ -178,3 +178,8 @@ def test_a_real_drivers_trace_is_enough_for_its_verdict(samples, name, ending, c
 def test_a_packet_that_we_hold_back_is_no_silence_of_the_drivers():
     late = Case("late", "", "", setup=("fault delay kind=agent-reset time=2s",))
     assert Catalogue(SmallDriver()).run_case(late).verdict == "pass"
+
+
+def test_the_dead_bit_is_named_among_the_fields_that_show_a_failure(tmp_path):
+    result = graded("ignore resp", "resp/transport-failure/00/read", tmp_path)
+    assert "only resp and the dead bit show the failure" in result.message

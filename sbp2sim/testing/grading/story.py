@@ -216,7 +216,11 @@ def _only(request: RequestEntry) -> str:
     if not status or status.status or request.is_management or request.reports_success:
         return ""
     fields = [name for name in ("resp", "sbp_status") if getattr(status, name)]
-    return f" Only {fields[0]} in that block shows the failure." if len(fields) == 1 else ""
+    if len(fields) != 1:
+        return ""
+    if status.dead:
+        return f" In that block, only {fields[0]} and the dead bit show the failure."
+    return f" In that block, only {fields[0]} shows the failure."
 
 
 def situation(request: RequestEntry) -> str:
